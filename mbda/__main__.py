@@ -1,0 +1,3 @@
+from mbda.cli.main import main
+
+main()

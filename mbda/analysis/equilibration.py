@@ -1,0 +1,56 @@
+"""Whether a run has forgotten how it started."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.analysis.reblock import estimate
+from mbda.analysis.series import Series
+
+SETTLING_TIMES = 8  # relaxation times
+FEWEST_LEGS = 32
+
+
+class Survey(NamedTuple):
+    """The cloud of walkers at the end of one leg."""
+
+    leg: int
+    size: float  # the largest mean distance of a particle from the origin or from another
+    relaxation_time: float
+    time_step_error: float
+
+
+def relaxation_time(surveys: Sequence[Survey]) -> float:
+    """The median over the latter half of the run."""
+    return float(
+        np.median([survey.relaxation_time for survey in surveys if 2 * survey.leg >= surveys[-1].leg])
+    )
+
+
+def expansion(surveys: Sequence[Survey]) -> float:
+    """The cloud's size now, over its size at a third of the run's age. Free diffusion makes it 1.7."""
+    legs, sizes = np.array(surveys)[:, :2].T
+    return float(np.median(sizes[-3:]) / np.median(np.interp(legs[-3:] / 3, legs, sizes)))
+
+
+def drift(series: Series, shortest_block: float) -> float:
+    """By how many errors the energy of the first quarter differs from that of the last half.
+
+    The noise is judged on the last half alone, where a transient does not inflate it.
+    """
+    if len(series) < FEWEST_LEGS // 2:
+        return 0.0
+    early = series.between(1, 1 + len(series) // 4).energy().value
+    late = estimate(series.between(1 + len(series) // 2).energy(), shortest_block)
+    rounding = 1e-12 * abs(late.mean) + 1e-300
+    return abs(early - late.mean) / (late.error * math.sqrt(3) + rounding)
+
+
+def has_settled(series: Series, surveys: Sequence[Survey]) -> bool:
+    """True once the run has lasted many relaxation times, and its latter half shows no trend."""
+    tau = relaxation_time(surveys) / series.leg_time
+    if len(series) < max(FEWEST_LEGS, SETTLING_TIMES * tau) or expansion(surveys) > 1.3:
+        return False
+    return drift(series.between(len(series) // 2), tau) < 3

@@ -1,0 +1,101 @@
+"""The error of the mean of a correlated series, by Flyvbjerg and Petersen's reblocking."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+
+FEWEST_BLOCKS = 8
+
+
+class Level(NamedTuple):
+    block: int
+    error: float
+    uncertainty: float  # of the error
+
+
+class Estimate(NamedTuple):
+    mean: float
+    error: float
+    uncertainty: float  # of the error
+    block: int
+
+    def as_json(self) -> dict[str, float]:
+        return {"mean": self.mean, "error": self.error}
+
+
+class Linear(NamedTuple):
+    """A smooth function of means, with the series whose mean is its fluctuation to first order.
+
+    Reblocking that series gives the error of a ratio or a difference with all correlations included.
+    """
+
+    value: float
+    fluctuation: Array
+
+    def times(self, factor: float, plus: float = 0.0) -> "Linear":
+        return Linear(self.value * factor + plus, self.fluctuation * factor)
+
+    def plus(self, other: "Linear") -> "Linear":
+        return Linear(self.value + other.value, self.fluctuation + other.fluctuation)
+
+    def minus(self, other: "Linear") -> "Linear":
+        return self.plus(other.times(-1))
+
+    def log(self) -> "Linear":
+        if not self.value > 0:
+            return self.times(math.nan)
+        return Linear(math.log(self.value), self.fluctuation / self.value)
+
+
+def ratio(numerator: Array, denominator: Array) -> Linear:
+    scale = float(denominator.mean()) or math.nan
+    value = float(numerator.mean()) / scale
+    return Linear(value, (numerator - value * denominator) / scale)
+
+
+def reblock(series: Array) -> list[Level]:
+    """The naive error of the mean at block sizes 1, 2, 4, ..."""
+    levels: list[Level] = []
+    while (count := len(series)) >= 2:
+        error = float(series.std(ddof=1)) / math.sqrt(count)
+        levels.append(Level(2 ** len(levels), error, error / math.sqrt(2 * (count - 1))))
+        series = (series[0 : count - 1 : 2] + series[1::2]) / 2
+    return levels
+
+
+def optimal_block(levels: list[Level], count: int) -> int | None:
+    """The first block size B with B^3 > 2 n (error_B / error_1)^4 (Wolff 2004; Lee and others 2011)."""
+    if not levels[0].error > 0:
+        return 1
+    fitting = (level for level in levels if level.block**3 > 2 * count * (level.error / levels[0].error) ** 4)
+    return next((level.block for level in fitting), None)
+
+
+def estimate(quantity: Linear, shortest_block: float = 1) -> Estimate:
+    """The mean of every sample, and its error.
+
+    `shortest_block` guards against a slow mode hidden under fast noise, which the criterion cannot see.
+    """
+    series, count = quantity.fluctuation, len(quantity.fluctuation)
+    if count < 2 or not np.isfinite(series).all():
+        return Estimate(quantity.value, math.nan, math.nan, 1)
+    wanted = max(optimal_block(reblock(series), count) or count, shortest_block)
+    block = max(1, int(min(wanted, count / FEWEST_BLOCKS)))
+
+    # Blocks of finite length miss a part of the variance that goes as 1/B. Two lengths extrapolate it away.
+    variance = _variance_of_mean(series, block)
+    if block > 1:
+        half = block // 2
+        variance += max(0.0, variance - _variance_of_mean(series, half)) * half / (block - half)
+    error = math.sqrt(variance)
+    return Estimate(quantity.value, error, error / math.sqrt(2 * (count / block - 1)), block)
+
+
+def _variance_of_mean(series: Array, block: int) -> float:
+    """From blocks that start at every sample, so that none is left over at the end."""
+    sums = np.concatenate([[0], np.cumsum(series - series.mean())])
+    means = (sums[block:] - sums[:-block]) / block
+    return float(np.mean(means**2)) * block / (len(series) - block)

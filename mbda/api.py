@@ -1,0 +1,123 @@
+"""The Python interface. The command line is a thin layer over it."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mbda.config.reader import Config, read_settings
+from mbda.config.settings import Settings
+from mbda.config.values import Entry
+from mbda.engine.control import Control, Observer, catching_signals
+from mbda.engine.job import claimed_output, run_job
+from mbda.engine.machine import default_threads
+from mbda.engine.team import Team, current_team, require_one_process
+from mbda.errors import InputError, Interrupted, RunError
+from mbda.report.progress import showing_progress
+from mbda.result import Result
+from mbda.storage import hdf5
+
+MAX_THREADS = 4096
+
+
+def run(
+    config: Config,
+    *,
+    output: str | PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+    force: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Find the lowest state of a system.
+
+    Args:
+        config: the path of a TOML file, or its tables as a dict. In a dict, `system.potential` may be a
+            function that Numba can compile, from positions of shape (particles, dimensions) to a number.
+        output: the HDF5 file. The default is `output.file`, or else the config's stem in the working
+            directory. A dict that names no file writes none.
+        overrides: new values for single keys, such as `{"run.walkers": 1000}`.
+        threads: by default, every core that this process may use.
+        force: overwrite an existing file.
+        resume: go on from the file, if there is one.
+        progress: show progress on stderr.
+
+    Raises:
+        InputError: the config or the file cannot be used.
+        RunError: the run failed. Its `result` holds what is known.
+        KeyboardInterrupt: a signal stopped the run, which was saved first.
+    """
+    team = current_team()
+    with team.failing_together():
+        settings = read_settings(config, overrides)
+        path = output_path(config, settings, output)
+        with controlled(threads, team, progress, settings.output.units) as control:
+            return run_settings(settings, path, force, resume, control, team)
+
+
+def propagate(
+    config: Config,
+    *,
+    output: str | PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+    force: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Sample the propagator that the config's [propagate] describes. Arguments are those of `run`."""
+    from mbda.engine import propagation
+
+    team = require_one_process("propagate")
+    settings = read_settings(config, overrides)
+    path = output_path(config, settings, output)
+    with claimed_output(path, force, team), controlled(threads, team, progress, "Ha") as control:
+        record = propagation.propagate(settings, control)
+        if path:
+            hdf5.write(path, record)
+    return Result(record, path)
+
+
+def load(file: str | PathLike[str]) -> Result:
+    """The result in a file, whether its run has finished, is under way or was killed."""
+    return Result(hdf5.read(Path(file)), Path(file))
+
+
+def run_settings(
+    settings: Settings, path: Path | None, force: bool, resume: bool, control: Control, team: Team
+) -> Result:
+    record, signal = run_job(settings, path, force, resume, control, team)
+    result = Result(record, path)
+    if signal:
+        raise Interrupted(signal, result)
+    if result.status == "failed":
+        raise RunError(result.warnings[0], result)
+    return result
+
+
+def output_path(config: Config, settings: Settings, output: str | PathLike[str] | None) -> Path | None:
+    source = None if isinstance(config, Mapping) else Path(config)
+    name = output or settings.output.file or (source and f"{source.stem}.h5")
+    if not name:
+        return None
+    path = Path(os.path.realpath(os.path.expanduser(name)))  # noqa: PTH111
+    if source and path == source.resolve():
+        raise InputError(f"output.file: {name} is the config itself. Choose another name.")
+    return path
+
+
+@contextmanager
+def controlled(threads: int | None, team: Team, progress: bool, units: str) -> Iterator[Control]:
+    count = (
+        default_threads(team.size)
+        if threads is None
+        else Entry(threads, "threads", {}).integer(1, MAX_THREADS)
+    )
+    with catching_signals() as stop, _observer(progress and team.rank == 0, units) as observer:
+        yield Control(count, stop, observer)
+
+
+def _observer(wanted: bool, units: str) -> AbstractContextManager[Observer | None]:
+    return showing_progress(units) if wanted else nullcontext()

@@ -1,0 +1,213 @@
+"""The commands. Each imports what it needs when it runs, so that `mbda --help` answers at once."""
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mbda.cli import output
+from mbda.errors import InputError, Interrupted, RunError
+from mbda.version import __version__
+
+_PATH = click.Path(path_type=Path, readable=False)
+_config = click.argument("config", type=_PATH)
+_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, in atomic units.")
+_units = click.option("--units", metavar="UNIT", help="Show energies in Ha, eV, meV, cm^-1, ...")
+_set = click.option(
+    "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Override a key of the config."
+)
+
+
+def _job_options(destination: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    options = [
+        _config,
+        click.option("-o", "--output", "destination", type=_PATH, help=destination),
+        _set,
+        click.option("--threads", type=int, help="Default: every core this job may use."),
+        _json,
+        _units,
+        click.option("--force", is_flag=True, help="Overwrite earlier results."),
+        click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
+    ]
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _overrides(assignments: tuple[str, ...], units: str | None = None) -> dict[str, Any]:
+    from mbda.config.source import parse_value
+
+    overrides = {"output.units": units} if units else {}
+    for assignment in assignments:
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment}: write KEY=VALUE, as in --set run.walkers=1000.")
+        overrides[key.strip()] = parse_value(value.strip())
+    return overrides
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="mbda")
+def commands() -> None:
+    """Exact few-body energies and wave functions by the many-body diffusion algorithm.
+
+    To begin: mbda init ortho_helium, then mbda run ortho_helium.toml
+    """
+
+
+@commands.command()
+@_job_options("The HDF5 file. Default: the config's stem.")
+@click.option("--resume", is_flag=True, help="Go on from the output file, if there is one.")
+def run(as_json: bool, resume: bool, **options: Any) -> None:
+    """Find the lowest state of the system in CONFIG."""
+    from mbda import api
+
+    try:
+        result = api.run(**_job_arguments(**options), resume=resume)
+    except (RunError, Interrupted) as ending:
+        if ending.result:
+            output.show_result(ending.result, as_json)
+        raise
+    output.show_result(result, as_json)
+
+
+@commands.command()
+@_job_options("The HDF5 file. Default: the config's stem.")
+def propagate(as_json: bool, **options: Any) -> None:
+    """Sample the propagator from a start point for a fixed time."""
+    from mbda import api
+
+    output.show_result(api.propagate(**_job_arguments(**options)), as_json)
+
+
+def _job_arguments(
+    config: Path,
+    destination: Path | None,
+    assignments: tuple[str, ...],
+    units: str | None,
+    quiet: bool,
+    **rest: Any,
+) -> dict[str, Any]:
+    overrides = _overrides(assignments, units)
+    return {"config": config, "output": destination, "overrides": overrides, "progress": not quiet, **rest}
+
+
+@commands.command()
+@_config
+@_set
+@_json
+def check(config: Path, assignments: tuple[str, ...], as_json: bool) -> None:
+    """Validate CONFIG, and show what would be run."""
+    from mbda.config.reader import read_settings
+    from mbda.engine.overview import overview
+
+    output.show_overview(overview(read_settings(config, _overrides(assignments))), as_json)
+
+
+@commands.command()
+@click.argument("file", type=_PATH)
+@_json
+@_units
+def report(file: Path, as_json: bool, units: str | None) -> None:
+    """Summarise a finished, running or killed run."""
+    from mbda import api
+
+    output.show_result(api.load(file), as_json, units)
+
+
+@commands.command()
+@click.argument("file", type=_PATH)
+@click.option("-o", "--output", "image", type=_PATH, help="PNG, PDF or SVG. Default: FILE's stem, as PNG.")
+@_units
+def plot(file: Path, image: Path | None, units: str | None) -> None:
+    """Draw the energy trace, sector shares, reblocking and wave function."""
+    from mbda import api
+    from mbda.report.figures import save
+
+    figure = api.load(file).plot(units)
+    image = image or Path(f"{file.stem}.png")
+    if image.resolve() == file.resolve():
+        raise InputError(f"-o: {image} is the result itself. Choose another name.")
+    save(figure, image)
+    click.echo(image)
+
+
+_always_resumes = click.option(
+    "--resume", is_flag=True, expose_value=False, help="The default: points go on from their files."
+)
+
+
+def _batch(name: str, **options: Any) -> Any:
+    from mbda.batch import Batch
+
+    arguments = _job_arguments(**options)
+    return Batch(folder=arguments.pop("output") or Path(f"{arguments['config'].stem}_{name}"), **arguments)
+
+
+@commands.command()
+@_job_options("The folder for the runs, table and plot. Default: STEM_converge.")
+@_always_resumes
+@click.option("--time-steps", metavar="DT,DT,...", help="Default: 4, 2 and 1 times the config's time step.")
+def converge(time_steps: str | None, as_json: bool, **options: Any) -> None:
+    """Extrapolate the energy to zero time step."""
+    from mbda.config.values import Entry
+
+    steps = [
+        Entry(word, "--time-steps", {}).positive() for word in (time_steps or "").replace(",", " ").split()
+    ]
+    output.show_convergence(_batch("converge", **options).converge(steps), as_json)
+
+
+@commands.command(context_settings={"ignore_unknown_options": True})  # so that a value may be negative
+@_job_options("The folder for the runs, table and plot. Default: STEM_scan.")
+@_always_resumes
+@click.argument("key")
+@click.argument("values", nargs=-1, required=True)
+def scan(key: str, values: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """Run CONFIG once for each of the VALUES of KEY, across the cores."""
+    from mbda.config.source import parse_value
+
+    if stray := [word for word in (key, *values) if word.startswith("--")]:
+        raise click.NoSuchOption(stray[0])
+    outcome = _batch("scan", **options).scan(key, [parse_value(value) for value in values])
+    output.show_scan(outcome, as_json)
+    if failed := [point for point in outcome["points"] if point["status"] != "finished"]:
+        raise RunError(f"{len(failed)} of {len(values)} points failed.")
+
+
+@commands.command()
+@click.argument("name", required=False)
+@click.option("--force", is_flag=True, help="Overwrite a file of that name.")
+def init(name: str | None, force: bool) -> None:
+    """List the shipped configs, or write NAME.toml here."""
+    from mbda.config.shipped import shipped_titles, write_shipped
+    from mbda.report.text import table
+
+    click.echo(write_shipped(name, force) if name else table(("name", "title"), shipped_titles().items()))
+
+
+def main() -> None:
+    """Run a command, and turn its outcome into a message and an exit status."""
+    # The only matrices are tiny, and idle BLAS threads would spin on the cores that the walkers need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        sys.exit(commands.main(prog_name="mbda", standalone_mode=False))
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except (InputError, RunError, MemoryError) as error:
+        output.complain(f"Error: {str(error) or 'out of memory. Lower run.walkers.'}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except click.Abort as abort:
+        saved = getattr(abort.__cause__, "result", None)
+        output.complain("Interrupted. Go on with --resume." if saved else "Interrupted.")
+        sys.exit(128 + getattr(abort.__cause__, "signal", 2))

@@ -1,0 +1,266 @@
+"""Validation of a config's tables, section by section."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import fields
+from itertools import combinations
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from mbda.config.settings import (
+    AXES,
+    Histogram,
+    Method,
+    Nucleus,
+    Output,
+    Particles,
+    Propagate,
+    Run,
+    Settings,
+    State,
+    System,
+    Trial,
+)
+from mbda.config.source import overridden, read_tables
+from mbda.config.units import find_unit, unit_names
+from mbda.config.values import Entry
+from mbda.errors import InputError, suggestion
+from mbda.formula.parser import NAME
+
+Config: TypeAlias = str | PathLike[str] | Mapping[str, Any]
+
+MAX_PARTICLES = 20
+MAX_NUCLEI = 100
+MAX_WALKERS = 2_000_000_000
+MAX_HISTOGRAMS = 20
+MAX_OBSERVABLES = 100
+MAX_BINS = 4_000_000
+DEFAULT_WALKERS = 20_000
+DEFAULT_BINS = {1: 100, 2: 64, 3: 32}
+
+
+def _keys(section: type) -> list[str]:
+    return [entry.name for entry in fields(section)]
+
+
+_SECTIONS = {"system": System, "state": State, "method": Method, "trial": Trial, "run": Run, "output": Output}
+_HOMES = {key: name for name, section in _SECTIONS.items() for key in _keys(section)}
+
+
+def read_settings(config: Config, overrides: Mapping[str, Any] | None = None) -> Settings:
+    """Settings from a TOML file or from the same tables as a dict."""
+    if not isinstance(config, str | PathLike | Mapping):
+        raise InputError(f"config: must be the path of a TOML file or a dict, not {type(config).__name__}.")
+    tables = original = config if isinstance(config, Mapping) else read_tables(Path(config))
+    for key, value in (overrides or {}).items():
+        tables = overridden(tables, key, value)
+    settings = _settings(tables)
+
+    # A mistyped --set parameters.NAME would otherwise change nothing, silently.
+    declared = Entry(original, "", {})["parameters"]
+    for key in overrides or {}:
+        name = key.removeprefix("parameters.")
+        if name in settings.parameters and name not in declared.names():
+            formulas = {section: value for section, value in tables.items() if section != "parameters"}
+            if name not in re.findall(NAME, repr(formulas)):
+                hint = (
+                    suggestion(name, declared.names()) if declared.names() else "There are no [parameters]."
+                )
+                raise InputError(f"{key}: no formula uses this parameter. {hint}")
+    return settings
+
+
+def _settings(tables: Mapping[str, Any]) -> Settings:
+    parameters: dict[str, float] = {}
+    root = Entry(tables, "", parameters).table(_keys(Settings), _HOMES)
+    for name, section in _SECTIONS.items():
+        root[name].table(_keys(section), _HOMES)
+    if root["system"].absent:
+        root["system"].fail("is missing. Every config needs a [system]; `mbda init` lists examples.")
+    for name in root["parameters"].names():
+        parameters[name] = root["parameters"][name].number(None)
+
+    system = _system(root["system"])
+    _check_parameter_names(root["parameters"], taken=list(system.variables()))
+    names = [*system.variables(), *parameters]
+    if isinstance(system.potential, str):
+        root["system"]["potential"].formula(names)
+    parity = root["state"]["parity"].table(list(AXES[: system.dimensions]))
+    observables = root["observables"]
+    return Settings(
+        title=root["title"].otherwise("").label(),
+        system=system,
+        parameters=parameters,
+        state=State({axis: parity[axis].choice("even", "odd") for axis in sorted(parity.names())}),
+        method=_method(root["method"]),
+        trial=_trial(root["trial"], names) if root["trial"].names() else None,
+        run=_run(root["run"]),
+        observables={
+            _name(observables[name], name): observables[name].formula(names)
+            for name in observables.names(MAX_OBSERVABLES)
+        },
+        output=_output(root["output"], names),
+        propagate=None if root["propagate"].absent else _propagate(root["propagate"], system),
+    )
+
+
+def _check_parameter_names(table: Entry, taken: list[str]) -> None:
+    for name in table.names():
+        if not re.fullmatch(NAME, name):
+            table[name].fail("a parameter's name must be a letter followed by letters, digits or _.")
+        if name in (*taken, "pi"):
+            table[name].fail("this name already has a meaning in formulas. Choose another.")
+
+
+def _name(entry: Entry, name: str) -> str:
+    if not re.fullmatch(r"[^/.]{1,64}", name) or not name.isprintable() or not name.strip():
+        entry.fail("a name must have 1 to 64 printable characters, without '/' or '.'.")
+    return name
+
+
+def _point(entry: Entry, dimensions: int) -> tuple[float, ...]:
+    return tuple(coordinate.number("length") for coordinate in entry.exactly(dimensions, "dimension"))
+
+
+def _system(table: Entry) -> System:
+    dimensions = table["dimensions"].otherwise(3).integer(1, 3)
+    particles = tuple(map(_particles, table["particles"].otherwise([{}]).items(MAX_PARTICLES)))
+    count = sum(group.count for group in particles)
+    if not 1 <= count <= MAX_PARTICLES:
+        table["particles"].fail(
+            f"has {count} particles; there must be 1, up to the limit of {MAX_PARTICLES}."
+        )
+
+    nuclei = tuple(
+        Nucleus(entry["charge"].number(), _point(entry["position"].otherwise([0] * dimensions), dimensions))
+        for entry in (entry.table(_keys(Nucleus)) for entry in table["nuclei"].items(MAX_NUCLEI))
+    )
+    for (i, a), (j, b) in combinations(enumerate(nuclei), 2):
+        if math.dist(a.position, b.position) < 1e-8:
+            table["nuclei"].fail(f"entries {i} and {j} coincide. Move one, or merge them into one charge.")
+
+    interaction = table["interaction"].choice("coulomb", "keldysh")
+    screening = table["screening_length"]
+    if interaction == "coulomb" and not screening.absent:
+        screening.fail('has no effect on the Coulomb interaction. Remove it, or set interaction = "keldysh".')
+    potential = table["potential"]
+    return System(
+        dimensions=dimensions,
+        particles=particles,
+        nuclei=nuclei,
+        potential=potential.value if potential.absent or callable(potential.value) else potential.text(),
+        interaction=interaction,
+        screening_length=screening.positive("length") if interaction == "keldysh" else None,
+        dielectric=table["dielectric"].otherwise(1).positive(),
+    )
+
+
+def _particles(table: Entry) -> Particles:
+    table.table(_keys(Particles))
+    count = table["count"].otherwise(1).integer(1, MAX_PARTICLES)
+    exchange = table["exchange"].choice("none", "symmetric", "antisymmetric")
+    if exchange == "antisymmetric" and count > 2:
+        table["count"].fail(
+            f"{count} fermions in one antisymmetric group are beyond this method, whose mirrors exchange "
+            "two particles. Groups of two (such as one pair per spin) are the most it can do."
+        )
+    if exchange != "none" and count == 1:
+        table["exchange"].fail("needs identical particles to exchange. Set count = 2, or remove it.")
+    mass, charge = table["mass"].otherwise(1).positive("mass"), table["charge"].otherwise(0).number()
+    return Particles(count, mass, charge, None if exchange == "none" else exchange)
+
+
+def _method(table: Entry) -> Method:
+    return Method(
+        mirrors=table["mirrors"].choice("auto", "none", "exchange", "full"),
+        scheme=table["scheme"].choice("auto", "switching", "averaged"),
+        action=table["action"].choice("auto", "trotter", "semiclassical"),
+        classes=table["classes"].choice("lowest", "all"),
+    )
+
+
+def _trial(table: Entry, names: list[str]) -> Trial:
+    own = table["parameters"]
+    _check_parameter_names(own, taken=names)
+    parameters = {name: own[name].number(None) for name in own.names(100)}
+    if table["optimize"].flag() and not parameters:
+        table["optimize"].fail("there is nothing to tune. Name the free constants in trial.parameters.")
+    return Trial(table["psi"].formula([*names, *parameters]), parameters, table["optimize"].flag())
+
+
+def _run(table: Entry) -> Run:
+    equilibration, steps, seed = table["equilibration"], table["steps_per_leg"], table["seed"]
+    if not equilibration.automatic and equilibration.number() < 0:
+        equilibration.expected('an imaginary time of 0 or more, or "auto"')
+    return Run(
+        walkers=table["walkers"].otherwise(DEFAULT_WALKERS).integer(2, MAX_WALKERS),
+        time_step=table["time_step"].optional(),
+        steps_per_leg=None if steps.automatic else steps.integer(1, 10_000),
+        equilibration=None if equilibration.automatic else equilibration.number(),
+        duration=table["duration"].optional(),
+        target_error=table["target_error"].optional("energy"),
+        max_seconds=table["max_seconds"].optional(),
+        projection_time=table["projection_time"].optional(),
+        seed=None if seed.automatic else seed.integer(0, 2**63 - 1),
+    )
+
+
+def energy_unit(entry: Entry) -> str:
+    word = entry.otherwise("Ha").text().strip()
+    unit = find_unit(word)
+    if not unit or unit.dimension != "energy":
+        entry.fail(f"{word[:40]!r} is not a unit of energy. Use {', '.join(unit_names('energy'))}.")
+    return unit.name
+
+
+def _output(table: Entry, names: list[str]) -> Output:
+    histograms = tuple(_histogram(entry, names) for entry in table["histograms"].items(MAX_HISTOGRAMS))
+    if len({histogram.name for histogram in histograms}) < len(histograms):
+        table["histograms"].fail("two histograms have the same name. Give each its own.")
+    file = None if table["file"].absent else table["file"].text()
+    if file is not None and not (file.strip() and file.isprintable()):
+        table["file"].expected("a file name")
+    return Output(
+        file=file,
+        units=energy_unit(table["units"]),
+        checkpoint_seconds=table["checkpoint_seconds"].otherwise(2).positive(),
+        histograms=None if table["histograms"].absent else histograms,
+    )
+
+
+def _histogram(table: Entry, names: list[str]) -> Histogram:
+    table.table(_keys(Histogram))
+    axes = tuple(axis.formula(names) for axis in table["axes"].items(3))
+    if not axes:
+        table["axes"].fail('needs one to three formulas, such as ["r1", "r2"].')
+    counts = table["bins"].otherwise(DEFAULT_BINS[len(axes)])
+    per_axis = counts.items(3) * len(axes) if len(counts.items(3)) == 1 else counts.exactly(len(axes), "axis")
+    bins = tuple(count.integer(1, MAX_BINS) for count in per_axis)
+    if math.prod(bins) > MAX_BINS:
+        table["bins"].fail(f"makes {math.prod(bins)} bins; the limit is {MAX_BINS}.")
+
+    limits = None
+    if not table["range"].automatic:
+        flat = len(axes) == 1 and len(table["range"].items(1000)) > 1
+        limits = tuple(
+            map(_interval, [table["range"]] if flat else table["range"].exactly(len(axes), "axis"))
+        )
+    name = table["name"].otherwise(re.sub(r"\W+", "_", " ".join(axes))[:64]).text()
+    return Histogram(_name(table["name"], name), axes, bins, limits, table["squared"].flag())
+
+
+def _interval(entry: Entry) -> tuple[float, float]:
+    low, high = (end.number(None) for end in entry.exactly(2, "end"))
+    if not high - low > 1e-30:
+        entry.fail("the lower end must come first, and be less than the upper.")
+    return low, high
+
+
+def _propagate(table: Entry, system: System) -> Propagate:
+    table.table(_keys(Propagate))
+    start = table["start"]
+    flat = system.count == 1 and len(start.items(1000)) > 1
+    points = [start] if flat else start.exactly(system.count, "particle")
+    return Propagate(tuple(_point(point, system.dimensions) for point in points), table["time"].positive())

@@ -1,0 +1,145 @@
+"""What a config says, in atomic units. None stands for "auto" or "absent"."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from itertools import permutations
+from typing import Any
+
+AXES = "xyz"
+
+
+@dataclass(frozen=True)
+class Particles:
+    count: int = 1
+    mass: float = 1.0
+    charge: float = 0.0
+    exchange: str | None = None
+
+
+@dataclass(frozen=True)
+class Nucleus:
+    charge: float
+    position: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class System:
+    dimensions: int
+    particles: tuple[Particles, ...]
+    nuclei: tuple[Nucleus, ...]
+    potential: str | Callable[..., float] | None
+    interaction: str
+    screening_length: float | None
+    dielectric: float
+
+    @property
+    def count(self) -> int:
+        return sum(group.count for group in self.particles)
+
+    def variables(self) -> dict[str, tuple[str, tuple[int, ...]]]:
+        """The names that formulas may use, each as (x, y, z or r; the particles involved, from 0)."""
+        letters = AXES[: self.dimensions]
+        names: dict[str, tuple[str, tuple[int, ...]]] = {}
+        for i in range(self.count):
+            names |= {f"{letter}{i + 1}": (letter, (i,)) for letter in letters}
+            # From particle 10 on, r12 could mean two things, so those names take an underscore.
+            names[f"r{i + 1}" if i < 9 else f"r_{i + 1}"] = ("r", (i,))
+        for i, j in permutations(range(self.count), 2):
+            names[f"r{i + 1}{j + 1}" if max(i, j) < 9 else f"r{i + 1}_{j + 1}"] = ("r", (i, j))
+        if self.count == 1:
+            names |= {letter: (letter, (0,)) for letter in letters + "r"}
+        return names
+
+
+@dataclass(frozen=True)
+class State:
+    parity: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Method:
+    mirrors: str
+    scheme: str
+    action: str
+    classes: str
+
+
+@dataclass(frozen=True)
+class Trial:
+    psi: str
+    parameters: Mapping[str, float]
+    optimize: bool
+
+
+@dataclass(frozen=True)
+class Run:
+    walkers: int
+    time_step: float | None
+    steps_per_leg: int | None
+    equilibration: float | None
+    duration: float | None
+    target_error: float | None
+    max_seconds: float | None
+    projection_time: float | None
+    seed: int | None
+
+
+@dataclass(frozen=True)
+class Histogram:
+    name: str
+    axes: tuple[str, ...]
+    bins: tuple[int, ...]
+    range: tuple[tuple[float, float], ...] | None = None
+    squared: bool = False
+
+
+@dataclass(frozen=True)
+class Output:
+    file: str | None
+    units: str
+    checkpoint_seconds: float
+    histograms: tuple[Histogram, ...] | None
+
+
+@dataclass(frozen=True)
+class Propagate:
+    start: tuple[tuple[float, ...], ...]
+    time: float
+
+
+@dataclass(frozen=True)
+class Settings:
+    title: str
+    system: System
+    state: State
+    method: Method
+    run: Run
+    output: Output
+    trial: Trial | None = None
+    propagate: Propagate | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    observables: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def forward_walking(self) -> bool:
+        return bool(self.observables) or any(histogram.squared for histogram in self.output.histograms or ())
+
+    def updated(self, changes: Mapping[str, Any]) -> "Settings":
+        """A copy with new values for keys such as "run.seed"."""
+        settings = self
+        for key, value in changes.items():
+            section, name = key.split(".")
+            settings = replace(settings, **{section: replace(getattr(settings, section), **{name: value})})
+        return settings
+
+    def as_config(self) -> dict[str, Any]:
+        """Plain tables that read back as these same settings."""
+        return _plain(self)
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        value = {entry.name: getattr(value, entry.name) for entry in fields(value)}
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items() if entry is not None}
+    return [_plain(entry) for entry in value] if isinstance(value, tuple) else value

@@ -1,0 +1,111 @@
+"""A config file as plain tables, however an editor saved it, and overrides of single keys."""
+
+import codecs
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli
+
+from mbda.errors import InputError
+from mbda.formula.parser import TYPOGRAPHY
+
+MAX_FILE_BYTES = 1_000_000
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_TEXT_OR_ODD_CHARACTER = re.compile(
+    r'""".*?(?:"""|\Z)|\'\'\'.*?(?:\'\'\'|\Z)|"(?:\\.|[^"\\\n])*"?|\'[^\'\n]*\'?|#[^\n]*'
+    r"|(?P<curly>[\u201c\u201e][^\u201c\u201d\"\n]*[\u201c\u201d\"]?)|(?P<odd>[^\x00-\x7f])",
+    re.DOTALL,
+)
+_SYNTAX_HINTS = {
+    r"=\s*[-+]?\d+,\d+": "This looks like a decimal comma. Write a decimal point, as in 0.02.",
+    r"[=\[,]\s*[-+]?(\.\d|\d+\.(?!\d))": "TOML needs a digit on both sides of the point, as in 0.5 or 2.0.",
+    r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
+    r'=\s*"[^"]*\\': "A backslash starts an escape. Use forward slashes, or 'single quotes'.",
+    r"=\s*([^\W\d]|[-\d.]+\s*[^\W\d_eE]|[-\d.]+\s*[*/^])": 'Text, formulas and units go in quotes: "1.4 bohr".',
+}
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. `mbda init` lists examples.") from None
+    if data.startswith(b"\x89HDF"):
+        raise InputError(f"{path} is an HDF5 result, not a config. Try `mbda report {path}`.")
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is larger than the limit for a config, {MAX_FILE_BYTES} bytes.")
+    return parse_tables(_decode(data, path), str(path))
+
+
+def parse_tables(text: str, origin: str) -> dict[str, Any]:
+    text = _TEXT_OR_ODD_CHARACTER.sub(_plain_punctuation, re.sub(r"\r+\n|\r", "\n", text))
+    try:
+        return tomli.loads(text)
+    except tomli.TOMLDecodeError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
+        line = "".join(filter(str.isprintable, line[:200]))
+        hint = next((hint for pattern, hint in _SYNTAX_HINTS.items() if re.search(pattern, line)), "")
+        raise InputError(f"{origin} is not valid TOML: {error}\n    {line}\n{hint}".rstrip()) from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{origin} has a value that is nested too deeply, or a number too long.") from None
+
+
+def _decode(data: bytes, path: Path) -> str:
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "")
+    if not encoding and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{path} starts like {encoding} but is not. Save it as UTF-8.") from None
+        # Legacy code pages agree on ASCII, which is all that keys, numbers and operators use.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def _plain_punctuation(match: re.Match[str]) -> str:
+    """Undo a word processor's minus signs, spaces and quotes, outside strings and comments."""
+    if match["curly"]:
+        return re.sub("[\u201c\u201d\u201e]", '"', match[0])
+    return match[0].translate(TYPOGRAPHY) if match["odd"] else match[0]
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: TOML if it is that, otherwise text."""
+    try:
+        tables = parse_tables(f"value = {text}", "")
+    except InputError:
+        return text
+    return tables["value"] if len(tables) == 1 else text
+
+
+def overridden(tables: Any, key: str, value: Any) -> Any:
+    """A copy of `tables` with a new value at a key such as run.walkers or system.nuclei[0].charge."""
+    steps = re.findall(r"[^.\[\]\s]+", key)
+    if not 0 < len(steps) < 10:
+        raise InputError(f"{key[:80]!r} is not a key. Write one such as run.walkers.")
+
+    def replaced(node: Any, depth: int) -> Any:
+        if depth == len(steps):
+            return value
+        step, parent = steps[depth], ".".join(steps[:depth])
+        if isinstance(node, Mapping):
+            return {**node, step: replaced(node.get(step, {}), depth + 1)}
+        if not isinstance(node, list | tuple):
+            raise InputError(f"{key}: {parent} is a single value and has no part {step!r}.")
+        if step not in map(str, range(len(node))):
+            raise InputError(f"{key}: {parent} is a list of {len(node)}. Pick an entry, as in {parent}[0].")
+        return [replaced(entry, depth + 1) if str(i) == step else entry for i, entry in enumerate(node)]
+
+    return replaced(tables, 0)

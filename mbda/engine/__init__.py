@@ -1,0 +1,1 @@
+"""Running a job: preparation, the population, the sampling loop, threads and ranks."""

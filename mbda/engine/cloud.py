@@ -1,0 +1,68 @@
+"""The cloud of walkers: where it starts, and how large and slow it is."""
+
+from itertools import combinations
+
+import numpy as np
+
+from mbda.analysis.equilibration import Survey
+from mbda.arrays import Array
+from mbda.engine.population import Population
+from mbda.engine.walkers import SLAB, Slab
+from mbda.model.scales import line_average_error, trotter_error
+
+SURVEY_WALKERS = 2048
+_STARTING = 1
+
+
+def scatter(population: Population) -> None:
+    """Spread walkers over the wells of the domain, and evenly over the sectors."""
+    problem, study = population.problem, population.problem.study
+    walls, sectors = problem.sectors.walls, problem.sector_labels
+
+    def start(slab: Slab) -> dict[str, Array]:
+        random = slab.random(population.seed, _STARTING)
+        positions = study.scales.cloud(min(SLAB, population.walkers), random)[:, slab.own]
+        positions[walls] = np.copysign(positions[walls], study.side[walls, None])
+        choices = np.array(problem.labels) if study.scheme == "averaged" else sectors
+        labels = choices[random.integers(len(choices), size=SLAB)[slab.own]]
+        amplitudes = np.ones((problem.own_rows, len(slab))) / problem.own_rows
+        if problem.psi and not study.sign_free:  # signs that agree from the start need not cancel later
+            amplitudes = problem.fold(problem.psi(problem.images_of(positions)), labels)[: problem.own_rows]
+            amplitudes /= np.abs(amplitudes).sum(axis=0) + 1e-300
+        return {
+            "position": positions,
+            "label": labels,
+            "amplitude": amplitudes,
+            "importance": np.ones(len(slab)),
+        }
+
+    population.fill(start)
+
+
+def survey(population: Population) -> Survey:
+    """Measure the cloud.
+
+    By the oscillator-strength sum rule, a distance r of reduced mass m relaxes over about 2 m var(r), with
+    the variance over |psi|^2. Unguided walkers follow psi, which has about twice that variance.
+    """
+    study, guided = population.problem.study, population.problem.psi is not None
+    frame = study.frame
+    points, weights = population.sample(SURVEY_WALKERS)
+    weights = weights + 1e-300
+    positions = (frame.to_cartesian @ points).reshape(len(frame.particles), frame.dimensions, -1)
+    masses = [particle.mass for particle in frame.particles]
+    pinned = [axis for axis in range(frame.dimensions) if axis not in study.scales.free_axes]
+    vectors = [(mass, position[pinned]) for mass, position in zip(masses, positions, strict=True)]
+    for i, j in combinations(range(len(masses)), 2):
+        vectors.append((1 / (1 / masses[i] + 1 / masses[j]), positions[i] - positions[j]))
+
+    distances = np.array([np.sqrt((vector**2).sum(axis=0)) for _, vector in vectors])
+    means = np.average(distances, axis=1, weights=weights)
+    variances = np.average((distances - means[:, None]) ** 2, axis=1, weights=weights)
+    relaxation = max(mass * variance for (mass, _), variance in zip(vectors, variances, strict=True))
+
+    typed, time_step = study.hamiltonian.typed, study.time_step
+    error = trotter_error(typed, points, time_step, weights) * (1 if guided else 0.5)
+    if study.line_average:
+        error = max(error, line_average_error(typed, points, time_step, weights))
+    return Survey(population.legs, float(means.max()), float(relaxation) * (2 if guided else 1), error)

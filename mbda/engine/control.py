@@ -1,0 +1,65 @@
+"""How a job is watched and stopped from outside."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mbda.errors import Interrupted
+
+
+class Progress(NamedTuple):
+    stage: str
+    fraction: float | None = None
+    time: float | None = None  # imaginary
+    energy: float | None = None
+    error: float | None = None
+
+
+Observer = Callable[[Progress], None]
+
+
+@dataclass
+class Stop:
+    """The signal that has asked this process to stop, or 0."""
+
+    signal: int = 0
+
+    def __call__(self) -> int:
+        return self.signal
+
+
+@dataclass
+class Control:
+    threads: int
+    stop: Stop
+    observer: Observer | None = None
+
+    def tell(self, progress: Progress) -> None:
+        if self.observer:
+            self.observer(progress)
+
+    def raise_if_stopped(self) -> None:
+        """For the stages before sampling, which have nothing to save."""
+        if self.stop():
+            raise Interrupted(self.stop())
+
+
+@contextmanager
+def catching_signals() -> Iterator[Stop]:
+    """Turn SIGINT and SIGTERM into a request that the job honours at its next safe point."""
+    stop = Stop()
+    if threading.current_thread() is not threading.main_thread():
+        yield stop
+        return
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    before = [
+        signal.signal(number, lambda received, _: setattr(stop, "signal", received)) for number in numbers
+    ]
+    try:
+        yield stop
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler or signal.SIG_DFL)

@@ -1,0 +1,117 @@
+"""Forward walking: from samples of psi to samples of |psi|^2.
+
+At the start of a cycle each walker picks one of its images, remembers that point, and takes a tag: a second
+set of amplitudes that holds only the chosen image. The kernel carries tags along like any amplitudes. A
+projection time later, the tags that descend from a point have grown in proportion to psi there, which
+supplies the second factor.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mbda.analysis.expectation import Expectation, expectations
+from mbda.arrays import Array
+from mbda.engine.histograms import Accumulator
+from mbda.engine.sampler import Sampler
+from mbda.engine.unfolding import Unfolding
+from mbda.engine.walkers import SLAB, Slab
+
+FAMILIES = 16  # groups of ancestors whose descendants are tallied apart, for the error bar
+RELAXATION_TIMES = 6  # in an automatic projection time
+_TAGGING = 2
+
+
+class ForwardWalk:
+    def __init__(self, sampler: Sampler, histograms: Sequence[Accumulator]) -> None:
+        self.sampler, self.histograms = sampler, histograms
+        self.population, self.problem = sampler.population, sampler.population.problem
+        study = self.problem.study
+        self.observables = {
+            name: Unfolding(study, [text], f"observables.{name}")
+            for name, text in study.settings.observables.items()
+        }
+        self.first_leg = self.half_cycle = 0  # in legs
+        self.cycles: list[Array] = []  # each (families, lags, 1 + observables); the last is under way
+
+    @property
+    def projection_time(self) -> float:
+        return 2 * self.half_cycle * self.sampler.leg_time
+
+    @property
+    def completed(self) -> Array:
+        return np.array(self.cycles[:-1])
+
+    def begin(self, projection_time: float) -> None:
+        self.first_leg, self.half_cycle = self.sampler.legs, max(1, self.sampler.legs_in(projection_time / 2))
+        self.cycles = []
+        for histogram in self.histograms:
+            histogram.sums[1] = 0
+
+    def after_leg(self) -> None:
+        halves, remainder = divmod(self.sampler.legs - self.first_leg, self.half_cycle)
+        if remainder:
+            return
+        if halves:
+            self._measure(lag=2 - halves % 2)
+        if halves % 2 == 0:
+            for slab in self.population.slabs():
+                self._tag(slab)
+            self.cycles.append(np.zeros((FAMILIES, 3, 1 + len(self.observables))))
+            self._measure(lag=0)
+
+    def results(self) -> dict[str, Expectation]:
+        if len(self.cycles) < 2 or not self.observables:
+            return {}
+        kept = self.sampler.series().between(self.first_leg)
+        ends = 2 * self.half_cycle * np.arange(1, len(self.cycles)) - 1
+        weights = kept.control_weights(kept.affordable_memory(3 * self.half_cycle))[ends]
+        return dict(zip(self.observables, expectations(self.completed, weights), strict=True))
+
+    def _tag(self, slab: Slab) -> None:
+        problem, positions, labels = self.problem, slab["position"], slab["label"][0]
+        on_images = problem.unfold(slab["amplitude"], labels)
+        odds = np.abs(on_images)
+        if problem.psi:
+            squares = problem.psi(problem.images_of(positions)) ** 2
+            odds *= np.sqrt(squares + 0.01 * squares.mean(axis=0))
+        cumulative = np.cumsum(odds + 1e-300, axis=0)
+        uniform = slab.random(self.population.seed, _TAGGING, self.sampler.legs).random(SLAB)[slab.own]
+        chosen = (cumulative[:-1] < uniform * cumulative[-1]).sum(axis=0), np.arange(len(slab))
+
+        tag = np.zeros_like(on_images)
+        tag[chosen] = on_images[chosen] * cumulative[-1] / (odds[chosen] + 1e-300)
+        slab["tag"] = problem.fold(tag, labels)
+        slab["ancestor"] = positions * problem.frame.signs(problem.sectors.image_flips[chosen[0]])
+        slab["family"] = np.arange(slab.start, slab.stop) * FAMILIES // self.population.walkers
+
+    def _measure(self, lag: int) -> None:
+        problem, team = self.problem, self.population.team
+        sums = np.zeros((1 + len(self.observables), FAMILIES))
+        densities = [np.zeros(histogram.sums.shape[1]) for histogram in self.histograms if lag == 2]
+        for slab in self.population.slabs():
+            on_images = problem.unfold(slab["tag"], slab["label"][0]) / self.population.importance
+            # Any function that overlaps psi will do to read the tags; a trial function is the quietest.
+            weights = (
+                (on_images * problem.psi(problem.images_of(slab["position"]))).sum(0)
+                if problem.psi
+                else on_images[0]
+            )
+            ancestors, families = slab["ancestor"], slab["family"][0].astype(np.intp)
+            sums[0] += np.bincount(families, weights, FAMILIES)
+            for row, observable in enumerate(self.observables.values(), start=1):
+                values = np.mean([values[0] for _, values in observable.equivalents(ancestors)], axis=0)
+                sums[row] += np.bincount(families, weights * values, FAMILIES)
+            for density, histogram in zip(densities, self.histograms, strict=False):
+                density += histogram.density_of(ancestors, weights)
+        self.cycles[-1][:, lag] = team.total(sums).T
+        for density, histogram in zip(densities, self.histograms, strict=False):
+            histogram.sums[1] += team.total(density)
+
+    def checkpoint(self) -> dict[str, Any]:
+        return {"first_leg": self.first_leg, "half_cycle": self.half_cycle, "cycles": np.array(self.cycles)}
+
+    def restore(self, checkpoint: Mapping[str, Any]) -> None:
+        self.first_leg, self.half_cycle = int(checkpoint["first_leg"]), int(checkpoint["half_cycle"])
+        self.cycles = list(checkpoint["cycles"])

@@ -1,0 +1,91 @@
+"""Tuning the parameters of a trial function before the run.
+
+The quantity minimised is the variance of the projected estimator on a small pilot population. The pilot
+samples the true state, so the tuning cannot drift to an excited state, as variance minimisation on the
+trial function's own samples can.
+"""
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.engine.cloud import scatter
+from mbda.engine.control import Control, Progress
+from mbda.engine.population import Population
+from mbda.engine.problem import Problem
+from mbda.engine.sampler import Sampler
+from mbda.engine.study import Study
+from mbda.model.field import Field
+from mbda.model.trial import find_fault
+
+ROUNDS = 4
+PILOT_WALKERS = 2048
+MOST_SNAPSHOTS, FEWEST_SNAPSHOTS = 16, 3
+SETTLING_TIMES, LONGEST_SETTLING = 3, 600  # relaxation times; legs
+
+
+def optimise(study: Study, label: int, psi: Field, seed: int, control: Control) -> dict[str, float]:
+    assert study.settings.trial
+    values = dict(study.settings.trial.parameters)
+    problem = Problem(study, [label], psi)
+    population = Population(problem, PILOT_WALKERS, (seed - 1) % 2**63, control.threads)
+    scatter(population)
+    sampler = Sampler(population, None)
+    snapshots = int(np.clip(1e5 / problem.cost, FEWEST_SNAPSHOTS, MOST_SNAPSHOTS))
+
+    def walk(legs: int) -> None:
+        for _ in range(legs):
+            sampler.step(control.stop)
+            control.raise_if_stopped()
+
+    for turn in range(ROUNDS):
+        control.tell(Progress("tuning the trial function", turn / ROUNDS))
+        walk(8)
+        while sampler.legs < min(sampler.legs_in(SETTLING_TIMES * sampler.relaxation_time), LONGEST_SETTLING):
+            walk(8)
+        positions, amplitudes = [], []
+        for _ in range(snapshots):
+            walk(min(sampler.legs_in(sampler.relaxation_time / 4), 30))
+            for slab in population.slabs():
+                positions.append(slab["position"].copy())
+                amplitudes.append(problem.unfold(slab["amplitude"], slab["label"][0]) / population.importance)
+        values = _least_variance(problem, psi, values, np.hstack(positions), np.hstack(amplitudes), control)
+        problem.psi = psi.with_values(values)
+        population.rules = problem.rules()
+    return values
+
+
+def _least_variance(
+    problem: Problem,
+    psi: Field,
+    start: dict[str, float],
+    positions: Array,
+    amplitudes: Array,
+    control: Control,
+) -> dict[str, float]:
+    from scipy.optimize import least_squares
+
+    def named(vector: Array) -> dict[str, float]:
+        return dict(zip(start, vector.tolist(), strict=True))
+
+    def residuals(vector: Array) -> Array:
+        control.raise_if_stopped()
+        overlap, energy = problem.overlaps(psi.with_values(named(vector)), positions, amplitudes)
+        with np.errstate(all="ignore"):
+            result = (energy - energy.sum() / overlap.sum() * overlap) / abs(overlap.mean())
+        return result if np.isfinite(result).all() else np.full(len(result), 1e30)
+
+    first = np.array(list(start.values()))
+    scale = float(np.linalg.norm(residuals(first))) + 1e-300
+    sizes = np.where(first != 0, np.maximum(np.abs(first), 0.01), 0.1)
+    fit = least_squares(
+        lambda step: residuals(first + step * sizes) / scale, 0 * first, max_nfev=12, ftol=1e-3
+    )
+
+    # Back off if the best fit to these samples has a pole or a growing tail where there were none.
+    for fraction in (1, 0.5, 0.25):
+        values = {
+            name: float(f"{value:.8g}") for name, value in named(first + fraction * fit.x * sizes).items()
+        }
+        if not find_fault(psi.with_values(values), problem.study.scales):
+            return values
+    return start

@@ -1,0 +1,173 @@
+"""The walkers, and advancing them by one leg on all threads and ranks."""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from hashlib import blake2b
+from itertools import pairwise
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.engine.problem import Problem
+from mbda.engine.team import Team
+from mbda.engine.walkers import SLAB, Slab, row_ranges
+from mbda.errors import RunError
+from mbda.kernel.advance import aligned_zeros, compiled_kernel, new_scratch
+from mbda.kernel.lanes import TILE
+from mbda.kernel.layout import CHUNK, CUMULATIVE, TALLIES, TILES, Leg, Tally
+
+# In the operations of Problem.cost, which take about a tenth of a nanosecond each:
+LEAST_WORTH_A_THREAD = 2e6
+LONGEST_TASK = 2e8  # so that a signal is noticed promptly
+
+
+class Population:
+    def __init__(
+        self, problem: Problem, walkers: int, seed: int, threads: int, team: Team | None = None
+    ) -> None:
+        self.problem, self.walkers, self.seed, self.team = problem, walkers, seed, team or Team()
+        self.rules, self.reference_energy = problem.rules(), problem.study.scales.energy
+        self.legs = 0
+        self._ranges = row_ranges(problem)
+        self._owned = np.arange(self.team.size + 1) * math.ceil(walkers / CHUNK) // self.team.size
+        self._first, last = map(int, self._owned[self.team.rank : self.team.rank + 2])
+        shape = (last - self._first, TILES, max(part.stop for part in self._ranges.values()), TILE)
+        self._state, self._spare = aligned_zeros(shape), aligned_zeros(shape)
+        self._tallies = np.zeros((shape[0], TALLIES + len(problem.sector_labels)))
+        self._offsets = np.zeros(self._owned[-1] + 1)
+
+        chunk_cost = CHUNK * self.rules.steps * problem.cost
+        threads = max(1, min(threads, shape[0], int(shape[0] * chunk_cost / LEAST_WORTH_A_THREAD)))
+        self._tasks = _tapering(shape[0], threads, max(1, int(LONGEST_TASK / chunk_cost)))
+        self._scratch = [new_scratch(self.rules) for _ in range(threads)]
+        self._pool = ThreadPoolExecutor(max(1, threads - 1))
+        self._kernel = compiled_kernel(
+            self._state,
+            self._spare,
+            self._offsets,
+            self._tallies,
+            0,
+            0,
+            self.rules,
+            self._leg(0),
+            self._scratch[0],
+        )
+
+    def slabs(self, of: Array | None = None) -> Iterator[Slab]:
+        """This process's walkers."""
+        chunks, first, per_slab = self._state if of is None else of, self._first, SLAB // CHUNK
+        last = first + len(chunks)
+        cuts = sorted({first, last, *range(first - first % per_slab + per_slab, last, per_slab)})
+        for start, stop in pairwise(cuts):
+            yield Slab(
+                chunks[start - first : stop - first],
+                start * CHUNK,
+                min(stop * CHUNK, self.walkers),
+                self._ranges,
+            )
+
+    def sample(self, count: int) -> tuple[Array, Array]:
+        """The positions (K, n) and importance (n) of about `count` walkers, spread over the population."""
+        picks = np.arange(0, self.walkers, max(1, self.walkers // count)) - self._first * CHUNK
+        picks = picks[(picks >= 0) & (picks < len(self._state) * CHUNK)]
+        rows = np.vstack(
+            self.team.everyone(self._state[picks // CHUNK, picks % CHUNK // TILE, :, picks % TILE])
+        ).T
+        return rows[self._ranges["position"]], rows[self._ranges["importance"]][0]
+
+    def export(self) -> Iterator[dict[str, Array]]:
+        """Every walker, slab by slab on the root, with one row of each array to a walker."""
+        return self.team.stream_to_root(
+            {part: slab[part].T for part in self._ranges} for slab in self.slabs()
+        )
+
+    def fill(self, parts_of: Callable[[Slab], dict[str, Array]]) -> None:
+        """Set the walkers, slab by slab, from arrays shaped as `Slab` shapes them."""
+        for slab in self.slabs():
+            for part, values in parts_of(slab).items():
+                slab[part] = values
+        self._offsets[1:] = self.team.join(self._state[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
+
+    @property
+    def importance(self) -> float:
+        return float(self._offsets[-1])
+
+    def advance(self, abandon: Callable[[], object] = bool) -> Array | None:
+        """Branch and walk one leg. Return its tallies and its total importance, per walker.
+
+        If the leg fails, or `abandon()` turns true first, the walkers stay as they were.
+        """
+        parents, leg = self._parents()
+        tasks = iter(self._tasks)
+        interruptible = self.team.size == 1  # ranks can only stop together
+
+        def work(thread: int) -> bool:
+            for start, stop in tasks:
+                if interruptible and abandon():
+                    return False
+                scratch = self._scratch[thread]
+                self._kernel(
+                    parents, self._spare, self._offsets, self._tallies, start, stop, self.rules, leg, scratch
+                )
+            return True
+
+        helpers = [self._pool.submit(work, thread) for thread in range(1, len(self._scratch))]
+        if not all([work(0), *(helper.result() for helper in helpers)]):
+            return None
+
+        tallies = self.team.total(self._tallies.sum(axis=0))
+        totals = self.team.join(self._spare[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
+        if tallies[Tally.UNDEFINED] or not (1e-150 < totals[-1] < 1e150 and np.isfinite(tallies).all()):
+            raise RunError(self._diagnosis(tallies))
+        self._state, self._spare, self._offsets[1:] = self._spare, self._state, totals
+        self.legs += 1
+        return np.append(tallies, totals[-1]) / self.walkers
+
+    def _leg(self, first_parent_chunk: int) -> Leg:
+        digest = blake2b(f"{self.seed} {self.legs}".encode(), digest_size=4).digest()
+        # Kept clear of 0 and 1, so that rounding cannot push a tooth off either end of the comb.
+        offset = ((int.from_bytes(digest, "little") >> 14) + 0.5) / 2**18
+        return Leg(
+            self.legs, self.seed, self.reference_energy, self.walkers, offset, first_parent_chunk, self._first
+        )
+
+    def _parents(self) -> tuple[Array, Leg]:
+        """The chunks from which this process's next walkers descend, wherever they are now."""
+        if self.team.size == 1:
+            return self._state, self._leg(0)
+        teeth = np.minimum(self._owned * CHUNK, self.walkers) * (self.importance / self.walkers)
+        margin = self.importance * 1e-12
+        first = np.searchsorted(self._offsets, teeth[:-1] - margin) - 1
+        last = np.searchsorted(self._offsets, teeth[1:] + margin)
+        wanted = np.stack([first, last], axis=1).clip(0, self._owned[-1])
+        return self.team.fetch(self._state, self._owned, wanted), self._leg(int(wanted[self.team.rank, 0]))
+
+    def _diagnosis(self, tallies: Array) -> str:
+        problem = self.problem
+        suspects = {"system.potential": problem.study.hamiltonian.exact, "trial.psi": problem.psi}
+        found = ""
+        for slab in self.slabs(self._spare):
+            points = problem.images_of(slab["position"]).reshape(problem.frame.size, -1)
+            for key, field in suspects.items():
+                if field and not found and not (finite := np.isfinite(values := field(points))).all():
+                    where = int(np.argmin(finite))
+                    kind = "NaN" if np.isnan(values[where]) else "infinite"
+                    found = f"{key} is {kind} at {problem.frame.describe(points[:, where])}."
+        if found := max(self.team.everyone(found)):
+            return f"{found} Walkers reach every point, so it must be finite everywhere."
+        if tallies[Tally.UNDEFINED]:
+            return "system.potential is NaN or infinite along a walker's step. It must be finite everywhere."
+        return (
+            "The population collapsed: its weights overflowed or vanished. Check that the potential has a bottom "
+            "and no attractive singularity, and lower run.time_step."
+        )
+
+
+def _tapering(chunks: int, threads: int, longest: int) -> list[tuple[int, int]]:
+    """Ranges of chunks that shrink towards the end, so that threads finish together."""
+    cuts, shortest = [0], max(1, chunks // (16 * threads))
+    while (left := chunks - cuts[-1]) > 0:
+        share = left if threads == 1 else max(shortest, int(left / (1.3 * threads)))
+        cuts.append(cuts[-1] + min(share, longest, left))
+    return list(pairwise(cuts))

@@ -1,0 +1,108 @@
+"""A study with its formulas compiled, in the form that the kernel takes."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.engine.study import Study
+from mbda.formula.graph import Expr, ordered
+from mbda.kernel.layout import Rules
+from mbda.kernel.program import NO_PROGRAM, CompiledGraph, evaluate_program
+from mbda.model.field import Field
+from mbda.model.frame import previous
+from mbda.model.trial import amplitude_names, energy_outputs, guide_outputs
+from mbda.symmetry.group import chi, hadamard
+
+LARGEST_BATCH_GRAPH = 1500  # nodes; beyond this, compiling costs more than sharing between images saves
+
+
+class Batched(NamedTuple):
+    """A program that handles `size` images at a time."""
+
+    graph: CompiledGraph
+    size: int
+    nodes: int  # over all images
+
+
+class Problem:
+    """The walk of one class, or of several together, with or without a trial function."""
+
+    def __init__(
+        self, study: Study, labels: list[int], psi: Field | None = None, tagged: bool = False
+    ) -> None:
+        self.study, self.labels, self.psi, self.tagged = study, labels, psi, tagged
+        self.frame, self.sectors = frame, sectors = study.frame, study.sectors
+        self.sector_labels = sectors.of_classes(labels)
+        self.own_rows = sectors.count if study.scheme == "averaged" else 1
+
+        potential = study.stepped_potential
+        self._potential = self._batched(
+            lambda flips: [frame.image(potential.expression, g) for g in flips],
+            [*frame.names, *map(previous, frame.names)],
+        )
+        self.cost = self._potential.nodes + 20 * (frame.size + sectors.count)  # operations per walker-step
+        if psi:
+            inputs = [*frame.names, *amplitude_names(sectors.count)]
+            self._guide = self._batched(lambda flips: guide_outputs(psi, flips), inputs)
+            self._energy = self._batched(lambda flips: energy_outputs(psi, study.hamiltonian, flips), inputs)
+            self.cost += 2 * self._guide.nodes
+
+    def rules(self) -> Rules:
+        study, sectors = self.study, self.sectors
+        return Rules(
+            time_step=study.time_step,
+            steps=study.steps_per_leg,
+            line_average=study.line_average,
+            averaged=study.scheme == "averaged",
+            spread=np.sqrt(study.time_step / self.frame.masses),
+            walls=np.array(sectors.walls, dtype=np.int64),
+            side=study.side.copy(),
+            image_flips=sectors.image_flips,
+            shifts=sectors.shifts,
+            row_shifts=np.concatenate(
+                [sectors.shifts[: self.own_rows], sectors.shifts[: self.tagged * sectors.count]]
+            ),
+            own_rows=self.own_rows,
+            sectors=self.sector_labels,
+            potential=self._potential.graph.bind(study.stepped_potential.values),
+            potential_batch=self._potential.size,
+            guide=self._guide.graph.bind(self._values(self.psi)) if self.psi else NO_PROGRAM,
+            guide_batch=self._guide.size if self.psi else 1,
+            local_energy=self._energy.graph.bind(self._values(self.psi)) if self.psi else NO_PROGRAM,
+            local_energy_batch=self._energy.size if self.psi else 1,
+        )
+
+    def images_of(self, positions: Array) -> Array:
+        """(K, S, n) from (K, n)."""
+        return self.frame.signs(self.sectors.image_flips)[:, :, None] * positions[:, None]
+
+    def unfold(self, amplitudes: Array, labels: Array) -> Array:
+        """(S, n) amplitudes on the images, from (1 or S, n) amplitudes on the sectors."""
+        relative = hadamard(amplitudes) if len(amplitudes) > 1 else amplitudes
+        return relative * chi(labels, self.sectors.image_flips[:, None])
+
+    def fold(self, on_images: Array, labels: Array) -> Array:
+        """The inverse of `unfold`."""
+        return hadamard(on_images * chi(labels, self.sectors.image_flips[:, None])) / self.sectors.count
+
+    def overlaps(self, psi: Field, positions: Array, on_images: Array) -> tuple[Array, Array]:
+        """Each walker's overlap with `psi` and with H `psi`, for any values of its parameters."""
+        size, sums = self._energy.size, np.zeros((3, positions.shape[1]))
+        program = self._energy.graph.bind(self._values(psi))
+        for first in range(0, self.sectors.count, size):
+            reflected = positions * self.frame.signs(int(self.sectors.image_flips[first]))
+            sums += evaluate_program(program, np.vstack([reflected, on_images[first : first + size]]), 3)
+        return sums[0], sums[2]
+
+    def _values(self, psi: Field) -> dict[str, float]:
+        return self.study.hamiltonian.field(psi.expression).values | psi.values
+
+    def _batched(self, outputs: Callable[[Sequence[int]], list[Expr]], inputs: list[str]) -> Batched:
+        flips, size = self.sectors.image_flips.tolist(), 1
+        graph = outputs(flips[:1])
+        while size < len(flips) and 1.5 * len(ordered(graph)) < LARGEST_BATCH_GRAPH:
+            size *= 2
+            graph = outputs(flips[:size])
+        return Batched(CompiledGraph(graph, inputs), size, len(ordered(graph)) * len(flips) // size)

@@ -1,0 +1,122 @@
+"""The propagator from one point over a fixed imaginary time: the paper's Fig. 1."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.config.settings import Settings
+from mbda.engine.control import Control, Progress
+from mbda.engine.footprint import check_footprint
+from mbda.engine.histograms import Accumulator, default_histogram
+from mbda.engine.plan import choices_of
+from mbda.engine.population import Population
+from mbda.engine.problem import Problem
+from mbda.engine.simulation import VERSIONS
+from mbda.engine.study import Study
+from mbda.engine.walkers import Slab
+from mbda.errors import InputError
+from mbda.kernel.layout import TALLIES
+from mbda.model.frame import bits_of
+from mbda.storage.hdf5 import Record, strict
+from mbda.symmetry.group import chi
+
+REPLICAS = 16  # independent populations, whose scatter is the error
+
+
+def propagate(settings: Settings, control: Control) -> Record:
+    study = Study(settings, propagating=True)
+    assert settings.propagate
+    steps = max(1, math.ceil(settings.propagate.time / study.time_step - 1e-9))
+    study = Study(settings.updated({"run.time_step": settings.propagate.time / steps}), propagating=True)
+    check_footprint(study)
+    start = study.frame.from_cartesian @ np.ravel(settings.propagate.start)
+    if study.sectors.count == 1:  # every orthant is then as good as any other
+        study.side = np.where(start < 0, -1.0, 1.0)
+
+    problem, choices = Problem(study, study.contenders), choices_of(study)
+    walkers = settings.run.walkers // REPLICAS
+    if walkers < len(problem.sector_labels):
+        raise InputError(
+            f"run.walkers: propagating needs at least {REPLICAS * len(problem.sector_labels)} walkers."
+        )
+    wanted = (
+        (default_histogram(problem),) if settings.output.histograms is None else settings.output.histograms
+    )
+    histograms = [Accumulator(histogram, problem) for histogram in wanted]
+
+    integrals, seconds = [], 0.0
+    for replica in range(REPLICAS):
+        control.tell(Progress("propagating", replica / REPLICAS))
+        population = Population(
+            problem, walkers, (choices["run.seed"] + (replica << 40)) % 2**63, control.threads
+        )
+        started = time.monotonic()
+        population.fill(lambda slab: _at_start(problem, start, slab, walkers))
+        tallies, scale = _walk(population, steps, control)
+        integrals.append(scale * tallies[TALLIES:-1])
+        for histogram in histograms:
+            if replica == 0:
+                histogram.choose_range(population)
+            histogram.add_psi(population, scale / (walkers * REPLICAS))
+        seconds += time.monotonic() - started
+
+    names = [study.sectors.name(label) for label in problem.sector_labels.tolist()]
+    means, errors = np.mean(integrals, axis=0), np.std(integrals, axis=0, ddof=1) / math.sqrt(REPLICAS)
+    cautions = [caution for caution in study.cautions if caution.kind != "no_bottom"]
+    summary: dict[str, Any] = study.description() | {
+        "kind": "propagator",
+        "status": "finished",
+        "time": settings.propagate.time,
+        "start": settings.propagate.start,
+        "integrals": {name: {"mean": means[i], "error": errors[i]} for i, name in enumerate(names)},
+        "walker_steps": walkers * REPLICAS * steps,
+        "sampling_seconds": seconds,
+        "seed": choices["run.seed"],
+        "notes": [],
+        "warnings": [caution.text for caution in cautions],
+    }
+    trees = {
+        histogram.histogram.name: histogram.tree(2 ** len(study.sectors.walls)) for histogram in histograms
+    }
+    resolved = replace(settings.updated(choices), trial=None)
+    stored = {name: tree for name, tree in trees.items() if tree}
+    return Record(
+        strict(summary), study.stored_form(resolved), study.stored_form(settings), VERSIONS, histograms=stored
+    )
+
+
+def _at_start(problem: Problem, start: Array, slab: Slab, walkers: int) -> dict[str, Array]:
+    """A unit of amplitude in every sector, signed by the reflection that brings `start` into the domain."""
+    study = problem.study
+    outside = bits_of(k for k in problem.sectors.walls if start[k] * study.side[k] < 0)
+    choices = np.array(problem.labels) if study.scheme == "averaged" else problem.sector_labels
+    picks = np.arange(slab.start, slab.stop) % len(choices)
+    sharing = walkers // len(choices) + (picks < walkers % len(choices))
+    signs = chi(choices[picks] ^ problem.sectors.shifts[: problem.own_rows, None], outside)
+    return {
+        "position": start[:, None] * problem.frame.signs(outside),
+        "label": choices[picks],
+        "amplitude": signs * walkers / sharing,
+        "importance": np.ones(len(slab)),
+    }
+
+
+def _walk(population: Population, steps: int, control: Control) -> tuple[Array, float]:
+    """The last leg's tallies, and the factor that restores what normalisation has taken from them."""
+    log_scale = -population.reference_energy * population.rules.time_step * steps
+    while steps:
+        log_scale += math.log(population.importance / population.walkers)
+        population.rules = population.rules._replace(steps=min(steps, population.rules.steps))
+        tallies = population.advance(control.stop)
+        control.raise_if_stopped()
+        steps -= population.rules.steps
+    assert tallies is not None
+    if abs(log_scale) > 600:
+        raise InputError(
+            "propagate.time: the propagator leaves the range of floating point by then. Shorten it."
+        )
+    return tallies, math.exp(log_scale)

@@ -1,0 +1,82 @@
+"""Finding the lowest of several classes, by running a small population in each.
+
+Classes that share one population would also compete, but chance can then kill the lowest, and a class
+whose sign decays would win by the size of its amplitudes rather than by its energy.
+"""
+
+import math
+import time
+from typing import NamedTuple
+
+from mbda.analysis.energy import BLOCK
+from mbda.analysis.reblock import Estimate, estimate
+from mbda.engine.cloud import scatter
+from mbda.engine.control import Control, Progress
+from mbda.engine.population import Population
+from mbda.engine.problem import Problem
+from mbda.engine.sampler import Sampler
+from mbda.engine.study import Study
+from mbda.errors import RunError
+
+MOST_WALKERS, FEWEST_WALKERS = 8192, 2048
+LONGEST_RACE = 60  # relaxation times of the leader
+DECISIVE = 4.0  # errors
+
+
+class Rival(NamedTuple):
+    """A class that the race could not rule out."""
+
+    name: str
+    advantage: float  # how far below the winner it could lie
+
+
+def race(study: Study, seed: int, control: Control) -> tuple[int, list[Rival]]:
+    run, samplers, rivals = study.settings.run, {}, []
+    walkers = max(FEWEST_WALKERS, min(run.walkers, MOST_WALKERS))
+    for label in study.contenders:
+        population = Population(Problem(study, [label]), walkers, (seed + 1 + label) % 2**63, control.threads)
+        scatter(population)
+        samplers[label] = Sampler(population, None)
+
+    legs, started = 48, time.monotonic()
+    while True:
+        control.tell(Progress(f"comparing {len(samplers)} classes"))
+        for label, sampler in list(samplers.items()):
+            while sampler.legs < legs and sampler.step(control.stop):
+                pass
+            control.raise_if_stopped()
+            if sampler.signal_is_gone():
+                rivals.append(Rival(study.sectors.describe(label), math.inf))
+                del samplers[label]
+        if not samplers:
+            raise RunError("The sign decayed in every class before they could be compared. Set state.parity.")
+        energies = {label: _energy(sampler) for label, sampler in samplers.items()}
+        winner = min(energies, key=lambda label: energies[label].mean)
+        leader = samplers[winner]
+        advantages = {
+            label: _advantage(samplers[label], energies[label], energies[winner]) for label in samplers
+        }
+        samplers = {label: s for label, s in samplers.items() if label == winner or advantages[label] > 0}
+        out_of_time = time.monotonic() - started > (run.max_seconds or math.inf) / 3
+        long_enough = legs * leader.leg_time > LONGEST_RACE * leader.relaxation_time and legs > 400
+        if len(samplers) == 1 or long_enough or out_of_time or leader.is_hopeless():
+            others = (label for label in samplers if label != winner)
+            return winner, rivals + [
+                Rival(study.sectors.describe(label), advantages[label]) for label in others
+            ]
+        legs += legs // 3
+
+
+def _energy(sampler: Sampler) -> Estimate:
+    recent = sampler.series().between(sampler.legs // 3)
+    tau = sampler.relaxation_time / sampler.leg_time
+    weights = recent.control_weights(recent.affordable_memory(math.ceil(2 * tau)))
+    result = estimate(recent.growth(weights), BLOCK * tau)
+    return result if math.isfinite(result.mean + result.error) else Estimate(math.inf, math.inf, math.inf, 1)
+
+
+def _advantage(sampler: Sampler, energy: Estimate, leader: Estimate) -> float:
+    # A cloud that is still spreading has a kinetic energy of a few over its age left to lose.
+    unsettled = 0 if sampler.first_kept else 4 / (sampler.legs * sampler.leg_time)
+    margin = DECISIVE * math.hypot(energy.error, leader.error) + unsettled
+    return leader.mean - energy.mean + margin if math.isfinite(margin) else math.inf

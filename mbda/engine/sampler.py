@@ -1,0 +1,122 @@
+"""A population together with its history: the series of tallies, and when it reached equilibrium."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mbda.analysis.energy import ALARM, BLOCK, SHORTEST_RUN, EnergyAnalysis
+from mbda.analysis.equilibration import Survey, drift, has_settled, relaxation_time
+from mbda.analysis.series import Series
+from mbda.arrays import Array
+from mbda.engine.cloud import survey
+from mbda.engine.population import Population
+from mbda.kernel.layout import TALLIES, Tally
+
+# In relaxation times of the starting cloud:
+PATIENCE = 3000  # how long to wait for equilibrium
+SLOWEST_BOUND_STATE = 400
+
+
+class Sampler:
+    """Every decision is taken at a review, whose timing depends on the leg alone and never on the clock.
+
+    That is what lets a resumed run end with the same bits as an unbroken one.
+    """
+
+    def __init__(self, population: Population, equilibration: float | None) -> None:
+        self.population, self.automatic = population, equilibration is None
+        self.leg_time = population.rules.time_step * population.rules.steps
+        self.first_kept = None if equilibration is None else max(1, self.legs_in(equilibration))
+        self.surveys: list[Survey] = []
+        self._table = np.empty((256, TALLIES + len(population.problem.sector_labels) + 1))
+
+    @property
+    def legs(self) -> int:
+        return self.population.legs
+
+    @property
+    def kept_legs(self) -> int:
+        return 0 if self.first_kept is None else max(0, self.legs - self.first_kept)
+
+    @property
+    def relaxation_time(self) -> float:
+        return relaxation_time(self.surveys) if self.surveys else self.leg_time
+
+    @property
+    def just_reviewed(self) -> bool:
+        return bool(self.surveys) and self.surveys[-1].leg == self.legs
+
+    def legs_in(self, time: float) -> int:
+        return math.ceil(time / self.leg_time - 1e-9)
+
+    def step(self, abandon: Callable[[], object] = bool) -> bool:
+        """Walk one leg, unless it is abandoned."""
+        tallies = self.population.advance(abandon)
+        if tallies is None:
+            return False
+        if self.legs > len(self._table):
+            self._table = np.concatenate([self._table, np.empty_like(self._table[: self.legs // 2])])
+        self._table[self.legs - 1] = tallies
+        last = self.surveys[-1].leg if self.surveys else -3
+        if self.legs >= last + max(4, last // 8):
+            self._review()
+        return True
+
+    def series(self) -> Series:
+        table, population = self._table[: self.legs], self.population
+        columns = {tally.name.lower(): table[:, tally] for tally in Tally}
+        columns |= {"sectors": table[:, TALLIES:-1], "importance": table[:, -1]}
+        rules, guided = population.rules, population.problem.psi is not None
+        return Series(columns, rules.time_step, rules.steps, population.reference_energy, guided)
+
+    def kept(self) -> Series:
+        """The legs after equilibration; until there are some, the latter half of all."""
+        return self.series().between(
+            self.first_kept if self.first_kept and self.kept_legs > 1 else max(1, self.legs // 2)
+        )
+
+    def analysis(self) -> EnergyAnalysis:
+        return EnergyAnalysis(self.kept(), self.relaxation_time)
+
+    def signal_is_gone(self) -> bool:
+        """Whether signs have cancelled, or turned over, since the last review but one."""
+        if len(self.surveys) < 6 or not self._table[: self.legs, Tally.NEGATIVE_RATES].any():
+            return False
+        recent, kept = self.series().between(self.surveys[-2].leg), self.kept()
+        measure = "overlap" if kept.has_overlap() else "amplitude"
+        return not recent.has_signal() or recent[measure].sum() * kept[measure][: len(kept) // 2].sum() < 0
+
+    def is_hopeless(self) -> bool:
+        """Whether the cloud has spread so far, or taken so long, that it will never settle."""
+        natural = max(self.surveys[0].relaxation_time, self.leg_time)
+        waited = self.first_kept is None and self.legs * self.leg_time > PATIENCE * natural
+        return waited or self.relaxation_time > SLOWEST_BOUND_STATE * natural
+
+    def _review(self) -> None:
+        self.surveys.append(survey(self.population))
+        if not self.automatic:
+            return
+        if self.first_kept is None:
+            self.first_kept = (
+                self.legs if self.legs > 1 and has_settled(self.series(), self.surveys) else None
+            )
+            return
+        # A drift that only the longer series can resolve sends the run back to equilibration.
+        tau = self.relaxation_time / self.leg_time
+        if self.kept_legs > SHORTEST_RUN * tau and drift(self.kept(), BLOCK * tau) > ALARM:
+            self.first_kept = None
+
+    def checkpoint(self) -> dict[str, Any]:
+        return {
+            "first_kept": self.first_kept,
+            "surveys": np.array(self.surveys).reshape(-1, len(Survey._fields)),
+        }
+
+    def restore(self, checkpoint: Mapping[str, Any], columns: Mapping[str, Array]) -> None:
+        self.first_kept = int(checkpoint["first_kept"]) if "first_kept" in checkpoint else None
+        self.surveys = [Survey(int(leg), *rest) for leg, *rest in checkpoint["surveys"].tolist()]
+        names = [*(tally.name.lower() for tally in Tally), "sectors", "importance"]
+        table = np.column_stack([columns[name] for name in names])
+        self._table, self.population.legs = np.concatenate([table, self._table]), len(table)

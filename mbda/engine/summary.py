@@ -1,0 +1,170 @@
+"""The summary of a run: its numbers, and every warning that goes with them."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mbda.analysis.energy import EnergyAnalysis
+from mbda.analysis.equilibration import expansion
+from mbda.engine.measurements import Measurements
+from mbda.engine.plan import Plan
+from mbda.engine.sampler import Sampler
+from mbda.engine.study import Study
+from mbda.errors import Caution
+from mbda.model.field import difference
+from mbda.symmetry.group import generators_of
+
+TOLERATED_TIME_STEP_ERROR = 3.0  # statistical errors; the estimate is rough, and usually high
+COARSEST_STEP = 0.5  # in the system's shortest natural time
+MOST_EMPTY_SECTORS = 64
+
+
+def summarise(
+    sampler: Sampler, measurements: Measurements, plan: Plan, ending: list[Caution]
+) -> dict[str, Any]:
+    population, series = sampler.population, sampler.series()
+    study = population.problem.study
+    negative_rates = round(series.columns["negative_rates"].sum() * population.walkers)
+    summary: dict[str, Any] = study.description() | {
+        "energy": math.nan,
+        "error": math.nan,
+        "estimators": {},
+        "sectors": {},
+        "mean_sign": math.nan,
+        "sign_free": study.sign_free and not negative_rates,
+        "negative_rates": negative_rates,
+        "observables": measurements.observables(),
+        "projection_time": measurements.forward.projection_time if measurements.forward else None,
+        "trial_parameters": plan.trial_parameters,
+        "equilibration": (sampler.legs - sampler.kept_legs) * sampler.leg_time,
+        "duration": sampler.kept_legs * sampler.leg_time,
+        "relaxation_time": sampler.relaxation_time,
+        "walker_steps": population.walkers * population.rules.steps * sampler.legs,
+        "seed": population.seed,
+        "notes": list(plan.notes),
+    }
+    cautions = [*ending, *(Caution(*caution) for caution in plan.cautions)]
+    if sampler.kept_legs < 2:
+        cautions.append(
+            Caution(
+                "not_equilibrated",
+                "The run has not got beyond equilibration, so its energy cannot be trusted. Give it more time "
+                "(run.duration, run.max_seconds) and --resume.",
+            )
+        )
+    leader = plan.classes[0]
+    if sampler.legs > 2:
+        analysis = sampler.analysis()
+        shares = analysis.shares()
+        by_class = np.reshape([share.mean for share in shares], (len(plan.classes), -1)).sum(axis=1)
+        leader = plan.classes[int(np.argmax(by_class))]
+        names = [study.sectors.name(label) for label in population.problem.sector_labels.tolist()]
+        summary |= analysis.as_json() | {
+            "sectors": _empty_sectors(study)
+            | {name: share.mean for name, share in zip(names, shares, strict=True)},
+            "sector_errors": {name: share.error for name, share in zip(names, shares, strict=True)},
+            "time_step_error": (time_step_error := _time_step_error(sampler)),
+        }
+        if analysis.best.error <= 1e-12 * abs(analysis.best.mean):
+            summary["notes"].append("The energy has no variance: the trial function is an exact eigenstate.")
+        cautions += _physical_cautions(sampler, analysis, time_step_error)
+        if sampler.kept_legs >= 2:
+            cautions += analysis.cautions(2 * time_step_error)
+            cautions += _class_cautions(sampler, analysis, plan, by_class)
+    cautions += measurements.cautions()
+    return summary | {
+        "state": study.sectors.describe(leader) if study.sectors.walls else "nodeless ground state",
+        "parity": study.sectors.parities(leader),
+        "warnings": [caution.text for caution in cautions],
+        "warning_kinds": [caution.kind for caution in cautions],
+    }
+
+
+def _empty_sectors(study: Study) -> dict[str, float]:
+    """The sectors of all open classes, so that those which were ruled out show a share of 0."""
+    few = len(study.open_classes) * study.sectors.count <= MOST_EMPTY_SECTORS
+    return {
+        study.sectors.name(label): 0.0
+        for label in study.sectors.of_classes(study.open_classes).tolist()
+        if few
+    }
+
+
+def _time_step_error(sampler: Sampler) -> float:
+    """A rough size for the growth estimator's time-step error."""
+    study = sampler.population.problem.study
+    typed = float(np.median([survey.time_step_error for survey in sampler.surveys[-7:]]))
+    coulomb, step = study.hamiltonian.coulomb_energy, study.time_step
+    # Measured on hydrogen and helium; see docs/errors.md.
+    return typed + coulomb * (0.3 * coulomb * step if study.line_average else 0.002 * (coulomb * step) ** 2)
+
+
+def _physical_cautions(
+    sampler: Sampler, analysis: EnergyAnalysis, time_step_error: float
+) -> Iterator[Caution]:
+    population, study = sampler.population, sampler.population.problem.study
+    resolved = time_step_error > TOLERATED_TIME_STEP_ERROR * analysis.estimators["growth"].error
+    coarse = (
+        study.time_step * max(study.scales.frequencies.max(), study.hamiltonian.coulomb_energy)
+        > COARSEST_STEP
+    )
+    if resolved or coarse:
+        size = (
+            f"about {time_step_error:.1g}, more than the error bar"
+            if resolved
+            else "more than can be estimated"
+        )
+        yield Caution(
+            "time_step",
+            f"The time step is too large for this accuracy: it shifts the energy by {size}. Lower run.time_step, "
+            "or extrapolate with `mbda converge`.",
+        )
+    age = sampler.legs * sampler.leg_time
+    if len(sampler.surveys) > 5 and expansion(sampler.surveys) > 1.4 and age < 25 * sampler.relaxation_time:
+        yield Caution(
+            "spreading",
+            "The cloud of walkers is still spreading. Either there is no bound state of this symmetry, and the "
+            "energy is that of a threshold, or the run is far too short for a weakly bound one.",
+        )
+    if sampler.series().columns["unguided"].any():
+        yield Caution(
+            "trial", "trial.psi underflowed to zero where walkers went, so they were lost. Widen it."
+        )
+
+    # The symmetries were found at probe points. The walkers may have found a place that the probes missed.
+    points, potential = population.sample(512)[0], study.hamiltonian.exact
+    for flips in generators_of(study.sectors.symmetries):
+        if (where := difference(potential, points, points * study.frame.signs(flips))) is not None:
+            yield Caution(
+                "symmetry",
+                f"The potential lacks a symmetry that it seemed to have, at {study.frame.describe(points[:, where])}. "
+                "The energy is not that of this potential. Move the origin nearer to that feature.",
+            )
+            return
+
+
+def _class_cautions(
+    sampler: Sampler, analysis: EnergyAnalysis, plan: Plan, by_class: np.ndarray
+) -> Iterator[Caution]:
+    for name, advantage in plan.rivals:
+        if advantage is None or advantage > analysis.best.error:
+            yield Caution(
+                "class",
+                f"Another class could not be ruled out as the lowest: {name}. Set state.parity to each in turn, "
+                "and compare the energies.",
+            )
+    if len(by_class) > 1:
+        # A higher class loses share at the rate of its gap, and raises the energy by the share it loses.
+        kept = analysis.kept
+        shares = (
+            (kept["sectors"] / kept["amplitude"][:, None]).reshape(len(kept), len(by_class), -1).sum(axis=2)
+        )
+        leading = np.abs(shares[[0, -1], np.argmax(by_class)]) + 1e-300
+        if abs(math.log(leading[1] / leading[0])) / (len(kept) * kept.leg_time) > analysis.best.error / 2:
+            yield Caution(
+                "class",
+                "Higher classes were still dying out after equilibration, which raises the energy. Raise "
+                'run.equilibration, or set method.classes = "lowest".',
+            )

@@ -1,0 +1,38 @@
+"""Formulas of the walkers' positions, taken over all the points that a symmetry makes equivalent."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.engine.study import Study
+from mbda.model.field import Field
+from mbda.symmetry.group import chi, generators_of, span, symmetries
+
+
+class Unfolding:
+    """Symmetries that leave the formulas unchanged are only counted, and the others applied."""
+
+    def __init__(self, study: Study, formulas: Sequence[str], key: str) -> None:
+        frame, group = study.frame, study.sectors.symmetries
+        self.fields: list[Field] = [
+            study.hamiltonian.field(frame.formula(text, study.settings.parameters, key)) for text in formulas
+        ]
+        self._frame, self._idle = frame, symmetries(self.fields, group, study.probes)
+        self._idle_generators = generators_of(self._idle)
+        self.active = span(generators_of(np.append(self._idle, group))[len(self._idle_generators) :])
+
+    def values(self, points: Array) -> Array:
+        return np.array([field(points) for field in self.fields])
+
+    def equivalents(self, points: Array) -> Iterator[tuple[int, Array]]:
+        """Each active symmetry, with the formulas' values at the points that it leads to."""
+        for flips in self.active.tolist():
+            yield flips, self.values(points * self._frame.signs(flips) if flips else points)
+
+    def multiplicity(self, labels: Array) -> Array:
+        """The sum of chi over the idle symmetries: their number, or 0 where psi cancels itself."""
+        survives = np.ones(len(labels), dtype=bool)
+        for flips in self._idle_generators:
+            survives &= chi(labels, flips) > 0
+        return survives * float(len(self._idle))

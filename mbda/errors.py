@@ -1,0 +1,46 @@
+"""The ways in which a job can go wrong. Each message is written for the user."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any, NamedTuple
+
+
+class Caution(NamedTuple):
+    """A reason not to trust a result. It appears under "warnings" in the summary and in the file."""
+
+    kind: str
+    text: str
+
+
+class MbdaError(Exception):
+    """Base of every error that mbda raises on purpose."""
+
+
+class InputError(MbdaError, ValueError):
+    """The config, a formula or a file name cannot be used. Nothing has been overwritten."""
+
+
+class RunError(MbdaError, RuntimeError):
+    """The run started but cannot go on. Its output file keeps the last good state."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class Interrupted(KeyboardInterrupt):
+    """SIGINT or SIGTERM stopped the job. `result` is what it had saved, if sampling had begun."""
+
+    def __init__(self, signal: int, result: Any = None) -> None:
+        super().__init__(signal)
+        self.signal, self.result = signal, result
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The sentence that follows "unknown name": the nearest known name, or else all of them."""
+    by_lower_case = {name.lower(): name for name in known}
+    nearest = get_close_matches(word.lower()[:100], by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean '{by_lower_case[nearest[0]]}'?"
+    names = list(by_lower_case.values())
+    return f"Choose from: {', '.join(names[:40])}{', ...' if len(names) > 40 else ''}."

@@ -1,0 +1,1 @@
+"""Formulas as data: an expression graph, its parser, its derivatives and its NumPy values."""

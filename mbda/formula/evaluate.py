@@ -1,0 +1,29 @@
+"""Values of an expression graph on NumPy arrays, for everything outside the kernel."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.graph import Expr, ordered
+from mbda.formula.operations import OPERATIONS
+
+
+def evaluate(roots: Sequence[Expr], values: Mapping[str, Array | float]) -> list[Array]:
+    """The value of each root. Overflow and invalid input give inf and NaN without a warning."""
+    nodes = ordered(roots)
+    uses_left = Counter(arg.key for node in nodes for arg in node.args)
+    uses_left.update(root.key for root in roots)
+    known: dict[bytes, Array] = {}
+    with np.errstate(all="ignore"):
+        for node in nodes:
+            if not node.args:
+                known[node.key] = np.asarray(values[node.name] if node.name else node.value, dtype=float)
+                continue
+            known[node.key] = OPERATIONS[node.op](*(known[arg.key] for arg in node.args))
+            for arg in node.args:
+                uses_left[arg.key] -= 1
+                if not uses_left[arg.key]:
+                    del known[arg.key]
+    return [known[root.key] for root in roots]

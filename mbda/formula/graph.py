@@ -1,0 +1,196 @@
+"""An expression graph in which equal subexpressions are the same node.
+
+Nodes are built in a canonical form, with signs pulled outwards and operands ordered. The mirror images
+of a potential then share whatever they have in common, such as r12 in every image of helium.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from hashlib import blake2b
+
+import numpy as np
+
+from mbda.formula.operations import OPERATIONS
+
+LARGEST_UNROLLED_POWER = 64
+
+
+class Expr:
+    """One immutable node: a number, a symbol, or an operation on other nodes."""
+
+    __slots__ = ("args", "key", "name", "op", "value")
+
+    def __init__(self, op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0) -> None:
+        self.op, self.args, self.name, self.value = op, args, name, value
+        text = f"{op}:{name}:{value!r}:".encode() + b"".join(arg.key for arg in args)
+        self.key: bytes = blake2b(text, digest_size=16).digest()
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expr) and self.key == other.key
+
+    def __neg__(self) -> Expr:
+        if self.op == "number":
+            return number(-self.value)
+        return self.args[0] if self.op == "neg" else Expr("neg", (self,))
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return _add(self, _as_expr(other))
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return _add(self, -_as_expr(other))
+
+    def __rsub__(self, other: float) -> Expr:
+        return _add(number(other), -self)
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return _multiply(self, _as_expr(other))
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return _multiply(self, apply("reciprocal", _as_expr(other)))
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return number(other) / self
+
+    def __pow__(self, other: Expr | float) -> Expr:
+        return _power(self, _as_expr(other))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+def number(value: float) -> Expr:
+    return Expr("number", value=float(value) + 0.0)
+
+
+def symbol(name: str) -> Expr:
+    return Expr("symbol", name=name)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    return sum(terms, ZERO)
+
+
+def apply(op: str, *args: Expr) -> Expr:
+    """The canonical node for an operation of `OPERATIONS`."""
+    first = args[0]
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
+    if op in _ARITHMETIC:
+        return _ARITHMETIC[op](*args)
+    if first.op == "neg" and op in ("square", "abs", "cos"):
+        return apply(op, first.args[0])
+    if first.op == "neg" and op in ("reciprocal", "sin", "tanh"):
+        return -apply(op, first.args[0])
+    if (op, first.op) in _COMPOSITIONS:
+        merged = _COMPOSITIONS[op, first.op]
+        return apply(merged, first.args[0]) if merged else first.args[0]
+    return Expr(op, args)
+
+
+def ordered(roots: Iterable[Expr]) -> list[Expr]:
+    """Every node under `roots` once, operands before the nodes that use them."""
+    done: dict[bytes, Expr] = {}
+    stack = list(roots)[::-1]
+    while stack:
+        waiting = [arg for arg in stack[-1].args if arg.key not in done]
+        if waiting:
+            stack.extend(waiting[::-1])
+        else:
+            node = stack.pop()
+            done.setdefault(node.key, node)
+    return list(done.values())
+
+
+def symbols_in(expression: Expr) -> set[str]:
+    return {node.name for node in ordered([expression]) if node.op == "symbol"}
+
+
+def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
+    """`expression` with the named symbols replaced, all at once."""
+    rebuilt: dict[Expr, Expr] = {}
+    for node in ordered([expression]):
+        args = tuple(rebuilt[arg] for arg in node.args)
+        if not args:
+            rebuilt[node] = replacements.get(node.name, node)
+        elif args == node.args:
+            rebuilt[node] = node
+        else:
+            rebuilt[node] = apply(node.op, *args)
+    return rebuilt[expression]
+
+
+def _as_expr(value: Expr | float) -> Expr:
+    return value if isinstance(value, Expr) else number(value)
+
+
+def _unsigned(node: Expr) -> tuple[bool, Expr]:
+    negative = node.op == "neg" or (node.op == "number" and node.value < 0)
+    return negative, -node if negative else node
+
+
+def _add(a: Expr, b: Expr) -> Expr:
+    if a.op == b.op == "number":
+        return number(a.value + b.value)
+    if ZERO in (a, b):
+        return b if a == ZERO else a
+    (a_negative, a), (b_negative, b) = sorted(map(_unsigned, (a, b)), key=lambda term: term[1].key)
+    if a_negative != b_negative and a == b:
+        return ZERO
+    node = Expr("add" if a_negative == b_negative else "sub", (a, b))
+    return -node if a_negative else node
+
+
+def _multiply(a: Expr, b: Expr) -> Expr:
+    if a.op == b.op == "number":
+        return number(a.value * b.value)
+    if ZERO in (a, b):
+        return ZERO
+    (a_negative, a), (b_negative, b) = sorted(map(_unsigned, (a, b)), key=lambda factor: factor[1].key)
+    if ONE in (a, b):
+        node = b if a == ONE else a
+    else:
+        node = apply("square", a) if a == b else Expr("mul", (a, b))
+    return -node if a_negative != b_negative else node
+
+
+def _power(base: Expr, exponent: Expr) -> Expr:
+    power = exponent.value
+    if base.op == exponent.op == "number":
+        return apply("power", base, exponent)
+    if exponent.op != "number" or not abs(power) <= LARGEST_UNROLLED_POWER or (2 * power) % 1:
+        return Expr("power", (base, exponent))
+    if power < 0:
+        return apply("reciprocal", base**-power)
+    if power % 1:
+        return base ** (power - 0.5) * apply("sqrt", base)
+    if power < 2:
+        return base if power else ONE
+    return apply("square", base) ** (power // 2) * base ** (power % 2)
+
+
+_ARITHMETIC: dict[str, Callable[..., Expr]] = {
+    "add": _add,
+    "sub": Expr.__sub__,
+    "mul": _multiply,
+    "neg": Expr.__neg__,
+    "power": _power,
+}
+
+# outer(inner(x)) as one operation, or as x itself.
+_COMPOSITIONS = {
+    ("square", "length"): "",
+    ("square", "abs"): "square",
+    ("sqrt", "square"): "abs",
+    ("length", "square"): "abs",
+    ("abs", "length"): "length",
+    ("reciprocal", "length"): "inverse_length",
+    ("reciprocal", "reciprocal"): "",
+}

@@ -1,0 +1,74 @@
+"""What each operation of the expression graph means, stated in NumPy."""
+
+import ctypes
+from collections.abc import Callable
+
+import numpy as np
+
+from mbda.arrays import Array
+
+# double potential(double *coordinates): how a potential given as a Python function is called.
+EXTERNAL_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)
+
+
+def _special(name: str) -> Callable[..., Array]:
+    """A function of scipy.special, whose import is slow and so waits for the first call."""
+
+    def function(*args: Array | float) -> Array:
+        from scipy import special
+
+        return getattr(special, name)(*args)
+
+    return function
+
+
+def keldysh(x: Array) -> Array:
+    """pi/2 [H0(x) - Y0(x)], the shape of the Rytova-Keldysh interaction."""
+    # The difference of two oscillating functions loses its digits at large x; the series does not.
+    y = 1 / np.maximum(x, 60.0) ** 2
+    far = (1 - y * (1 - 9 * y * (1 - 25 * y * (1 - 49 * y * (1 - 81 * y))))) / x
+    near = np.minimum(x, 60.0)
+    return np.where(x < 60, np.pi / 2 * (_special("struve")(0, near) - _special("y0")(near)), far)
+
+
+def soft_coulomb(r_squared: Array, core: Array) -> Array:
+    """erf(r/core)/r."""
+    r = np.maximum(np.sqrt(r_squared), 1e-100)
+    return _special("erf")(r / core) / r
+
+
+def _external(address: Array, *coordinates: Array) -> Array:
+    function = EXTERNAL_SIGNATURE(int(address))
+    points = np.ascontiguousarray(np.stack(np.broadcast_arrays(*coordinates), axis=-1), dtype=float)
+    first, stride = points.ctypes.data, points.itemsize * len(coordinates)
+    values = [function(point) for point in range(first, first + points.nbytes, stride)]
+    return np.reshape(values, points.shape[:-1])
+
+
+OPERATIONS: dict[str, Callable[..., Array]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "square": np.square,
+    "reciprocal": np.reciprocal,
+    "power": np.power,
+    "sqrt": np.sqrt,
+    "length": np.sqrt,  # of a sum of squares, so that squaring undoes it
+    "inverse_length": lambda x: 1 / np.sqrt(x),
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "atan": np.arctan,
+    "erf": _special("erf"),
+    "erfc": _special("erfc"),
+    "abs": np.abs,
+    "sign": np.sign,
+    "min": np.minimum,
+    "max": np.maximum,
+    "keldysh": keldysh,
+    "soft_coulomb": soft_coulomb,
+    "external": _external,
+}

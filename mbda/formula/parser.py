@@ -1,0 +1,185 @@
+"""Text to expression graph. Only the names listed here or by the caller mean anything."""
+
+import math
+import re
+from collections.abc import Callable, Collection
+from functools import reduce
+from typing import NamedTuple, NoReturn
+
+from mbda.errors import InputError, suggestion
+from mbda.formula.graph import Expr, apply, number, symbol
+
+MAX_LENGTH = 10_000
+MAX_NESTING = 60
+
+# What a PDF or a word processor puts in place of plain characters, one for one so that positions hold.
+TYPOGRAPHY = str.maketrans(
+    "\u2212\u2010\u2011\u2012\u2013\u2014\u00d7\u00b7\u22c5\u2217\u00a0\u2009\u202f", "------****   "
+)
+
+
+def _cosh(x: Expr) -> Expr:
+    return (apply("exp", x) + apply("exp", -x)) / 2
+
+
+def _asin(x: Expr) -> Expr:
+    return 2 * apply("atan", x / (1 + (1 - x**2) ** 0.5))
+
+
+def _atan2(y: Expr, x: Expr) -> Expr:
+    side = apply("sign", apply("sign", y) + 0.5)
+    return side * (math.pi / 2 - apply("atan", x / apply("abs", y)))
+
+
+def _direct(op: str) -> Callable[[Expr], Expr]:
+    return lambda x: apply(op, x)
+
+
+_OF_ONE: dict[str, Callable[[Expr], Expr]] = {
+    **{op: _direct(op) for op in ("sqrt", "exp", "log", "sin", "cos", "tanh", "atan", "erf", "erfc")},
+    "abs": _direct("abs"),
+    "sign": _direct("sign"),
+    "ln": _direct("log"),
+    "log10": lambda x: apply("log", x) / math.log(10),
+    "tan": lambda x: apply("sin", x) / apply("cos", x),
+    "asin": _asin,
+    "acos": lambda x: math.pi / 2 - _asin(x),
+    "cosh": _cosh,
+    "sinh": lambda x: apply("tanh", x) * _cosh(x),
+    "sech": lambda x: 1 / _cosh(x),
+    "step": lambda x: (1 + apply("sign", x)) / 2,
+}
+_OF_TWO: dict[str, Callable[[Expr, Expr], Expr]] = {"pow": Expr.__pow__, "atan2": _atan2}
+FUNCTIONS = (*_OF_ONE, *_OF_TWO, "min", "max")
+
+NAME = r"[^\W\d][^\W\u00b2\u00b3\u00b9\u2070-\u2079]*"
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<mark>\*\*|\S)"
+)
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+def parse(text: str, names: Collection[str], key: str) -> Expr:
+    """The graph of `text`, in which `names` may appear as symbols. Errors name the config `key`."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"{key}: the formula has {len(text)} characters; the limit is {MAX_LENGTH}.")
+    return _Parser(text.translate(TYPOGRAPHY), names, key).formula()
+
+
+class _Parser:
+    """Recursive descent: sums of products of signed powers, with ^ binding to the right."""
+
+    def __init__(self, text: str, names: Collection[str], key: str) -> None:
+        self.text, self.names, self.key = text, names, key
+        self.tokens = [_Token(str(m.lastgroup), m.group(), m.start()) for m in _TOKEN.finditer(text)]
+        self.tokens.append(_Token("end", "", len(text)))
+        self.index = self.depth = 0
+
+    def formula(self) -> Expr:
+        result = self.sum()
+        self.close("")
+        return result
+
+    def sum(self) -> Expr:
+        result = self.product()
+        while operator := self.take("+", "-"):
+            term = self.product()
+            result = self.finite(result + term if operator.text == "+" else result - term, operator)
+        return result
+
+    def product(self) -> Expr:
+        result = self.signed()
+        while operator := self.take("*", "/"):
+            factor = self.signed()
+            if operator.text == "/":
+                factor = self.finite(1 / factor, operator)
+            result = self.finite(result * factor, operator)
+        return result
+
+    def signed(self) -> Expr:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            self.fail(self.tokens[self.index], f"the formula is nested more than {MAX_NESTING} deep.")
+        if sign := self.take("+", "-"):
+            result = self.signed() if sign.text == "+" else -self.signed()
+        else:
+            result = self.atom()
+            if operator := self.take("^", "**"):
+                result = self.finite(result ** self.signed(), operator)
+        self.depth -= 1
+        return result
+
+    def atom(self) -> Expr:
+        token = self.tokens[self.index]
+        if token.kind == "end":
+            self.fail(token, "the formula ends where a number, a name or '(' should follow.")
+        self.index += 1
+        if token.kind == "number":
+            return self.finite(number(float(token.text)), token)
+        if token.kind == "name":
+            return self.named(token)
+        if token.text != "(":
+            self.fail(token, f"found {token.text!r} where a number, a name or '(' should be.")
+        result = self.sum()
+        self.close(")")
+        return result
+
+    def named(self, token: _Token) -> Expr:
+        if token.text in self.names:
+            return symbol(token.text)
+        if token.text in ("pi", "\u03c0"):
+            return number(math.pi)
+        if token.text not in FUNCTIONS:
+            hint = suggestion(token.text, [*self.names, "pi", *FUNCTIONS])
+            self.fail(token, f"unknown name {token.text[:40]!r}. {hint} Constants go in [parameters].")
+        if not self.take("("):
+            self.fail(token, f"{token.text} is a function: write {token.text}(...).")
+        args = [self.sum()]
+        while token.text not in _OF_ONE and self.take(","):
+            args.append(self.sum())
+        self.close(")")
+        if token.text in _OF_ONE:
+            return self.finite(_OF_ONE[token.text](args[0]), token)
+        if len(args) < 2 or (token.text in _OF_TWO and len(args) > 2):
+            self.fail(token, f"{token.text} takes two arguments, not {len(args)}.")
+        combine = _OF_TWO.get(token.text, lambda a, b: apply(token.text, a, b))
+        return self.finite(reduce(combine, args), token)
+
+    def take(self, *marks: str) -> _Token | None:
+        token = self.tokens[self.index]
+        if token.text not in marks:
+            return None
+        self.index += 1
+        return token
+
+    def close(self, mark: str) -> None:
+        if self.take(mark):
+            return
+        before, token = self.tokens[self.index - 1], self.tokens[self.index]
+        if token.kind == "end":
+            self.fail(token, "a ')' is missing.")
+        if token.text == "," and before.kind == self.tokens[self.index + 1].kind == "number":
+            self.fail(token, "a decimal comma. Write a decimal point, as in 0.5.")
+        if token.text[0] in "\u00b2\u00b3\u00b9\u2074\u2075\u2076":
+            self.fail(token, "a superscript. Write powers with ^, as in x^2.")
+        if token.kind != "mark" or token.text == "(":
+            self.fail(token, f"an operator is missing. Write {before.text[:20]}*{token.text[:20]}.")
+        self.fail(token, f"unexpected {token.text!r}.")
+
+    def finite(self, result: Expr, token: _Token) -> Expr:
+        if result.op == "number" and not math.isfinite(result.value):
+            self.fail(token, "this constant is undefined, or beyond the limit of 1.8e308.")
+        return result
+
+    def fail(self, token: _Token, problem: str) -> NoReturn:
+        start = max(0, token.position - 50)
+        excerpt = "".join(c if c.isprintable() else " " for c in self.text[start : token.position + 25])
+        pointer = " " * (token.position - start) + "^"
+        raise InputError(
+            f"{self.key}, position {token.position + 1}: {problem}\n    {excerpt}\n    {pointer}"
+        )

@@ -1,0 +1,140 @@
+"""The kernel: branch, walk a leg and measure, one tile of walkers at a time while it is in cache.
+
+It is compiled once and serves every system, whose formulas it calls as `Program`s.
+"""
+
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.kernel.branch import choose_parents, inherit, rescale
+from mbda.kernel.cache import cached
+from mbda.kernel.guide import project
+from mbda.kernel.images import label_of
+from mbda.kernel.lanes import OPTIONS, TILE, convert, inlined, lane_numbers, lane_sum, rows, where
+from mbda.kernel.layout import (
+    CHUNK,
+    CUMULATIVE,
+    IMPORTANCE,
+    POSITION,
+    TALLIES,
+    TILES,
+    Leg,
+    Rules,
+    Scratch,
+    Tally,
+    Work,
+)
+from mbda.kernel.step import walk, weight
+
+
+def advance(
+    parents: Array,
+    children: Array,
+    offsets: Array,
+    tallies: Array,
+    start: int,
+    stop: int,
+    rules: Rules,
+    leg: Leg,
+    scratch: Scratch,
+) -> None:
+    """Make chunks `start` to `stop` of `children`, and a row of `tallies` for each."""
+    for chunk in range(start, stop):
+        first = (leg.first_child_chunk + chunk) * CHUNK
+        choose_parents(parents, offsets, leg, first, scratch.chosen)
+        tally = rows(scratch.values, 0)
+        for row in range(tallies.shape[1]):
+            tally[row] = 0.0
+
+        cumulative = 0.0
+        for tile in range(TILES):
+            state = children[chunk, tile]
+            work = workspace(state, scratch.values, rules)
+            walkers = lane_numbers() + (first + tile * TILE)
+            inherit(parents, scratch.chosen[tile * TILE :], state)
+            rescale(work, rules, walkers < leg.walkers)
+            if first + tile * TILE < leg.walkers:
+                walk(work, rows(scratch.noise, 0), rules, leg, walkers)
+            measure(work, rules)
+            for lane in range(TILE):
+                cumulative += state[IMPORTANCE, lane]
+                state[CUMULATIVE, lane] = cumulative
+
+        for row in range(tallies.shape[1]):
+            tallies[chunk, row] = lane_sum(tally[row])
+
+
+@inlined
+def measure(work: Work, rules: Rules) -> None:
+    """Tally the walker at the end of a leg, and set the importance on which it will branch."""
+    magnitude = convert(0.0, np.float64)
+    for row in range(rules.own_rows):
+        magnitude += abs(work.amplitude[row])
+    if rules.own_rows == len(rules.sectors):
+        for row in range(rules.own_rows):
+            work.tally[TALLIES + row] += work.amplitude[row]
+    else:
+        for index in range(len(rules.sectors)):
+            row = index % rules.own_rows
+            present = label_of(work) ^ rules.row_shifts[row] == rules.sectors[index]
+            work.tally[TALLIES + index] += where(present, work.amplitude[row], 0.0)
+
+    importance = project(work, rules) if rules.guide.address else magnitude
+    work.walker[IMPORTANCE] = importance
+    work.tally[Tally.AMPLITUDE] += weight(work, rules)
+    work.tally[Tally.MAGNITUDE] += magnitude
+    work.tally[Tally.IMPORTANCE_SQUARED] += importance * importance
+
+
+@inlined
+def workspace(state: Array, values: Array, rules: Rules) -> Work:
+    coordinates, sectors = len(rules.spread), len(rules.shifts)
+    previous = rows(values, TALLIES + len(rules.sectors))
+    survival = rows(previous, coordinates)
+    inputs = rows(survival, coordinates)
+    outputs = rows(inputs, 2 * coordinates + sectors)
+    sums = rows(outputs, coordinates + 3)
+    factors = rows(sums, coordinates + 3)
+    return Work(
+        rows(state, 0),
+        rows(state, POSITION),
+        rows(state, POSITION + coordinates),
+        previous,
+        survival,
+        inputs,
+        outputs,
+        sums,
+        factors,
+        rows(factors, sectors),
+        rows(values, 0),
+    )
+
+
+def new_scratch(rules: Rules) -> Scratch:
+    """Room for `workspace` and for the random numbers of one thread."""
+    coordinates, sectors = len(rules.spread), len(rules.shifts)
+    count = TALLIES + len(rules.sectors) + 6 * coordinates + 3 * sectors + 6
+    noise = aligned_zeros((4 * coordinates + 4, TILE), np.float32)
+    return Scratch(aligned_zeros((count, TILE)), noise, np.zeros(CHUNK, dtype=np.int64))
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, dtype=np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def compiled_kernel(*example: Any) -> Any:
+    """`advance` in machine code, for arguments of the same types as `example`."""
+    return _compile(tuple(map(numba.typeof, example)))
+
+
+@cache
+def _compile(signature: tuple[Any, ...]) -> Any:
+    return cached("kernel", lambda use: numba.njit(signature, cache=use, nogil=True, **OPTIONS)(advance))

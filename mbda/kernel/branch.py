@@ -1,0 +1,64 @@
+"""Branching by a comb: N evenly spaced teeth are laid over the walkers' cumulative importance.
+
+Each tooth makes one child of the walker it lands on. The population stays at N, and since a walker's
+expected number of children is proportional to its importance, nothing is capped or lost on average.
+"""
+
+import math
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.kernel.lanes import TILE, Lanes, inlined, where
+from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, TILES, Leg, Rules, Work
+
+
+@inlined
+def choose_parents(parents: Array, offsets: Array, leg: Leg, first_child: int, chosen: Array) -> None:
+    """Fill `chosen` with the place in `parents.flat` of the parent of each child in a chunk.
+
+    offsets[c] is the total importance before chunk c of the whole population.
+    """
+    flat, tile_size = parents.flat, parents.shape[2] * TILE
+    density = leg.walkers / offsets[-1]
+
+    def place(parent: int) -> int:
+        return (parent // TILE - leg.first_parent_chunk * TILES) * tile_size + parent % TILE
+
+    def children_up_to(parent: int) -> int:
+        cumulative = offsets[parent // CHUNK] + flat[place(parent) + CUMULATIVE * TILE]
+        return math.ceil(cumulative * density - leg.comb_offset) - first_child
+
+    parent, high = leg.first_parent_chunk * CHUNK, (leg.first_parent_chunk + len(parents)) * CHUNK - 1
+    while parent < high:
+        middle = (parent + high) // 2
+        parent, high = (parent, middle) if children_up_to(middle) > 0 else (middle + 1, high)
+
+    # Mark where each family starts and fill in the siblings after: no branch to mispredict.
+    for child in range(CHUNK):
+        chosen[child] = 0
+    child, wanted = 0, min(CHUNK, leg.walkers - first_child)
+    while child < wanted:
+        chosen[child] = place(parent)
+        child = children_up_to(parent)
+        parent += 1
+    latest = 0
+    for child in range(CHUNK):
+        latest = chosen[child] = max(latest, chosen[child])
+
+
+@inlined
+def inherit(parents: Array, chosen: Array, children: Array) -> None:
+    """Copy the chosen parents into one tile."""
+    flat = parents.flat
+    for lane in range(TILE):
+        for row in range(len(children)):
+            children[row, lane] = flat[np.uintp(chosen[lane] + row * TILE)]
+
+
+@inlined
+def rescale(work: Work, rules: Rules, exists: Lanes) -> None:
+    """Give each child an importance of 1. Lanes beyond the end of the population get no amplitude."""
+    scale = where(exists, 1.0 / work.walker[IMPORTANCE], 0.0)
+    for row in range(len(rules.row_shifts)):
+        work.amplitude[row] *= scale

@@ -1,0 +1,315 @@
+"""SIMD values for Numba, so that code written for one walker moves a whole tile of them.
+
+A `Lanes` value holds one number per walker of a tile and supports Python's arithmetic. `Rows` is a
+run of such values in memory. Both map straight to LLVM vectors, so no loop depends on the mood of an
+auto-vectoriser, and LLVM splits them to fit whichever registers the processor has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.typing import signature
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model
+
+Lanes: TypeAlias = Any
+Rows: TypeAlias = Any
+
+
+def target_features() -> str:
+    if config.CPU_FEATURES is not None:
+        return config.CPU_FEATURES
+    try:
+        return binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
+
+
+HAS_AVX512 = "+avx512f" in target_features()
+REGISTER = 8 if HAS_AVX512 else 4
+TILE = 4 * REGISTER  # four independent registers hide the latency of each instruction
+
+# No reference counting, no Python exceptions on division, and no fastmath, which would delete NaN checks.
+OPTIONS = {"_nrt": False, "error_model": "numpy"}
+inlined = register_jitable(forceinline=True, no_cfunc_wrapper=True, **OPTIONS)
+
+
+class LanesType(types.Type):
+    def __init__(self, dtype: Any, width: int = TILE) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Lanes({dtype}, {width})")
+
+
+class RowsType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Rows({dtype})")
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: LanesType) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
+
+
+@register_model(RowsType)
+class _RowsModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, rows: RowsType) -> None:
+        super().__init__(manager, rows, manager.lookup(rows.dtype).get_value_type().as_pointer())
+
+
+def broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: LanesType) -> Any:
+    """`value` as the LLVM vector of type `wanted`, repeating it in every lane if it is a scalar."""
+    if isinstance(given, LanesType):
+        return value
+    empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    first = builder.insert_element(
+        empty, context.cast(builder, value, given, wanted.dtype), cgutils.int32_t(0)
+    )
+    return builder.shuffle_vector(
+        first, empty, ir.Constant(ir.VectorType(cgutils.int32_t, wanted.width), None)
+    )
+
+
+def call_llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    function_type = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), args)
+
+
+def _llvm_maths(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *args: Any) -> Any:
+        vector = args[0].type
+        return call_llvm(
+            builder, f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}", vector, *args
+        )
+
+    return emit
+
+
+def _common_type(args: tuple[Any, ...]) -> LanesType | None:
+    vectors = {arg for arg in args if not isinstance(arg, types.Number | types.Boolean)}
+    only = vectors.pop() if len(vectors) == 1 else None
+    return only if isinstance(only, LanesType) else None
+
+
+def _define(function: Any, arity: int, emit: Callable[..., Any], compares: bool = False) -> None:
+    """Teach Numba `function` on lanes; `emit(builder, dtype, *vectors)` writes the instruction."""
+
+    @infer_global(function)
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, args: tuple[Any, ...], keywords: Any) -> Any:
+            lanes = _common_type(args)
+            if lanes is None or len(args) != arity:
+                return None
+            return signature(LanesType(types.boolean, lanes.width) if compares else lanes, *args)
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        lanes = next(arg for arg in call.args if isinstance(arg, LanesType))
+        vectors = [broadcast(context, builder, *pair, lanes) for pair in zip(values, call.args, strict=True)]
+        return emit(builder, lanes.dtype, *vectors)
+
+    lower_builtin(function, *[LanesType] * arity)(lower)
+    if arity == 2:
+        lower_builtin(function, LanesType, types.Number)(lower)
+        lower_builtin(function, types.Number, LanesType)(lower)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, dtype: Any, a: Any, b: Any) -> Any:
+        if isinstance(dtype, types.Float):
+            return getattr(builder, f"f{name}")(a, b, flags=["contract"])
+        if name == "shift":
+            return builder.ashr(a, b) if dtype.signed else builder.lshr(a, b)
+        return getattr(builder, name)(a, b)
+
+    return emit
+
+
+def _comparison(mark: str) -> Callable[..., Any]:
+    def emit(builder: Any, dtype: Any, a: Any, b: Any) -> Any:
+        if isinstance(dtype, types.Float):
+            return (builder.fcmp_unordered if mark == "!=" else builder.fcmp_ordered)(mark, a, b)
+        return (builder.icmp_signed if dtype.signed else builder.icmp_unsigned)(mark, a, b)
+
+    return emit
+
+
+_INSTRUCTIONS = {
+    "add": "add",
+    "sub": "sub",
+    "mul": "mul",
+    "truediv": "div",
+    "lshift": "shl",
+    "rshift": "shift",
+}
+for _name, _instruction in (_INSTRUCTIONS | {"and": "and_", "or": "or_", "xor": "xor"}).items():
+    _define(getattr(operator, f"__{_name}__"), 2, _arithmetic(_instruction))
+    _define(getattr(operator, f"__i{_name}__"), 2, _arithmetic(_instruction))
+for _name, _mark in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    _define(getattr(operator, _name), 2, _comparison(_mark), compares=True)
+_define(operator.neg, 1, lambda builder, dtype, x: builder.fneg(x))
+_define(abs, 1, lambda builder, dtype, x: _llvm_maths("fabs")(builder, x))
+
+
+@intrinsic
+def sqrt(typing: Any, x: Any) -> Any:
+    return x(x), lambda context, builder, call, values: _llvm_maths("sqrt")(builder, *values)
+
+
+@intrinsic
+def copysign(typing: Any, size: Any, sign: Any) -> Any:
+    lanes: Any = _common_type((size, sign))
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        vectors = [broadcast(context, builder, *pair, lanes) for pair in zip(values, call.args, strict=True)]
+        return _llvm_maths("copysign")(builder, *vectors)
+
+    return lanes(size, sign), lower
+
+
+@intrinsic
+def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
+    """`yes` in the lanes where `mask` holds, `no` in the others."""
+    lanes = _common_type((yes, no)) or LanesType(types.float64, mask.width)
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        choices = [broadcast(context, builder, values[i], call.args[i], lanes) for i in (1, 2)]
+        return builder.select(values[0], *choices)
+
+    return lanes(mask, yes, no), lower
+
+
+@intrinsic
+def any_lane(typing: Any, mask: Any) -> Any:
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], ir.IntType(mask.width))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), lower
+
+
+@intrinsic
+def lane_sum(typing: Any, x: Any) -> Any:
+    """The sum over lanes, pairwise and always in the same order."""
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        vector = values[0]
+        while (half := vector.type.count // 2) > 0:
+            halves = [extract(builder, vector, start, half) for start in (0, half)]
+            vector = builder.fadd(*halves)
+        return builder.extract_element(vector, cgutils.int32_t(0))
+
+    return x.dtype(x), lower
+
+
+def extract(builder: Any, vector: Any, start: int, count: int) -> Any:
+    indices = ir.Constant(ir.VectorType(cgutils.int32_t, count), list(range(start, start + count)))
+    return builder.shuffle_vector(vector, vector, indices)
+
+
+@intrinsic
+def convert(typing: Any, x: Any, to: Any) -> Any:
+    """The same numbers in another type. A scalar fills every lane of a tile."""
+    source, target = getattr(x, "dtype", x), to.dtype
+    lanes = LanesType(target, getattr(x, "width", TILE))
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        if not isinstance(x, LanesType):
+            return broadcast(context, builder, values[0], x, lanes)
+        if isinstance(source, types.Float):
+            cast = builder.fpext if target.bitwidth > source.bitwidth else builder.fptrunc
+        elif isinstance(target, types.Float):
+            cast = builder.sitofp if source.signed else builder.uitofp
+        else:
+            cast = builder.zext if target.bitwidth > source.bitwidth else builder.trunc
+        return cast(values[0], context.get_value_type(lanes))
+
+    return lanes(x, to), lower
+
+
+@intrinsic
+def reinterpret(typing: Any, x: Any, to: Any) -> Any:
+    """The same bits in another type of the same size."""
+    lanes = LanesType(to.dtype, x.width)
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(lanes))
+
+    return lanes(x, to), lower
+
+
+@intrinsic
+def lane_numbers(typing: Any) -> Any:
+    """0, 1, ..., TILE - 1."""
+    vector = ir.Constant(ir.VectorType(ir.IntType(64), TILE), list(range(TILE)))
+    return LanesType(types.uint64)(), lambda *_: vector
+
+
+@intrinsic
+def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
+    """Horner's rule, unrolled, for a tuple of coefficients in rising order."""
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        terms = cgutils.unpack_tuple(builder, values[1])
+        result, *rest = (broadcast(context, builder, term, coefficients.dtype, x) for term in terms[::-1])
+        for term in rest:
+            result = builder.fadd(
+                builder.fmul(result, values[0], flags=["contract"]), term, flags=["contract"]
+            )
+        return result
+
+    return x(x, coefficients), lower
+
+
+@intrinsic
+def rows(typing: Any, memory: Any, first: Any) -> Any:
+    """The rows of a contiguous array, or of other rows, from row `first` onwards."""
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        start = (
+            values[0]
+            if isinstance(memory, RowsType)
+            else context.make_array(memory)(context, builder, values[0]).data
+        )
+        return builder.gep(start, [builder.mul(values[1], cgutils.intp_t(TILE))])
+
+    return RowsType(memory.dtype)(memory, types.intp), lower
+
+
+def vector_at(builder: Any, start: Any, row: Any, width: int = TILE) -> Any:
+    """A pointer to the first `width` lanes of a row."""
+    element = builder.gep(start, [builder.mul(row, cgutils.intp_t(TILE))])
+    return builder.bitcast(element, ir.VectorType(start.type.pointee, width).as_pointer())
+
+
+@infer_global(operator.getitem)
+class _LoadTyping(AbstractTemplate):
+    def generic(self, args: tuple[Any, ...], keywords: Any) -> Any:
+        return LanesType(args[0].dtype)(args[0], types.intp) if isinstance(args[0], RowsType) else None
+
+
+@infer_global(operator.setitem)
+class _StoreTyping(AbstractTemplate):
+    def generic(self, args: tuple[Any, ...], keywords: Any) -> Any:
+        if isinstance(args[0], RowsType) and getattr(args[2], "dtype", args[0].dtype) == args[0].dtype:
+            return types.none(args[0], types.intp, args[2])
+        return None
+
+
+@lower_builtin(operator.getitem, RowsType, types.Integer)
+def _load(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    return builder.load(vector_at(builder, *values), align=4)
+
+
+@lower_builtin(operator.setitem, RowsType, types.Integer, types.Any)
+def _store(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    vector = broadcast(context, builder, values[2], call.args[2], LanesType(call.args[0].dtype))
+    builder.store(vector, vector_at(builder, *values[:2]), align=4)
+    return context.get_dummy_value()

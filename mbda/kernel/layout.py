@@ -1,0 +1,103 @@
+"""The data that the kernel works on.
+
+Walkers are stored as an array (chunks, tiles, rows, lanes). A row is one number per walker:
+
+    LABEL        the walls that absorb, one bit per coordinate
+    IMPORTANCE   the weight on which the walker branches
+    CUMULATIVE   the running total of importance within the chunk
+    POSITION...  the coordinates
+    then         the amplitudes, then anything that walkers merely inherit
+
+A chunk is the unit of work and of summation, which makes results independent of who computes them.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from mbda.arrays import Array
+from mbda.kernel.lanes import TILE, Rows
+from mbda.kernel.program import Program
+
+CHUNK = 256
+TILES = CHUNK // TILE
+LABEL, IMPORTANCE, CUMULATIVE, POSITION = range(4)
+
+
+class Tally(IntEnum):
+    """The sums that a leg reports for each chunk. The amplitude in each sector follows them."""
+
+    ENTERING = 0  # amplitude at the start of the leg
+    OPENED = 1  # after the opening half of the potential step
+    OFFERED = 2  # before absorption, over all steps
+    SURVIVED = 3  # after absorption, over all steps
+    CLOSING = 4  # before the closing half of the potential step
+    AMPLITUDE = 5  # at the end of the leg
+    MAGNITUDE = 6  # the same without signs
+    OVERLAP = 7  # with the trial function
+    LOCAL_ENERGY = 8  # overlap with H times the trial function
+    IMPORTANCE_SQUARED = 9
+    NEGATIVE_RATES = 10
+    UNGUIDED = 11  # walkers that have amplitude but no importance, as the trial function is zero
+    UNDEFINED = 12  # tiles that met a potential that is NaN or infinite
+
+
+TALLIES = len(Tally)
+
+
+class Rules(NamedTuple):
+    """The system and the method, as far as the kernel cares. K coordinates, S sectors to a class."""
+
+    time_step: float
+    steps: int  # in a leg, the stretch between two branchings
+    line_average: bool  # the potential is averaged along each step, not split between its ends
+    averaged: bool
+    spread: Array  # (K,) the standard deviation of a free step
+    walls: Array  # the coordinates that have a mirror
+    side: Array  # (K,) +1 or -1: where the domain lies
+    image_flips: Array  # (S,) the coordinates that each image reverses, as bits
+    shifts: Array  # (S,) label ^ shifts[m] is the sector at distance m from the walker's label
+    row_shifts: Array  # the shift of each row of amplitudes
+    own_rows: int  # how many of those are the walker's own: 1 or S. The rest are tags.
+    sectors: Array  # the labels of all sectors that are tallied
+    potential: Program  # (position, previous position) -> V on a batch of images
+    potential_batch: int
+    guide: Program  # (position, image amplitudes) -> overlap, sum of squares, gradient of the overlap
+    guide_batch: int
+    local_energy: Program  # (position, image amplitudes) -> overlap, sum of squares, overlap with H psi
+    local_energy_batch: int
+
+
+class Leg(NamedTuple):
+    """What changes from one leg to the next."""
+
+    number: int
+    key: int  # of the random numbers
+    reference_energy: float
+    walkers: int  # in the whole population
+    comb_offset: float  # in (0, 1)
+    first_parent_chunk: int  # of the population, that the array of parents starts with
+    first_child_chunk: int
+
+
+class Work(NamedTuple):
+    """One tile of walkers and the scratch rows used on it."""
+
+    walker: Rows
+    position: Rows
+    amplitude: Rows
+    previous: Rows  # (K) the position before the step
+    survival: Rows  # (K) at each wall, were it absorbing
+    inputs: Rows  # (2K + S) of a program
+    outputs: Rows  # (K + 3)
+    sums: Rows  # (K + 3) of outputs over batches
+    factors: Rows  # (S) one per image
+    images: Rows  # (S) the walker's amplitude on each image
+    tally: Rows
+
+
+class Scratch(NamedTuple):
+    """The memory that one thread works in."""
+
+    values: Array
+    noise: Array
+    chosen: Array

@@ -1,0 +1,77 @@
+"""The elementary functions that the step needs, on lanes. A call to libm would take one lane at a time."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.kernel.lanes import Lanes, convert, inlined, polynomial, reinterpret, where
+
+
+def fit(function: Callable[[Array], Array], low: float, high: float, degree: int) -> tuple[float, ...]:
+    """Coefficients of the polynomial that meets `function` at the Chebyshev points of an interval."""
+    series = np.polynomial.Chebyshev.interpolate(function, degree, domain=(low, high))
+    return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef))
+
+
+def economised(taylor: list[float], low: float, high: float, degree: int) -> tuple[float, ...]:
+    """A long Taylor series, shortened to `degree` with its error spread evenly over an interval."""
+    return fit(np.polynomial.Polynomial(taylor), low, high, degree)
+
+
+LN2 = math.log(2)
+LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # n * LN2_HIGH is exact
+
+# Adding one of these rounds to an integer, which then sits in the low bits of the float.
+ROUNDER = 1.5 * 2.0**52
+_EXPONENT_ROUNDER, _EXPONENT_ROUNDER_32 = ROUNDER + 1023, 1.5 * 2.0**23 + 127
+
+_EXP_TAIL = [1 / math.factorial(n) for n in range(2, 20)]
+_EXP = (1.0, 1.0, *economised(_EXP_TAIL, -LN2 / 2, LN2 / 2, 9))
+_EXP2_32 = fit(np.exp2, -0.5, 0.5, 6)
+_ATANH = (2.0, *economised([2 / n for n in range(3, 41, 2)], 0, 0.0295, 6))
+_LOG_32 = economised([(-1) ** n / (n + 1) for n in range(40)], -0.293, 0.415, 9)
+_SQRT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
+_SQRT_HALF_BITS_32 = int(np.float32(0.5**0.5).view(np.int32))
+
+
+@inlined
+def exp(x: Lanes) -> Lanes:
+    shifted = x * (1 / LN2) + _EXPONENT_ROUNDER
+    n = shifted - _EXPONENT_ROUNDER
+    power_of_two = reinterpret(reinterpret(shifted, np.int64) << 52, np.float64)
+    result = polynomial(x - n * LN2_HIGH - n * LN2_LOW, _EXP) * power_of_two
+    return where(x < -708.0, 0.0, where(x > 709.0, np.inf, result))
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    subnormal = x < 1e-300
+    bits = reinterpret(where(subnormal, x * 2.0**100, x), np.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = reinterpret(bits - (exponent << 52), np.float64)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    n = convert(convert(exponent, np.int32), np.float64) - where(subnormal, 100.0, 0.0)
+    result = n * LN2 + s * polynomial(s * s, _ATANH)
+    return where(x > 0.0, where(x < np.inf, result, x), where(x == 0.0, -np.inf, np.nan))
+
+
+@inlined
+def log_32(x: Lanes) -> Lanes:
+    """log(x) for positive, finite, single-precision x."""
+    bits = reinterpret(x, np.int32)
+    exponent = (bits - _SQRT_HALF_BITS_32) >> 23
+    excess = reinterpret(bits - (exponent << 23), np.float32) - 1.0
+    return convert(exponent, np.float32) * LN2 + excess * polynomial(excess, _LOG_32)
+
+
+@inlined
+def positive_tanh(x: Lanes) -> Lanes:
+    """tanh(x) for x >= 0. The part lost, 1 - tanh(x), is what matters, and is good to single precision."""
+    y = convert(x, np.float32) * (-2 / LN2)
+    y = where(y > -60.0, y, -60.0)
+    shifted = y + _EXPONENT_ROUNDER_32
+    power_of_two = reinterpret(reinterpret(shifted, np.int32) << 23, np.float32)
+    decay = polynomial(y - (shifted - _EXPONENT_ROUNDER_32), _EXP2_32) * power_of_two
+    return 1.0 - convert((decay + decay) / (1.0 + decay), np.float64)

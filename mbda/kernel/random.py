@@ -1,0 +1,62 @@
+"""Counter-based random numbers: each is a pure function of the seed, the walker and the step.
+
+The generator is Philox4x32-10, from Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as
+1, 2, 3" (2011). There is no state to share between threads or to store in a checkpoint.
+"""
+
+import math
+
+import numpy as np
+
+from mbda.kernel.lanes import Lanes, Rows, convert, inlined, polynomial, reinterpret, sqrt
+from mbda.kernel.maths import economised, log_32
+
+STEPS_PER_DRAW = 4  # one Philox block has four words, so drawing for four steps wastes none
+
+_WORD = 0xFFFFFFFF
+_SIN = economised([(-1) ** n / math.factorial(2 * n + 1) for n in range(12)], 0, 2.47, 4)
+_COS = economised([(-1) ** n / math.factorial(2 * n) for n in range(12)], 0, 2.47, 5)
+
+
+@inlined
+def philox(a: Lanes, b: Lanes, c: Lanes, d: Lanes, key: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Four random 32-bit words from a counter of four, which arrive in 64-bit lanes."""
+    key_low, key_high = np.uint64(key), np.uint64(key) >> np.uint64(32)
+    for _ in range(10):
+        first, second = (a & _WORD) * 0xD2511F53, (c & _WORD) * 0xCD9E8D57
+        a, b, c, d = (second >> 32) ^ b ^ key_low, second, (first >> 32) ^ d ^ key_high, first
+        key_low, key_high = key_low + np.uint64(0x9E3779B9), key_high + np.uint64(0xBB67AE85)
+    return convert(a, np.int32), convert(b, np.int32), convert(c, np.int32), convert(d, np.int32)
+
+
+@inlined
+def uniform(word: Lanes) -> Lanes:
+    """A single-precision number in (0, 1]."""
+    return (convert(reinterpret(word, np.uint32), np.float32) + 0.5) * 2.0**-32
+
+
+@inlined
+def normal_pair(radial: Lanes, angular: Lanes) -> tuple[Lanes, Lanes]:
+    """Box-Muller in single precision. The angle covers a half circle and its last bit picks which."""
+    radius = sqrt(-2.0 * log_32(uniform(radial)))
+    angle = convert(angular | 1, np.float32) * (np.pi * 2.0**-32)
+    cosine = reinterpret(polynomial(angle * angle, _COS), np.int32) ^ (angular << 31)
+    return radius * reinterpret(cosine, np.float32), radius * angle * polynomial(angle * angle, _SIN)
+
+
+@inlined
+def draw(
+    noise: Rows, coordinates: int, uniforms: bool, walkers: Lanes, leg: int, step: int, key: int
+) -> None:
+    """Fill `noise` for four steps: first a row of normals per step and coordinate, then a uniform per step."""
+    for block in range(coordinates + uniforms):
+        a, b, c, d = philox(
+            walkers, convert(leg, np.uint64), convert(step, np.uint64), convert(block, np.uint64), key
+        )
+        row = 4 * block
+        if block < coordinates:
+            noise[row], noise[row + 1] = normal_pair(a, b)
+            noise[row + 2], noise[row + 3] = normal_pair(c, d)
+        else:
+            noise[row], noise[row + 1] = uniform(a), uniform(b)
+            noise[row + 2], noise[row + 3] = uniform(c), uniform(d)

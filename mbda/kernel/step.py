@@ -1,0 +1,142 @@
+"""The step of the many-body diffusion algorithm: diffuse, absorb, switch, and weigh for branching.
+
+Read it as the life of one walker. Every value is really a tile of walkers side by side (see `lanes`),
+which is why choices between walkers are written with `where`.
+
+A walker has a position in the domain, a label whose bits are the walls that absorb it, and amplitudes.
+The paper's switching walker has one amplitude, its signed weight. An averaged walker has one for every
+sector of its class.
+"""
+
+import numpy as np
+
+from mbda.kernel.guide import steer
+from mbda.kernel.images import hadamard, label_of, potential_on_images
+from mbda.kernel.lanes import Lanes, Rows, convert, copysign, inlined, reinterpret, rows, where
+from mbda.kernel.layout import LABEL, Leg, Rules, Tally, Work
+from mbda.kernel.maths import exp, positive_tanh
+from mbda.kernel.random import STEPS_PER_DRAW, draw
+
+ROUNDING = 1e-10  # a rate this far below zero, relative to staying put, is counted as negative
+
+
+@inlined
+def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> None:
+    """One leg: half a potential step, then whole steps, of which the last has half a potential step.
+
+    The walkers thus end between the two halves, where they sample psi to second order in the time step.
+    """
+    coordinates = len(rules.spread)
+    switching = len(rules.shifts) > 1 and not rules.averaged
+    work.tally[Tally.ENTERING] += weight(work, rules)
+    for step in range(rules.steps + 1):
+        turn = step % STEPS_PER_DRAW
+        if turn == 0:
+            draw(noise, coordinates, switching, walkers, leg.number, step, leg.key)
+        if step > 0:
+            diffuse(work, rules, rows(noise, turn * coordinates))
+            absorb(work, rules)
+        if step == rules.steps:
+            work.tally[Tally.CLOSING] += weight(work, rules)
+
+        if rules.line_average:
+            time = rules.time_step if step > 0 else 0.0
+        else:
+            time = rules.time_step if 0 < step < rules.steps else rules.time_step / 2
+        if time > 0:
+            if not potential_on_images(work, rules):
+                work.tally[Tally.UNDEFINED] += 1.0
+                return  # leaving the walker where it happened
+            for image in range(len(rules.shifts)):
+                work.factors[image] = exp((leg.reference_energy - work.factors[image]) * time)
+            if switching:
+                switch(work, rules, convert(noise[STEPS_PER_DRAW * coordinates + turn], np.float64))
+            else:
+                mix(work, rules)
+        if step == 0:
+            work.tally[Tally.OPENED] += weight(work, rules)
+
+
+@inlined
+def diffuse(work: Work, rules: Rules, normals: Rows) -> None:
+    """Take a free Gaussian step, and reflect it back into the domain."""
+    for k in range(len(rules.spread)):
+        work.previous[k] = work.position[k]
+        work.position[k] += convert(normals[k], np.float64) * rules.spread[k]
+    if rules.guide.address:
+        steer(work, rules, normals)
+    for k in rules.walls:
+        work.position[k] = copysign(work.position[k], rules.side[k])
+
+
+@inlined
+def absorb(work: Work, rules: Rules) -> None:
+    """Keep the part of each amplitude whose path touched none of its absorbing walls.
+
+    Between distances a and b from a wall that part is tanh(m a b / dt): the ratio of the absorbing to the
+    reflecting propagator, which includes the paper's crossing-recrossing correction exactly.
+    """
+    if len(rules.walls) == 0:
+        return
+    work.tally[Tally.OFFERED] += weight(work, rules)
+    for k in rules.walls:
+        work.survival[k] = positive_tanh(work.previous[k] * work.position[k] * (1 / rules.spread[k] ** 2))
+    for row in range(len(rules.row_shifts)):
+        absorbing = label_of(work) ^ rules.row_shifts[row]
+        amplitude = work.amplitude[row]
+        for k in rules.walls:
+            amplitude = where((absorbing & (1 << k)) != 0, amplitude * work.survival[k], amplitude)
+        work.amplitude[row] = amplitude
+    work.tally[Tally.SURVIVED] += weight(work, rules)
+
+
+@inlined
+def switch(work: Work, rules: Rules, uniform: Lanes) -> None:
+    """Jump by shifts[m] with probability |M_m| / sum |M|, and take on the weight sum |M| and M_m's sign."""
+    rates = rates_from_factors(work, rules)
+    total = rates[0]
+    for m in range(1, len(rules.shifts)):
+        total += abs(rates[m])
+
+    remaining, rate, shift = uniform * total - rates[0], rates[0], convert(0, np.int64)
+    for m in range(1, len(rules.shifts)):
+        reached = remaining > 0.0
+        rate, shift = where(reached, rates[m], rate), where(reached, rules.shifts[m], shift)
+        remaining -= abs(rates[m])
+
+    work.walker[LABEL] = reinterpret(label_of(work) ^ shift, np.float64)
+    for row in range(len(rules.row_shifts)):
+        work.amplitude[row] *= copysign(total, rate) * (1 / len(rules.shifts))
+
+
+@inlined
+def mix(work: Work, rules: Rules) -> None:
+    """Make every switch at once. On images, rather than sectors, that is a product with exp(-dt V)."""
+    sectors = len(rules.shifts)
+    for first in range(0, len(rules.row_shifts), sectors):
+        amplitude = rows(work.amplitude, first)
+        hadamard(amplitude, sectors)
+        for image in range(sectors):
+            amplitude[image] *= work.factors[image] * (1 / sectors)
+        hadamard(amplitude, sectors)
+    if sectors > 1:
+        rates_from_factors(work, rules)  # only to count the negative ones
+
+
+@inlined
+def rates_from_factors(work: Work, rules: Rules) -> Rows:
+    """Turn exp(-dt V) on the S images into S times the switching rates M_m, in place."""
+    rates = work.factors
+    hadamard(rates, len(rules.shifts))
+    for m in range(1, len(rules.shifts)):
+        work.tally[Tally.NEGATIVE_RATES] += where(rates[m] < rates[0] * -ROUNDING, 1.0, 0.0)
+    return rates
+
+
+@inlined
+def weight(work: Work, rules: Rules) -> Lanes:
+    """The walker's signed amplitude, summed over sectors."""
+    total = work.amplitude[0]
+    for row in range(1, rules.own_rows):
+        total += work.amplitude[row]
+    return total

@@ -1,0 +1,1 @@
+"""The physics of a config: coordinates, potential, natural scales and trial function."""

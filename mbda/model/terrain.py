@@ -1,0 +1,74 @@
+"""A walk downhill on the typed potential, to find its wells and any place where it has no bottom."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.errors import Caution
+from mbda.model.field import Field
+
+STARTS, TRIES, ROUNDS = 40, 10, 80
+FAR = 1e7
+
+
+class Terrain(NamedTuple):
+    wells: Array  # (K, n), lowest first
+    cautions: list[Caution]
+
+
+def explore(potential: Field) -> Terrain:
+    frame, random = potential.frame, np.random.default_rng(0)
+    reach = np.geomspace(0.03, 1000, STARTS)
+    points = random.normal(size=(frame.size, STARTS)) * reach
+    depths, strides = _heights(potential, points), reach / 2
+    rounds = ROUNDS * (1 + frame.size // 6)
+    columns = np.arange(STARTS)
+    for turn in range(rounds):
+        if turn == rounds // 2:
+            halfway = depths
+        lengths = strides * np.geomspace(0.1, 3, TRIES)[:, None] / np.sqrt(frame.size)
+        tries = points[:, None] + lengths * random.normal(size=(frame.size, TRIES, STARTS))
+        heights = _heights(potential, tries)
+        best = heights.argmin(axis=0)
+        lower = heights[best, columns] < depths
+        points = np.where(lower, tries[:, best, columns], points)
+        depths = np.where(lower, heights[best, columns], depths)
+        strides = np.where(lower, 1.5 * lengths[best, columns] * np.sqrt(frame.size), strides / 2).clip(
+            0, FAR
+        )
+
+    # A bounded potential levels off. One that is still plunging, far below where it began, is not.
+    start = np.abs(_heights(potential, random.normal(size=(frame.size, 64))))
+    typical = np.median(np.append(start[np.isfinite(start)], 1e-6))
+    distances = np.abs(points).max(axis=0)
+    plunging = (depths < -1e3 * typical) & (depths < 1.3 * np.minimum(halfway, 0)) | np.isneginf(depths)
+    plunging |= (depths < -1e6 * typical) & _is_a_spike(potential, points, depths, random)
+    cautions = []
+    if (plunging & (distances > 1e4)).any():
+        direction = points[:, np.argmax(plunging * distances)]
+        text = (
+            "The potential has no bottom: it falls without limit, for instance towards "
+            f"{frame.describe(direction)}. There is no ground state. Add a term that confines the particles."
+        )
+        cautions.append(Caution("no_bottom", text))
+    elif plunging.any():
+        place = frame.describe(points[:, np.argmin(np.where(plunging, distances, np.inf))].round(3) + 0.0)
+        text = (
+            f"system.potential has an attractive singularity at {place}, where the step's weight has no finite "
+            "mean and the energy cannot be trusted. Write Coulomb attraction with system.nuclei and the "
+            "particles' charges, which is calibrated, and keep only the finite remainder in the formula."
+        )
+        cautions.append(Caution("singularity", text))
+    usable = np.flatnonzero(np.isfinite(depths) & (distances < 1e4))
+    return Terrain(points[:, usable[np.argsort(depths[usable], kind="stable")]], cautions)
+
+
+def _heights(potential: Field, points: Array) -> Array:
+    values = potential(points)
+    return np.where(np.isnan(values), np.inf, values)
+
+
+def _is_a_spike(potential: Field, points: Array, depths: Array, random: np.random.Generator) -> Array:
+    """Whether the depth is gone a hair's breadth away, as when the walk has hit a pole to the last digit."""
+    return _heights(potential, points + 1e-5 * random.normal(size=points.shape)) > depths / 2

@@ -1,0 +1,113 @@
+"""Trial functions: their symmetry, the faults that would bias a result, and what the kernel needs of them."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.config.settings import Trial
+from mbda.errors import InputError
+from mbda.formula.calculus import KINKED_OPERATIONS, dependents, gradient, laplacian
+from mbda.formula.graph import Expr, symbol, total
+from mbda.model.field import Field, difference
+from mbda.model.hamiltonian import Hamiltonian
+from mbda.model.scales import Scales
+
+
+def read_trial(trial: Trial, scales: Scales) -> Field:
+    exact = scales.hamiltonian.exact
+    expression = exact.frame.formula(trial.psi, [*exact.values, *trial.parameters], "trial.psi")
+    psi = exact.with_expression(expression).with_values(dict(trial.parameters))
+    if fault := find_fault(psi, scales):
+        raise InputError(f"trial.psi: {fault}")
+    return psi
+
+
+def find_fault(psi: Field, scales: Scales) -> str | None:
+    """Why `psi` could bias the projected estimator, if it could."""
+    frame = psi.frame
+    if any(node.op in KINKED_OPERATIONS for node in dependents(psi.expression, frame.names)):
+        return (
+            "has a kink or a jump (abs, min, max, sign, step, or a distance in one dimension). That hides a "
+            "delta function from H psi and would bias the energy. Use a smooth form, such as sqrt(x^2 + 0.1)."
+        )
+    random = np.random.default_rng(6)
+    near = scales.cloud(512, random)
+    values = np.abs(psi(near))
+    if not np.isfinite(values).all():
+        return f"is NaN or infinite at {frame.describe(near[:, np.argmin(np.isfinite(values))])}."
+    if not 1e-120 < np.median(values) < 1e120:
+        return (
+            "is zero, or out of floating-point range, where the particles are. Check its exponents and scale."
+        )
+
+    # Carry off one particle at a time, then all together. A free centre of mass is no fault.
+    count = len(frame.particles)
+    movers = np.repeat(np.vstack([np.eye(count), np.ones(count)]), frame.dimensions, axis=1)
+    directions = random.normal(size=near.shape) * movers[np.arange(near.shape[1]) % len(movers)].T
+    for axis in scales.free_axes:
+        directions[frame.along(axis)] -= directions[frame.along(axis)].mean(axis=0)
+    directions /= np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
+    tails = []
+    for distance in (30, 300, 3000):
+        far = near + frame.from_cartesian @ directions * distance * scales.widths.max()
+        tails.append(
+            np.nan_to_num(np.abs(psi(far)), nan=0.0, posinf=1e200) * distance ** (frame.dimensions / 2)
+        )
+    if np.mean((tails[2] > 1e-6 * values.max()) & (tails[2] >= 0.9 * tails[1]) | (tails[1] >= 1e200)) > 0.02:
+        return "does not fall off at large distances, so it cannot be normalised. Give it a decaying factor."
+    return None
+
+
+def generic(psi: Field, trial: Trial) -> Field:
+    """`psi` with tunable parameters nudged, so that a symmetry of their first values is not relied on."""
+    if not trial.optimize:
+        return psi
+    nudges = np.random.default_rng(7).uniform(0.001, 0.01, len(trial.parameters))
+    pairs = zip(trial.parameters.items(), nudges, strict=True)
+    return psi.with_values({name: value + nudge * (abs(value) or 0.01) for (name, value), nudge in pairs})
+
+
+def character(psi: Field, flips: int, probes: Array) -> int:
+    """+1 or -1 if `psi` is even or odd under the reversal of `flips`, else 0."""
+    reflected = probes * psi.frame.signs(flips)
+    return next((sign for sign in (1, -1) if difference(psi, probes, reflected, sign) is None), 0)
+
+
+def projected(psi: Field, characters: Iterable[tuple[int, int]], probes: Array) -> Field | None:
+    """The part of `psi` with the given (flips, sign) symmetries, or None if it has no such part."""
+    for flips, sign in characters:
+        found = character(psi, flips, probes)
+        if found == -sign:
+            return None
+        if found == 0:
+            psi = psi.with_expression(psi.expression + sign * psi.frame.image(psi.expression, flips))
+    return psi
+
+
+def amplitude_names(count: int) -> list[str]:
+    return [f"amplitude {image}" for image in range(count)]
+
+
+def guide_outputs(psi: Field, flips: Sequence[int]) -> list[Expr]:
+    """Over the images `flips`: the overlap, the sum of psi^2, and the overlap's gradient."""
+    terms, squares = _terms(psi, flips)
+    return [total(terms), squares, *gradient(total(terms), psi.frame.names)]
+
+
+def energy_outputs(psi: Field, hamiltonian: Hamiltonian, flips: Sequence[int]) -> list[Expr]:
+    """Over the images `flips`: the overlap, the sum of psi^2, and the overlap with H psi."""
+    frame, potential = psi.frame, hamiltonian.exact.expression
+    terms, squares = _terms(psi, flips)
+    factors = {
+        name: hamiltonian.constant("kinetic", -0.5 / m)
+        for name, m in zip(frame.names, frame.masses, strict=True)
+    }
+    potential_part = total(term * frame.image(potential, g) for term, g in zip(terms, flips, strict=True))
+    return [total(terms), squares, laplacian(total(terms), factors) + potential_part]
+
+
+def _terms(psi: Field, flips: Sequence[int]) -> tuple[list[Expr], Expr]:
+    images = [psi.frame.image(psi.expression, g) for g in flips]
+    terms = [symbol(name) * image for name, image in zip(amplitude_names(len(images)), images, strict=True)]
+    return terms, total(image**2 for image in images)

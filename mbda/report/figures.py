@@ -1,0 +1,172 @@
+"""Figures of results. They are built without pyplot, so they need no screen and hold no global state."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mbda.arrays import Array
+from mbda.config.units import UNITS
+from mbda.errors import InputError
+from mbda.report.text import energy_text, printable
+
+if TYPE_CHECKING:
+    from mbda.analysis.extrapolate import Fit
+    from mbda.result import Histogram, Result
+
+TRACE_POINTS = 300
+MOST_CURVES = 8
+
+
+class _NotebookFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show only pyplot's figures unaided."""
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def plain(text: str) -> str:
+    """A user's text, such that Matplotlib does not read it as mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+    columns = count if count <= 3 else 2 if count == 4 else 3
+    rows = math.ceil(count / columns)
+    figure = _NotebookFigure(figsize=(max(4.4 * columns, 6.4), 3.4 * rows + 0.5), layout="constrained")
+    figure.suptitle(plain(title))
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def save(figure: Figure, path: Path) -> None:
+    try:
+        figure.savefig(path, dpi=110, format=path.suffix[1:] or "png")
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot save the figure as {path}: {error}") from None
+
+
+def result_figure(result: Result, units: str) -> Figure:
+    painters: list[Callable[[Axes], None]] = []
+    title, symbol = result.title, "K"
+    if result.kind == "run":
+        title, symbol = f"{title}   E = {energy_text(result.energy, result.error, units)}", "ψ"
+        painters.append(partial(draw_trace, result=result, units=units))
+        if len(result.series["sector_names"]) > 1:
+            painters.append(partial(draw_shares, result=result))
+        painters.append(partial(_draw_reblocking, result=result, units=units))
+    for name, histogram in result.histograms.items():
+        draw = partial(draw_density, histogram=histogram)
+        painters.append(partial(draw, values=histogram.psi, title=f"{name}: {symbol}, whole space"))
+        if histogram.psi_squared is not None:
+            painters.append(partial(draw, values=histogram.psi_squared, title=f"{name}: |ψ|²"))
+        if result.kind == "propagator":
+            for sector, values in list(histogram.psi_sectors.items())[:MOST_CURVES]:
+                painters.append(partial(draw, values=values, title=f"{name}: sector {sector}"))
+    figure, axes = panels(max(1, len(painters)), title + ("   (with warnings)" if result.warnings else ""))
+    for paint, panel in zip(painters, axes, strict=False):
+        paint(panel)
+    return figure
+
+
+def _smoothed(values: Array) -> Array:
+    block = max(1, len(values) // TRACE_POINTS)
+    count = len(values) // block
+    return values[: count * block].reshape(count, block, *values.shape[1:]).mean(axis=1)
+
+
+def draw_trace(axes: Axes, result: Result, units: str) -> None:
+    size, series = UNITS[units].size, result.series
+    time, energy = _smoothed(series["time"]), _smoothed(series["energy"]) / size
+    axes.plot(time, energy, linewidth=0.8)
+    axes.axvspan(0, result.equilibration, color="0.9", label="equilibration")
+    if result.energy is not None:
+        axes.axhline(result.energy / size, color="C1", label="mean")
+        late = energy[len(energy) // 2 :]
+        if 0 < (spread := float(np.std(late))) < math.inf:
+            axes.set_ylim(late.mean() - 6 * spread, late.mean() + 8 * spread)
+    axes.set(xlabel="imaginary time (1/Ha)", ylabel=f"energy ({units})", title="Energy")
+    axes.ticklabel_format(useOffset=False)
+    axes.legend(loc="upper right")
+
+
+def draw_shares(axes: Axes, result: Result) -> None:
+    series = result.series
+    time, shares = _smoothed(series["time"]), _smoothed(series["sector_shares"])
+    for place, index in enumerate(np.argsort(-np.abs(shares[len(shares) // 2 :]).sum(axis=0), kind="stable")):
+        style: dict[str, Any] = (
+            {"label": series["sector_names"][index]} if place < MOST_CURVES else {"color": "0.7", "zorder": 0}
+        )
+        axes.plot(time, shares[:, index], linewidth=1, **style)
+    if not result.sign_free:
+        axes.plot(time, np.abs(_smoothed(series["mean_sign"])), "k--", linewidth=1, label="mean sign")
+    axes.set(xlabel="imaginary time (1/Ha)", ylabel="share", title="Sectors")
+    axes.legend(fontsize="small", ncols=2)
+
+
+def _draw_reblocking(axes: Axes, result: Result, units: str) -> None:
+    size, (blocks, errors, uncertainties) = UNITS[units].size, result.series["reblocking"].T
+    leg_time = result.time_step * result.config["run"]["steps_per_leg"]
+    axes.errorbar(blocks * leg_time, errors / size, uncertainties / size, marker="o")
+    if result.error is not None:
+        axes.plot(result.block_time, result.error / size, "*", markersize=14, color="C1", label="reported")
+        axes.set_xscale("log")
+        axes.legend()
+    axes.set(xlabel="block length (1/Ha)", ylabel=f"error ({units})", title="Reblocking")
+
+
+def draw_density(axes: Axes, histogram: Histogram, values: Array, title: str) -> None:
+    if values.ndim == 3:
+        values = values[:, :, np.argmax(np.abs(values).sum(axis=(0, 1)))]
+        title += f", a slice of {histogram.axes[2]}"
+    axes.set(xlabel=plain(histogram.axes[0]), title=plain(title))
+    if not values.any():
+        axes.text(
+            0.5, 0.5, "zero: out of range, or\ncancelled by symmetry", ha="center", transform=axes.transAxes
+        )
+    elif values.ndim == 1:
+        axes.stairs(values, histogram.edges[0], linewidth=1.5)
+    else:
+        peak, signed = np.abs(values).max(), values.min() < -0.1 * values.max()
+        colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -peak} if signed else {"cmap": "Reds", "vmin": 0}
+        mesh = axes.pcolormesh(*histogram.edges[:2], values.T, vmax=peak, rasterized=True, **colours)
+        axes.figure.colorbar(mesh, ax=axes)
+        axes.set_ylabel(plain(histogram.axes[1]))
+
+
+def draw_points(axes: Axes, x: Sequence[Any], points: Sequence[dict[str, Any]], units: str) -> None:
+    energies, errors = (
+        np.array([point[key] for point in points], dtype=float) / UNITS[units].size
+        for key in ("energy", "error")
+    )
+    axes.errorbar(x, energies, errors, fmt="o", capsize=3)
+    doubted = [i for i, point in enumerate(points) if point["warnings"]]
+    if doubted:
+        axes.plot([x[i] for i in doubted], energies[doubted], "rx", markersize=11, label="with warnings")
+        axes.legend()
+    axes.set_ylabel(f"energy ({units})")
+    axes.ticklabel_format(axis="y", useOffset=False)
+
+
+def draw_extrapolation(axes: Axes, points: Sequence[dict[str, Any]], fit: Fit, units: str) -> None:
+    size, steps = UNITS[units].size, [point["time_step"] for point in points]
+    draw_points(axes, steps, points, units)
+    grid = np.linspace(0, max(steps), 100)
+    axes.plot(
+        grid,
+        fit.at(grid) / size,
+        color="0.4",
+        label="fit of order " + " and ".join(f"{o:g}" for o in fit.orders),
+    )
+    label = energy_text(fit.energy, fit.error, units)
+    axes.errorbar(0, fit.energy / size, fit.error / size, fmt="s", color="C1", capsize=3, label=label)
+    axes.set_xlabel("time step (1/Ha)")
+    axes.legend()

@@ -1,0 +1,69 @@
+"""Progress on stderr: a bar on a terminal, and sparse plain lines in a log."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from mbda.engine.control import Observer, Progress
+from mbda.report.text import energy_text
+
+
+def _details(progress: Progress, units: str) -> str:
+    age = f"imaginary time {progress.time:.4g}" if progress.time else ""
+    return (
+        age
+        if progress.energy is None
+        else f"{age}, E = {energy_text(progress.energy, progress.error, units)}"
+    )
+
+
+class _Log:
+    """A line for each new stage, and others at intervals that grow from ten seconds to ten minutes."""
+
+    def __init__(self, units: str) -> None:
+        self.units, self.started, self.next_line = units, time.monotonic(), 10.0
+        self.stages: set[str] = set()
+
+    def __call__(self, progress: Progress) -> None:
+        elapsed = time.monotonic() - self.started
+        if progress.stage in self.stages and elapsed < self.next_line:
+            return
+        self.stages.add(progress.stage)
+        self.next_line = elapsed + min(max(10.0, elapsed / 2), 600.0)
+        done = f" {progress.fraction:.0%}" if progress.fraction else ""
+        line = f"[{elapsed:6.1f} s] {progress.stage}{done}  {_details(progress, self.units)}"
+        with suppress(OSError):  # a log that is full or closed must not end the run
+            print(line.rstrip(), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def showing_progress(units: str) -> Iterator[Observer]:
+    if not sys.stderr.isatty():
+        yield _Log(units)
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(20),
+        bars.TaskProgressColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.fields[details]}", markup=False),
+    )
+    with bars.Progress(
+        *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
+    ) as display:
+        task = display.add_task("starting", total=None, details="")
+
+        def show(progress: Progress) -> None:
+            display.tasks[task].total = None if progress.fraction is None else 1
+            display.update(
+                task,
+                description=progress.stage,
+                completed=progress.fraction or 0,
+                details=_details(progress, units),
+            )
+
+        yield show

@@ -1,0 +1,117 @@
+"""Summaries as plain text. Nothing here is markup, so a title can be anything."""
+
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from mbda.config.units import UNITS
+from mbda.report.numbers import scaled, with_error
+
+Rows = list[tuple[str, str]]
+MOST_SECTORS_LISTED = 8
+
+
+def energy_text(value: float | None, error: float | None, units: str) -> str:
+    size = UNITS[units].size
+    return with_error(scaled(value, size), scaled(error, size)) + (f" {units}" if value is not None else "")
+
+
+def layout(title: str, rows: Iterable[tuple[str, str]]) -> str:
+    rows = list(rows)
+    width = max(len(label) for label, _ in rows) + 4
+    lines = [title] if title else []
+    for label, text in rows:
+        first = f"  {label}".ljust(width)
+        lines += textwrap.wrap(
+            text,
+            max(100, width + 40),
+            initial_indent=first,
+            subsequent_indent=" " * width,
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
+    return "\n".join(printable(line) for line in lines)
+
+
+def printable(text: str) -> str:
+    """Without the control characters that a terminal would obey; a stored file may come from anyone."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(printable("  ".join(map(str.ljust, line, widths)).rstrip()) for line in lines)
+
+
+def summary_rows(summary: Mapping[str, Any], units: str) -> Rows:
+    rows = _propagator_rows(summary) if summary["kind"] == "propagator" else _run_rows(summary, units)
+    action = "calibrated Trotter" if summary["action"] == "auto" else summary["action"]
+    rate = summary["walker_steps"] / max(summary["sampling_seconds"], 1e-9)
+    return [
+        *rows,
+        ("Method", f"{summary['scheme']} walkers, mirrors {summary['mirrors']}, {action} action"),
+        (
+            "Walkers",
+            f"{summary['walkers']:,} at time step {summary['time_step']:.6g}, seed {summary['seed']}",
+        ),
+        (
+            "Work",
+            f"{summary['walker_steps']:.3g} walker-steps in {summary['sampling_seconds']:.1f} s ({rate / 1e6:.3g} million/s)",
+        ),
+        (
+            "Status",
+            summary["status"] + (f" ({summary['stop_reason']})" if summary.get("stop_reason") else ""),
+        ),
+        *(("Note", note) for note in summary["notes"]),
+        *(("WARNING", warning) for warning in summary["warnings"]),
+    ]
+
+
+def _propagator_rows(summary: Mapping[str, Any]) -> Rows:
+    integrals = summary["integrals"].items()
+    return [
+        ("Propagator", f"from {summary['start']} over imaginary time {summary['time']:g}"),
+        ("Domain", summary["domain"]),
+        *((f"Integral of {name}", with_error(entry["mean"], entry["error"])) for name, entry in integrals),
+    ]
+
+
+def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
+    energy = energy_text(summary["energy"], summary["error"], units)
+    rows = [("Energy", energy + ("   NOT TO BE TRUSTED: see the warnings" if summary["warnings"] else ""))]
+    for name, entry in summary["estimators"].items():
+        rows.append((f"  {name}", energy_text(entry["mean"], entry["error"], units)))
+    rows += [
+        (f"<{name}>", with_error(entry["mean"], entry["error"]))
+        for name, entry in summary["observables"].items()
+    ]
+    rows.append(("State", summary["state"]))
+    if summary["mirrors"] != "none" and summary["estimators"]:
+        rows += [("Sectors", _shares(summary["sectors"])), ("Sign", _sign(summary))]
+    bias = summary.get("population_bias", {})
+    if summary["estimators"] and bias.get("correction") is not None:
+        left = energy_text(bias["remaining"], bias["remaining_error"], units)
+        rows.append(
+            ("Population bias", f"corrected by {bias['correction'] / UNITS[units].size:.1e}; {left} remains")
+        )
+    if summary["trial_parameters"]:
+        rows.append(
+            ("Trial", ", ".join(f"{name}={value:.6g}" for name, value in summary["trial_parameters"].items()))
+        )
+    times = "{duration:.4g} sampled after {equilibration:.4g}; relaxes in about {relaxation_time:.2g}"
+    return [*rows, ("Imaginary time", times.format_map(summary))]
+
+
+def _shares(sectors: Mapping[str, float | None]) -> str:
+    shares = {name: share for name, share in sectors.items() if share or (share == 0 and len(sectors) <= 4)}
+    largest = sorted(shares, key=lambda name: -abs(shares[name]))[:MOST_SECTORS_LISTED]
+    more = f"  and {len(shares) - len(largest)} more" if len(shares) > len(largest) else ""
+    return "  ".join(f"{name} {shares[name]:.1%}" for name in largest) + more
+
+
+def _sign(summary: Mapping[str, Any]) -> str:
+    if summary["sign_free"]:
+        return "sign-free: no negative rates"
+    decay = f", decay rate {rate:.1e}" if (rate := summary["sign_decay_rate"]) is not None else ""
+    return f"mean {summary['mean_sign']:.3f}{decay}; {summary['negative_rates']:.3g} negative rates"

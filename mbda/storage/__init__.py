@@ -1,0 +1,1 @@
+"""The HDF5 format, and writing it so that a killed job never leaves a broken file."""

@@ -1,0 +1,1 @@
+"""Mirrors, images, sectors, classes and the domain, all derived from the potential."""

@@ -1,0 +1,59 @@
+"""Groups of reflections. An element is the set of coordinates it reverses, so products are XORs."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.model.field import Field, difference, same, typical_size
+
+
+def span(generators: Iterable[int]) -> Array:
+    """Every product of `generators`; bit i of an element's index says whether generator i is in it."""
+    elements = np.zeros(1, dtype=np.int64)
+    for generator in generators:
+        elements = np.concatenate([elements, elements ^ generator])
+    return elements
+
+
+def chi(labels: Array | int, elements: Array | int) -> Array:
+    """The character (-1)^popcount(label & element)."""
+    bits = np.asarray(labels & elements, dtype=np.int64)
+    for shift in (32, 16, 8, 4, 2, 1):
+        bits = bits ^ bits >> shift
+    return 1 - 2 * (bits & 1)
+
+
+def generators_of(elements: Array) -> list[int]:
+    """Some of `elements` from which all the others can be made."""
+    chosen, reduced = [], elements
+    while reduced.any():
+        first = int(np.flatnonzero(reduced)[0])
+        chosen.append(int(elements[first]))
+        reduced = np.minimum(reduced, reduced ^ reduced[first])
+    return chosen
+
+
+def hadamard(values: Array) -> Array:
+    """The transform between sectors and images, along the first axis and without the factor 1/S."""
+    for level in range(len(values).bit_length() - 1):
+        low, high = values.reshape(-1, 2, 2**level, *values.shape[1:]).swapaxes(0, 1)
+        values = np.stack([low + high, low - high], axis=1).reshape(values.shape)
+    return values
+
+
+def symmetries(fields: Sequence[Field], candidates: Array, probes: Array) -> Array:
+    """Those of the group `candidates` that leave each of `fields` unchanged at every probe."""
+    for field in fields:
+        signs, typical = field.frame.signs, typical_size(field(probes))
+        while True:
+            tests = (difference(field, probes, probes * signs(g)) for g in generators_of(candidates))
+            witness = next((index for index in tests if index is not None), None)
+            if witness is None:
+                break
+            point = probes[:, [witness]]
+            kept = same(field(point), field(point * signs(candidates)), typical)
+            if kept.all():  # a difference at the very edge of rounding
+                probes = np.delete(probes, witness, axis=1)
+            candidates = candidates[kept]
+    return candidates

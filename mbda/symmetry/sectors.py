@@ -1,0 +1,119 @@
+"""How a set of mirrors divides a system into images, sectors and classes, and where its domain lies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.config.settings import AXES
+from mbda.model.field import Field
+from mbda.model.frame import Frame, bits_of
+from mbda.symmetry.group import chi, generators_of, hadamard, span, symmetries
+
+ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class Sectors:
+    frame: Frame
+    mirrors: str
+    walls: list[int]  # the coordinates that have a mirror
+    symmetries: Array  # the reflections that leave V unchanged
+    image_flips: Array  # (S,) one reflection for each distinct image of V
+    shifts: (
+        Array  # (S,) label ^ shifts are the sectors of a class; chi(shifts[m], image_flips[g]) is Hadamard's
+    )
+
+    @property
+    def count(self) -> int:
+        return len(self.shifts)
+
+    def classes(self) -> Array:
+        """One label for each class: that of its sector which is even on every image."""
+        reflected = int(np.bitwise_or.reduce(self.image_flips))
+        return span(1 << k for k in self.walls if not reflected >> k & 1)
+
+    def class_of(self, label: int) -> int:
+        return int(next(sector for sector in label ^ self.shifts if not (sector & self.image_flips).any()))
+
+    def of_classes(self, labels: list[int]) -> Array:
+        return (np.array(labels)[:, None] ^ self.shifts).ravel()
+
+    def characters(self, label: int) -> list[tuple[int, int]]:
+        """(reflection, sign) for a set of symmetries that determines the class."""
+        return [(g, int(chi(label, g))) for g in generators_of(self.symmetries)]
+
+    def name(self, label: int) -> str:
+        """The paper's name: s or a at a particle's own walls; b or f at a pair's, P before P-hat."""
+        frame, parts = self.frame, []
+        for particle in range(len(frame.particles)):
+            walls = [k for k in frame.coordinates_of(particle) if k in self.walls]
+            letters = "bf" if particle in frame.pairs or particle - 1 in frame.pairs else "sa"
+            if walls:
+                parts += [
+                    "/" if particle - 1 in frame.pairs else ",",
+                    *(letters[label >> k & 1] for k in walls),
+                ]
+        return "".join(parts[1:]) or "all"
+
+    def parities(self, label: int) -> dict[str, str]:
+        reversals = {AXES[axis]: bits_of(self.frame.along(axis)) for axis in range(self.frame.dimensions)}
+        return {
+            axis: "even" if chi(label, g) > 0 else "odd"
+            for axis, g in reversals.items()
+            if g in self.symmetries
+        }
+
+    def describe(self, label: int) -> str:
+        parities = ", ".join(f"{axis} {parity}" for axis, parity in self.parities(label).items())
+        first = self.name(min(label ^ self.shifts, key=lambda sector: (int(sector).bit_count(), sector)))
+        return f"{parities} (class of {first})" if parities else f"class of {first}"
+
+    def describe_domain(self, side: Array) -> str:
+        frame, conditions = self.frame, []
+        for k in self.walls:
+            particle, axis = divmod(k, frame.dimensions)
+            x, relation = AXES[axis], ">=" if side[k] > 0 else "<="
+            if particle in frame.pairs:
+                conditions.append(f"{x}{particle + 1} {relation} {x}{particle + 2}")
+            elif particle - 1 in frame.pairs:
+                conditions.append(f"{x}{particle} {relation} -{x}{particle + 1}")
+            else:
+                conditions.append(f"{x}{particle + 1 if len(frame.particles) > 1 else ''} {relation} 0")
+        return ", ".join(conditions) or "all space"
+
+
+def walls_of(frame: Frame, mirrors: str) -> list[int]:
+    if mirrors == "exchange":
+        return [k for first in frame.pairs for k in frame.coordinates_of(first)]
+    return list(range(frame.size)) if mirrors == "full" else []
+
+
+def derive_sectors(potential: Field, mirrors: str, probes: Array) -> Sectors:
+    walls = walls_of(potential.frame, mirrors)
+    group = span(1 << k for k in walls)
+    invariant = symmetries([potential], group, probes)
+
+    # The shifts are the labels that no symmetry tells apart. Give each generator of theirs a wall of its own.
+    shifts = group
+    for symmetry in generators_of(invariant):
+        shifts = shifts[chi(shifts, symmetry) > 0]
+    own_walls = [int(bit) for bit in np.unique(shifts & -shifts)[1:]]
+    generators = [int(shifts[shifts & sum(own_walls) == wall][0]) for wall in own_walls]
+    return Sectors(potential.frame, mirrors, walls, invariant, span(own_walls), span(generators))
+
+
+def find_domain(sectors: Sectors, potential: Field, time_step: float, probes: Array) -> tuple[Array, bool]:
+    """The side of each wall on which the fewest rates are negative, and whether none is at any probe."""
+    frame = sectors.frame
+    folded = probes[:, : max(256, 32768 // sectors.count)].copy()
+    folded[sectors.walls] = np.abs(folded[sectors.walls])
+    values = potential(frame.signs(sectors.image_flips)[:, :, None] * folded[:, None])
+    values = values[:, np.isfinite(values).all(axis=0)]
+    rates = hadamard(np.exp(-time_step * (values - values.min(axis=0))))
+    relative = np.where(np.abs(rates) > ROUNDING * rates[0], rates / rates[0], 0)
+
+    # Moving the domain onto image g multiplies M_m by chi_m(g).
+    best = int(np.argmax(hadamard(relative.sum(axis=1))))
+    sign_free = bool((chi(sectors.shifts, int(sectors.image_flips[best]))[:, None] * relative >= 0).all())
+    return frame.signs(int(sectors.image_flips[best]))[:, 0], sign_free

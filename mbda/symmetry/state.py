@@ -1,0 +1,136 @@
+"""The symmetry that a config asks of its state, the mirrors that can impose it, and the classes left open."""
+
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.config.settings import AXES, Settings
+from mbda.errors import InputError
+from mbda.model.field import Field, difference
+from mbda.model.frame import Frame, bits_of
+from mbda.symmetry.group import chi
+from mbda.symmetry.sectors import Sectors, derive_sectors, find_domain, walls_of
+
+MAX_MIRRORS = 16
+MAX_SECTORS = 1024
+
+
+class Demand(NamedTuple):
+    """psi(g q) = sign psi(q), where g reverses the coordinates in `flips`."""
+
+    flips: int
+    sign: int
+    key: str
+
+
+class Geometry(NamedTuple):
+    sectors: Sectors
+    side: Array
+    sign_free: bool
+
+
+def demands_of(settings: Settings, potential: Field, probes: Array) -> list[Demand]:
+    """The exchange symmetries and parities of a config, each checked against the potential."""
+    frame, demands = potential.frame, []
+    for index, (first, group) in enumerate(frame.groups):
+        key = f"system.particles[{index}].exchange"
+        for particle in range(first, first + group.count - 1) if group.exchange else ():
+            order = np.arange(frame.size).reshape(-1, frame.dimensions)
+            order[[particle, particle + 1]] = order[[particle + 1, particle]]
+            swapped = frame.from_cartesian @ frame.to_cartesian[order.ravel()] @ probes
+            if (where := difference(potential, probes, swapped)) is not None:
+                raise InputError(
+                    f"{key}: the potential is not symmetric under exchange of particles {particle + 1} and "
+                    f"{particle + 2}, for instance at {frame.describe(probes[:, where])}. Make system.potential "
+                    "treat them alike, or remove exchange."
+                )
+        if first in frame.pairs:
+            demands.append(
+                Demand(bits_of(frame.coordinates_of(first)), 1 - 2 * (group.exchange != "symmetric"), key)
+            )
+    for axis, parity in settings.state.parity.items():
+        flips, key = bits_of(frame.along(AXES.index(axis))), f"state.parity.{axis}"
+        if (where := difference(potential, probes, probes * frame.signs(flips))) is not None:
+            raise InputError(
+                f"{key}: the potential changes when {axis} is reversed, for instance at "
+                f"{frame.describe(probes[:, where])}, so its states have no such parity. Remove it, or centre "
+                f"the system on {axis} = 0."
+            )
+        demands.append(Demand(flips, 1 if parity == "even" else -1, key))
+    return demands
+
+
+def nodeless(demands: list[Demand]) -> bool:
+    """Whether the state is the overall ground state, which is positive and has every symmetry of V."""
+    return all(demand.sign > 0 for demand in demands)
+
+
+def can_impose(frame: Frame, mirrors: str, demand: Demand) -> bool:
+    return not demand.flips & ~bits_of(walls_of(frame, mirrors))
+
+
+def choose_geometry(
+    asked: str, demands: list[Demand], potential: Field, time_step: float, probes: Array, drifting: bool
+) -> Geometry:
+    """The asked mirrors, or the fewest that impose the state and are sign-free, or else the most.
+
+    With a `drifting` centre of mass, mirrors through the origin add nothing unless a parity needs them.
+    """
+    frame, chosen, refusal = potential.frame, None, ""
+    for mirrors in ("none", "exchange", "full") if asked == "auto" else (asked,):
+        unmet = [] if nodeless(demands) else [d for d in demands if not can_impose(frame, mirrors, d)]
+        count = len(walls_of(frame, mirrors))
+        if unmet:
+            refusal = f'"{mirrors}" has no walls that can impose {unmet[0].key}. Use "auto" or "full".'
+        elif count > MAX_MIRRORS:
+            refusal = f'"{mirrors}" needs {count} mirrors; the limit is {MAX_MIRRORS}. Use fewer particles.'
+        elif not (chosen and (chosen.sign_free or drifting)):
+            sectors = derive_sectors(potential, mirrors, probes)
+            if sectors.count <= MAX_SECTORS:
+                chosen = Geometry(sectors, *find_domain(sectors, potential, time_step, probes))
+            refusal = f'"{mirrors}" makes classes of {sectors.count} sectors; the limit is {MAX_SECTORS}.'
+    if chosen is None:
+        raise InputError(f"method.mirrors: {refusal}")
+    return chosen
+
+
+def open_classes(sectors: Sectors, demands: list[Demand]) -> list[int]:
+    labels = sectors.classes()
+    for demand in demands:
+        if can_impose(sectors.frame, sectors.mirrors, demand):
+            labels = labels[chi(labels, demand.flips) == demand.sign]
+    if not labels.size:
+        raise InputError(
+            f"{demands[-1].key}: no state has all of {', '.join(d.key for d in demands)} as given."
+        )
+    return labels.tolist()
+
+
+def contenders(sectors: Sectors, labels: list[int], potential: Field, probes: Array) -> list[int]:
+    """The classes among `labels` that could be the lowest, with one of each set that must be degenerate."""
+    if 0 in labels:
+        return [0]  # it holds the nodeless ground state
+
+    # Where a single mirror is a symmetry, making its wall absorb can only raise the energy.
+    lone = bits_of(k for k in sectors.walls if 1 << k in sectors.symmetries)
+    remaining, kept = np.array(sorted(labels, key=int.bit_count)), []
+    while remaining.size:
+        kept.append(lowest := int(remaining[0]))
+        extra = remaining ^ lowest
+        remaining = remaining[(extra & ~lone != 0) | (extra & lowest != 0)]
+
+    frame, orders = sectors.frame, []
+    for axes in permutations(range(frame.dimensions)):
+        order = np.arange(frame.size).reshape(-1, frame.dimensions)[:, axes].ravel()
+        if difference(potential, probes, probes[order]) is None:
+            orders.append(order)
+    distinct: list[int] = []
+    for label in kept:
+        twins = {
+            sectors.class_of(bits_of(k for k in sectors.walls if label >> int(o[k]) & 1)) for o in orders
+        }
+        if not twins.intersection(distinct):
+            distinct.append(label)
+    return distinct
