@@ -2,24 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from hashlib import blake2b
 from itertools import pairwise
 
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.engine.crew import Crew
 from mbda.engine.problem import Problem
 from mbda.engine.team import Team
 from mbda.engine.walkers import SLAB, Slab, row_ranges
 from mbda.errors import RunError
-from mbda.kernel.advance import aligned_zeros, compiled_kernel, new_scratch
+from mbda.kernel.advance import aligned_zeros
 from mbda.kernel.lanes import TILE
-from mbda.kernel.layout import CHUNK, CUMULATIVE, TALLIES, TILES, Leg, Tally
+from mbda.kernel.layout import CHUNK, CUMULATIVE, TALLIES, TILES, Job, Leg, Tally
 
 # In the operations of Problem.cost, which take about a tenth of a nanosecond each:
-LEAST_WORTH_A_THREAD = 2e6
-LONGEST_TASK = 2e8  # so that a signal is noticed promptly
+LEAST_WORTH_A_THREAD = 5e5
+LONGEST_JOB = 1e9  # so that a signal is noticed promptly
 
 
 class Population:
@@ -39,20 +39,8 @@ class Population:
 
         chunk_cost = CHUNK * self.rules.steps * problem.cost
         threads = max(1, min(threads, shape[0], int(shape[0] * chunk_cost / LEAST_WORTH_A_THREAD)))
-        self._tasks = _tapering(shape[0], threads, max(1, int(LONGEST_TASK / chunk_cost)))
-        self._scratch = [new_scratch(self.rules) for _ in range(threads)]
-        self._pool = ThreadPoolExecutor(max(1, threads - 1))
-        self._kernel = compiled_kernel(
-            self._state,
-            self._spare,
-            self._offsets,
-            self._tallies,
-            0,
-            0,
-            self.rules,
-            self._leg(0),
-            self._scratch[0],
-        )
+        self._chunks_per_job = threads * max(4, int(LONGEST_JOB / chunk_cost))
+        self._crew = Crew(threads, self._job(self._state, self._leg(0), 0))
 
     def slabs(self, of: Array | None = None) -> Iterator[Slab]:
         """This process's walkers."""
@@ -68,13 +56,14 @@ class Population:
             )
 
     def sample(self, count: int) -> tuple[Array, Array]:
-        """The positions (K, n) and importance (n) of about `count` walkers, spread over the population."""
+        """The positions (K, n) and sampling weights (n) of about `count` walkers, spread over the population."""
         picks = np.arange(0, self.walkers, max(1, self.walkers // count)) - self._first * CHUNK
         picks = picks[(picks >= 0) & (picks < len(self._state) * CHUNK)]
         rows = np.vstack(
             self.team.everyone(self._state[picks // CHUNK, picks % CHUNK // TILE, :, picks % TILE])
         ).T
-        return rows[self._ranges["position"]], rows[self._ranges["importance"]][0]
+        weights = rows[self._ranges["importance" if self.problem.psi else "amplitude"]]
+        return rows[self._ranges["position"]], np.abs(weights).sum(axis=0)
 
     def export(self) -> Iterator[dict[str, Array]]:
         """Every walker, slab by slab on the root, with one row of each array to a walker."""
@@ -99,22 +88,10 @@ class Population:
         If the leg fails, or `abandon()` turns true first, the walkers stay as they were.
         """
         parents, leg = self._parents()
-        tasks = iter(self._tasks)
-        interruptible = self.team.size == 1  # ranks can only stop together
-
-        def work(thread: int) -> bool:
-            for start, stop in tasks:
-                if interruptible and abandon():
-                    return False
-                scratch = self._scratch[thread]
-                self._kernel(
-                    parents, self._spare, self._offsets, self._tallies, start, stop, self.rules, leg, scratch
-                )
-            return True
-
-        helpers = [self._pool.submit(work, thread) for thread in range(1, len(self._scratch))]
-        if not all([work(0), *(helper.result() for helper in helpers)]):
-            return None
+        for start in range(0, len(self._state), self._chunks_per_job):
+            if self.team.size == 1 and abandon():  # ranks can only stop together
+                return None
+            self._crew.run(self._job(parents, leg, start))
 
         tallies = self.team.total(self._tallies.sum(axis=0))
         totals = self.team.join(self._spare[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
@@ -123,6 +100,10 @@ class Population:
         self._state, self._spare, self._offsets[1:] = self._spare, self._state, totals
         self.legs += 1
         return np.append(tallies, totals[-1]) / self.walkers
+
+    def _job(self, parents: Array, leg: Leg, start: int) -> Job:
+        stop = min(start + self._chunks_per_job, len(self._state))
+        return Job(parents, self._spare, self._offsets, self._tallies, start, stop, self.rules, leg)
 
     def _leg(self, first_parent_chunk: int) -> Leg:
         digest = blake2b(f"{self.seed} {self.legs}".encode(), digest_size=4).digest()
@@ -162,12 +143,3 @@ class Population:
             "The population collapsed: its weights overflowed or vanished. Check that the potential has a bottom "
             "and no attractive singularity, and lower run.time_step."
         )
-
-
-def _tapering(chunks: int, threads: int, longest: int) -> list[tuple[int, int]]:
-    """Ranges of chunks that shrink towards the end, so that threads finish together."""
-    cuts, shortest = [0], max(1, chunks // (16 * threads))
-    while (left := chunks - cuts[-1]) > 0:
-        share = left if threads == 1 else max(shortest, int(left / (1.3 * threads)))
-        cuts.append(cuts[-1] + min(share, longest, left))
-    return list(pairwise(cuts))

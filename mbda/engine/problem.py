@@ -15,6 +15,7 @@ from mbda.model.frame import previous
 from mbda.model.trial import amplitude_names, energy_outputs, guide_outputs
 from mbda.symmetry.group import chi, hadamard
 
+FORESIGHT = 4.0  # in the time scale of the strongest Coulomb pair. Smooth potentials gain nothing from any.
 LARGEST_BATCH_GRAPH = 1500  # nodes; beyond this, compiling costs more than sharing between images saves
 
 
@@ -54,11 +55,14 @@ class Problem:
         return Rules(
             time_step=study.time_step,
             steps=study.steps_per_leg,
+            foresight=FORESIGHT / (study.hamiltonian.coulomb_energy or np.inf),
             line_average=study.line_average,
             averaged=study.scheme == "averaged",
             spread=np.sqrt(study.time_step / self.frame.masses),
+            stiffness=self.frame.masses / study.time_step,
             walls=np.array(sectors.walls, dtype=np.int64),
             side=study.side.copy(),
+            image_bits=float(np.log2(sectors.count)),
             image_flips=sectors.image_flips,
             shifts=sectors.shifts,
             row_shifts=np.concatenate(

@@ -9,12 +9,12 @@ import numpy as np
 
 from mbda.config.settings import AXES, Settings
 from mbda.errors import Caution, InputError
-from mbda.model import trial
 from mbda.formula.calculus import dependents
+from mbda.model import trial
 from mbda.model.field import Field
 from mbda.model.frame import bits_of
-from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.gaussians import fit_scales
+from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.scales import Scales, find_free_axes
 from mbda.model.terrain import explore
 from mbda.symmetry import state
@@ -23,8 +23,7 @@ from mbda.symmetry.state import Demand
 
 MAX_SAMPLED_SECTORS = 4096
 MAX_CONTENDERS = 64
-LEG_IN_NATURAL_TIMES = 1.0
-LONGEST_LEG = 31  # with the opening half step, a multiple of the four steps that share a draw
+LONGEST_LEG = 63
 
 
 class Study:
@@ -72,9 +71,10 @@ class Study:
     @property
     def steps_per_leg(self) -> int:
         """Long enough to make branching cheap, short enough to keep the weights even."""
-        rate = math.hypot(*self.scales.frequencies, self.hamiltonian.coulomb_energy)
-        steps = round(min(LEG_IN_NATURAL_TIMES / (rate * self.time_step), LONGEST_LEG))
-        return self.settings.run.steps_per_leg or (steps | 3 if steps > 4 else max(steps, 1))
+        rate = math.hypot(*self.scales.frequencies / 2, self.hamiltonian.coulomb_energy)
+        steps = min(1 / (rate * self.time_step), LONGEST_LEG)
+        # With the opening half step, a leg then uses up whole draws of four steps.
+        return self.settings.run.steps_per_leg or (4 * round((steps + 1) / 4) - 1 if steps > 2 else 1)
 
     def trial_for(self, label: int) -> Field | None:
         """The part of the trial function that lies in a class, at the config's parameter values."""

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.kernel.board import claim, finish, post, posted_job
 from mbda.kernel.branch import choose_parents, inherit, rescale
 from mbda.kernel.cache import cached
 from mbda.kernel.guide import project
@@ -22,7 +23,7 @@ from mbda.kernel.layout import (
     POSITION,
     TALLIES,
     TILES,
-    Leg,
+    Job,
     Rules,
     Scratch,
     Tally,
@@ -31,41 +32,43 @@ from mbda.kernel.layout import (
 from mbda.kernel.step import walk, weight
 
 
-def advance(
-    parents: Array,
-    children: Array,
-    offsets: Array,
-    tallies: Array,
-    start: int,
-    stop: int,
-    rules: Rules,
-    leg: Leg,
-    scratch: Scratch,
-) -> None:
-    """Make chunks `start` to `stop` of `children`, and a row of `tallies` for each."""
-    for chunk in range(start, stop):
-        first = (leg.first_child_chunk + chunk) * CHUNK
-        choose_parents(parents, offsets, leg, first, scratch.chosen)
-        tally = rows(scratch.values, 0)
-        for row in range(tallies.shape[1]):
-            tally[row] = 0.0
+def advance(board: Array, leading: bool, job: Job, scratch: Scratch) -> None:
+    """Post `job` and see it done; or, as a helper, work on whichever jobs are posted."""
+    if leading:
+        post(board, job, job.stop - job.start)
+    ticket = claim(board, leading)
+    while ticket:
+        posted = posted_job(board, job)
+        make_chunk(posted, posted.stop - ticket, scratch)
+        finish(board)
+        ticket = claim(board, leading)
 
-        cumulative = 0.0
-        for tile in range(TILES):
-            state = children[chunk, tile]
-            work = workspace(state, scratch.values, rules)
-            walkers = lane_numbers() + (first + tile * TILE)
-            inherit(parents, scratch.chosen[tile * TILE :], state)
-            rescale(work, rules, walkers < leg.walkers)
-            if first + tile * TILE < leg.walkers:
-                walk(work, rows(scratch.noise, 0), rules, leg, walkers)
-            measure(work, rules)
-            for lane in range(TILE):
-                cumulative += state[IMPORTANCE, lane]
-                state[CUMULATIVE, lane] = cumulative
 
-        for row in range(tallies.shape[1]):
-            tallies[chunk, row] = lane_sum(tally[row])
+@inlined
+def make_chunk(job: Job, chunk: int, scratch: Scratch) -> None:
+    rules, leg = job.rules, job.leg
+    first = (leg.first_child_chunk + chunk) * CHUNK
+    choose_parents(job.parents, job.offsets, leg, first, scratch.chosen)
+    tally = rows(scratch.values, 0)
+    for row in range(job.tallies.shape[1]):
+        tally[row] = 0.0
+
+    cumulative = 0.0
+    for tile in range(TILES):
+        state = job.children[chunk, tile]
+        work = workspace(state, scratch.values, rules)
+        walkers = lane_numbers() + (first + tile * TILE)
+        inherit(job.parents, scratch.chosen[tile * TILE :], state)
+        rescale(work, rules, walkers < leg.walkers)
+        if first + tile * TILE < leg.walkers:
+            walk(work, rows(scratch.noise, 0), rules, leg, walkers)
+        measure(work, rules)
+        for lane in range(TILE):
+            cumulative += state[IMPORTANCE, lane]
+            state[CUMULATIVE, lane] = cumulative
+
+    for row in range(job.tallies.shape[1]):
+        job.tallies[chunk, row] = lane_sum(tally[row])
 
 
 @inlined
@@ -83,7 +86,7 @@ def measure(work: Work, rules: Rules) -> None:
             present = label_of(work) ^ rules.row_shifts[row] == rules.sectors[index]
             work.tally[TALLIES + index] += where(present, work.amplitude[row], 0.0)
 
-    importance = project(work, rules) if rules.guide.address else magnitude
+    importance = project(work, rules) if rules.guide.address else magnitude * work.walker[IMPORTANCE]
     work.walker[IMPORTANCE] = importance
     work.tally[Tally.AMPLITUDE] += weight(work, rules)
     work.tally[Tally.MAGNITUDE] += magnitude

@@ -9,8 +9,10 @@ import math
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.kernel.lanes import TILE, Lanes, inlined, where
+from mbda.kernel.lanes import TILE, Lanes, gather, inlined, rows, where
 from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, TILES, Leg, Rules, Work
+
+_TILE_BITS, _CHUNK_BITS = TILE.bit_length() - 1, CHUNK.bit_length() - 1
 
 
 @inlined
@@ -23,10 +25,11 @@ def choose_parents(parents: Array, offsets: Array, leg: Leg, first_child: int, c
     density = leg.walkers / offsets[-1]
 
     def place(parent: int) -> int:
-        return (parent // TILE - leg.first_parent_chunk * TILES) * tile_size + parent % TILE
+        return ((parent >> _TILE_BITS) - leg.first_parent_chunk * TILES) * tile_size + (parent & (TILE - 1))
 
     def children_up_to(parent: int) -> int:
-        cumulative = offsets[parent // CHUNK] + flat[place(parent) + CUMULATIVE * TILE]
+        before = offsets[np.uintp(parent >> _CHUNK_BITS)]
+        cumulative = before + flat[np.uintp(place(parent) + CUMULATIVE * TILE)]
         return math.ceil(cumulative * density - leg.comb_offset) - first_child
 
     parent, high = leg.first_parent_chunk * CHUNK, (leg.first_parent_chunk + len(parents)) * CHUNK - 1
@@ -39,7 +42,7 @@ def choose_parents(parents: Array, offsets: Array, leg: Leg, first_child: int, c
         chosen[child] = 0
     child, wanted = 0, min(CHUNK, leg.walkers - first_child)
     while child < wanted:
-        chosen[child] = place(parent)
+        chosen[np.uintp(child)] = place(parent)
         child = children_up_to(parent)
         parent += 1
     latest = 0
@@ -50,10 +53,10 @@ def choose_parents(parents: Array, offsets: Array, leg: Leg, first_child: int, c
 @inlined
 def inherit(parents: Array, chosen: Array, children: Array) -> None:
     """Copy the chosen parents into one tile."""
-    flat = parents.flat
-    for lane in range(TILE):
-        for row in range(len(children)):
-            children[row, lane] = flat[np.uintp(chosen[lane] + row * TILE)]
+    source, target = rows(parents, 0), rows(children, 0)
+    for row in range(len(children)):
+        if row != CUMULATIVE:
+            target[row] = gather(rows(source, row), chosen)
 
 
 @inlined

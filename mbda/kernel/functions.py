@@ -8,7 +8,18 @@ import numpy as np
 from scipy import special
 
 from mbda.formula import operations
-from mbda.kernel.lanes import Lanes, any_lane, copysign, inlined, polynomial, reinterpret, sqrt, where
+from mbda.kernel.lanes import (
+    HAS_AVX512,
+    Lanes,
+    any_lane,
+    copysign,
+    inlined,
+    polynomial,
+    reinterpret,
+    rough_inverse_sqrt,
+    sqrt,
+    where,
+)
 from mbda.kernel.maths import ROUNDER, economised, exp, fit, log
 
 _PI_PARTS = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)  # n * part is exact
@@ -18,8 +29,8 @@ _ATAN = economised([(-1) ** n / (2 * n + 1) for n in range(30)], 0, 0.172, 10)
 _ERF = fit(lambda y: special.erf(y**0.5) / y**0.5, 0, 1, 11)
 _ERFCX = fit(lambda t: special.erfcx(3 * (1 + t) / (1 - t)) * 6 / (1 - t), -1, 1, 22)
 
-CORE_REACH_SQUARED = 25.0  # beyond r = 5 core, erf(r/core) is 1 to within 2e-12
-_CORE = fit(lambda t: operations.soft_coulomb((t + 1) * CORE_REACH_SQUARED / 2, np.ones(1)), -1, 1, 28)
+CORE_REACH_SQUARED = 21.0  # in core radii; beyond it erf(r/core) is 1 to within 1e-10
+_CORE = fit(lambda t: operations.soft_coulomb((t + 1) * CORE_REACH_SQUARED / 2, np.ones(1)), -1, 1, 23)
 
 
 def _keldysh_regular_part(t: np.ndarray) -> np.ndarray:
@@ -88,8 +99,19 @@ def power(base: Lanes, exponent: Lanes) -> Lanes:
 
 
 @inlined
-def inverse_length(squared: Lanes) -> Lanes:
+def plain_inverse_length(squared: Lanes) -> Lanes:
     return 1.0 / sqrt(squared)
+
+
+@inlined
+def refined_inverse_length(squared: Lanes) -> Lanes:
+    """The same in a third of the time, from the series of (1 - miss)^(-1/2)."""
+    rough = rough_inverse_sqrt(squared)
+    miss = 1.0 - squared * rough * rough
+    return rough + rough * miss * polynomial(miss, (1 / 2, 3 / 8, 5 / 16))
+
+
+inverse_length = refined_inverse_length if HAS_AVX512 else plain_inverse_length
 
 
 @inlined

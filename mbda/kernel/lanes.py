@@ -210,8 +210,11 @@ def lane_sum(typing: Any, x: Any) -> Any:
 
 
 def extract(builder: Any, vector: Any, start: int, count: int) -> Any:
-    indices = ir.Constant(ir.VectorType(cgutils.int32_t, count), list(range(start, start + count)))
-    return builder.shuffle_vector(vector, vector, indices)
+    return builder.shuffle_vector(vector, vector, _indices(start, count))
+
+
+def _indices(start: int, count: int) -> Any:
+    return ir.Constant(ir.VectorType(cgutils.int32_t, count), list(range(start, start + count)))
 
 
 @intrinsic
@@ -256,16 +259,44 @@ def lane_numbers(typing: Any) -> Any:
 def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
     """Horner's rule, unrolled, for a tuple of coefficients in rising order."""
 
-    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
-        terms = cgutils.unpack_tuple(builder, values[1])
-        result, *rest = (broadcast(context, builder, term, coefficients.dtype, x) for term in terms[::-1])
-        for term in rest:
+    def horner(builder: Any, variable: Any, terms: list[Any]) -> Any:
+        if len(terms) > (
+            12 if x.dtype == types.float64 else 5
+        ):  # two chains of half the length, which the processor can overlap
+            square = builder.fmul(variable, variable)
+            terms = [horner(builder, square, terms[start::2]) for start in (0, 1)]
+        result = terms[-1]
+        for term in terms[-2::-1]:
             result = builder.fadd(
-                builder.fmul(result, values[0], flags=["contract"]), term, flags=["contract"]
+                builder.fmul(result, variable, flags=["contract"]), term, flags=["contract"]
             )
         return result
 
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        terms = cgutils.unpack_tuple(builder, values[1])
+        return horner(
+            builder, values[0], [broadcast(context, builder, t, coefficients.dtype, x) for t in terms]
+        )
+
     return x(x, coefficients), lower
+
+
+@intrinsic
+def rough_inverse_sqrt(typing: Any, x: Any) -> Any:
+    """1/sqrt(x) to 14 bits, in one instruction of AVX-512."""
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        parts = [extract(builder, values[0], start, REGISTER) for start in range(0, x.width, REGISTER)]
+        every_lane = ir.IntType(REGISTER)(-1)
+        parts = [
+            call_llvm(builder, "llvm.x86.avx512.rsqrt14.pd.512", p.type, p, p, every_lane) for p in parts
+        ]
+        while len(parts) > 1:
+            both = _indices(0, 2 * parts[0].type.count)
+            parts = [builder.shuffle_vector(*parts[i : i + 2], both) for i in range(0, len(parts), 2)]
+        return parts[0]
+
+    return x(x), lower
 
 
 @intrinsic
@@ -281,6 +312,22 @@ def rows(typing: Any, memory: Any, first: Any) -> Any:
         return builder.gep(start, [builder.mul(values[1], cgutils.intp_t(TILE))])
 
     return RowsType(memory.dtype)(memory, types.intp), lower
+
+
+@intrinsic
+def gather(typing: Any, source: Any, places: Any) -> Any:
+    """Lane i gets the number `places[i]` numbers on from the start of `source`."""
+    lanes = LanesType(source.dtype)
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        indices = context.make_array(places)(context, builder, values[1]).data
+        result = ir.Constant(context.get_value_type(lanes), ir.Undefined)
+        for lane in map(cgutils.int32_t, range(TILE)):
+            place = builder.load(builder.gep(indices, [lane]))
+            result = builder.insert_element(result, builder.load(builder.gep(values[0], [place])), lane)
+        return result
+
+    return lanes(source, places), lower
 
 
 def vector_at(builder: Any, start: Any, row: Any, width: int = TILE) -> Any:

@@ -49,11 +49,14 @@ class Rules(NamedTuple):
 
     time_step: float
     steps: int  # in a leg, the stretch between two branchings
+    foresight: float  # how far ahead, in imaginary time, branching looks
     line_average: bool  # the potential is averaged along each step, not split between its ends
     averaged: bool
     spread: Array  # (K,) the standard deviation of a free step
+    stiffness: Array  # (K,) 1 / spread^2
     walls: Array  # the coordinates that have a mirror
     side: Array  # (K,) +1 or -1: where the domain lies
+    image_bits: float  # log2(S)
     image_flips: Array  # (S,) the coordinates that each image reverses, as bits
     shifts: Array  # (S,) label ^ shifts[m] is the sector at distance m from the walker's label
     row_shifts: Array  # the shift of each row of amplitudes
@@ -77,6 +80,19 @@ class Leg(NamedTuple):
     comb_offset: float  # in (0, 1)
     first_parent_chunk: int  # of the population, that the array of parents starts with
     first_child_chunk: int
+
+
+class Job(NamedTuple):
+    """Make chunks `start` to `stop` of `children`, and a row of `tallies` for each."""
+
+    parents: Array
+    children: Array
+    offsets: Array  # the total importance before each chunk of the whole population, and after the last
+    tallies: Array
+    start: int
+    stop: int
+    rules: Rules
+    leg: Leg
 
 
 class Work(NamedTuple):

@@ -25,11 +25,13 @@ LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # n * LN2_HIGH i
 
 # Adding one of these rounds to an integer, which then sits in the low bits of the float.
 ROUNDER = 1.5 * 2.0**52
-_EXPONENT_ROUNDER, _EXPONENT_ROUNDER_32 = ROUNDER + 1023, 1.5 * 2.0**23 + 127
+_EXPONENT_ROUNDER, _ROUNDER_32 = ROUNDER + 1023, 1.5 * 2.0**23
 
 _EXP_TAIL = [1 / math.factorial(n) for n in range(2, 20)]
 _EXP = (1.0, 1.0, *economised(_EXP_TAIL, -LN2 / 2, LN2 / 2, 9))
-_EXP2_32 = fit(np.exp2, -0.5, 0.5, 6)
+_EXP2_TAIL = [LN2**n / math.factorial(n) for n in range(1, 20)]
+_EXP2 = (1.0, *economised(_EXP2_TAIL, -0.5, 0.5, 7))
+_EXP2_32 = (1.0, *economised(_EXP2_TAIL, -0.5, 0.5, 4))
 _ATANH = (2.0, *economised([2 / n for n in range(3, 41, 2)], 0, 0.0295, 6))
 _LOG_32 = economised([(-1) ** n / (n + 1) for n in range(40)], -0.293, 0.415, 9)
 _SQRT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
@@ -40,8 +42,8 @@ _SQRT_HALF_BITS_32 = int(np.float32(0.5**0.5).view(np.int32))
 def exp(x: Lanes) -> Lanes:
     shifted = x * (1 / LN2) + _EXPONENT_ROUNDER
     n = shifted - _EXPONENT_ROUNDER
-    power_of_two = reinterpret(reinterpret(shifted, np.int64) << 52, np.float64)
-    result = polynomial(x - n * LN2_HIGH - n * LN2_LOW, _EXP) * power_of_two
+    scale = reinterpret(reinterpret(shifted, np.int64) << 52, np.float64)
+    result = polynomial(x - n * LN2_HIGH - n * LN2_LOW, _EXP) * scale
     return where(x < -708.0, 0.0, where(x > 709.0, np.inf, result))
 
 
@@ -67,11 +69,24 @@ def log_32(x: Lanes) -> Lanes:
 
 
 @inlined
-def positive_tanh(x: Lanes) -> Lanes:
-    """tanh(x) for x >= 0. The part lost, 1 - tanh(x), is what matters, and is good to single precision."""
-    y = convert(x, np.float32) * (-2 / LN2)
+def power_of_two(y: Lanes) -> Lanes:
+    """2^y to 1e-12 for finite y, in half the time of `exp`.
+
+    Beyond 2^+-600 it levels off: at a weight that is nothing, or one that ends the run as an overflow.
+    """
+    y = where(y > -600.0, y, -600.0)
+    y = where(y < 600.0, y, 600.0)
+    shifted = y + ROUNDER
+    mantissa = reinterpret(polynomial(y - (shifted - ROUNDER), _EXP2), np.int64)
+    return reinterpret(mantissa + (reinterpret(shifted, np.int64) << 52), np.float64)
+
+
+@inlined
+def positive_tanh(x: Lanes, scale: float) -> Lanes:
+    """tanh(x scale) >= 0. The part lost, 1 - tanh, is what matters, and is good to single precision."""
+    y = convert(x * (scale * -2 / LN2), np.float32)
     y = where(y > -60.0, y, -60.0)
-    shifted = y + _EXPONENT_ROUNDER_32
-    power_of_two = reinterpret(reinterpret(shifted, np.int32) << 23, np.float32)
-    decay = polynomial(y - (shifted - _EXPONENT_ROUNDER_32), _EXP2_32) * power_of_two
+    shifted = y + _ROUNDER_32
+    mantissa = reinterpret(polynomial(y - (shifted - _ROUNDER_32), _EXP2_32), np.int32)
+    decay = reinterpret(mantissa + (reinterpret(shifted, np.int32) << 23), np.float32)
     return 1.0 - convert((decay + decay) / (1.0 + decay), np.float64)

@@ -12,9 +12,9 @@ import numpy as np
 
 from mbda.kernel.guide import steer
 from mbda.kernel.images import hadamard, label_of, potential_on_images
-from mbda.kernel.lanes import Lanes, Rows, convert, copysign, inlined, reinterpret, rows, where
-from mbda.kernel.layout import LABEL, Leg, Rules, Tally, Work
-from mbda.kernel.maths import exp, positive_tanh
+from mbda.kernel.lanes import Lanes, Rows, any_lane, convert, copysign, inlined, reinterpret, rows, where
+from mbda.kernel.layout import IMPORTANCE, LABEL, Leg, Rules, Tally, Work
+from mbda.kernel.maths import LN2, positive_tanh, power_of_two
 from mbda.kernel.random import STEPS_PER_DRAW, draw
 
 ROUNDING = 1e-10  # a rate this far below zero, relative to staying put, is counted as negative
@@ -35,7 +35,7 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> Non
             draw(noise, coordinates, switching, walkers, leg.number, step, leg.key)
         if step > 0:
             diffuse(work, rules, rows(noise, turn * coordinates))
-            absorb(work, rules)
+            reflect_and_absorb(work, rules)
         if step == rules.steps:
             work.tally[Tally.CLOSING] += weight(work, rules)
 
@@ -47,8 +47,9 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> Non
             if not potential_on_images(work, rules):
                 work.tally[Tally.UNDEFINED] += 1.0
                 return  # leaving the walker where it happened
-            for image in range(len(rules.shifts)):
-                work.factors[image] = exp((leg.reference_energy - work.factors[image]) * time)
+            if step == rules.steps:
+                work.walker[IMPORTANCE] = promise(work.factors[0], rules, leg)
+            boltzmann_factors(work, rules, time, leg.reference_energy)
             if switching:
                 switch(work, rules, convert(noise[STEPS_PER_DRAW * coordinates + turn], np.float64))
             else:
@@ -59,19 +60,17 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> Non
 
 @inlined
 def diffuse(work: Work, rules: Rules, normals: Rows) -> None:
-    """Take a free Gaussian step, and reflect it back into the domain."""
+    """Take a free Gaussian step."""
     for k in range(len(rules.spread)):
         work.previous[k] = work.position[k]
         work.position[k] += convert(normals[k], np.float64) * rules.spread[k]
     if rules.guide.address:
         steer(work, rules, normals)
-    for k in rules.walls:
-        work.position[k] = copysign(work.position[k], rules.side[k])
 
 
 @inlined
-def absorb(work: Work, rules: Rules) -> None:
-    """Keep the part of each amplitude whose path touched none of its absorbing walls.
+def reflect_and_absorb(work: Work, rules: Rules) -> None:
+    """Fold the step into the domain, and keep the part of each amplitude that touched no absorbing wall.
 
     Between distances a and b from a wall that part is tanh(m a b / dt): the ratio of the absorbing to the
     reflecting propagator, which includes the paper's crossing-recrossing correction exactly.
@@ -80,7 +79,8 @@ def absorb(work: Work, rules: Rules) -> None:
         return
     work.tally[Tally.OFFERED] += weight(work, rules)
     for k in rules.walls:
-        work.survival[k] = positive_tanh(work.previous[k] * work.position[k] * (1 / rules.spread[k] ** 2))
+        work.position[k] = reflected = copysign(work.position[k], rules.side[k])
+        work.survival[k] = positive_tanh(work.previous[k] * reflected, rules.stiffness[k])
     for row in range(len(rules.row_shifts)):
         absorbing = label_of(work) ^ rules.row_shifts[row]
         amplitude = work.amplitude[row]
@@ -88,6 +88,14 @@ def absorb(work: Work, rules: Rules) -> None:
             amplitude = where((absorbing & (1 << k)) != 0, amplitude * work.survival[k], amplitude)
         work.amplitude[row] = amplitude
     work.tally[Tally.SURVIVED] += weight(work, rules)
+
+
+@inlined
+def boltzmann_factors(work: Work, rules: Rules, time: float, reference_energy: float) -> None:
+    """Turn V on each image into exp(-time (V - reference_energy)) / S."""
+    for image in range(len(rules.shifts)):
+        exponent = (reference_energy - work.factors[image]) * (time / LN2)
+        work.factors[image] = power_of_two(exponent - rules.image_bits)
 
 
 @inlined
@@ -106,7 +114,7 @@ def switch(work: Work, rules: Rules, uniform: Lanes) -> None:
 
     work.walker[LABEL] = reinterpret(label_of(work) ^ shift, np.float64)
     for row in range(len(rules.row_shifts)):
-        work.amplitude[row] *= copysign(total, rate) * (1 / len(rules.shifts))
+        work.amplitude[row] *= copysign(total, rate)
 
 
 @inlined
@@ -117,7 +125,7 @@ def mix(work: Work, rules: Rules) -> None:
         amplitude = rows(work.amplitude, first)
         hadamard(amplitude, sectors)
         for image in range(sectors):
-            amplitude[image] *= work.factors[image] * (1 / sectors)
+            amplitude[image] *= work.factors[image]
         hadamard(amplitude, sectors)
     if sectors > 1:
         rates_from_factors(work, rules)  # only to count the negative ones
@@ -125,12 +133,25 @@ def mix(work: Work, rules: Rules) -> None:
 
 @inlined
 def rates_from_factors(work: Work, rules: Rules) -> Rows:
-    """Turn exp(-dt V) on the S images into S times the switching rates M_m, in place."""
+    """Turn the factors of the images into the switching rates M_m, in place."""
     rates = work.factors
     hadamard(rates, len(rules.shifts))
+    floor = rates[0] * -ROUNDING
     for m in range(1, len(rules.shifts)):
-        work.tally[Tally.NEGATIVE_RATES] += where(rates[m] < rates[0] * -ROUNDING, 1.0, 0.0)
+        if any_lane(rates[m] < floor):
+            work.tally[Tally.NEGATIVE_RATES] += where(rates[m] < floor, 1.0, 0.0)
     return rates
+
+
+@inlined
+def promise(potential: Lanes, rules: Rules, leg: Leg) -> Lanes:
+    """A rough forecast of the factor by which a walker's weight will grow.
+
+    Branching on weight times promise splits a walker before it gains weight rather than after. The children's
+    amplitudes make up for it, so any positive forecast is exact, and a good one is quieter.
+    """
+    gain = (leg.reference_energy - potential) * rules.foresight
+    return 1.0 + gain / (1.0 + where(gain > 0.0, gain * 0.125, -gain))  # from 0 to 9
 
 
 @inlined

@@ -1,0 +1,50 @@
+"""The threads that run the kernel."""
+
+import weakref
+from threading import Event, Thread, current_thread
+from typing import Any
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.kernel.advance import aligned_zeros, compiled_kernel, new_scratch
+from mbda.kernel.board import BOARD_SIZE, DISMISSED
+from mbda.kernel.layout import Job
+
+
+class Crew:
+    """The calling thread and `size - 1` helpers, for jobs of the same shape as `example`.
+
+    Between legs the helpers wait inside the kernel, since waking a thread can take as long as a whole leg.
+    """
+
+    def __init__(self, size: int, example: Job) -> None:
+        self._board, self._scratch = aligned_zeros((BOARD_SIZE,), np.int64), new_scratch(example.rules)
+        self._kernel = compiled_kernel(self._board, True, example, self._scratch)
+        self._alarm = Event()
+        arguments = (self._kernel, self._board, self._alarm, example)
+        helpers = [Thread(target=_help, args=arguments, daemon=True) for _ in range(size - 1)]
+        for helper in helpers:
+            helper.start()
+        weakref.finalize(self, _dismiss, helpers, self._board, self._alarm)
+
+    def run(self, job: Job) -> None:
+        if not self._alarm.is_set():
+            self._alarm.set()
+        self._kernel(self._board, True, job, self._scratch)
+
+
+def _help(kernel: Any, board: Array, alarm: Event, example: Job) -> None:
+    scratch = new_scratch(example.rules)
+    while not board[DISMISSED] and alarm.wait():
+        kernel(board, False, example, scratch)
+        alarm.clear()
+    alarm.set()  # for any helper that has gone to sleep since the dismissal
+
+
+def _dismiss(helpers: list[Thread], board: Array, alarm: Event) -> None:
+    board[DISMISSED] = 1
+    alarm.set()
+    if current_thread() not in helpers:
+        for helper in helpers:
+            helper.join()

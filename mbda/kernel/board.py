@@ -1,0 +1,101 @@
+"""A notice board in shared memory, from which threads take chunks without the interpreter lock.
+
+The leading thread posts a job and a number of chunks. Every thread takes chunks until none is left. A job
+is read only by a thread that holds one of its chunks, and the leader waits for every chunk, so a job can
+never change under a reader. Nothing waits for a helper that is asleep.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mbda.arrays import Array
+from mbda.kernel.lanes import inlined
+
+# Places on the board, an array of int64. Counters have a cache line each.
+UNCLAIMED, UNFINISHED, DISMISSED, JOB = 0, 8, 16, 24
+BOARD_SIZE = 512
+PATIENCE = 20_000  # turns of a waiting helper, some milliseconds in all, before it goes to sleep
+
+_let_others_run = types.ExternalFunction("sched_yield", types.int32())
+
+
+def _pointer(context: Any, builder: Any, call: Any, values: Any, place: Any) -> Any:
+    return builder.gep(context.make_array(call.args[0])(context, builder, values[0]).data, [place])
+
+
+def _atomic(operation: str) -> Any:
+    @intrinsic
+    def update(typing: Any, board: Any, place: Any, value: Any) -> Any:
+        """Change a counter indivisibly, and return what it was."""
+
+        def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+            return builder.atomic_rmw(
+                operation, _pointer(context, builder, call, values, values[1]), values[2], "seq_cst"
+            )
+
+        return types.int64(board, types.intp, types.int64), lower
+
+    return update
+
+
+_add, _store = _atomic("add"), _atomic("xchg")
+
+
+@intrinsic
+def _load(typing: Any, board: Any, place: Any) -> Any:
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        return builder.load_atomic(_pointer(context, builder, call, values, values[1]), "seq_cst", 8)
+
+    return types.int64(board, types.intp), lower
+
+
+def _job_pointer(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    assert context.get_abi_sizeof(values[1].type) <= 8 * (BOARD_SIZE - JOB)
+    return builder.bitcast(
+        _pointer(context, builder, call, values, cgutils.intp_t(JOB)), values[1].type.as_pointer()
+    )
+
+
+@intrinsic
+def _pin_up(typing: Any, board: Any, job: Any) -> Any:
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        builder.store(values[1], _job_pointer(context, builder, call, values))
+        return context.get_dummy_value()
+
+    return types.none(board, job), lower
+
+
+@intrinsic
+def posted_job(typing: Any, board: Any, like: Any) -> Any:
+    """The job on the board, which has the type of `like`."""
+    return like(board, like), lambda context, builder, *rest: builder.load(
+        _job_pointer(context, builder, *rest)
+    )
+
+
+@inlined
+def post(board: Array, job: Any, chunks: int) -> None:
+    _pin_up(board, job)
+    _store(board, UNFINISHED, chunks)
+    _store(board, UNCLAIMED, chunks)
+
+
+@inlined
+def claim(board: Array, leading: bool) -> int:
+    """How many chunks were unclaimed before this one; or 0 once the job is done, or a helper tires of waiting."""
+    turns = 0
+    while _load(board, UNFINISHED) > 0 if leading else turns < PATIENCE:
+        ticket = _add(board, UNCLAIMED, -1) if _load(board, UNCLAIMED) > 0 else 0
+        if ticket > 0:
+            return ticket
+        turns += 1 + PATIENCE * _load(board, DISMISSED)
+        _let_others_run()
+    return 0
+
+
+@inlined
+def finish(board: Array) -> None:
+    _add(board, UNFINISHED, -1)
