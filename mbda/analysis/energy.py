@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from mbda.analysis.equilibration import drift
+from mbda.analysis.equilibration import FEWEST_LEGS, drift
 from mbda.analysis.reblock import Estimate, Linear, estimate, ratio
 from mbda.analysis.series import Series
 from mbda.errors import Caution
 
 # In relaxation times:
 BLOCK, MEMORY, SHORTEST_RUN, SHORTEST_RUN_TO_STOP = 3, 4, 15, 40
-FEWEST_LEGS = 32
+FEWEST_EFFECTIVE_WALKERS = 10
 ALARM = 4.5  # errors; with few blocks a smaller number would alarm too many healthy runs
 
 
 class EnergyAnalysis:
-    def __init__(self, kept: Series, relaxation_time: float) -> None:
-        self.kept = kept
+    def __init__(self, kept: Series, relaxation_time: float, walkers: int) -> None:
+        self.kept, self.walkers = kept, walkers
         self.tau = max(relaxation_time / kept.leg_time, 1.0)  # in legs
         self.memory = kept.affordable_memory(math.ceil(MEMORY * self.tau))
         self.weights = weights = kept.control_weights(self.memory)
@@ -57,7 +57,11 @@ class EnergyAnalysis:
 
     def as_json(self) -> dict[str, Any]:
         estimators = {name: value.as_json() for name, value in self.estimators.items()}
-        estimators["flux"] |= {"outflow": self.outflow.value, "potential": self.potential.value}
+        estimators["flux"] |= {
+            "outflow": self.outflow.value,
+            "potential": self.potential.value,
+            "heavy_tailed": self.kept.guided,
+        }
         return {
             "energy": self.best.mean,
             "error": self.best.error,
@@ -113,11 +117,11 @@ class EnergyAnalysis:
 
     def _population_cautions(self) -> Iterator[Caution]:
         kept, remaining = self.kept, self.remaining_bias
-        evenness = float(np.min(kept["importance"] ** 2 / kept["importance_squared"]))
-        if evenness < 0.03:
+        evenness = kept["importance"] ** 2 / kept["importance_squared"]  # the effective share of the walkers
+        if evenness.min() < min(0.1, FEWEST_EFFECTIVE_WALKERS / self.walkers) or np.median(evenness) < 0.15:
             yield Caution(
                 "collapse",
-                f"The population collapsed: at one point only {evenness:.1%} of the walkers carried weight. Lower "
+                f"The population collapsed: at one point only {evenness.min():.2%} of the walkers carried weight. Lower "
                 "run.time_step, and check the potential for a singularity and the trial function for a tail "
                 "that falls too fast.",
             )

@@ -5,6 +5,8 @@ samples the true state, so the tuning cannot drift to an excited state, as varia
 trial function's own samples can.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mbda.arrays import Array
@@ -21,6 +23,12 @@ ROUNDS = 4
 PILOT_WALKERS = 2048
 MOST_SNAPSHOTS, FEWEST_SNAPSHOTS = 16, 3
 SETTLING_TIMES, LONGEST_SETTLING = 3, 600  # relaxation times; legs
+
+
+class Samples(NamedTuple):
+    positions: Array
+    amplitudes: Array  # on the images
+    relaxation_legs: float
 
 
 def optimise(study: Study, label: int, psi: Field, seed: int, control: Control) -> dict[str, float]:
@@ -48,44 +56,53 @@ def optimise(study: Study, label: int, psi: Field, seed: int, control: Control) 
             for slab in population.slabs():
                 positions.append(slab["position"].copy())
                 amplitudes.append(problem.unfold(slab["amplitude"], slab["label"][0]) / population.importance)
-        values = _least_variance(problem, psi, values, np.hstack(positions), np.hstack(amplitudes), control)
+        samples = Samples(
+            np.hstack(positions), np.hstack(amplitudes), sampler.relaxation_time / sampler.leg_time
+        )
+        values = _least_variance(problem, psi, values, samples, control)
         problem.psi = psi.with_values(values)
         population.rules = problem.rules()
     return values
 
 
 def _least_variance(
-    problem: Problem,
-    psi: Field,
-    start: dict[str, float],
-    positions: Array,
-    amplitudes: Array,
-    control: Control,
+    problem: Problem, psi: Field, start: dict[str, float], samples: Samples, control: Control
 ) -> dict[str, float]:
     from scipy.optimize import least_squares
 
-    def named(vector: Array) -> dict[str, float]:
-        return dict(zip(start, vector.tolist(), strict=True))
+    first = np.array(list(start.values()))
+    sizes = np.where(first != 0, np.maximum(np.abs(first), 0.01), 0.1)
 
-    def residuals(vector: Array) -> Array:
+    def stepped(step: Array) -> dict[str, float]:
+        return dict(zip(start, (first + step * sizes).tolist(), strict=True))
+
+    def overlaps(step: Array) -> tuple[Array, Array]:
         control.raise_if_stopped()
-        overlap, energy = problem.overlaps(psi.with_values(named(vector)), positions, amplitudes)
+        return problem.overlaps(psi.with_values(stepped(step)), samples.positions, samples.amplitudes)
+
+    # The part of the residual that follows the parameters' own shapes is smooth, so it persists for a
+    # relaxation time rather than a leg, and counts that much more. Without this, a weakly bound system
+    # would be tuned towards its dissociation threshold, where the variance per leg is least.
+    overlap = overlaps(0 * first)[0]
+    shapes = np.array(
+        [overlap, *((overlaps(step)[0] - overlap) / 1e-5 for step in 1e-5 * np.eye(len(first)))]
+    )
+    _, strengths, directions = np.linalg.svd(np.nan_to_num(shapes), full_matrices=False)
+    slow = directions[strengths > 1e-7 * strengths[0]] * samples.relaxation_legs**0.5
+
+    def residuals(step: Array) -> Array:
+        overlap, energy = overlaps(step)
         with np.errstate(all="ignore"):
             result = (energy - energy.sum() / overlap.sum() * overlap) / abs(overlap.mean())
+            result = np.append(result, slow @ result)
         return result if np.isfinite(result).all() else np.full(len(result), 1e30)
 
-    first = np.array(list(start.values()))
-    scale = float(np.linalg.norm(residuals(first))) + 1e-300
-    sizes = np.where(first != 0, np.maximum(np.abs(first), 0.01), 0.1)
-    fit = least_squares(
-        lambda step: residuals(first + step * sizes) / scale, 0 * first, max_nfev=12, ftol=1e-3
-    )
+    scale = float(np.linalg.norm(residuals(0 * first))) + 1e-300
+    fit = least_squares(lambda step: residuals(step) / scale, 0 * first, max_nfev=12, ftol=1e-3)
 
     # Back off if the best fit to these samples has a pole or a growing tail where there were none.
     for fraction in (1, 0.5, 0.25):
-        values = {
-            name: float(f"{value:.8g}") for name, value in named(first + fraction * fit.x * sizes).items()
-        }
+        values = {name: float(f"{value:.8g}") for name, value in stepped(fraction * fit.x).items()}
         if not find_fault(psi.with_values(values), problem.study.scales):
             return values
     return start

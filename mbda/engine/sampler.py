@@ -78,7 +78,7 @@ class Sampler:
         )
 
     def analysis(self) -> EnergyAnalysis:
-        return EnergyAnalysis(self.kept(), self.relaxation_time)
+        return EnergyAnalysis(self.kept(), self.relaxation_time, self.population.walkers)
 
     def signal_is_gone(self) -> bool:
         """Whether signs have cancelled, or turned over, since the last review but one."""

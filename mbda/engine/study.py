@@ -72,7 +72,8 @@ class Study:
     def steps_per_leg(self) -> int:
         """Long enough to make branching cheap, short enough to keep the weights even."""
         rate = math.hypot(*self.scales.frequencies / 2, self.hamiltonian.coulomb_energy)
-        steps = min(1 / (rate * self.time_step), LONGEST_LEG)
+        # A trial function is measured once a leg, and its weights are less even near nodes.
+        steps = min((0.6 if self.psi else 1) / (rate * self.time_step), LONGEST_LEG)
         # With the opening half step, a leg then uses up whole draws of four steps.
         return self.settings.run.steps_per_leg or (4 * round((steps + 1) / 4) - 1 if steps > 2 else 1)
 

@@ -41,13 +41,15 @@ def find_fault(psi: Field, scales: Scales) -> str | None:
             "is zero, or out of floating-point range, where the particles are. Check its exponents and scale."
         )
 
-    # Carry off one particle at a time, then all together. A free centre of mass is no fault.
-    count = len(frame.particles)
-    movers = np.repeat(np.vstack([np.eye(count), np.ones(count)]), frame.dimensions, axis=1)
-    directions = random.normal(size=near.shape) * movers[np.arange(near.shape[1]) % len(movers)].T
+    # Carry off one particle, or any cluster of them as a whole. A free centre of mass is no fault.
+    count, points = len(frame.particles), near.shape[1]
+    movers = random.random((count, points)) < random.random(points)
+    movers[random.integers(count, size=points), np.arange(points)] = True
+    directions = (movers[:, None] * random.normal(size=(frame.dimensions, points))).reshape(near.shape)
     for axis in scales.free_axes:
         directions[frame.along(axis)] -= directions[frame.along(axis)].mean(axis=0)
-    directions /= np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
+    sizes = np.linalg.norm(directions, axis=0)
+    near, directions = near[:, sizes > 1e-9], directions[:, sizes > 1e-9] / sizes[sizes > 1e-9]
     tails = []
     for distance in (30, 300, 3000):
         far = near + frame.from_cartesian @ directions * distance * scales.widths.max()

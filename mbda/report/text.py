@@ -81,7 +81,10 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
     energy = energy_text(summary["energy"], summary["error"], units)
     rows = [("Energy", energy + ("   NOT TO BE TRUSTED: see the warnings" if summary["warnings"] else ""))]
     for name, entry in summary["estimators"].items():
-        rows.append((f"  {name}", energy_text(entry["mean"], entry["error"], units)))
+        doubt = (
+            "   (rough: a drift leaves the tails of psi undersampled)" if entry.get("heavy_tailed") else ""
+        )
+        rows.append((f"  {name}", energy_text(entry["mean"], entry["error"], units) + doubt))
     rows += [
         (f"<{name}>", with_error(entry["mean"], entry["error"]))
         for name, entry in summary["observables"].items()
