@@ -11,10 +11,10 @@ from mbda.config.reader import Config, read_settings
 from mbda.config.settings import Settings
 from mbda.config.values import Entry
 from mbda.engine.control import Control, Observer, catching_signals
-from mbda.engine.job import claimed_output, run_job
 from mbda.engine.machine import default_threads
 from mbda.engine.team import Team, current_team, require_one_process
 from mbda.errors import InputError, Interrupted, RunError
+from mbda.jobs.run import claimed_output, run_job
 from mbda.report.progress import showing_progress
 from mbda.result import Result
 from mbda.storage import hdf5
@@ -68,7 +68,7 @@ def propagate(
     progress: bool = False,
 ) -> Result:
     """Sample the propagator that the config's [propagate] describes. Arguments are those of `run`."""
-    from mbda.engine import propagation
+    from mbda.jobs import propagation
 
     team = require_one_process("propagate")
     settings = read_settings(config, overrides)

@@ -106,7 +106,7 @@ def _job_arguments(
 def check(config: Path, assignments: tuple[str, ...], as_json: bool) -> None:
     """Validate CONFIG, and show what would be run."""
     from mbda.config.reader import read_settings
-    from mbda.engine.overview import overview
+    from mbda.jobs.overview import overview
 
     output.show_overview(overview(read_settings(config, _overrides(assignments))), as_json)
 

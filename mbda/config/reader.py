@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from itertools import combinations
 from os import PathLike
 from pathlib import Path
@@ -86,7 +86,7 @@ def _settings(tables: Mapping[str, Any]) -> Settings:
     _check_parameter_names(root["parameters"], taken=list(system.variables()))
     names = [*system.variables(), *parameters]
     if isinstance(system.potential, str):
-        root["system"]["potential"].formula(names)
+        system = replace(system, potential=root["system"]["potential"].formula(names))
     parity = root["state"]["parity"].table(list(AXES[: system.dimensions]))
     observables = root["observables"]
     return Settings(

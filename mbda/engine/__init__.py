@@ -1,1 +1,1 @@
-"""Running a job: preparation, the population, the sampling loop, threads and ranks."""
+"""From settings to a moving population: the study, its compiled form, threads and ranks."""

@@ -12,10 +12,11 @@ from mbda.kernel.layout import Rules
 from mbda.kernel.program import NO_PROGRAM, CompiledGraph, evaluate_program
 from mbda.model.field import Field
 from mbda.model.frame import previous
-from mbda.model.trial import amplitude_names, energy_outputs, guide_outputs
+from mbda.model.trial import NODE_BLUR, amplitude_names, energy_outputs, guide_outputs
 from mbda.symmetry.group import chi, hadamard
 
 FORESIGHT = 4.0  # in the time scale of the strongest Coulomb pair. Smooth potentials gain nothing from any.
+NODE_BLUR_STEPS = 1500  # times the kernel's NODE_FLOOR: importance is flat within four steps of a node
 LARGEST_BATCH_GRAPH = 1500  # nodes; beyond this, compiling costs more than sharing between images saves
 
 
@@ -101,7 +102,11 @@ class Problem:
         return sums[0], sums[2]
 
     def _values(self, psi: Field) -> dict[str, float]:
-        return self.study.hamiltonian.field(psi.expression).values | psi.values
+        return (
+            self.study.hamiltonian.field(psi.expression).values
+            | psi.values
+            | {NODE_BLUR: NODE_BLUR_STEPS * self.study.time_step}
+        )
 
     def _batched(self, outputs: Callable[[Sequence[int]], list[Expr]], inputs: list[str]) -> Batched:
         flips, size = self.sectors.image_flips.tolist(), 1

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mbda.analysis.energy import ALARM, BLOCK, SHORTEST_RUN, EnergyAnalysis
-from mbda.analysis.equilibration import Survey, drift, has_settled, relaxation_time
+from mbda.analysis.equilibration import Survey, drift, expansion, has_settled, relaxation_time
 from mbda.analysis.series import Series
 from mbda.arrays import Array
 from mbda.engine.cloud import survey
@@ -87,6 +87,12 @@ class Sampler:
         recent, kept = self.series().between(self.surveys[-2].leg), self.kept()
         measure = "overlap" if kept.has_overlap() else "amplitude"
         return not recent.has_signal() or recent[measure].sum() * kept[measure][: len(kept) // 2].sum() < 0
+
+    def is_spreading(self) -> bool:
+        """Whether the cloud's size is set by the age of the run, as that of a free particle would be."""
+        age, tau = self.legs * self.leg_time, self.relaxation_time
+        swollen = age < 8 * tau and tau > 30 * self.surveys[0].relaxation_time
+        return len(self.surveys) > 5 and (swollen or (age < 25 * tau and expansion(self.surveys) > 1.4))
 
     def is_hopeless(self) -> bool:
         """Whether the cloud has spread so far, or taken so long, that it will never settle."""

@@ -86,7 +86,15 @@ def measure(work: Work, rules: Rules) -> None:
             present = label_of(work) ^ rules.row_shifts[row] == rules.sectors[index]
             work.tally[TALLIES + index] += where(present, work.amplitude[row], 0.0)
 
-    importance = project(work, rules) if rules.guide.address else magnitude * work.walker[IMPORTANCE]
+    # Tags count too: a switching walker may be absorbed in its own sector while its tag lives on in another.
+    tagged = convert(0.0, np.float64)
+    for row in range(rules.own_rows, len(rules.row_shifts)):
+        tagged += abs(work.amplitude[row]) * (1 / len(rules.shifts))
+    importance = (
+        project(work, rules, tagged)
+        if rules.guide.address
+        else (magnitude + tagged) * work.walker[IMPORTANCE]
+    )
     work.walker[IMPORTANCE] = importance
     work.tally[Tally.AMPLITUDE] += weight(work, rules)
     work.tally[Tally.MAGNITUDE] += magnitude

@@ -8,7 +8,10 @@ from mbda.kernel.layout import Rules, Tally, Work
 from mbda.kernel.maths import exp
 
 NODE_FLOOR = 0.01  # keeps importance positive on a trial node, which may be in the wrong place
-LONGEST_DRIFT = 1.0  # in standard deviations of a free step
+
+# The drift fades within about three steps of a node. One that drove walkers away from a misplaced node
+# would still be exact on average, but only through weights too rare and large for any error bar.
+NODE_CAUTION = 8.0
 
 
 @inlined
@@ -19,15 +22,11 @@ def steer(work: Work, rules: Rules, normals: Rows) -> None:
     sum_over_images(work, rules, work.previous, rules.guide, rules.guide_batch, 2, coordinates)
     overlap, drift = work.sums[0], rows(work.sums, 2)
     scale = overlap / squared_importance(work, rules)
-    squared = convert(0.0, np.float64)
-    for k in range(coordinates):
-        drift[k] *= scale * rules.spread[k]
-        squared += drift[k] * drift[k]
-
-    limit = where(squared > LONGEST_DRIFT**2, LONGEST_DRIFT / sqrt(squared), 1.0)
     log_ratio = convert(0.0, np.float64)
     for k in range(coordinates):
-        push = where(squared < np.inf, drift[k] * limit, 0.0)  # any drift is exact, so none serves for NaN
+        push = drift[k] * scale * rules.spread[k]
+        steepness = push * push * NODE_CAUTION
+        push = where(steepness < 1e100, push / (1.0 + steepness * steepness), 0.0)  # 0 for NaN
         work.position[k] += push * rules.spread[k]
         log_ratio -= push * (convert(normals[k], np.float64) + 0.5 * push)
     ratio = exp(log_ratio)
@@ -36,14 +35,16 @@ def steer(work: Work, rules: Rules, normals: Rows) -> None:
 
 
 @inlined
-def project(work: Work, rules: Rules) -> Lanes:
+def project(work: Work, rules: Rules, tagged: Lanes) -> Lanes:
     """Tally the projected estimator, and return the walker's importance."""
     unfold(work, rules)
     sum_over_images(work, rules, work.position, rules.local_energy, rules.local_energy_batch, 3, 0)
     work.tally[Tally.OVERLAP] += work.sums[0]
     work.tally[Tally.LOCAL_ENERGY] += work.sums[2]
     work.tally[Tally.UNGUIDED] += where((work.sums[1] == 0.0) & (work.images[0] != 0.0), 1.0, 0.0)
-    return sqrt(squared_importance(work, rules))
+    return sqrt(
+        squared_importance(work, rules) + NODE_FLOOR * len(rules.shifts) * tagged * tagged * work.sums[1]
+    )
 
 
 @inlined

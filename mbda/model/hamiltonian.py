@@ -26,11 +26,6 @@ class Contact(NamedTuple):
     separation: list[Expr]
     kept_apart: bool  # by antisymmetry
 
-    @property
-    def energy(self) -> float:
-        """The pair's own hartree."""
-        return self.mass * self.coupling**2
-
 
 class Hamiltonian:
     def __init__(self, settings: Settings) -> None:
@@ -65,9 +60,10 @@ class Hamiltonian:
 
     @property
     def coulomb_energy(self) -> float:
-        """The largest energy scale among attracting Coulomb pairs, or 0."""
+        """Twice the binding energy of the tightest Coulomb pair on its own, or 0."""
         coulomb = self.attractions if self.system.interaction == "coulomb" else []
-        return max((contact.energy for contact in coulomb), default=0.0)
+        tightness = 4 if self.system.dimensions == 2 else 1
+        return tightness * max((contact.mass * contact.coupling**2 for contact in coulomb), default=0.0)
 
     def field(self, expression: Expr) -> Field:
         return Field(self.frame, expression, dict(self._values))

@@ -44,14 +44,19 @@ def explore(potential: Field) -> Terrain:
     distances = np.abs(points).max(axis=0)
     plunging = (depths < -1e3 * typical) & (depths < 1.3 * np.minimum(halfway, 0)) | np.isneginf(depths)
     plunging |= (depths < -1e6 * typical) & _is_a_spike(potential, points, depths, random)
+    # A gentle slope along a narrow valley is easier to see from far away.
+    axes = np.hstack([frame.from_cartesian, -frame.from_cartesian])
+    near, far = (_heights(potential, points[:, [np.argmin(depths)]] + axes * r) for r in (FAR, 100 * FAR))
+    if (
+        sloping := (near < depths.min())
+        & (far < 10 * np.minimum(near - depths.min(), 0) + depths.min())
+        & (far < -1e3 * typical)
+    ).any():
+        return Terrain(points[:, :0], [_no_bottom(frame.describe(FAR * axes[:, np.argmax(sloping)]))])
+
     cautions = []
     if (plunging & (distances > 1e4)).any():
-        direction = points[:, np.argmax(plunging * distances)]
-        text = (
-            "The potential has no bottom: it falls without limit, for instance towards "
-            f"{frame.describe(direction)}. There is no ground state. Add a term that confines the particles."
-        )
-        cautions.append(Caution("no_bottom", text))
+        cautions.append(_no_bottom(frame.describe(points[:, np.argmax(plunging * distances)])))
     elif plunging.any():
         place = frame.describe(points[:, np.argmin(np.where(plunging, distances, np.inf))].round(3) + 0.0)
         text = (
@@ -62,6 +67,14 @@ def explore(potential: Field) -> Terrain:
         cautions.append(Caution("singularity", text))
     usable = np.flatnonzero(np.isfinite(depths) & (distances < 1e4))
     return Terrain(points[:, usable[np.argsort(depths[usable], kind="stable")]], cautions)
+
+
+def _no_bottom(direction: str) -> Caution:
+    return Caution(
+        "no_bottom",
+        f"The potential has no bottom: it falls without limit, for instance towards {direction}. There is no "
+        "ground state. Add a term that confines the particles.",
+    )
 
 
 def _heights(potential: Field, points: Array) -> Array:

@@ -13,6 +13,8 @@ from mbda.model.field import Field, difference
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.scales import Scales
 
+NODE_BLUR = "node blur"
+
 
 def read_trial(trial: Trial, scales: Scales) -> Field:
     exact = scales.hamiltonian.exact
@@ -98,7 +100,10 @@ def guide_outputs(psi: Field, flips: Sequence[int]) -> list[Expr]:
 
 
 def energy_outputs(psi: Field, hamiltonian: Hamiltonian, flips: Sequence[int]) -> list[Expr]:
-    """Over the images `flips`: the overlap, the sum of psi^2, and the overlap with H psi."""
+    """Over the images `flips`: the overlap, the sum of psi^2, and the overlap with H psi.
+
+    The squares include the slope of psi, so that they stay positive on a node that all the images share.
+    """
     frame, potential = psi.frame, hamiltonian.exact.expression
     terms, squares = _terms(psi, flips)
     factors = {
@@ -106,6 +111,14 @@ def energy_outputs(psi: Field, hamiltonian: Hamiltonian, flips: Sequence[int]) -
         for name, m in zip(frame.names, frame.masses, strict=True)
     }
     potential_part = total(term * frame.image(potential, g) for term, g in zip(terms, flips, strict=True))
+    slopes = total(
+        -2 * factors[name] * slope**2
+        for g in flips
+        for name, slope in zip(
+            frame.names, gradient(frame.image(psi.expression, g), frame.names), strict=True
+        )
+    )
+    squares += symbol(NODE_BLUR) * slopes
     return [total(terms), squares, laplacian(total(terms), factors) + potential_part]
 
 

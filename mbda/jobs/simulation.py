@@ -17,14 +17,14 @@ from mbda.analysis.reblock import reblock
 from mbda.config.settings import Settings
 from mbda.engine.cloud import scatter
 from mbda.engine.control import Control, Progress
-from mbda.engine.measurements import Measurements
-from mbda.engine.plan import Plan
 from mbda.engine.population import Population
 from mbda.engine.sampler import Sampler
 from mbda.engine.study import Study
-from mbda.engine.summary import summarise
 from mbda.engine.team import Team
 from mbda.errors import Caution, RunError
+from mbda.jobs.plan import Plan
+from mbda.jobs.summary import summarise
+from mbda.measure.measurements import Measurements
 from mbda.storage import hdf5
 from mbda.storage.hdf5 import Record
 from mbda.version import __version__

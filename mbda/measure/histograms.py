@@ -11,8 +11,8 @@ from mbda.config.reader import DEFAULT_BINS
 from mbda.config.settings import AXES, Histogram
 from mbda.engine.population import Population
 from mbda.engine.problem import Problem
-from mbda.engine.unfolding import Unfolding
 from mbda.engine.walkers import Slab
+from mbda.measure.unfolding import Unfolding
 from mbda.symmetry.group import chi
 
 

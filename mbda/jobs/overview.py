@@ -3,8 +3,8 @@
 from typing import Any
 
 from mbda.config.settings import Settings
-from mbda.engine.footprint import check_footprint, walker_bytes
 from mbda.engine.study import Study
+from mbda.jobs.footprint import check_footprint, walker_bytes
 
 
 def overview(settings: Settings) -> dict[str, Any]:

@@ -10,16 +10,16 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.config.settings import Settings
 from mbda.engine.control import Control, Progress
-from mbda.engine.footprint import check_footprint
-from mbda.engine.histograms import Accumulator, default_histogram
-from mbda.engine.plan import choices_of
 from mbda.engine.population import Population
 from mbda.engine.problem import Problem
-from mbda.engine.simulation import VERSIONS
 from mbda.engine.study import Study
 from mbda.engine.walkers import Slab
 from mbda.errors import InputError
+from mbda.jobs.footprint import check_footprint
+from mbda.jobs.plan import choices_of
+from mbda.jobs.simulation import VERSIONS
 from mbda.kernel.layout import TALLIES
+from mbda.measure.histograms import Accumulator, default_histogram
 from mbda.model.frame import bits_of
 from mbda.storage.hdf5 import Record, strict
 from mbda.symmetry.group import chi

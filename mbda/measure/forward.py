@@ -13,10 +13,10 @@ import numpy as np
 
 from mbda.analysis.expectation import Expectation, expectations
 from mbda.arrays import Array
-from mbda.engine.histograms import Accumulator
 from mbda.engine.sampler import Sampler
-from mbda.engine.unfolding import Unfolding
 from mbda.engine.walkers import SLAB, Slab
+from mbda.measure.histograms import Accumulator
+from mbda.measure.unfolding import Unfolding
 
 FAMILIES = 16  # groups of ancestors whose descendants are tallied apart, for the error bar
 RELAXATION_TIMES = 6  # in an automatic projection time

@@ -7,11 +7,11 @@ from typing import Any
 
 from mbda.config.settings import Settings
 from mbda.engine.control import Control
-from mbda.engine.optimise import optimise
 from mbda.engine.problem import Problem
-from mbda.engine.race import race
 from mbda.engine.study import UNUSABLE_TRIAL, Study
 from mbda.errors import InputError
+from mbda.jobs.optimise import optimise
+from mbda.jobs.race import race
 
 # These say when to stop or how to report. Any other key would make a resumed run a different one.
 MAY_CHANGE_ON_RESUME = (

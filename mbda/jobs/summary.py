@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from mbda.analysis.energy import EnergyAnalysis
-from mbda.analysis.equilibration import expansion
-from mbda.engine.measurements import Measurements
-from mbda.engine.plan import Plan
 from mbda.engine.sampler import Sampler
 from mbda.engine.study import Study
 from mbda.errors import Caution
+from mbda.jobs.plan import Plan
+from mbda.measure.measurements import Measurements
 from mbda.model.field import difference
 from mbda.symmetry.group import generators_of
 
@@ -121,8 +120,7 @@ def _physical_cautions(
             f"The time step is too large for this accuracy: it shifts the energy by {size}. Lower run.time_step, "
             "or extrapolate with `mbda converge`.",
         )
-    age = sampler.legs * sampler.leg_time
-    if len(sampler.surveys) > 5 and expansion(sampler.surveys) > 1.4 and age < 25 * sampler.relaxation_time:
+    if sampler.is_spreading():
         yield Caution(
             "spreading",
             "The cloud of walkers is still spreading. Either there is no bound state of this symmetry, and the "

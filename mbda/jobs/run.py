@@ -6,10 +6,10 @@ from pathlib import Path
 
 from mbda.config.settings import Settings
 from mbda.engine.control import Control, Progress
-from mbda.engine.footprint import check_footprint
 from mbda.engine.study import Study
 from mbda.engine.team import Team
 from mbda.errors import InputError
+from mbda.jobs.footprint import check_footprint
 from mbda.storage import files, hdf5
 from mbda.storage.hdf5 import Record
 
@@ -44,8 +44,8 @@ def run_job(
         check_footprint(study, team.size)
 
         # Numba takes half a second to import, which bad input should not have to wait for.
-        from mbda.engine.plan import Plan, check_same_physics, choices_of, make_plan
-        from mbda.engine.simulation import Simulation
+        from mbda.jobs.plan import Plan, check_same_physics, choices_of, make_plan
+        from mbda.jobs.simulation import Simulation
 
         stored = team.on_root(lambda: hdf5.read(path)) if path and resume and exists else None
         if stored:

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mbda.analysis.expectation import surviving_ancestors
-from mbda.engine.forward import RELAXATION_TIMES, ForwardWalk
-from mbda.engine.histograms import Accumulator, default_histogram
 from mbda.engine.sampler import Sampler
 from mbda.errors import Caution
+from mbda.measure.forward import RELAXATION_TIMES, ForwardWalk
+from mbda.measure.histograms import Accumulator, default_histogram
 
 # The share of a run's time that goes into histograms of psi.
 EFFORT_IF_ASKED_FOR, EFFORT_BY_DEFAULT = 0.1, 0.015

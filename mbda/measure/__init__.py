@@ -1,0 +1,1 @@
+"""What is measured on the walkers besides the energy: histograms and expectation values."""

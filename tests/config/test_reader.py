@@ -1,0 +1,220 @@
+import copy
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mbda.config.reader import read_settings
+from mbda.config.source import overridden, parse_value
+from mbda.errors import InputError
+from mbda.jobs.overview import overview
+from tests.helpers import CONFIGS, OSCILLATOR, electrons, shipped
+
+CLEAN = """title = "Schrödinger"  # café
+[system]
+dimensions = 2
+particles = [{ count = 2, mass = 1.0, charge = -1.0, exchange = "antisymmetric" }]
+potential = "r1^2 + r2^2 - 1"
+[run]
+walkers = 100000
+time_step = 1e-2
+"""
+
+
+def read(data):
+    Path("config.toml").write_bytes(data if isinstance(data, bytes) else data.encode())
+    return read_settings("config.toml")
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+        ),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("100000", "1e5"),
+        CLEAN.replace("1.0", "1"),
+        CLEAN.replace("antisymmetric", "AntiSymmetric"),
+        CLEAN.replace("-", "\u2212"),
+        CLEAN.replace(" = ", "\u00a0= "),
+        CLEAN.replace('"antisymmetric"', "\u201cantisymmetric\u201d"),
+    ],
+)
+def test_a_config_as_people_save_it_reads_like_the_clean_one(saved):
+    settings = read(saved)
+    assert settings == read(CLEAN)
+    assert (settings.title, settings.run.walkers, settings.system.particles[0].charge) == (
+        "Schrödinger",
+        100000,
+        -1,
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN.replace("1e-2", "0,01"), r"line 8, column 14[\s\S]*decimal comma"),
+        (CLEAN.replace("1e-2", ".01"), "digit on both sides"),
+        (CLEAN.replace('"antisymmetric"', "antisymmetric"), "in quotes"),
+        ("a = " + "[" * 5000, "nested|not valid"),
+        ("a = " + "9" * 5000, "too long"),
+        ("#" * 1_000_001, "limit"),
+        ("", "system: is missing"),
+        (b"\x89HDF\r\n", "mbda report"),
+    ],
+    ids=range(8),
+)
+def test_unreadable_files_are_explained(text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("run.walker", 5, "run.walker: unknown key. Did you mean 'walkers'"),
+        ("system.walkers", 5, r"belongs in \[run\]"),
+        ("run.walkers", 100.5, "run.walkers: must be a whole number"),
+        ("run.walkers", True, "run.walkers: must be a number"),
+        ("run.walkers", 2e9, "run.walkers: .* memory"),
+        ("run.time_step", -1, "run.time_step: must be positive"),
+        ("run.time_step", float("nan"), "run.time_step: must be a finite"),
+        ("run.seed", -1, "run.seed"),
+        ("method.scheme", "average", "Did you mean 'averaged'"),
+        ("system.dimensions", 4, "system.dimensions"),
+        ("system.potential", "y^2", "system.potential, position 1: unknown name 'y'"),
+        ("system.particles", [{"count": 20}, {}], "limit of 20"),
+        ("system.particles", [{"mass": "3 eV"}], r"particles\[0\].mass: 'eV' is not a unit of mass"),
+        ("system.screening_length", 3, "no effect"),
+        ("system.interaction", "keldysh", "screening_length: is missing"),
+        ("system.nuclei", [{"charge": 1, "position": [0, 7]}], "decimal comma"),
+        ("state.parity.z", "odd", "state.parity.z: unknown key"),
+        ("parameters.x", 1, "already has a meaning"),
+        ("parameters.unused", 1, "no formula uses"),
+        ("output.histograms", [{"axes": ["x", "x"], "bins": 10000}], "limit"),
+        ("output.histograms", [{"axes": "x", "range": [1, 0]}], "lower end"),
+        ("output.histograms", [{"axes": "x", "name": "../x"}], "name"),
+        ("output.units", "MeV", "not a unit of energy"),
+        ("trial", {"psi": "exp(-x^2)", "optimize": True}, "nothing to tune"),
+    ],
+)
+def test_bad_values_name_their_key(key, value, message):
+    with pytest.raises(InputError, match=message):
+        overview(read_settings({"system": OSCILLATOR}, {key: value}))
+
+
+PAIR = {"dimensions": 1, "particles": electrons(charge=0), "potential": "x1^2 + x2^2"}
+TRIO = {
+    "dimensions": 1,
+    "particles": electrons("symmetric", count=3, charge=0),
+    "potential": "x1^2 + x2^2 + x3^2",
+}
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"system": PAIR | {"potential": "x1^2 + 2*x2^2"}}, "not symmetric under exchange"),
+        ({"system": TRIO | {"potential": "x1^2 + x2^2 + 2*x3^2"}}, "particles 2 and 3"),
+        (
+            {"system": OSCILLATOR | {"potential": "x^2 + x"}, "state": {"parity": {"x": "odd"}}},
+            "no such parity",
+        ),
+        ({"system": PAIR | {"particles": electrons(count=3)}}, "beyond this method"),
+        ({"system": TRIO, "state": {"parity": {"x": "odd"}}}, "beyond this method"),
+        (
+            {"system": {"dimensions": 1, "particles": {"charge": -1}, "nuclei": {"charge": 1}}},
+            "one dimension",
+        ),
+        ({"system": {"particles": {"charge": -1}, "nuclei": [{"charge": 1}, {"charge": 2}]}}, "coincide"),
+        ({"system": PAIR, "method": {"mirrors": "none"}}, "no walls that can impose"),
+        ({"system": PAIR | {"potential": "r12^2"}, "state": {"parity": {"x": "even"}}}, "moves freely"),
+        (
+            {"system": {"particles": {"count": 6}, "potential": "r1^2"}, "method": {"mirrors": "full"}},
+            "limit is 16",
+        ),
+        ({"system": {}}, "no bound state"),
+    ],
+)
+def test_physics_mistakes_are_refused_before_sampling(config, message):
+    with pytest.raises(InputError, match=message):
+        overview(read_settings(config))
+
+
+def test_units_and_parameters_become_atomic_units():
+    system = {
+        "particles": [{"mass": "1.008 amu"}],
+        "nuclei": [{"charge": 1, "position": ["0.74 angstrom", "-R/2", "0.1nm"]}],
+    }
+    parameters = {"R": "2 \u00c5", "depth": "1000 cm^-1", "gap": "1 eV"}
+    settings = read_settings({"system": system, "parameters": parameters, "run": {"target_error": "1 meV"}})
+    assert settings.system.particles[0].mass == pytest.approx(1837.4716)
+    assert settings.system.nuclei[0].position == pytest.approx((1.3983973, -1.8897261, 1.8897261))
+    assert [settings.parameters["depth"], settings.parameters["gap"]] == pytest.approx(
+        [0.004556335, 0.03674932]
+    )
+    assert settings.run.target_error == pytest.approx(3.674932e-5)
+
+
+def test_overrides_reach_into_lists_and_leave_the_original_alone():
+    tables = shipped("ortho_helium")
+    before = copy.deepcopy(tables)
+    overrides = {
+        "system.nuclei[0].charge": parse_value("3"),
+        "system.particles.0.exchange": parse_value("symmetric"),
+    }
+    system = read_settings(tables, overrides).system
+    assert (system.nuclei[0].charge, system.particles[0].exchange) == (3, "symmetric")
+    assert tables == before
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
+def test_shipped_configs_check_cleanly_and_read_back(path):
+    settings = read_settings(path)
+    assert overview(settings)["warnings"] == []
+    assert read_settings(settings.as_config()) == settings
+
+
+def all_keys(node, key=""):
+    entries = node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ()
+    for name, entry in entries:
+        yield f"{key}.{name}".lstrip(".")
+        yield from all_keys(entry, f"{key}.{name}")
+
+
+FULL = read_settings(
+    CONFIGS / "h2_triplet.toml",
+    {"observables.d": "r12", "output.histograms": [{"axes": "r1", "range": [0, 5]}]},
+).as_config()
+VALUES = st.recursive(
+    st.integers()
+    | st.floats()
+    | st.booleans()
+    | st.text(max_size=12)
+    | st.dates()
+    | st.sampled_from(["auto", "1 eV", "R"]),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=5), inner, max_size=2),
+    max_leaves=4,
+)
+
+
+def reads_or_refuses(action):
+    try:
+        assert action().run.walkers >= 2
+    except InputError as error:
+        assert str(error)
+
+
+@given(st.sampled_from(list(all_keys(FULL))), VALUES)
+def test_any_value_gives_settings_or_a_clean_refusal(key, value):
+    reads_or_refuses(lambda: read_settings(overridden(FULL, key, value)))
+
+
+@given(st.integers(0, len(CLEAN)), st.integers(0, 8), st.binary(max_size=6))
+def test_any_damage_to_a_file_gives_settings_or_a_clean_refusal(place, lost, inserted):
+    data = CLEAN.encode()
+    reads_or_refuses(lambda: read(data[:place] + inserted + data[place + lost :]))

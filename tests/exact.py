@@ -1,0 +1,125 @@
+"""Exact answers that owe nothing to mbda: values from the literature, and grid eigensolvers."""
+
+import itertools
+from functools import reduce
+
+import numpy as np
+from scipy import linalg, sparse, special
+from scipy.sparse.linalg import eigsh
+
+MEV = 1 / 27211.386246
+
+ENERGIES = {
+    "ortho_helium": -2.175229378,
+    "ortho_helium_32": -2.175229378,
+    "ortho_helium_guided": -2.175229378,
+    "helium_1_1S": -2.903724377,
+    "helium_2_3P": -2.13316419,
+    "helium_2_1P": -2.123843086,
+    "helium_3_3D": -2.055636,
+    "h2_singlet": -1.174475714,
+    "lithium": -7.478060324,
+    "beryllium": -14.667356,
+    "hydrogen_anion": -0.527751017,
+    "positronium_anion": -0.262005070,
+    "positronium_molecule": -0.5160038,
+    "double_well": -1.02322769,
+    "mexican_hat": -0.56091781,
+    "anisotropic_fermions": 11.0,
+    "hookes_atom": 1.25,
+    "mos2_exciton": -0.0203966,
+}
+UNTILTED = {"double_well": -0.29952137, "mexican_hat": -0.19866262}
+SYMMETRIC_SHARE = {"double_well": 0.5376, "mexican_hat": 0.606}
+DOUBLE_WELL_ODD = 0.04637108
+DOUBLE_WELL_MOMENTS = {"x": -1.567792, "x_squared": 2.769698}
+H2_TRIPLET = (-0.7845, -0.7840)
+
+
+def on_grid(potential, masses, half_width, points, states=1):
+    """Energies, the grid, and wave functions of shape (states, points, ...), in a sinc basis."""
+    spacing = 2 * half_width / points
+    grid = (np.arange(points) + 0.5) * spacing - half_width
+    gap = np.subtract.outer(np.arange(points), np.arange(points))
+    second = np.where(gap == 0, np.pi**2 / 3, 2 * (-1.0) ** gap / np.maximum(gap**2, 1)) / spacing**2
+    axes = range(len(masses))
+    kinetic = sum(
+        reduce(sparse.kron, [second / (2 * masses[i]) if j == i else sparse.eye(points) for j in axes])
+        for i in axes
+    )
+    values = potential(*np.meshgrid(*[grid] * len(masses), indexing="ij"))
+    matrix = sparse.csr_matrix(kinetic) + sparse.diags(values.ravel())
+    energies, vectors = eigsh(matrix, states, which="SA", v0=np.random.default_rng(0).random(values.size))
+    return energies, grid, vectors.T.reshape(states, *values.shape)
+
+
+def _radial_kinetic(mass, dimensions, radius, cells):
+    edges = radius * np.linspace(0, 1, cells + 1) ** 1.5
+    r, volumes = (edges[1:] + edges[:-1]) / 2, np.diff(edges**dimensions) / dimensions
+    flow = edges[1:-1] ** (dimensions - 1) / (2 * mass * np.diff(r))
+    return (
+        r,
+        (np.pad(flow, (0, 1)) + np.pad(flow, (1, 0))) / volumes,
+        -flow / np.sqrt(volumes[1:] * volumes[:-1]),
+    )
+
+
+def radial(potential, mass, dimensions, radius, momentum=0):
+    """The lowest energy in a central potential."""
+    r, diagonal, off = _radial_kinetic(mass, dimensions, radius, 4000)
+    barrier = momentum * (momentum + dimensions - 2) / (2 * mass * r**2)
+    return linalg.eigvalsh_tridiagonal(diagonal + barrier + potential(r), off, "i", (0, 0), tol=1e-12)[0]
+
+
+def keldysh(r, screening_length):
+    return (
+        np.pi
+        / (2 * screening_length)
+        * (special.struve(0, r / screening_length) - special.y0(r / screening_length))
+    )
+
+
+def quartic_fermions(g):
+    return 1.5 + radial(lambda r: r**2 / 4 + g * r**4, 0.5, 3, 8, momentum=1)
+
+
+def elliptical_dot(mass, dielectric, wx, wy, triplet):
+    """Two electrons with wx <= wy: the centre of mass exactly, and their separation in circular harmonics."""
+    reduced, momenta = mass / 2, np.arange(triplet, 20, 2)
+    r, diagonal, off = _radial_kinetic(reduced, 2, 9 / np.sqrt(reduced * wx), 1500)
+    angles = np.linspace(0, 2 * np.pi, 128, endpoint=False)
+    harmonics = np.cos(np.outer(momenta, angles))
+    harmonics /= np.linalg.norm(harmonics, axis=1, keepdims=True)
+    trap = harmonics * (wx**2 * np.cos(angles) ** 2 + wy**2 * np.sin(angles) ** 2) @ harmonics.T
+    matrix = (
+        sparse.kron(
+            sparse.diags([off, diagonal + 1 / (dielectric * r), off], [-1, 0, 1]), np.eye(len(momenta))
+        )
+        + sparse.kron(sparse.diags(1 / (2 * reduced * r**2)), np.diag(momenta**2.0))
+        + sparse.kron(sparse.diags(reduced * r**2 / 2), trap)
+    )
+    return (wx + wy) / 2 + eigsh(matrix.tocsc(), 1, sigma=0)[0][0]
+
+
+def image_sum(x1, x2, start, time, sector):
+    """The free propagator on x1 >= |x2|, for a sector such as "f/b"."""
+    exchange, reversal = (1 if letter == "b" else -1 for letter in sector.split("/"))
+    total = 0.0
+    for swapped, reversed_ in itertools.product((0, 1), repeat=2):
+        a, b = start[::-1] if swapped else start
+        a, b = (-b, -a) if reversed_ else (a, b)
+        total += (
+            exchange**swapped * reversal**reversed_ * np.exp(-((x1 - a) ** 2 + (x2 - b) ** 2) / (2 * time))
+        )
+    return np.where(x1 >= np.abs(x2), total / (2 * np.pi * time), 0)
+
+
+def bin_averages(function, edges, samples=6):
+    """The mean of function(x, y) over each bin of a plane."""
+    fine = [
+        np.interp((np.arange(samples * (len(e) - 1)) + 0.5) / samples, np.arange(len(e)), e) for e in edges
+    ]
+    # Points on a diagonal wall belong half to each side.
+    x, y = np.meshgrid(*fine, indexing="ij")
+    values = (function(x + 1e-9, y) + function(x - 1e-9, y)) / 2
+    return values.reshape(len(edges[0]) - 1, samples, -1, samples).mean(axis=(1, 3))

@@ -1,0 +1,108 @@
+"""What many tests share: small systems, a strict comparison, and the command line as a real process."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import mbda
+from mbda.config.reader import read_settings
+from mbda.config.source import read_tables
+from mbda.engine.study import Study
+
+ROOT = Path(__file__).parents[1]
+CONFIGS = ROOT / "configs"
+
+OSCILLATOR = {"dimensions": 1, "potential": "x^2 / 2"}
+
+
+def electrons(exchange="antisymmetric", **more):
+    return [{"count": 2, "charge": -1, "exchange": exchange, **more}]
+
+
+def shipped(name):
+    return read_tables(CONFIGS / f"{name}.toml")
+
+
+def study_of(config, **overrides):
+    return Study(read_settings(config, {key.replace("__", "."): value for key, value in overrides.items()}))
+
+
+def simulate(system, run=None, **sections):
+    """A short seeded run that writes no file."""
+    run = {"walkers": 8192, "duration": 100, "seed": 1} | (run or {})
+    return mbda.run({"system": system, "run": run, **sections}, threads=1)
+
+
+def assert_agrees(value, error, exact, largest_error):
+    assert 0 < error <= largest_error
+    assert abs(value - exact) <= 4 * error, f"{value} +- {error} is not {exact}"
+
+
+def assert_energy(result, exact, largest_error):
+    assert result.warnings == []
+    assert_agrees(result.energy, result.error, exact, largest_error)
+
+
+def set_options(overrides):
+    return [word for key, value in overrides.items() for word in ("--set", f"{key}={value}")]
+
+
+def start(*arguments, launcher=(), program=("-m", "mbda"), env=None, **options):
+    command = [*launcher, sys.executable, *program, *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL, "text": True}
+    return subprocess.Popen(command, env=os.environ | (env or {}), **pipes, **options)
+
+
+def finish(process, status=0):
+    try:
+        out, err = process.communicate(timeout=200)
+    finally:
+        process.kill()
+    assert "Traceback" not in err, err
+    assert process.returncode == status, err
+    return out, err
+
+
+def command(*arguments, status=0, **options):
+    return finish(start(*arguments, **options), status)
+
+
+def command_json(*arguments, **options):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not strict JSON")
+
+    return json.loads(command(*arguments, "--json", **options)[0], parse_constant=refuse)
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def datasets(path):
+    """Every array in a file, read with plain h5py."""
+    found = {}
+    with h5py.File(path) as file:
+        file.visititems(
+            lambda name, node: found.update({name: node[()]}) if isinstance(node, h5py.Dataset) else None
+        )
+    return found
+
+
+def assert_same_bits(first, second, groups=("series", "walkers", "histograms", "checkpoint")):
+    a, b = (
+        {name: data for name, data in datasets(path).items() if name.startswith(groups)}
+        for path in (first, second)
+    )
+    assert a.keys() == b.keys() and len(a) > 3
+    for name in a:
+        np.testing.assert_array_equal(a[name], b[name], err_msg=name)

@@ -1,0 +1,74 @@
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mbda
+from tests.helpers import OSCILLATOR, assert_energy, electrons, simulate
+
+
+def test_the_public_surface_is_what_was_released():
+    assert set(mbda.__all__) >= {"run", "load", "propagate", "Result", "Histogram", "InputError", "RunError"}
+    assert all(getattr(mbda, name) for name in mbda.__all__)
+
+
+def test_a_dict_writes_no_file_and_its_resolved_config_repeats_the_run():
+    result = mbda.run({"system": OSCILLATOR, "run": {"walkers": np.int64(2000), "duration": 30}})
+    assert result.file is None and not list(Path().iterdir())
+    assert result.config["run"]["time_step"] == result.time_step
+    assert mbda.run(result.config).energy == result.energy
+
+
+def test_a_loaded_result_equals_the_returned_one():
+    result = simulate(OSCILLATOR, output={"file": "out.h5"})
+    loaded = mbda.load("out.h5")
+    assert loaded.summary == result.summary and repr(loaded) == repr(result)
+    np.testing.assert_equal(loaded.series, result.series)
+    np.testing.assert_equal(
+        vars(loaded.histograms["wave_function"]), vars(result.histograms["wave_function"])
+    )
+
+
+def trap(positions):
+    return 0.5 * np.sum(positions**2) + 0.75 * (positions[0, 0] - positions[1, 0]) ** 2
+
+
+def test_the_potential_may_be_a_function():
+    system = {"dimensions": 1, "particles": electrons(charge=0), "potential": trap}
+    config = {"system": system, "run": {"walkers": 4096, "duration": 60, "seed": 1}}
+    assert_energy(mbda.run(config, output="out.h5"), 0.5 + 1.5 * 2, 6e-3)
+    assert mbda.run(config, output="out.h5", resume=True, overrides={"run.duration": 70}).duration >= 70
+    with pytest.raises(mbda.InputError, match="system.potential"):
+        mbda.run(config, output="out.h5", resume=True, overrides={"system.potential": lambda q: np.sum(q**2)})
+
+
+def test_a_function_that_numba_cannot_compile_is_refused():
+    with pytest.raises(mbda.InputError, match="Numba cannot compile"):
+        simulate({"dimensions": 1, "potential": lambda positions: Path("x").stat().st_size})
+
+
+def test_a_function_that_raises_fails_the_run():
+    def fussy(positions):
+        if positions[0, 0] > 2:
+            raise ValueError("out of range")
+        return positions[0, 0] ** 2
+
+    with pytest.raises(mbda.RunError, match="NaN at x = "):
+        simulate({"dimensions": 1, "potential": fussy})
+
+
+def test_titles_and_names_stay_text():
+    text = r"<script>[bold] $\nonsense{$ {0} %s"
+    result = simulate(
+        OSCILLATOR,
+        {"walkers": 1000, "duration": 20},
+        title=text + "\x1b[2J",
+        observables={text: "x^2"},
+        output={"file": "out.h5", "histograms": {"name": text, "axes": "x"}},
+    )
+    assert text in repr(result) and "\x1b" not in repr(result)
+    assert "<script>" not in result._repr_html_() and "&lt;script&gt;" in result._repr_html_()
+    assert text in mbda.load("out.h5").histograms
+    result.plot().savefig(io.BytesIO())
+    assert result.plot()._repr_png_().startswith(b"\x89PNG")

@@ -1,0 +1,92 @@
+"""Runs that cannot be trusted must say so, in the summary and in the file."""
+
+import pytest
+
+import mbda
+from tests.helpers import OSCILLATOR, electrons, shipped, simulate
+
+ANION_TRIPLET = {"particles": electrons(), "nuclei": {"charge": 1}}
+EVEN = {"parity": dict.fromkeys("xyz", "even")}
+SIGNED = {"dimensions": 1, "potential": "x^2/2 + 2*sin(4*x)"}
+
+
+def outcome(system, run=None, **sections):
+    try:
+        result = simulate(system, {"walkers": 2048} | (run or {}), output={"file": "out.h5"}, **sections)
+    except mbda.RunError as error:
+        result = error.result
+        assert result.status == "failed" and result.energy is None
+    assert mbda.load("out.h5").warnings == result.warnings
+    assert "WARNING" in result.report()
+    return result
+
+
+@pytest.mark.parametrize(
+    ("system", "run", "sections", "kind"),
+    [
+        (OSCILLATOR | {"potential": "-x^2"}, {}, {}, "no_bottom"),
+        (OSCILLATOR | {"potential": "x^2/2 - 1e-4*x^4"}, {}, {}, "no_bottom"),
+        ({"potential": "-1/r"}, {"duration": 20}, {}, "singularity"),
+        (
+            {"particles": {"charge": -1}, "nuclei": {"charge": 1}},
+            {},
+            {"method": {"action": "trotter"}},
+            "singularity",
+        ),
+        (ANION_TRIPLET, {"duration": None}, {"state": EVEN}, "unbound"),
+        (ANION_TRIPLET, {"equilibration": 100, "duration": 300}, {"state": EVEN}, "spreading"),
+        ({"potential": "exp(-r^2)"}, {}, {}, "unbound"),
+        (OSCILLATOR, {"time_step": 1.0}, {}, "time_step"),
+        ({"particles": {"charge": -1}, "nuclei": {"charge": 2}}, {"time_step": 0.5}, {}, "time_step"),
+        (OSCILLATOR, {"duration": 2}, {}, "too_short"),
+        (OSCILLATOR, {"equilibration": 1e6, "max_seconds": 0.2}, {}, "not_equilibrated"),
+        (
+            shipped("ortho_helium")["system"],
+            {"walkers": 20, "equilibration": 50, "duration": 1000},
+            {"state": EVEN},
+            "population",
+        ),
+        (
+            shipped("ortho_helium")["system"],
+            {"equilibration": 30, "steps_per_leg": 400},
+            {"state": EVEN},
+            "collapse",
+        ),
+        (SIGNED, {}, {"method": {"mirrors": "full", "scheme": "switching"}}, "sign"),
+        (
+            OSCILLATOR,
+            {"projection_time": 0.5, "steps_per_leg": 3},
+            {"observables": {"x2": "x^2"}},
+            "projection",
+        ),
+        (OSCILLATOR, {}, {"observables": {"root": "sqrt(x)"}}, "observable"),
+        (
+            {
+                "dimensions": 2,
+                "particles": electrons(charge=0),
+                "potential": "(1.002*(x1^2 + x2^2) + y1^2 + y2^2)/2",
+            },
+            {},
+            {},
+            "class",
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_an_untrustworthy_run_is_flagged(system, run, sections, kind):
+    assert kind in outcome(system, run, **sections).warning_kinds
+
+
+@pytest.mark.parametrize(
+    ("potential", "message"),
+    [("x^2/2 + sqrt(x + 2.5)", "NaN at x = -2."), ("x^2/2 + exp(1000*step(x - 2))", "infinite at x = 2.")],
+)
+def test_an_undefined_potential_fails_and_says_where(potential, message):
+    result = outcome(OSCILLATOR | {"potential": potential})
+    assert result.status == "failed" and f"system.potential is {message}"[:-2] in result.warnings[0]
+
+
+def test_a_rare_undefined_point_keeps_the_last_good_state():
+    result = outcome(OSCILLATOR | {"potential": "x^2/2 + 0.01*log(5.2 - x)"}, {"duration": 1e5})
+    assert "NaN at x = 5." in result.warnings[0]
+    assert len(result.series["energy"]) > 0

@@ -1,0 +1,188 @@
+"""Real processes, killed at awkward times."""
+
+import json
+import resource
+import shutil
+import signal
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import mbda
+from tests.helpers import (
+    ROOT,
+    assert_agrees,
+    assert_same_bits,
+    command,
+    datasets,
+    finish,
+    set_options,
+    start,
+    wait_until,
+)
+
+FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1.h5"
+CONFIG = ROOT / "tests" / "fixtures" / "tilted_pair.toml"
+OUT = Path("out.h5")
+ENDLESS = ("--set", "run.duration=1e6")
+
+
+def legs_saved():
+    with h5py.File(OUT) as file:
+        return len(file["series/sums/importance"])
+
+
+def start_run(*options, **more):
+    """A run that spends much of its time writing, so that kills land inside a write."""
+    eager = "import mbda.jobs.simulation as s; s.SAVING_SHARE = 1; from mbda.cli.main import main; main()"
+    often = ("--set", "output.checkpoint_seconds=0.001")
+    return start("run", CONFIG, "-o", OUT, "--resume", *often, *options, program=("-c", eager), **more)
+
+
+def next_save(process):
+    before = legs_saved() if OUT.exists() else -1
+    wait_until(lambda: OUT.exists() and legs_saved() > before, process)
+
+
+def test_after_any_kill_the_file_opens_and_resuming_gives_the_same_bits():
+    overrides = {"run.duration": 1500, "run.walkers": 3000}
+    for attempt, delay in enumerate(np.random.default_rng(1).uniform(0, 0.4, 12)):
+        process = start_run(*set_options(overrides), "--threads", 1 + attempt % 3)
+        next_save(process)
+        time.sleep(delay)
+        process.kill()
+        process.communicate()
+        assert "walkers/position" in datasets(OUT)
+        assert mbda.load(OUT).status == "killed"
+    assert mbda.load(OUT).duration > 0
+    assert "killed" in command("report", OUT)[0]
+
+    resumed = mbda.run(CONFIG, output=OUT, overrides=overrides, resume=True, threads=2)
+    unbroken = mbda.run(CONFIG, output="unbroken.h5", overrides=overrides, threads=1)
+    assert_same_bits(OUT, "unbroken.h5")
+    assert (resumed.energy, resumed.error, resumed.observables) == (
+        unbroken.energy,
+        unbroken.error,
+        unbroken.observables,
+    )
+    assert sorted(path.name for path in Path().iterdir()) == ["out.h5", "unbroken.h5"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_signals_save_and_exit(number):
+    process = start("run", CONFIG, "-o", OUT, *ENDLESS, "--json", "--set", "output.checkpoint_seconds=1e6")
+    wait_until(OUT.exists, process)
+    time.sleep(0.3)
+    process.send_signal(number)
+    out, err = finish(process, 128 + number)
+    assert json.loads(out)["status"] == mbda.load(OUT).status == "interrupted"
+    assert legs_saved() > 0 and "--resume" in err
+
+
+def test_a_live_run_can_be_read_but_not_disturbed():
+    process = start_run(*ENDLESS, "--threads", 1)
+    try:
+        wait_until(lambda: OUT.exists() and legs_saved() > 10, process)
+        result = mbda.load(OUT)
+        assert result.status == "running" and result.plot().axes
+        for flags in ({}, {"force": True}, {"resume": True}):
+            with pytest.raises(mbda.InputError, match="another job"):
+                mbda.run(CONFIG, output=OUT, **flags)
+        with h5py.File(OUT):  # a reader that keeps the file open
+            next_save(process)
+    finally:
+        process.terminate()
+    finish(process, 128 + signal.SIGTERM)
+
+
+def test_a_full_disk_leaves_the_last_good_state():
+    mbda.run(CONFIG, output=OUT)
+    limit = OUT.stat().st_size + 100_000
+    process = start_run(
+        *ENDLESS, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
+    )
+    assert "Cannot write" in finish(process, 1)[1]
+    assert [path.name for path in Path().iterdir()] == ["out.h5"]
+    duration = mbda.load(OUT).duration
+    assert (
+        mbda.run(CONFIG, output=OUT, overrides={"run.duration": duration + 10}, resume=True).duration
+        > duration
+    )
+
+
+def test_a_result_is_overwritten_only_by_force_and_never_by_bad_input():
+    mbda.run(CONFIG, output=OUT)
+    before = OUT.read_bytes()
+    with pytest.raises(mbda.InputError, match="--force"):
+        mbda.run(CONFIG, output=OUT)
+    with pytest.raises(mbda.InputError, match="exchange"):
+        mbda.run(CONFIG, output=OUT, force=True, overrides={"system.potential": "x1^2 + 2*x2^2"})
+    assert OUT.read_bytes() == before
+    assert (
+        mbda.run(CONFIG, output=OUT, force=True, overrides={"run.seed": 5}).seed == mbda.load(OUT).seed == 5
+    )
+
+
+def test_resuming_extends_a_finished_run_to_a_smaller_error():
+    first = mbda.run(CONFIG, output=OUT, overrides={"run.seed": None})
+    assert mbda.run(CONFIG, output=OUT, overrides={"run.seed": None}, resume=True).energy == first.energy
+    further = {"run.seed": None, "run.duration": None, "run.target_error": first.error / 2, "title": "Again"}
+    second = mbda.run(CONFIG, output=OUT, overrides=further, resume=True)
+    assert second.error <= first.error / 2 and second.seed == first.seed
+    mbda.run(CONFIG, output="unbroken.h5", overrides=further | {"run.seed": first.seed})
+    assert_same_bits(OUT, "unbroken.h5")
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("parameters.tilt", 0.31),
+        ("run.time_step", 0.01),
+        ("run.seed", 2),
+        ("system.particles[0].mass", 2),
+        ("trial.psi", "exp(-x1^2 - 2*x2^2)"),
+    ],
+)
+def test_resuming_refuses_changed_physics_by_name(key, value):
+    shutil.copy(FORMAT_1, OUT)
+    with pytest.raises(mbda.InputError) as refusal:
+        mbda.run(CONFIG, output=OUT, overrides={key: value}, resume=True)
+    assert str(refusal.value).startswith(key)
+    assert OUT.read_bytes() == FORMAT_1.read_bytes()
+
+
+def test_format_1_opens_whole_and_resumes():
+    """Every later version must pass this with the fixture unchanged."""
+    old = mbda.load(FORMAT_1)
+    with h5py.File(FORMAT_1) as file:
+        assert file.attrs["format_version"] == 1
+        assert old.summary == json.loads(file["summary"][()])
+        np.testing.assert_array_equal(old.series["energy"], file["series/energy"])
+        np.testing.assert_array_equal(old.histograms["gap"].psi_squared, file["histograms/gap/psi_squared"])
+    assert "Energy" in old.report() and old.plot().axes
+
+    shutil.copy(FORMAT_1, OUT)
+    new = mbda.run(CONFIG, output=OUT, overrides={"run.duration": 1000}, resume=True)
+    np.testing.assert_array_equal(new.series["energy"][: len(old.series["energy"])], old.series["energy"])
+    assert_agrees(new.energy, new.error, 2 - 0.3**2, old.error / 2)
+    assert_agrees(new.observables["centre"]["mean"], new.observables["centre"]["error"], -0.3, 0.02)
+
+
+def test_foreign_and_future_files_are_refused():
+    Path("text.h5").write_text("not HDF5")
+    Path("cut.h5").write_bytes(FORMAT_1.read_bytes()[:5000])
+    h5py.File("other.h5", "w").close()
+    with h5py.File(shutil.copy(FORMAT_1, "future.h5"), "r+") as file:
+        file.attrs["format_version"] = 99
+    for name, message in {
+        "text": "not an mbda",
+        "cut": "damaged",
+        "other": "did not write",
+        "future": "Upgrade",
+        "no": "no such",
+    }.items():
+        with pytest.raises(mbda.InputError, match=message):
+            mbda.load(f"{name}.h5")

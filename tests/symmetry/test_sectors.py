@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from scipy.linalg import hadamard as hadamard_matrix
+
+from mbda.symmetry.group import chi, hadamard
+from tests.helpers import electrons, shipped, study_of
+
+
+@pytest.mark.parametrize(
+    ("name", "walls", "classes", "sectors", "sign_free"),
+    [
+        ("double_well", 1, 1, 2, True),
+        ("mexican_hat", 2, 2, 2, True),
+        ("anisotropic_fermions", 3, 2, 4, True),
+        ("hookes_atom", 3, 8, 1, True),
+        ("ortho_helium", 6, 16, 4, True),
+        ("h2_triplet", 6, 16, 4, False),
+        ("lithium", 9, 16, 32, False),
+        ("mos2_trion", 0, 1, 1, True),
+    ],
+)
+def test_structure_is_derived_from_the_potential(name, walls, classes, sectors, sign_free):
+    study = study_of(shipped(name))
+    found = study.sectors
+    assert (len(found.walls), len(found.classes()), found.count, study.sign_free) == (
+        walls,
+        classes,
+        sectors,
+        sign_free,
+    )
+    np.testing.assert_array_equal(chi(found.shifts[:, None], found.image_flips), hadamard_matrix(sectors))
+
+
+def test_sectors_have_the_names_of_the_paper():
+    def names(name):
+        study = study_of(shipped(name))
+        return {study.sectors.name(label) for label in study.sectors.of_classes(study.open_classes)}
+
+    assert names("ortho_helium") == {"fbb/fbb", "bfb/bfb", "bbf/bbf", "fff/fff"}
+    assert names("anisotropic_fermions") == {"fbb", "bfb", "bbf", "fff"}
+    assert names("mexican_hat") == {"ss", "as", "sa", "aa"}
+    assert len(names("ortho_helium_32")) == 32
+
+
+@pytest.mark.parametrize(("tilt", "domain"), [(0.25, "x <= 0"), (-0.25, "x >= 0"), (1e-6, "x <= 0")])
+def test_the_domain_is_the_side_with_positive_rates(tilt, domain):
+    assert study_of(shipped("double_well"), parameters__b=tilt).description()["domain"] == domain
+
+
+def test_helium_needs_the_second_set_of_mirrors_to_be_sign_free():
+    assert not study_of(shipped("ortho_helium_32"), method__mirrors="exchange").sign_free
+
+
+def test_classes_that_must_be_higher_or_equal_are_not_raced():
+    assert len(study_of(shipped("hookes_atom"), method__mirrors="full").contenders) == 1
+    assert len(study_of(shipped("ortho_helium_32"), method__classes="lowest").contenders) == 4
+    trap = {"dimensions": 2, "particles": electrons(), "potential": "x1^2 + x2^2 + 2*(y1^2 + y2^2)"}
+    assert len(study_of({"system": trap}).contenders) == 2
+
+
+def test_the_transform_is_hadamards():
+    values = np.random.default_rng(1).normal(size=(8, 3))
+    np.testing.assert_allclose(hadamard(values), hadamard_matrix(8) @ values, atol=1e-14)
