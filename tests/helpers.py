@@ -5,28 +5,19 @@ import os
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import h5py
 import numpy as np
 
 import mbda
 from mbda.config.reader import read_settings
-from mbda.config.source import read_tables
 from mbda.engine.study import Study
-
-ROOT = Path(__file__).parents[1]
-CONFIGS = ROOT / "configs"
 
 OSCILLATOR = {"dimensions": 1, "potential": "x^2 / 2"}
 
 
 def electrons(exchange="antisymmetric", **more):
     return [{"count": 2, "charge": -1, "exchange": exchange, **more}]
-
-
-def shipped(name):
-    return read_tables(CONFIGS / f"{name}.toml")
 
 
 def study_of(config, **overrides):

@@ -46,10 +46,14 @@ class EnergyAnalysis:
     def _estimate(self, quantity: Linear) -> Estimate:
         return estimate(quantity, BLOCK * self.tau)
 
+    @property
+    def cautious_error(self) -> float:
+        return self.best.error + 1.5 * self.best.uncertainty
+
     def reached(self, target_error: float) -> bool:
         """Whether the error is below the target even if it has come out luckily small."""
         long_enough = len(self.kept) >= max(SHORTEST_RUN_TO_STOP * self.tau, 4 * FEWEST_LEGS)
-        return long_enough and self.best.error + self.best.uncertainty <= target_error
+        return long_enough and self.cautious_error <= target_error
 
     def shares(self) -> list[Estimate]:
         total = self.weights * self.kept["amplitude"]

@@ -31,7 +31,7 @@ def _extrapolated(start: Linear, middle: Linear, end: Linear) -> Expectation:
     factor = min(abs(late.mean / early), 0.8) if early else 0.8
     remaining = late.mean * factor / (1 - factor)
     visible = abs(late.mean) > 3.5 * late.error + 1e-12 * abs(value.mean)
-    return Expectation(value, remaining, not (visible and abs(remaining) > value.error / 2))
+    return Expectation(value, remaining, not (visible and abs(remaining) > value.error))
 
 
 def surviving_ancestors(sums: Array) -> float:

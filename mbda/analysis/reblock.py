@@ -91,7 +91,7 @@ def estimate(quantity: Linear, shortest_block: float = 1) -> Estimate:
         half = block // 2
         variance += max(0.0, variance - _variance_of_mean(series, half)) * half / (block - half)
     error = math.sqrt(variance)
-    return Estimate(quantity.value, error, error / math.sqrt(2 * (count / block - 1)), block)
+    return Estimate(quantity.value, error, error * math.sqrt(2 / 3 / (count / block - 1)), block)
 
 
 def _variance_of_mean(series: Array, block: int) -> float:

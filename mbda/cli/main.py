@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that `mbda --help` answers at once."""
 
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -197,6 +198,7 @@ def main() -> None:
     """Run a command, and turn its outcome into a message and an exit status."""
     # The only matrices are tiny, and idle BLAS threads would spin on the cores that the walkers need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(50_000)  # or the collector would sweep the libraries over and over as they load
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

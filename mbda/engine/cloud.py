@@ -66,3 +66,19 @@ def survey(population: Population) -> Survey:
     if study.line_average:
         error = max(error, line_average_error(typed, points, time_step, weights))
     return Survey(population.legs, float(means.max()), float(relaxation) * (2 if guided else 1), error)
+
+
+def sloshing_time(population: Population) -> float:
+    """Like a survey's relaxation time, for motion from side to side.
+
+    A symmetric system's energy cannot feel that motion, but an observable such as x can.
+    """
+    problem, frame = population.problem, population.problem.frame
+    points, weights = population.sample(SURVEY_WALKERS)
+    squares = np.average(points**2, axis=1, weights=weights + 1e-300)
+    variances = squares - np.average(points, axis=1, weights=weights + 1e-300) ** 2
+    # Folding hides the other side of a wall. Suppose that it holds some of the weight.
+    folded = (frame.signs(problem.sectors.image_flips) < 0).any(axis=1)
+    times = frame.masses * np.where(folded, np.maximum(squares / 2, variances), variances)
+    pinned = [k for k in range(frame.size) if k % frame.dimensions not in problem.study.scales.free_axes]
+    return float(times[pinned].max(initial=0)) * (2 if problem.psi else 1)

@@ -24,6 +24,7 @@ from mbda.symmetry.state import Demand
 MAX_SAMPLED_SECTORS = 4096
 MAX_CONTENDERS = 64
 LONGEST_LEG = 63
+FEWEST_LEGS = 64  # in a run of fixed duration
 
 
 class Study:
@@ -74,6 +75,7 @@ class Study:
         rate = math.hypot(*self.scales.frequencies / 2, self.hamiltonian.coulomb_energy)
         # A trial function is measured once a leg, and its weights are less even near nodes.
         steps = min((0.6 if self.psi else 1) / (rate * self.time_step), LONGEST_LEG)
+        steps = min(steps, (self.settings.run.duration or math.inf) / (FEWEST_LEGS * self.time_step))
         # With the opening half step, a leg then uses up whole draws of four steps.
         return self.settings.run.steps_per_leg or (4 * round((steps + 1) / 4) - 1 if steps > 2 else 1)
 

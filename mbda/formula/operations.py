@@ -1,6 +1,7 @@
 """What each operation of the expression graph means, stated in NumPy."""
 
 import ctypes
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -11,30 +12,25 @@ from mbda.arrays import Array
 EXTERNAL_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)
 
 
-def _special(name: str) -> Callable[..., Array]:
-    """A function of scipy.special, whose import is slow and so waits for the first call."""
-
-    def function(*args: Array | float) -> Array:
-        from scipy import special
-
-        return getattr(special, name)(*args)
-
-    return function
+# Importing scipy.special for this would add a fifth to the start-up of every Coulomb system.
+_erf = np.vectorize(math.erf, otypes=[float])
 
 
 def keldysh(x: Array) -> Array:
     """pi/2 [H0(x) - Y0(x)], the shape of the Rytova-Keldysh interaction."""
+    from scipy import special
+
     # The difference of two oscillating functions loses its digits at large x; the series does not.
     y = 1 / np.maximum(x, 60.0) ** 2
     far = (1 - y * (1 - 9 * y * (1 - 25 * y * (1 - 49 * y * (1 - 81 * y))))) / x
     near = np.minimum(x, 60.0)
-    return np.where(x < 60, np.pi / 2 * (_special("struve")(0, near) - _special("y0")(near)), far)
+    return np.where(x < 60, np.pi / 2 * (special.struve(0, near) - special.y0(near)), far)
 
 
 def soft_coulomb(r_squared: Array, core: Array) -> Array:
     """erf(r/core)/r."""
     r = np.maximum(np.sqrt(r_squared), 1e-100)
-    return _special("erf")(r / core) / r
+    return _erf(r / core) / r
 
 
 def _external(address: Array, *coordinates: Array) -> Array:
@@ -62,8 +58,8 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
     "cos": np.cos,
     "tanh": np.tanh,
     "atan": np.arctan,
-    "erf": _special("erf"),
-    "erfc": _special("erfc"),
+    "erf": _erf,
+    "erfc": np.vectorize(math.erfc, otypes=[float]),
     "abs": np.abs,
     "sign": np.sign,
     "min": np.minimum,

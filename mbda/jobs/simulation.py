@@ -159,11 +159,12 @@ class Simulation:
         fractions = [seconds / limits.max_seconds] if limits.max_seconds else []
         if sampler.kept_legs < 8:
             return Progress("equilibrating", max(fractions, default=None), age)
-        best = sampler.analysis().best
+        analysis = sampler.analysis()
+        best = analysis.best
         if limits.duration:
             fractions.append(sampler.kept_legs / sampler.legs_in(limits.duration))
         if limits.target_error and best.error > 0:
-            fractions.append((limits.target_error / (best.error + best.uncertainty)) ** 2)
+            fractions.append((limits.target_error / analysis.cautious_error) ** 2)
         fraction = max(fractions, default=sampler.kept_legs / self._default_legs())
         return Progress("sampling", min(fraction, 0.99), age, best.mean, best.error)
 

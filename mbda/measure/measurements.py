@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mbda.analysis.expectation import surviving_ancestors
+from mbda.engine.cloud import sloshing_time
 from mbda.engine.sampler import Sampler
 from mbda.errors import Caution
 from mbda.measure.forward import RELAXATION_TIMES, ForwardWalk
@@ -42,7 +43,8 @@ class Measurements:
                 histogram.sums[:] = 0
                 histogram.choose_range(population)
             if forward:
-                forward.begin(self.settings.run.projection_time or RELAXATION_TIMES * sampler.relaxation_time)
+                natural = max(sampler.relaxation_time, sloshing_time(population))
+                forward.begin(self.settings.run.projection_time or RELAXATION_TIMES * natural)
         elif forward and automatic and sampler.just_reviewed:
             early = len(forward.cycles) < 60  # later, starting afresh would throw too much away
             if early and not all(result.converged for result in forward.results().values()):

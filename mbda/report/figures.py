@@ -39,8 +39,8 @@ def plain(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
-    columns = count if count <= 3 else 2 if count == 4 else 3
+def panels(count: int, title: str, columns: int = 0) -> tuple[Figure, list[Axes]]:
+    columns = columns or (count if count <= 3 else 2 if count == 4 else 3)
     rows = math.ceil(count / columns)
     figure = _NotebookFigure(figsize=(max(4.4 * columns, 6.4), 3.4 * rows + 0.5), layout="constrained")
     figure.suptitle(plain(title))

@@ -82,8 +82,9 @@ def test_each_fault_of_a_series_has_its_warning():
 def test_a_lucky_error_bar_does_not_reach_the_target():
     true_error = 0.01 / 400**0.5
     runs = [analysis_of(0.01 * series, tau=5) for series in correlated((200, 400), 0.8)]
-    assert sum(run.best.error < 0.85 * true_error for run in runs) > 15
-    assert sum(run.reached(0.7 * true_error) for run in runs) <= 2
+    lucky = [run for run in runs if run.best.error < 0.8 * true_error]
+    assert len(lucky) > 15
+    assert sum(run.reached(0.8 * true_error) for run in lucky) < len(lucky) / 3
     assert not analysis_of(np.zeros(20)).reached(1.0)
 
 

@@ -5,11 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.publish import CONFIGS, shipped
 from mbda.config.reader import read_settings
 from mbda.config.source import overridden, parse_value
 from mbda.errors import InputError
 from mbda.jobs.overview import overview
-from tests.helpers import CONFIGS, OSCILLATOR, electrons, shipped
+from tests.helpers import OSCILLATOR, electrons
 
 CLEAN = """title = "Schrödinger"  # café
 [system]

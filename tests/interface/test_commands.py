@@ -8,8 +8,10 @@ from pathlib import Path
 import pytest
 
 import mbda
+from benchmarks.publish import CONFIGS
+from mbda.report.numbers import with_error
 from tests.exact import ENERGIES
-from tests.helpers import CONFIGS, assert_agrees, command, command_json, finish, start, wait_until
+from tests.helpers import assert_agrees, command, command_json, finish, start, wait_until
 
 WELL = CONFIGS / "double_well.toml"
 QUICK = ("--set", "run.walkers=4096", "--set", "run.duration=100")
@@ -30,13 +32,16 @@ def test_run_report_and_plot():
         4096 * (summary["equilibration"] + summary["duration"]) / 0.02
     )
     assert command_json("report", "double_well.h5") == summary
-    assert "-27.8" in command("report", "double_well.h5", "--units", "eV")[0]
+    assert (
+        with_error(summary["energy"] * 27.211386, summary["error"] * 27.211386) + " eV"
+        in command("report", "double_well.h5", "--units", "eV")[0]
+    )
     assert command("plot", "double_well.h5")[0] == "double_well.png\n"
     assert Path("double_well.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_log_gets_few_plain_lines_and_the_warnings():
-    out, err = command("run", WELL, "--set", "run.duration=1")
+    out, err = command("run", WELL, "--set", "run.duration=2")
     assert "\x1b" not in out + err and "\r" not in err and len(err.splitlines()) < 8
     assert "Warning: The run is too short" in err and "NOT TO BE TRUSTED" in out
 

@@ -7,18 +7,9 @@ from pathlib import Path
 import pytest
 
 import mbda
+from benchmarks.publish import CONFIGS, ROOT
 from mbda.engine import machine
-from tests.helpers import (
-    CONFIGS,
-    ROOT,
-    assert_same_bits,
-    command,
-    command_json,
-    finish,
-    set_options,
-    start,
-    wait_until,
-)
+from tests.helpers import assert_same_bits, command, command_json, finish, set_options, start, wait_until
 
 PAIR = ROOT / "tests" / "fixtures" / "tilted_pair.toml"
 MANY = {"run.walkers": 20001, "run.equilibration": 3, "run.duration": 10, "run.projection_time": 3}
@@ -75,9 +66,9 @@ def test_bad_input_is_reported_once():
 
 
 def test_an_undefined_potential_ends_all_ranks_with_one_summary():
-    undefined = ("--set", "system.potential=x^2/2 + 0.01*log(5.2 - x)", "--set", "run.target_error=1e-9")
+    undefined = ("--set", "system.potential=x^2/2 - 0.01*log(8 - x)", "--set", "run.target_error=1e-9")
     summary = command_json("run", CONFIGS / "double_well.toml", *undefined, launcher=ranks(2), status=1)
-    assert summary["status"] == "failed" and "NaN at x = 5." in summary["warnings"][0]
+    assert summary["status"] == "failed" and "NaN at x = 8." in summary["warnings"][0]
 
 
 def test_an_error_on_one_rank_ends_the_job():

@@ -36,7 +36,7 @@ def trap(positions):
 
 def test_the_potential_may_be_a_function():
     system = {"dimensions": 1, "particles": electrons(charge=0), "potential": trap}
-    config = {"system": system, "run": {"walkers": 4096, "duration": 60, "seed": 1}}
+    config = {"system": system, "run": {"walkers": 16384, "duration": 60, "seed": 1}}
     assert_energy(mbda.run(config, output="out.h5"), 0.5 + 1.5 * 2, 6e-3)
     assert mbda.run(config, output="out.h5", resume=True, overrides={"run.duration": 70}).duration >= 70
     with pytest.raises(mbda.InputError, match="system.potential"):

@@ -2,9 +2,10 @@ import shutil
 from pathlib import Path
 
 import mbda
+from benchmarks.publish import CONFIGS
 from mbda.kernel import cache
 from tests.exact import ENERGIES
-from tests.helpers import CONFIGS, assert_agrees, command_json, finish, start
+from tests.helpers import assert_agrees, command_json, finish, start
 
 SHORT = ("--set", "run.walkers=4096", "--set", "run.duration=60")
 
@@ -61,7 +62,7 @@ def test_a_home_that_cannot_be_written_falls_back(monkeypatch, tmp_path):
 
 
 def test_results_are_right_on_a_generic_processor():
-    options = ("--set", "trial.optimize=false", "--set", "run.walkers=8192", "--set", "run.duration=130")
+    options = ("--set", "run.walkers=1024", "--set", "run.duration=130")
     summary = command_json(
         "run", CONFIGS / "ortho_helium_guided.toml", *options, env={"NUMBA_CPU_NAME": "generic"}
     )

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
+from benchmarks.publish import shipped
 from mbda.engine.cloud import scatter
 from mbda.engine.population import Population
 from mbda.engine.problem import Problem
 from mbda.kernel.layout import Tally
-from tests.helpers import shipped, study_of
+from tests.helpers import study_of
 from tests.kernel import plain
 
 WALKERS, SEED = 700, 2**40 + 5

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy import integrate
 
+from benchmarks.publish import shipped
 from mbda.model.frame import previous
 from mbda.model.interaction import Interaction, calibrated_core
-from tests.helpers import electrons, shipped, study_of
+from tests.helpers import electrons, study_of
 
 
 @pytest.mark.parametrize(("step", "kappa"), [(0.01, 0.5988), (0.04, 0.5303), (0.16, 0.4501)])

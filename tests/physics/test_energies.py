@@ -32,7 +32,7 @@ def test_energy_wave_function_and_moments_in_one_dimension(mirrors, scheme, tria
     (energy,), grid, (psi,) = exact.on_grid(lopsided, [2], 3, 60)
     result = simulate(
         LOPSIDED,
-        {"walkers": 16384, "duration": 150},
+        {"walkers": 16384, "duration": 400},
         method={"mirrors": mirrors, "scheme": scheme},
         trial=trial,
         observables={"x": "x", "kink": "abs(x - 1)"},
@@ -162,7 +162,11 @@ def test_a_proton_in_a_morse_well_needs_no_tuning():
 
 def test_the_ground_state_is_found_in_the_shallower_but_wider_well():
     (energy,), _, _ = exact.on_grid(lambda x: np.minimum(50 * x**2 - 2, (x - 12) ** 2 / 2), [1], 18, 400)
-    assert_energy(simulate({"dimensions": 1, "potential": "min(50*x^2 - 2, (x - 12)^2/2)"}), energy, 2e-3)
+    assert_energy(
+        simulate({"dimensions": 1, "potential": "min(50*x^2 - 2, (x - 12)^2/2)"}, {"duration": 400}),
+        energy,
+        2e-3,
+    )
 
 
 def test_two_pairs_of_fermions():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import mbda
+from benchmarks.publish import shipped
 from tests import exact
-from tests.helpers import shipped
 
 
 @pytest.mark.parametrize(("exchange", "sign"), [("antisymmetric", -1), ("symmetric", 1)])

@@ -3,7 +3,8 @@
 import pytest
 
 import mbda
-from tests.helpers import OSCILLATOR, electrons, shipped, simulate
+from benchmarks.publish import shipped
+from tests.helpers import OSCILLATOR, electrons, simulate
 
 ANION_TRIPLET = {"particles": electrons(), "nuclei": {"charge": 1}}
 EVEN = {"parity": dict.fromkeys("xyz", "even")}
@@ -87,6 +88,6 @@ def test_an_undefined_potential_fails_and_says_where(potential, message):
 
 
 def test_a_rare_undefined_point_keeps_the_last_good_state():
-    result = outcome(OSCILLATOR | {"potential": "x^2/2 + 0.01*log(5.2 - x)"}, {"duration": 1e5})
-    assert "NaN at x = 5." in result.warnings[0]
+    result = outcome(OSCILLATOR | {"potential": "x^2/2 - 0.01*log(8 - x)"}, {"duration": 1e5})
+    assert "NaN at x = 8." in result.warnings[0]
     assert len(result.series["energy"]) > 0

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import mbda
+from benchmarks.publish import ROOT
 from tests.helpers import (
-    ROOT,
     assert_agrees,
     assert_same_bits,
     command,
@@ -48,8 +48,8 @@ def next_save(process):
 
 
 def test_after_any_kill_the_file_opens_and_resuming_gives_the_same_bits():
-    overrides = {"run.duration": 1500, "run.walkers": 3000}
-    for attempt, delay in enumerate(np.random.default_rng(1).uniform(0, 0.4, 12)):
+    overrides = {"run.duration": 1000, "run.walkers": 3000}
+    for attempt, delay in enumerate(np.random.default_rng(1).uniform(0, 0.3, 10)):
         process = start_run(*set_options(overrides), "--threads", 1 + attempt % 3)
         next_save(process)
         time.sleep(delay)

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.linalg import hadamard as hadamard_matrix
 
+from benchmarks.publish import shipped
 from mbda.symmetry.group import chi, hadamard
-from tests.helpers import electrons, shipped, study_of
+from tests.helpers import electrons, study_of
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,46 @@
+# Every target sets up what it needs in .venv. Only Python 3.10 or later must be there already.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test validate lint wheel paper bench convergence clean
+
+run: .venv/installed
+	$(BIN)/mbda run configs/ortho_helium.toml --resume
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n 2
+
+validate: .venv/installed-dev
+	$(BIN)/pytest -m validation -v
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: .venv/installed-dev
+	bash .ci/check-install $(BIN)/python
+
+paper: .venv/installed
+	$(BIN)/python -m benchmarks.paper
+
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/mpiexec -n 2 $(BIN)/python -m benchmarks.ranks
+
+convergence: .venv/installed
+	$(BIN)/python -m benchmarks.time_step
+	$(BIN)/python -m benchmarks.population
+	$(BIN)/python -m benchmarks.signs
+
+clean:
+	rm -rf .venv build dist
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@

@@ -1,0 +1,62 @@
+"""Rates that no whole run can beat: the random numbers alone, and the step without branching or output."""
+
+import time
+
+import numba
+import numpy as np
+
+from benchmarks.publish import shipped
+from mbda.config.reader import read_settings
+from mbda.engine.cloud import scatter
+from mbda.engine.population import Population
+from mbda.engine.problem import Problem
+from mbda.engine.study import Study
+from mbda.kernel.advance import aligned_zeros
+from mbda.kernel.lanes import OPTIONS, TILE, lane_numbers, rows
+from mbda.kernel.random import STEPS_PER_DRAW, draw
+
+LONG_LEG = 255  # steps, over which the cost of one branching is negligible
+
+
+def rate_of(action, count, seconds=1.0):
+    action()
+    began, repeats = time.perf_counter(), 0
+    while (elapsed := time.perf_counter() - began) < seconds:
+        action()
+        repeats += 1
+    return count * repeats / elapsed
+
+
+def numpy_normals(coordinates):
+    random, buffer = np.random.default_rng(1), np.empty((10_000, coordinates))
+    return rate_of(lambda: random.standard_normal(out=buffer), len(buffer))
+
+
+@numba.njit(**OPTIONS)
+def _draw_many(noise, coordinates, count):
+    for step in range(count):
+        draw(rows(noise, 0), coordinates, True, lane_numbers(), 0, step, 1)
+
+
+def random_numbers(coordinates):
+    noise = aligned_zeros((4 * coordinates + 4, TILE), np.float32)
+    return rate_of(lambda: _draw_many(noise, coordinates, 10_000), 10_000 * STEPS_PER_DRAW * TILE)
+
+
+def bare_step(name):
+    """Long legs from an equilibrated population, to which the walkers return after each."""
+    study = Study(read_settings(shipped(name)))
+    population = Population(Problem(study, study.contenders), 8192, 1, threads=1)
+    scatter(population)
+    for _ in range(200):
+        population.advance()
+    (slab,) = population.slabs()
+    settled = {part: slab[part].copy() for part in slab.ranges}
+    population.rules = population.rules._replace(steps=LONG_LEG)
+    seconds = []
+    while sum(seconds) < 1:
+        population.fill(lambda _: settled)
+        began = time.perf_counter()
+        population.advance()
+        seconds.append(time.perf_counter() - began)
+    return 8192 * LONG_LEG / np.mean(seconds)

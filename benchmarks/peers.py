@@ -1,0 +1,110 @@
+"""One measurement of another diffusion Monte Carlo code, on one thread, printed as JSON.
+
+    python -m benchmarks.peers pyvibdmc double_well|mexican_hat|trap SECONDS
+    python -m benchmarks.peers pyqmc 3S|3P SECONDS
+
+This module imports nothing of mbda, so it can run in an environment of its own.
+"""
+
+import json
+import sys
+import tempfile
+import time
+from contextlib import redirect_stdout
+
+import h5py
+import numpy as np
+
+
+def measurement(energies, weights, discarded, walker_steps, seconds, blocks):
+    """The rate, and error^2 times the CPU seconds of the samples that were kept."""
+    kept = np.array_split(np.arange(discarded, len(energies)), blocks)
+    means = [np.average(energies[block], weights=weights[block]) for block in kept]
+    variance = np.var(means, ddof=1) / blocks
+    return {
+        "energy": np.mean(means),
+        "rate": walker_steps / seconds,
+        "cost": variance * seconds * (1 - discarded / len(energies)),
+    }
+
+
+def tilted(squared, x):
+    return squared * (0.25 * squared - 1) + 0.25 * x * x * x
+
+
+VIBRATIONS = {
+    "double_well": (lambda q: tilted(q[:, 0, 0] ** 2, q[:, 0, 0]), [[-1.5]]),
+    "mexican_hat": (lambda q: tilted(q[:, 0, 0] ** 2 + q[:, 0, 1] ** 2, q[:, 0, 0]), [[-1.5, 0.0]]),
+    "trap": (lambda q: np.einsum("ijk,ijk->i", q, q) / 2, [[0.0] * 3] * 2),
+}
+
+
+def pyvibdmc(system, budget):
+    import pyvibdmc as code
+
+    potential, start = VIBRATIONS[system]
+
+    def walk(steps):
+        off = dict.fromkeys(("equil_steps", "chkpt_every", "wfn_every", "log_every"), 10 * steps)
+        with tempfile.TemporaryDirectory() as folder:
+            simulation = code.DMC_Sim(
+                sim_name="peer",
+                output_folder=folder,
+                num_walkers=20_000,
+                num_timesteps=steps,
+                delta_t=0.01,
+                atoms=["H"] * len(start),
+                masses=[1.0] * len(start),
+                start_structures=np.array([start]),
+                potential=code.Potential_Direct(potential_function=potential),
+                **off,
+            )
+            began = time.process_time()
+            simulation.run()
+            seconds = time.process_time() - began
+            with h5py.File(f"{folder}/peer_sim_info.hdf5") as file:
+                return file["vref_vs_tau"][:, 1], file["pop_vs_tau"][:, 1].sum(), seconds
+
+    energies, walker_steps, seconds = walk(int(budget * 200 / walk(200)[2]))
+    return measurement(
+        energies, np.ones_like(energies), min(1000, len(energies) // 2), walker_steps, seconds, 24
+    )
+
+
+def pyqmc(state, budget):
+    """Tuned: a large even-tempered basis, and an optimised Jastrow factor without the nuclear cusp term."""
+    import pyqmc.api as code
+    from pyscf import gto, scf
+
+    shells = [(0, 20, 0.01, 2.2), *([(1, 8, 0.012, 2.4)] if state == "3P" else [])]
+    atom = gto.M(atom="He 0 0 0", basis={"He": gto.etbs(shells)}, spin=2, symmetry="D2h", verbose=0)
+    field = scf.ROHF(atom)
+    field.irrep_nelec = {"Ag": (1, 0), "B1u": (1, 0)} if state == "3P" else {"Ag": (2, 0)}
+    field.kernel()
+    psi, free = code.generate_wf(atom, field, jastrow_kws={"ion_cusp": False})
+    code.line_minimization(
+        psi, code.initial_guess(atom, 1000), code.gradient_generator(atom, psi, free), max_iterations=12
+    )
+    walkers = code.vmc(psi, code.initial_guess(atom, 2000), nblocks=20)[1]
+
+    def walk(blocks, walkers):
+        options = {"tstep": 0.02, "nsteps_per_block": 5, "vmc_warmup": 1}
+        began = time.process_time()
+        table, walkers, _ = code.rundmc(
+            psi, walkers, nblocks=blocks, accumulators={"energy": code.EnergyAccumulator(atom)}, **options
+        )
+        return table, walkers, time.process_time() - began
+
+    _, walkers, seconds = walk(40, walkers)
+    blocks = int(40 * budget / seconds)
+    table, _, seconds = walk(blocks, walkers)
+    return measurement(
+        table["energytotal"], table["weight"], min(100, blocks // 2), 2000 * 5 * blocks, seconds, 16
+    )
+
+
+if __name__ == "__main__":
+    np.random.seed(1)  # noqa: NPY002 (both codes draw from NumPy's global generator)
+    with redirect_stdout(sys.stderr):
+        outcome = {"pyvibdmc": pyvibdmc, "pyqmc": pyqmc}[sys.argv[1]](sys.argv[2], float(sys.argv[3]))
+    print(json.dumps(outcome))

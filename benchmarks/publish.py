@@ -1,0 +1,47 @@
+"""Where benchmarks find their configs, and how their tables get into the docs."""
+
+import re
+from pathlib import Path
+
+from mbda.config.source import read_tables
+
+ROOT = Path(__file__).parents[1]
+CONFIGS, DOCS, SCRATCH = ROOT / "configs", ROOT / "docs", ROOT / "build" / "benchmarks"
+
+
+def shipped(name):
+    return read_tables(CONFIGS / f"{name}.toml")
+
+
+def _line(cells):
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def _rewrite(name, change):
+    """Replace the lines between <!-- table: name --> and <!-- end -->, on whichever page has them."""
+    block = re.compile(rf"(<!-- table: {name} -->\n)(.*?)(<!-- end -->)", re.DOTALL)
+    (page,) = (page for page in DOCS.glob("*.md") if block.search(page.read_text()))
+    page.write_text(
+        block.sub(lambda m: "\n".join([m[1].strip(), *change(m[2].splitlines()), m[3]]), page.read_text())
+    )
+
+
+def publish(name, header, rows):
+    lines = [_line(header), _line(["---"] * len(header)), *map(_line, rows)]
+    print("\n".join(lines), end="\n\n", flush=True)
+    _rewrite(name, lambda _: lines)
+
+
+def publish_row(name, row):
+    """Replace the row with the same first cell, or add it."""
+
+    def change(lines):
+        same = [i for i, line in enumerate(lines) if line.startswith(f"| {row[0]} |")] or [len(lines)]
+        return [*lines[: same[0]], _line(row), *lines[same[0] + 1 :]]
+
+    _rewrite(name, change)
+
+
+def save_figure(figure, name):
+    (DOCS / "figures").mkdir(exist_ok=True)
+    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=80)

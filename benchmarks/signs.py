@@ -1,0 +1,45 @@
+"""How fast the sign decays under each scheme: python -m benchmarks.signs"""
+
+import numpy as np
+
+import mbda
+from benchmarks.publish import publish, shipped
+
+# Walkers and imaginary time.
+SYSTEMS = {
+    "helium_2_3P": (4096, 60),
+    "h2_triplet": (16384, 200),
+    "lithium": (4096, 40),
+    "beryllium": (2048, 12),
+}
+
+
+def decay(name, scheme):
+    """The mean sign at the end, and its decay rate over the last three quarters of the run."""
+    walkers, duration = SYSTEMS[name]
+    config = shipped(name)
+    run = {"walkers": walkers, "time_step": config["run"]["time_step"], "seed": 1}
+    run |= {"equilibration": duration / 4, "duration": 3 * duration / 4}
+    try:
+        result = mbda.run(config | {"run": run}, overrides={"method.scheme": scheme, "trial.optimize": False})
+    except mbda.RunError as error:
+        result = error.result
+    signs, end = result.series["mean_sign"], result.series["time"][-1]
+    if "sign" in result.warning_kinds:
+        return f"gone by {end:.0f}", ""
+    if result.sign_free:
+        return "1", "0"
+    return f"{abs(np.median(signs[-len(signs) // 10 :])):.2f} at {end:.0f}", f"{result.sign_decay_rate:.1e}"
+
+
+def main():
+    rows = [(name, *decay(name, "switching"), *decay(name, "averaged")) for name in SYSTEMS]
+    publish(
+        "signs",
+        ("System", "Switching: sign at time", "Decay rate", "Averaged: sign at time", "Decay rate"),
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    main()
