@@ -13,9 +13,10 @@ from mbda.engine.problem import Problem
 from mbda.engine.study import Study
 from mbda.kernel.advance import aligned_zeros
 from mbda.kernel.lanes import OPTIONS, TILE, lane_numbers, rows
+from mbda.kernel.layout import Leg
 from mbda.kernel.random import STEPS_PER_DRAW, draw
 
-LONG_LEG = 255  # steps, over which the cost of one branching is negligible
+LONG_LEG = 256  # steps, over which the cost of one branching is negligible
 
 
 def rate_of(action, count, seconds=1.0):
@@ -35,7 +36,14 @@ def numpy_normals(coordinates):
 @numba.njit(**OPTIONS)
 def _draw_many(noise, coordinates, count):
     for step in range(count):
-        draw(rows(noise, 0), coordinates, True, lane_numbers(), 0, step, 1)
+        draw(
+            rows(noise, 0),
+            range(coordinates + 1),
+            coordinates,
+            lane_numbers(),
+            Leg(0, 1, 0.0, 0, 0.5, 0, 0),
+            step,
+        )
 
 
 def random_numbers(coordinates):

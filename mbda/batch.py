@@ -76,8 +76,10 @@ class Batch:
         if len(good) < 2:
             raise RunError(" ".join(["Fewer than two time steps gave an energy.", *warnings]))
 
-        data = [np.array([point[key] for point in good]) for key in ("time_step", "energy", "error")]
-        fit = extrapolate(*data, order=1 if settings.method.action == "semiclassical" else 2)
+        steps, energies, errors = np.array(
+            [[point[key] for point in good] for key in ("time_step", "energy", "error")]
+        )
+        fit = extrapolate(steps, energies, errors, 1 if settings.method.action == "semiclassical" else 2)
         if fit.p_value < POOR_FIT:
             warnings.append(
                 "The energies do not follow the expected order. Use smaller time steps, or more of them."
@@ -86,7 +88,7 @@ class Batch:
             warnings.append("Two points cannot test the fit. Add a third time step.")
         figure, (axes,) = figures.panels(1, heading["title"])
         figures.draw_extrapolation(axes, good, fit, heading["units"])
-        order = observed_order(*data)
+        order = observed_order(steps, energies, errors)
         outcome = {
             "energy": fit.energy,
             "error": fit.error,

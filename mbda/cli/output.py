@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -31,7 +32,7 @@ def _show(document: Mapping[str, Any], text: str, as_json: bool, warnings: Itera
     if not _speaks():
         return
     click.echo(json.dumps(document, indent=2, allow_nan=False, default=str) if as_json else text)
-    if as_json or not click.get_text_stream("stdout").isatty():
+    if as_json or not sys.stdout.isatty():
         for warning in warnings:
             complain(f"Warning: {warning}")
 

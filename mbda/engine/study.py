@@ -23,7 +23,7 @@ from mbda.symmetry.state import Demand
 
 MAX_SAMPLED_SECTORS = 4096
 MAX_CONTENDERS = 64
-LONGEST_LEG = 63
+LONGEST_LEG = 64
 FEWEST_LEGS = 64  # in a run of fixed duration
 
 
@@ -76,8 +76,8 @@ class Study:
         # A trial function is measured once a leg, and its weights are less even near nodes.
         steps = min((0.6 if self.psi else 1) / (rate * self.time_step), LONGEST_LEG)
         steps = min(steps, (self.settings.run.duration or math.inf) / (FEWEST_LEGS * self.time_step))
-        # With the opening half step, a leg then uses up whole draws of four steps.
-        return self.settings.run.steps_per_leg or (4 * round((steps + 1) / 4) - 1 if steps > 2 else 1)
+        # Random numbers come four steps at a time.
+        return self.settings.run.steps_per_leg or max(1, 4 * round(steps / 4) or round(steps))
 
     def trial_for(self, label: int) -> Field | None:
         """The part of the trial function that lies in a class, at the config's parameter values."""

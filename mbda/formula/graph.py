@@ -82,7 +82,7 @@ def apply(op: str, *args: Expr) -> Expr:
     first = args[0]
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
-            return number(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
+            return number(float(OPERATIONS[op](*(np.float64(arg.value) for arg in args))))
     if op in _ARITHMETIC:
         return _ARITHMETIC[op](*args)
     if first.op == "neg" and op in ("square", "abs", "cos"):
@@ -156,8 +156,10 @@ def _multiply(a: Expr, b: Expr) -> Expr:
     (a_negative, a), (b_negative, b) = sorted(map(_unsigned, (a, b)), key=lambda factor: factor[1].key)
     if ONE in (a, b):
         node = b if a == ONE else a
+    elif a == b:
+        node = apply("square", a)
     else:
-        node = apply("square", a) if a == b else Expr("mul", (a, b))
+        node = Expr("mul", (a, b))
     return -node if a_negative != b_negative else node
 
 

@@ -6,7 +6,7 @@ import time
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 import llvmlite
@@ -30,7 +30,7 @@ from mbda.storage.hdf5 import Record
 from mbda.version import __version__
 
 DEFAULT_DURATION, FEWEST_DEFAULT_LEGS = 150, 400  # relaxation times; legs
-SAVING_SHARE = 0.02  # of the wall time, at most
+SAVING_SHARE = 0.008  # of the wall time, at most
 PROGRESS_SECONDS = 0.5
 
 VERSIONS = {
@@ -181,7 +181,7 @@ class Simulation:
     def _record(self, ending: Ending) -> Record:
         sampler, series = self.sampler, self.sampler.series()
         seconds = self._earlier_seconds + time.monotonic() - self._started
-        summary = {"kind": "run", "status": ending.status, "stop_reason": ending.reason}
+        summary: dict[str, Any] = {"kind": "run", "status": ending.status, "stop_reason": ending.reason}
         summary |= summarise(sampler, self.measurements, self.plan, list(ending.cautions))
         summary |= {"sampling_seconds": seconds, "threads": self.control.threads, "ranks": self.team.size}
         if ending.status == "failed":

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from mbda.kernel.lanes import Lanes, Rows, convert, inlined, polynomial, reinterpret, sqrt
+from mbda.kernel.layout import Leg
 from mbda.kernel.maths import economised, log_32
 
 STEPS_PER_DRAW = 4  # one Philox block has four words, so drawing for four steps wastes none
@@ -45,14 +46,14 @@ def normal_pair(radial: Lanes, angular: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def draw(
-    noise: Rows, coordinates: int, uniforms: bool, walkers: Lanes, leg: int, step: int, key: int
-) -> None:
-    """Fill `noise` for four steps: first a row of normals per step and coordinate, then a uniform per step."""
-    for block in range(coordinates + uniforms):
-        a, b, c, d = philox(
-            walkers, convert(leg, np.uint64), convert(step, np.uint64), convert(block, np.uint64), key
-        )
+def draw(noise: Rows, blocks: range, coordinates: int, walkers: Lanes, leg: Leg, step: int) -> None:
+    """Fill `blocks` of four rows of `noise`, for the four steps from `step` on.
+
+    The first `coordinates` blocks hold a normal per step and coordinate, and the next a uniform per step.
+    """
+    for block in blocks:
+        counter = convert(leg.number, np.uint64), convert(step, np.uint64), convert(block, np.uint64)
+        a, b, c, d = philox(walkers, counter[0], counter[1], counter[2], leg.key)
         row = 4 * block
         if block < coordinates:
             noise[row], noise[row + 1] = normal_pair(a, b)

@@ -22,40 +22,53 @@ ROUNDING = 1e-10  # a rate this far below zero, relative to staying put, is coun
 
 @inlined
 def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> None:
-    """One leg: half a potential step, then whole steps, of which the last has half a potential step.
+    """One leg: potential steps and free steps in turn, with half a potential step at either end.
 
-    The walkers thus end between the two halves, where they sample psi to second order in the time step.
+    The walkers thus end between two halves, where they sample psi to second order in the time step.
     """
     coordinates = len(rules.spread)
     switching = len(rules.shifts) > 1 and not rules.averaged
+    uniforms = rows(noise, STEPS_PER_DRAW * coordinates)
     work.tally[Tally.ENTERING] += weight(work, rules)
     for step in range(rules.steps + 1):
-        turn = step % STEPS_PER_DRAW
+        last, turn = step == rules.steps, step % STEPS_PER_DRAW
         if turn == 0:
-            draw(noise, coordinates, switching, walkers, leg.number, step, leg.key)
-        if step > 0:
-            diffuse(work, rules, rows(noise, turn * coordinates))
-            reflect_and_absorb(work, rules)
-        if step == rules.steps:
-            work.tally[Tally.CLOSING] += weight(work, rules)
+            draw(
+                noise,
+                range(coordinates if last else 0, coordinates + switching),
+                coordinates,
+                walkers,
+                leg,
+                step,
+            )
 
-        if rules.line_average:
-            time = rules.time_step if step > 0 else 0.0
-        else:
-            time = rules.time_step if 0 < step < rules.steps else rules.time_step / 2
+        time = potential_time(rules, step)
         if time > 0:
             if not potential_on_images(work, rules):
                 work.tally[Tally.UNDEFINED] += 1.0
                 return  # leaving the walker where it happened
-            if step == rules.steps:
+            if last:
+                work.tally[Tally.CLOSING] += weight(work, rules)
                 work.walker[IMPORTANCE] = promise(work.factors[0], rules, leg)
             boltzmann_factors(work, rules, time, leg.reference_energy)
             if switching:
-                switch(work, rules, convert(noise[STEPS_PER_DRAW * coordinates + turn], np.float64))
+                switch(work, rules, convert(uniforms[turn], np.float64))
             else:
                 mix(work, rules)
         if step == 0:
             work.tally[Tally.OPENED] += weight(work, rules)
+
+        if not last:
+            diffuse(work, rules, rows(noise, turn * coordinates))
+            reflect_and_absorb(work, rules)
+
+
+@inlined
+def potential_time(rules: Rules, step: int) -> float:
+    """For how long the potential acts after free step number `step`. Step 0 is the start of the leg."""
+    if rules.line_average:
+        return rules.time_step if step > 0 else 0.0
+    return rules.time_step if 0 < step < rules.steps else rules.time_step / 2
 
 
 @inlined

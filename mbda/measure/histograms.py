@@ -25,7 +25,7 @@ def default_histogram(problem: Problem) -> Histogram:
     elif study.scales.free_axes:
         views = [("r12",), *((f"{x}1 - {x}2",) for x in letters)]
     else:
-        views = [("r1", "r2")] * (len(letters) > 1) + [(f"{x}1", f"{x}2") for x in letters]
+        views = [(f"{x}1", f"{x}2") for x in ("r" + letters if len(letters) > 1 else letters)]
     labels = np.array(problem.labels)
     axes = next((view for view in views if Unfolding(study, view, "").multiplicity(labels).any()), views[0])
     return Histogram("wave_function", axes, (DEFAULT_BINS[len(axes)],) * len(axes))
@@ -106,7 +106,10 @@ class Accumulator:
         norm = 1.0 if psi_norm else self.sums[2:].sum()
         return {
             "axes": self.histogram.axes,
-            "edges": {str(i): np.linspace(*self.limits[i], count + 1) for i, count in enumerate(bins)},
+            "edges": {
+                str(i): np.linspace(self.limits[i, 0], self.limits[i, 1], count + 1)
+                for i, count in enumerate(bins)
+            },
             "psi": densities[0] / (psi_norm or norm),
             "psi_sectors": densities[2:] / norm,
             "sector_names": tuple(map(sectors.name, self.problem.sector_labels.tolist())),

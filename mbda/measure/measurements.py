@@ -12,7 +12,8 @@ from mbda.measure.forward import RELAXATION_TIMES, ForwardWalk
 from mbda.measure.histograms import Accumulator, default_histogram
 
 # The share of a run's time that goes into histograms of psi.
-EFFORT_IF_ASKED_FOR, EFFORT_BY_DEFAULT = 0.1, 0.015
+EFFORT_IF_ASKED_FOR, EFFORT_BY_DEFAULT = 0.025, 0.008
+FEWEST_SAMPLES = 32  # of a histogram that was asked for, in a run of fixed duration
 FEWEST_ANCESTORS = 40
 
 
@@ -32,6 +33,8 @@ class Measurements:
         self.interval = max(
             1, math.ceil(sum(histogram.cost for histogram in self.histograms) / budget)
         )  # legs
+        if asked and (duration := self.settings.run.duration):
+            self.interval = min(self.interval, max(1, sampler.legs_in(duration) // FEWEST_SAMPLES))
 
     def after_leg(self) -> None:
         sampler, population, forward = self.sampler, self.sampler.population, self.forward

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import Expr, apply, symbol
 
@@ -60,8 +61,12 @@ def calibrated_core(
     r = edges[:-1] + np.outer((nodes + 1) / 2, np.diff(edges))
     measure = weights[:, None] * r ** (dimensions - 1)
 
-    def action(shape: Expr, core: float = 0.0) -> np.ndarray:
-        known = {"r2": r**2, "core": core, SCREENING_LENGTH: interaction.screening_length or 0.0}
+    def action(shape: Expr, core: float = 0.0) -> Array:
+        known: dict[str, Array | float] = {
+            "r2": r**2,
+            "core": core,
+            SCREENING_LENGTH: interaction.screening_length or 0.0,
+        }
         return dt * coupling * np.average(evaluate([shape], known)[0], axis=0, weights=measure)
 
     exact = np.linalg.eigvalsh(kinetic + np.diag(action(interaction.bare(symbol("r2")))))[0]

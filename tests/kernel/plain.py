@@ -59,9 +59,9 @@ def leg(problem, seed, position, label, amplitude):
         return push / (1 + (8 * push**2) ** 2)
 
     for step in range(steps + 1):
-        normals, uniform = noise(seed, len(label), 0, step, frame.size)
-        before = position
+        before, uniform = position, noise(seed, len(label), 0, step, frame.size)[1]
         if step:
+            normals = noise(seed, len(label), 0, step - 1, frame.size)[0]
             move = normals + (drift(before) if problem.psi else 0)
             amplitude = amplitude * np.exp((normals**2 - move**2).sum(axis=0) / 2)
             position = before + spread * move

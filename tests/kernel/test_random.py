@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from mbda.kernel.lanes import TILE, lane_numbers, rows
+from mbda.kernel.layout import Leg
 from mbda.kernel.random import draw, philox
 from tests.kernel import plain
 
@@ -28,7 +29,7 @@ def block(counter, key, result):
 @numba.njit
 def fill(noise):
     for tile in range(len(noise)):
-        draw(rows(noise[tile], 0), 1, True, lane_numbers() + tile * TILE, 3, 8, 7)
+        draw(rows(noise[tile], 0), range(2), 1, lane_numbers() + tile * TILE, Leg(3, 7, 0.0, 0, 0.5, 0, 0), 8)
 
 
 @pytest.mark.parametrize(("counter", "key", "expected"), KNOWN)

@@ -13,7 +13,7 @@ WALKERS, SEED = 700, 2**40 + 5
 
 
 def population_of(name, walkers=WALKERS, **overrides):
-    study = study_of(shipped(name), run__steps_per_leg=6, **overrides)
+    study = study_of(shipped(name), run__steps_per_leg=8, **overrides)
     population = Population(
         Problem(study, study.contenders, study.trial_for(study.contenders[0])), walkers, SEED, 1
     )
