@@ -88,8 +88,9 @@ class EnergyAnalysis:
         if len(kept) < needed:
             yield Caution(
                 "too_short",
-                f"The run is too short for a reliable error bar: it sampled for {len(kept) * kept.leg_time:.3g}, "
-                f"and needs {needed * kept.leg_time:.3g} or more. Raise run.duration and --resume.",
+                "The run is too short for a reliable error bar: it sampled for "
+                f"{len(kept) * kept.leg_time:.3g}, and needs {needed * kept.leg_time:.3g} or more. Raise "
+                "run.duration and --resume.",
             )
         elif not math.isfinite(best.mean + best.error):
             yield Caution("sign", "The walkers' amplitudes cancel, so the energy is undefined.")
@@ -115,8 +116,8 @@ class EnergyAnalysis:
         if abs(growth.mean - second.mean) > allowed:
             yield Caution(
                 "estimators",
-                f"The growth and {other} estimators disagree, by {abs(growth.mean - second.mean):.2g}. The time "
-                "step may be too large, or the trial function may have a kink. Try `mbda converge`.",
+                f"The growth and {other} estimators disagree, by {abs(growth.mean - second.mean):.2g}. The "
+                "time step may be too large, or the trial function may have a kink. Try `mbda converge`.",
             )
 
     def _population_cautions(self) -> Iterator[Caution]:
@@ -125,9 +126,9 @@ class EnergyAnalysis:
         if evenness.min() < min(0.1, FEWEST_EFFECTIVE_WALKERS / self.walkers) or np.median(evenness) < 0.15:
             yield Caution(
                 "collapse",
-                f"The population collapsed: at one point only {evenness.min():.2%} of the walkers carried weight. Lower "
-                "run.time_step, and check the potential for a singularity and the trial function for a tail "
-                "that falls too fast.",
+                f"The population collapsed: at one point only {evenness.min():.2%} of the walkers carried "
+                "weight. Lower run.time_step, and check the potential for a singularity and the trial "
+                "function for a tail that falls too fast.",
             )
         cut_short = self.memory < min(MEMORY * self.tau / 2, len(kept) // 4)
         significant = abs(remaining.mean) > max(
@@ -136,6 +137,6 @@ class EnergyAnalysis:
         if cut_short or significant:
             yield Caution(
                 "population",
-                "There are too few walkers for the population-control bias to be removed, so the energy may be "
-                "too high by more than its error. Raise run.walkers.",
+                "There are too few walkers for the population-control bias to be removed, so the energy "
+                "may be too high by more than its error. Raise run.walkers.",
             )

@@ -60,7 +60,8 @@ def show_overview(overview: Mapping[str, Any], as_json: bool) -> None:
         *(("  to sample" if len(classes) == 1 else "  candidate", name) for name in classes[:16]),
         (
             "Sectors",
-            f"{overview['sectors_per_class']} to a class: {' '.join(sectors[:32])}{' ...' * (len(sectors) > 32)}",
+            f"{overview['sectors_per_class']} to a class: "
+            f"{' '.join(sectors[:32])}{' ...' * (len(sectors) > 32)}",
         ),
         ("Sign", verdict),
         ("Scheme", overview["scheme"]),

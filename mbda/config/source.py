@@ -29,7 +29,7 @@ _SYNTAX_HINTS = {
     r"[=\[,]\s*[-+]?(\.\d|\d+\.(?!\d))": "TOML needs a digit on both sides of the point, as in 0.5 or 2.0.",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
     r'=\s*"[^"]*\\': "A backslash starts an escape. Use forward slashes, or 'single quotes'.",
-    r"=\s*([^\W\d]|[-\d.]+\s*[^\W\d_eE]|[-\d.]+\s*[*/^])": 'Text, formulas and units go in quotes: "1.4 bohr".',
+    r"=\s*([^\W\d]|[-\d.]+\s*[^\W\d_eE]|[-\d.]+\s*[*/^])": 'Text goes in quotes, as in "x^2" or "1 nm".',
 }
 
 

@@ -56,7 +56,7 @@ class Population:
             )
 
     def sample(self, count: int) -> tuple[Array, Array]:
-        """The positions (K, n) and sampling weights (n) of about `count` walkers, spread over the population."""
+        """The positions (K, n) and weights (n) of about `count` walkers from all over the population."""
         picks = np.arange(0, self.walkers, max(1, self.walkers // count)) - self._first * CHUNK
         picks = picks[(picks >= 0) & (picks < len(self._state) * CHUNK)]
         rows = np.vstack(
@@ -140,6 +140,6 @@ class Population:
         if tallies[Tally.UNDEFINED]:
             return "system.potential is NaN or infinite along a walker's step. It must be finite everywhere."
         return (
-            "The population collapsed: its weights overflowed or vanished. Check that the potential has a bottom "
-            "and no attractive singularity, and lower run.time_step."
+            "The population collapsed: its weights overflowed or vanished. Check that the potential has a "
+            "bottom and no attractive singularity, and lower run.time_step."
         )

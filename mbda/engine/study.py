@@ -107,8 +107,8 @@ class Study:
         free_axes = find_free_axes(self.hamiltonian.exact)
         if not dependents(self.hamiltonian.exact.expression, self.frame.names):
             raise InputError(
-                "system.potential: nothing acts on the particles, so there is no bound state. Give a potential, "
-                "or charges to the particles. (`mbda propagate` can follow free particles.)"
+                "system.potential: nothing acts on the particles, so there is no bound state. Give a "
+                "potential, or charges to the particles. (`mbda propagate` can follow free particles.)"
             )
         return fit_scales(self.hamiltonian, wells, free_axes)
 
@@ -133,14 +133,15 @@ class Study:
             )
         if not all(contact.kept_apart for contact in on_a_line):
             text = (
-                "Coulomb repulsion in one dimension is an impenetrable wall, which walkers step across at any "
-                'time step. Make the pair "antisymmetric", which has the same energy, or soften the repulsion.'
+                "Coulomb repulsion in one dimension is an impenetrable wall, which walkers step across at "
+                'any time step. Make the pair "antisymmetric", which has the same energy, or soften the '
+                "repulsion."
             )
             self.cautions.append(Caution("singularity", text))
         if hamiltonian.coulomb_energy and action == "trotter":
             text = (
-                "The plain Trotter weight of a Coulomb attraction has no finite mean, so this energy cannot be "
-                'trusted. Use method.action = "auto".'
+                "The plain Trotter weight of a Coulomb attraction has no finite mean, so this energy "
+                'cannot be trusted. Use method.action = "auto".'
             )
             self.cautions.append(Caution("singularity", text))
 
@@ -150,14 +151,15 @@ class Study:
         for index, group in enumerate(self.settings.system.particles):
             if group.exchange and group.count > 2:
                 raise InputError(
-                    f"system.particles[{index}].count: more than two identical bosons are beyond this method, "
-                    "except in the nodeless ground state. Remove the odd parity or the antisymmetric pair."
+                    f"system.particles[{index}].count: more than two identical bosons are beyond this "
+                    "method, except in the nodeless ground state. Remove the odd parity or the "
+                    "antisymmetric pair."
                 )
         for axis in (AXES[axis] for axis in self.scales.free_axes):
             if axis in self.settings.state.parity:
                 raise InputError(
-                    f"state.parity.{axis}: the centre of mass moves freely along {axis} and would take up this "
-                    "parity at no cost. Remove it, or write the problem in relative coordinates."
+                    f"state.parity.{axis}: the centre of mass moves freely along {axis} and would take up "
+                    "this parity at no cost. Remove it, or write the problem in relative coordinates."
                 )
 
     def _read_trial(self) -> Field | None:

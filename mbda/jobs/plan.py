@@ -104,8 +104,9 @@ def check_same_physics(
             or now.get(key) in (before.get(key), chosen.get(key))
         ):
             raise InputError(
-                f"{key}: is {now.get(key, 'absent')!r} now, but the stored run has {chosen.get(key, 'none')!r}. "
-                "--resume cannot change it. Restore it, or start a new run with another -o FILE."
+                f"{key}: is {now.get(key, 'absent')!r} now, but the stored run has "
+                f"{chosen.get(key, 'none')!r}. --resume cannot change it. Restore it, or start a new run "
+                "with another -o FILE."
             )
 
 

@@ -25,7 +25,8 @@ def claimed_output(path: Path | None, may_exist: bool, team: Team) -> Iterator[b
             held.enter_context(files.claimed(path))
             if path.exists() and not may_exist:
                 raise InputError(
-                    f"{path} exists. Use --resume to go on with it, --force to overwrite it, or -o for another name."
+                    f"{path} exists. Use --resume to go on with it, --force to overwrite it, or -o for "
+                    "another name."
                 )
             return path.exists()
 

@@ -121,15 +121,16 @@ class Simulation:
             return None
         if sampler.signal_is_gone():
             text = (
-                f"The sign has decayed: by imaginary time {sampler.legs * sampler.leg_time:.3g} the walkers' amplitudes "
-                'cancel, and going on would add only noise. Use method.scheme = "averaged" with mirrors = "full", '
-                "and more walkers for a shorter time."
+                f"The sign has decayed: by imaginary time {sampler.legs * sampler.leg_time:.3g} the "
+                "walkers' amplitudes cancel, and going on would add only noise. Use method.scheme = "
+                '"averaged" with mirrors = "full", and more walkers for a shorter time.'
             )
             return Ending("finished" if sampler.kept_legs > 1 else "failed", "sign", (Caution("sign", text),))
         if (sampler.automatic or not limits.duration) and sampler.is_hopeless():
             text = (
-                "The walkers never settled: the cloud keeps spreading or the energy keeps drifting. There is probably "
-                "no bound state of this symmetry. If one is very weakly bound, set run.equilibration and run.duration."
+                "The walkers never settled: the cloud keeps spreading or the energy keeps drifting. There "
+                "is probably no bound state of this symmetry. If one is very weakly bound, set "
+                "run.equilibration and run.duration."
             )
             return Ending("failed", "unbound", (Caution("unbound", text),))
         if limits.target_error and sampler.kept_legs > 1 and sampler.analysis().reached(limits.target_error):

@@ -49,8 +49,8 @@ def summarise(
         cautions.append(
             Caution(
                 "not_equilibrated",
-                "The run has not got beyond equilibration, so its energy cannot be trusted. Give it more time "
-                "(run.duration, run.max_seconds) and --resume.",
+                "The run has not got beyond equilibration, so its energy cannot be trusted. Give it more "
+                "time (run.duration, run.max_seconds) and --resume.",
             )
         )
     leader = plan.classes[0]
@@ -117,14 +117,14 @@ def _physical_cautions(
         )
         yield Caution(
             "time_step",
-            f"The time step is too large for this accuracy: it shifts the energy by {size}. Lower run.time_step, "
-            "or extrapolate with `mbda converge`.",
+            f"The time step is too large for this accuracy: it shifts the energy by {size}. Lower "
+            "run.time_step, or extrapolate with `mbda converge`.",
         )
     if sampler.is_spreading():
         yield Caution(
             "spreading",
-            "The cloud of walkers is still spreading. Either there is no bound state of this symmetry, and the "
-            "energy is that of a threshold, or the run is far too short for a weakly bound one.",
+            "The cloud of walkers is still spreading. Either there is no bound state of this symmetry, and "
+            "the energy is that of a threshold, or the run is far too short for a weakly bound one.",
         )
     if sampler.series().columns["unguided"].any():
         yield Caution(
@@ -137,8 +137,9 @@ def _physical_cautions(
         if (where := difference(potential, points, points * study.frame.signs(flips))) is not None:
             yield Caution(
                 "symmetry",
-                f"The potential lacks a symmetry that it seemed to have, at {study.frame.describe(points[:, where])}. "
-                "The energy is not that of this potential. Move the origin nearer to that feature.",
+                "The potential lacks a symmetry that it seemed to have, at "
+                f"{study.frame.describe(points[:, where])}. The energy is not that of this potential. Move "
+                "the origin nearer to that feature.",
             )
             return
 
@@ -150,8 +151,8 @@ def _class_cautions(
         if advantage is None or advantage > analysis.best.error:
             yield Caution(
                 "class",
-                f"Another class could not be ruled out as the lowest: {name}. Set state.parity to each in turn, "
-                "and compare the energies.",
+                f"Another class could not be ruled out as the lowest: {name}. Set state.parity to each in "
+                "turn, and compare the energies.",
             )
     if len(by_class) > 1:
         # A higher class loses share at the rate of its gap, and raises the energy by the share it loses.

@@ -85,7 +85,7 @@ def post(board: Array, job: Any, chunks: int) -> None:
 
 @inlined
 def claim(board: Array, leading: bool) -> int:
-    """How many chunks were unclaimed before this one; or 0 once the job is done, or a helper tires of waiting."""
+    """How many chunks were left with this one; 0 once the job is done, or a helper tires of waiting."""
     turns = 0
     while _load(board, UNFINISHED) > 0 if leading else turns < PATIENCE:
         ticket = _add(board, UNCLAIMED, -1) if _load(board, UNCLAIMED) > 0 else 0

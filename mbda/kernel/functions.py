@@ -29,8 +29,10 @@ _ATAN = economised([(-1) ** n / (2 * n + 1) for n in range(30)], 0, 0.172, 10)
 _ERF = fit(lambda y: special.erf(y**0.5) / y**0.5, 0, 1, 11)
 _ERFCX = fit(lambda t: special.erfcx(3 * (1 + t) / (1 - t)) * 6 / (1 - t), -1, 1, 22)
 
-CORE_REACH_SQUARED = 21.0  # in core radii; beyond it erf(r/core) is 1 to within 1e-10
-_CORE = fit(lambda t: operations.soft_coulomb((t + 1) * CORE_REACH_SQUARED / 2, np.ones(1)), -1, 1, 23)
+CORE_REACH_SQUARED = 16.0  # in core radii; beyond it erf(r/core) is 1 to within 2e-8
+_CORE = fit(lambda t: operations.soft_coulomb((t + 1) * CORE_REACH_SQUARED / 2, np.ones(1)), -1, 1, 17)
+# Meet 1/r exactly at the edge: even a tiny step there would make some switching rates negative.
+_CORE = (CORE_REACH_SQUARED**-0.5 - math.fsum(_CORE[1:]), *_CORE[1:])
 
 
 def _keldysh_regular_part(t: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ def label_of(work: Work) -> Lanes:
 
 @inlined
 def hadamard(values: Rows, count: int) -> None:
-    """values[m] becomes the sum over g of (-1)^popcount(m & g) values[g]. Twice over, it multiplies by count."""
+    """values[m] becomes the sum over g of (-1)^popcount(m & g) values[g]."""
     bit = 1
     while bit < count:
         low = 0

@@ -12,6 +12,8 @@ from mbda.kernel.lanes import Lanes, Rows, convert, inlined, polynomial, reinter
 from mbda.kernel.layout import Leg
 from mbda.kernel.maths import economised, log_32
 
+Words = tuple[Lanes, Lanes, Lanes, Lanes]
+
 STEPS_PER_DRAW = 4  # one Philox block has four words, so drawing for four steps wastes none
 
 _WORD = 0xFFFFFFFF
@@ -20,13 +22,24 @@ _COS = economised([(-1) ** n / math.factorial(2 * n) for n in range(12)], 0, 2.4
 
 
 @inlined
-def philox(a: Lanes, b: Lanes, c: Lanes, d: Lanes, key: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def _round(words: Words, key: int, number: int) -> Words:
+    a, b, c, d = words
+    first, second = (a & _WORD) * 0xD2511F53, (c & _WORD) * 0xCD9E8D57
+    low, high = key + number * 0x9E3779B9, (key >> 32) + number * 0xBB67AE85
+    return (second >> 32) ^ b ^ low, second, (first >> 32) ^ d ^ high, first
+
+
+@inlined
+def _five_rounds(words: Words, key: int, first: int) -> Words:
+    """Written out, because LLVM would leave a loop this size rolled up."""
+    words = _round(_round(_round(words, key, first), key, first + 1), key, first + 2)
+    return _round(_round(words, key, first + 3), key, first + 4)
+
+
+@inlined
+def philox(counter: Words, key: int) -> Words:
     """Four random 32-bit words from a counter of four, which arrive in 64-bit lanes."""
-    key_low, key_high = np.uint64(key), np.uint64(key) >> np.uint64(32)
-    for _ in range(10):
-        first, second = (a & _WORD) * 0xD2511F53, (c & _WORD) * 0xCD9E8D57
-        a, b, c, d = (second >> 32) ^ b ^ key_low, second, (first >> 32) ^ d ^ key_high, first
-        key_low, key_high = key_low + np.uint64(0x9E3779B9), key_high + np.uint64(0xBB67AE85)
+    a, b, c, d = _five_rounds(_five_rounds(counter, key, 0), key, 5)
     return convert(a, np.int32), convert(b, np.int32), convert(c, np.int32), convert(d, np.int32)
 
 
@@ -53,7 +66,7 @@ def draw(noise: Rows, blocks: range, coordinates: int, walkers: Lanes, leg: Leg,
     """
     for block in blocks:
         counter = convert(leg.number, np.uint64), convert(step, np.uint64), convert(block, np.uint64)
-        a, b, c, d = philox(walkers, counter[0], counter[1], counter[2], leg.key)
+        a, b, c, d = philox((walkers, *counter), leg.key)
         row = 4 * block
         if block < coordinates:
             noise[row], noise[row + 1] = normal_pair(a, b)

@@ -106,9 +106,10 @@ def reflect_and_absorb(work: Work, rules: Rules) -> None:
 @inlined
 def boltzmann_factors(work: Work, rules: Rules, time: float, reference_energy: float) -> None:
     """Turn V on each image into exp(-time (V - reference_energy)) / S."""
+    slope = time / LN2
+    offset = reference_energy * slope - rules.image_bits
     for image in range(len(rules.shifts)):
-        exponent = (reference_energy - work.factors[image]) * (time / LN2)
-        work.factors[image] = power_of_two(exponent - rules.image_bits)
+        work.factors[image] = power_of_two(offset - work.factors[image] * slope)
 
 
 @inlined

@@ -71,15 +71,15 @@ class Measurements:
         if len(forward.cycles) < 2:
             yield Caution(
                 "too_short",
-                f"Nothing has been measured over |psi|^2: that takes a projection time, {forward.projection_time:.3g}, "
-                "after equilibration. Raise run.duration and --resume.",
+                "Nothing has been measured over |psi|^2: that takes a projection time, "
+                f"{forward.projection_time:.3g}, after equilibration. Raise run.duration and --resume.",
             )
             return
         if surviving_ancestors(forward.completed) < FEWEST_ANCESTORS:
             yield Caution(
                 "ancestors",
-                "Too few walkers leave descendants over the projection time, so averages over |psi|^2 are biased "
-                "and their errors unreliable. Raise run.walkers, or add a trial function.",
+                "Too few walkers leave descendants over the projection time, so averages over |psi|^2 are "
+                "biased and their errors unreliable. Raise run.walkers, or add a trial function.",
             )
         for name, result in forward.results().items():
             if not math.isfinite(result.value.mean):

@@ -13,7 +13,7 @@ _kept_alive: list[Any] = []  # an address is good only while its compiled functi
 
 
 def compile_potential(function: Callable[..., float], particles: int, dimensions: int) -> int:
-    """The address of machine code for function(positions), with positions of shape (particles, dimensions)."""
+    """The address of machine code that calls `function` on an array of shape (particles, dimensions)."""
     import numba
 
     try:

@@ -55,7 +55,7 @@ class _Fit:
         return np.where(np.isfinite(total), total, np.inf)
 
     def find_overall_size(self) -> None:
-        """Scan the size widely. If no Gaussian is bound, heavier particles still show the potential's range."""
+        """Scan the size widely. If no Gaussian is bound, heavier particles still show the well's range."""
         factors = np.append(1, np.geomspace(1e-4, 1e4, 28))
         for lightness in (1, 0.3, 0.3, 0.3):
             self.mobility = self.mobility * lightness

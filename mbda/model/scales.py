@@ -49,7 +49,7 @@ class Scales:
 
 
 def trotter_error(potential: Field, points: Array, time_step: float, weights: Array | None = None) -> float:
-    """dt^2 <|grad V|^2 / m> / 24, with the slope taken across one step so that a kink or pole stays finite."""
+    """dt^2 <|grad V|^2 / m> / 24, with the slope taken across a step so that a pole stays finite."""
     ahead, behind = _one_step_away(potential, points, time_step)
     with np.errstate(all="ignore"):
         squared = np.nan_to_num(np.minimum((time_step * (ahead - behind) / 2) ** 2, 1))

@@ -60,9 +60,10 @@ def explore(potential: Field) -> Terrain:
     elif plunging.any():
         place = frame.describe(points[:, np.argmin(np.where(plunging, distances, np.inf))].round(3) + 0.0)
         text = (
-            f"system.potential has an attractive singularity at {place}, where the step's weight has no finite "
-            "mean and the energy cannot be trusted. Write Coulomb attraction with system.nuclei and the "
-            "particles' charges, which is calibrated, and keep only the finite remainder in the formula."
+            f"system.potential has an attractive singularity at {place}, where the step's weight has no "
+            "finite mean and the energy cannot be trusted. Write Coulomb attraction with system.nuclei and "
+            "the particles' charges, which is calibrated, and keep only the finite remainder in the "
+            "formula."
         )
         cautions.append(Caution("singularity", text))
     usable = np.flatnonzero(np.isfinite(depths) & (distances < 1e4))

@@ -57,7 +57,8 @@ def summary_rows(summary: Mapping[str, Any], units: str) -> Rows:
         ),
         (
             "Work",
-            f"{summary['walker_steps']:.3g} walker-steps in {summary['sampling_seconds']:.1f} s ({rate / 1e6:.3g} million/s)",
+            f"{summary['walker_steps']:.3g} walker-steps in {summary['sampling_seconds']:.1f} s "
+            f"({rate / 1e6:.3g} million/s)",
         ),
         (
             "Status",

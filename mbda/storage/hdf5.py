@@ -55,8 +55,8 @@ def write(path: Path, record: Record, walkers: Iterable[Mapping[str, Array]] = (
     except OSError as error:
         deque(walkers, maxlen=0)  # other ranks may be waiting to hand theirs over
         raise RunError(
-            f"Cannot write {path}: {error.strerror or error}. The last good state, if there was one, is still "
-            "in that file. Make room and --resume."
+            f"Cannot write {path}: {error.strerror or error}. The last good state, if there was one, is "
+            "still in that file. Make room and --resume."
         ) from None
 
 

@@ -43,8 +43,8 @@ def demands_of(settings: Settings, potential: Field, probes: Array) -> list[Dema
             if (where := difference(potential, probes, swapped)) is not None:
                 raise InputError(
                     f"{key}: the potential is not symmetric under exchange of particles {particle + 1} and "
-                    f"{particle + 2}, for instance at {frame.describe(probes[:, where])}. Make system.potential "
-                    "treat them alike, or remove exchange."
+                    f"{particle + 2}, for instance at {frame.describe(probes[:, where])}. Make "
+                    "system.potential treat them alike, or remove exchange."
                 )
         if first in frame.pairs:
             demands.append(
@@ -55,8 +55,8 @@ def demands_of(settings: Settings, potential: Field, probes: Array) -> list[Dema
         if (where := difference(potential, probes, probes * frame.signs(flips))) is not None:
             raise InputError(
                 f"{key}: the potential changes when {axis} is reversed, for instance at "
-                f"{frame.describe(probes[:, where])}, so its states have no such parity. Remove it, or centre "
-                f"the system on {axis} = 0."
+                f"{frame.describe(probes[:, where])}, so its states have no such parity. Remove it, or "
+                f"centre the system on {axis} = 0."
             )
         demands.append(Demand(flips, 1 if parity == "even" else -1, key))
     return demands

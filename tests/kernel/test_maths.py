@@ -42,7 +42,7 @@ def test_functions_of_two_match_numpy(op):
 
 def test_interactions_match_scipy():
     np.testing.assert_allclose(*compiled("inverse_length", POSITIVE), rtol=1e-15)
-    np.testing.assert_allclose(*compiled("soft_coulomb", POSITIVE, np.full_like(POSITIVE, 0.4)), rtol=2e-10)
+    np.testing.assert_allclose(*compiled("soft_coulomb", POSITIVE, np.full_like(POSITIVE, 0.4)), rtol=1e-7)
     np.testing.assert_allclose(*compiled("keldysh", POSITIVE), rtol=1e-9)
 
 

@@ -23,7 +23,7 @@ KNOWN = [
 @numba.njit
 def block(counter, key, result):
     given, words = rows(counter, 0), rows(result, 0)
-    words[0], words[1], words[2], words[3] = philox(given[0], given[1], given[2], given[3], key)
+    words[0], words[1], words[2], words[3] = philox((given[0], given[1], given[2], given[3]), key)
 
 
 @numba.njit
@@ -35,7 +35,9 @@ def fill(noise):
 @pytest.mark.parametrize(("counter", "key", "expected"), KNOWN)
 def test_philox_gives_the_published_answers(counter, key, expected):
     result = np.zeros((4, TILE), np.int32)
-    block(np.repeat(np.array(counter, np.uint64)[:, None], TILE, axis=1), np.uint64(key), result)
+    block(
+        np.repeat(np.array(counter, np.uint64)[:, None], TILE, axis=1), np.uint64(key).view(np.int64), result
+    )
     assert result.view(np.uint32).T.tolist() == [expected] * TILE
     assert plain.philox(counter, key).tolist() == expected
 
