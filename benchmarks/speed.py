@@ -110,15 +110,31 @@ def against_pyvibdmc():
     }.items():
         if not peer("pyvibdmc", system, 0.5):
             return
-        pairs = [(whole_run(name, 5, run__seed=seed), peer("pyvibdmc", system, 10)) for seed in range(ROUNDS)]
-        rate, cost = (
-            [median(side[key] for side in sides) for sides in zip(*pairs, strict=True)]
+        choices = ("full", "none") if name == system else ("full",)
+        rounds = [
+            [
+                peer("pyvibdmc", system, 8),
+                *(whole_run(name, run__seed=seed, method__mirrors=m) for m in choices),
+            ]
+            for seed in range(5)
+        ]
+        rates, costs = (
+            [median(side[key] for side in sides) for sides in zip(*rounds, strict=True)]
             for key in ("rate", "cost")
         )
-        costs = (
-            (f"{cost[0]:.1e}", f"{cost[1]:.1e}", f"{cost[1] / cost[0]:.0f}") if name == system else ("",) * 3
-        )
-        rows.append((name, *map(millions, rate), f"{rate[0] / rate[1]:.1f}", *costs))
+        for mirrors, rate, cost in zip(choices, rates[1:], costs[1:], strict=True):
+            compared = (
+                (f"{cost:.1e}", f"{costs[0]:.1e}", f"{costs[0] / cost:.0f}") if name == system else ("",) * 3
+            )
+            rows.append(
+                (
+                    f"{name}, mirrors {mirrors}",
+                    millions(rate),
+                    millions(rates[0]),
+                    f"{rate / rates[0]:.1f}",
+                    *compared,
+                )
+            )
     publish(
         "pyvibdmc",
         ("System", "Rate, mbda", "Rate, PyVibDMC", "Ratio", "Cost, mbda", "Cost, PyVibDMC", "Ratio"),

@@ -4,7 +4,7 @@ import numpy as np
 
 import mbda
 from benchmarks.publish import publish, save_figure, shipped
-from mbda.analysis.extrapolate import extrapolate, observed_order
+from mbda.analysis.extrapolate import extrapolate, observed_order, orders_of
 from mbda.report.figures import panels
 from mbda.report.numbers import with_error
 from tests.exact import ENERGIES, quartic_fermions
@@ -16,18 +16,20 @@ LADDERS = {
     "anisotropic_fermions": (0.1, 0.02, 150),
     "hookes_atom": (1.6, 0.4, 3000),
     "quartic_fermions": (0.12, 0.03, 300),
-    "ortho_helium": (0.12, 0.01, 600),
+    "ortho_helium": (0.12, 0.01, 300),
+    "helium_1_1S": (0.16, 0.004, 200),  # not in the paper: the hardest case for the calibrated cores
 }
+CHARGED = ("hookes_atom", "ortho_helium", "helium_1_1S")
 RUNGS = np.array([1, 0.75, 0.5, 0.25])
 
 
 def climb(name, action):
-    """The time steps, energies and errors of one ladder, and how many of its runs were sound."""
+    """The time steps, energies and errors of one ladder."""
     trotter, semiclassical, duration = LADDERS[name]
     steps = RUNGS * (semiclassical if action == "semiclassical" else trotter)
-    coulomb = name == "ortho_helium"
+    coulomb = "helium" in name
     # Helium's growth estimator is measured under a trial function, which leaves its mean unchanged.
-    config = shipped("ortho_helium_guided" if coulomb else name)
+    config = shipped("ortho_helium_guided" if name == "ortho_helium" else name)
     points = []
     for seed, step in enumerate(steps):
         short = coulomb and action != "auto"
@@ -36,7 +38,7 @@ def climb(name, action):
             "time_step": step,
             "duration": duration / (4 if short else 1),
         }
-        run |= {"seed": seed, "equilibration": 60 if coulomb else duration / 20}
+        run |= {"seed": seed, "equilibration": 60 if name == "ortho_helium" else duration / 20}
         try:
             growth = mbda.run(config | {"run": run}, overrides={"method.action": action}).estimators["growth"]
             points.append((step, growth["mean"], growth["error"]))
@@ -47,16 +49,16 @@ def climb(name, action):
 
 def main():
     exact = ENERGIES | {"quartic_fermions": quartic_fermions(0.1)}
-    figure, axes = panels(len(LADDERS), "Time-step error of the growth estimator")
+    figure, axes = panels(len(LADDERS), "Time-step error of the growth estimator", columns=4)
     rows = []
     for name, panel in zip(LADDERS, axes, strict=True):
         for colour, action in enumerate(("auto", "trotter", "semiclassical")):
             steps, energies, errors = climb(name, action)
-            if name == "ortho_helium" and action == "trotter":
+            if "helium" in name and action == "trotter":
                 found = ", ".join("overflow" if np.isnan(energy) else f"{energy:.3g}" for energy in energies)
                 rows.append((name, action, f"no limit: {found}", "", "", f"{exact[name]:.6f}"))
                 continue
-            fit = extrapolate(steps, energies, errors, 1 if action == "semiclassical" else 2)
+            fit = extrapolate(steps, energies, errors, *orders_of(action, charges=name in CHARGED))
             order = observed_order(
                 np.append(steps, 0), np.append(energies, exact[name]), np.append(errors, 1e-7)
             )
@@ -75,7 +77,6 @@ def main():
             style = {"color": f"C{colour}", "markersize": 9 - 3 * colour % 6}
             panel.errorbar(steps, energies - exact[name], errors, fmt="o", label=action, **style)
             panel.plot(grid, fit.at(grid) - exact[name], color=f"C{colour}", linewidth=1)
-            print(rows[-1], (energies - exact[name]).round(5), errors.round(5), flush=True)
         panel.axhline(0, color="0.6", linewidth=0.8)
         panel.set(title=name, xlabel="time step", ylabel="energy - exact (Ha)")
         panel.legend()

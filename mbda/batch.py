@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mbda.analysis.extrapolate import POOR_FIT, extrapolate, observed_order
+from mbda.analysis.extrapolate import POOR_FIT, extrapolate, observed_order, orders_of
 from mbda.api import controlled, run_settings
 from mbda.config.reader import Config, read_settings
 from mbda.config.settings import Settings
@@ -79,7 +79,8 @@ class Batch:
         steps, energies, errors = np.array(
             [[point[key] for point in good] for key in ("time_step", "energy", "error")]
         )
-        fit = extrapolate(steps, energies, errors, 1 if settings.method.action == "semiclassical" else 2)
+        charges = any(group.charge for group in settings.system.particles)
+        fit = extrapolate(steps, energies, errors, *orders_of(settings.method.action, charges))
         if fit.p_value < POOR_FIT:
             warnings.append(
                 "The energies do not follow the expected order. Use smaller time steps, or more of them."

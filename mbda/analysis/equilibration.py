@@ -20,6 +20,7 @@ class Survey(NamedTuple):
     size: float  # the largest mean distance of a particle from the origin or from another
     relaxation_time: float
     time_step_error: float
+    tail: float  # psi at the rim of the cloud, over psi halfway out
 
 
 def relaxation_time(surveys: Sequence[Survey]) -> float:

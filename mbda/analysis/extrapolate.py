@@ -39,11 +39,17 @@ def fit_powers(steps: Array, energies: Array, errors: Array, orders: list[float]
     return Fit(float(offset + solution[0]), error, orders, coefficients, chi_squared, freedom, p_value)
 
 
-def extrapolate(steps: Array, energies: Array, errors: Array, order: float) -> Fit:
+def orders_of(action: str, charges: bool) -> tuple[float, float]:
+    """The first two powers of dt in an action's error. The cusp at a charge brings half powers."""
+    first = 1 if action == "semiclassical" else 2
+    return first, first + (0.5 if charges else first)
+
+
+def extrapolate(steps: Array, energies: Array, errors: Array, order: float, next_order: float) -> Fit:
     """Fit the action's leading order, and the next one too if the data demand it and can still test it."""
     fit = fit_powers(steps, energies, errors, [order])
     if fit.p_value < 5 * POOR_FIT and len(steps) > 3:
-        return fit_powers(steps, energies, errors, [order, order + 1])
+        return fit_powers(steps, energies, errors, [order, next_order])
     return fit
 
 

@@ -97,6 +97,10 @@ class Series:
                 return self["local_energy"] / self["overlap"]
             return self.reference_energy - np.log(np.divide(*self._growth_terms())) / self.leg_time
 
+    def local_energy_spread(self, walkers: int) -> float:
+        """Roughly the standard deviation of one walker's local energy, from the jitter between legs."""
+        return float(np.median(np.abs(np.diff(self.trace()))) * walkers**0.5) if len(self) > 1 else math.nan
+
     def sign_decay_rate(self) -> float:
         """Minus the slope of the logarithm of the mean sign, over up to 16 stretches of the series."""
         if len(self) < 2:

@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -199,6 +200,7 @@ def main() -> None:
     # The only matrices are tiny, and idle BLAS threads would spin on the cores that the walkers need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(50_000)  # or the collector would sweep the libraries over and over as they load
+    warnings.showwarning = lambda message, *_: output.complain(f"Note: {message}")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

@@ -33,6 +33,7 @@ Config: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 
 MAX_PARTICLES = 20
 MAX_NUCLEI = 100
+MAX_CHARGED_PAIRS = 250
 MAX_WALKERS = 2_000_000_000
 MAX_HISTOGRAMS = 20
 MAX_OBSERVABLES = 100
@@ -140,6 +141,12 @@ def _system(table: Entry) -> System:
     for (i, a), (j, b) in combinations(enumerate(nuclei), 2):
         if math.dist(a.position, b.position) < 1e-8:
             table["nuclei"].fail(f"entries {i} and {j} coincide. Move one, or merge them into one charge.")
+
+    charged = sum(group.count for group in particles if group.charge)
+    if (pairs := math.comb(charged, 2) + charged * len(nuclei)) > MAX_CHARGED_PAIRS:
+        table["nuclei"].fail(
+            f"with the particles, these make {pairs} pairs of charges; the limit is {MAX_CHARGED_PAIRS}."
+        )
 
     interaction = table["interaction"].choice("coulomb", "keldysh")
     screening = table["screening_length"]

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -69,9 +70,21 @@ def _decode(data: bytes, path: Path) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise InputError(f"{path} starts like {encoding} but is not. Save it as UTF-8.") from None
-        # Legacy code pages agree on ASCII, which is all that keys, numbers and operators use.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = _decode_legacy(data, path)
     return text.lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def _decode_legacy(data: bytes, path: Path) -> str:
+    """Legacy code pages agree on ASCII, which is all that keys, numbers and operators use."""
+    escaped = data.decode("utf-8", errors="surrogateescape")
+    for number, line in enumerate(escaped.split("\n"), start=1):
+        if re.match("[^#]*[\udc80-\udcff]", line):
+            message = f"{path}, line {number}: not UTF-8. Read as Windows-1252, which may garble text."
+            warnings.warn(message, UnicodeWarning, stacklevel=1)
+            break
+    # In East Asian code pages, the second byte of a character may be that of a backslash.
+    escaped = re.sub(r"(?<=[^\x00-\x7f])\\", "\ufffd", escaped)
+    return re.sub("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), escaped)
 
 
 def _plain_punctuation(match: re.Match[str]) -> str:

@@ -86,7 +86,7 @@ class Entry:
 
     def label(self) -> str:
         """Text to show on one line, without the control characters that a terminal would obey."""
-        shown = (c if unicodedata.category(c) not in ("Cc", "Cs", "Cf") else " " for c in self.text()[:300])
+        shown = (c if unicodedata.category(c) not in ("Cc", "Cs") else " " for c in self.text()[:300])
         return " ".join("".join(shown).split())
 
     def formula(self, names: Collection[str]) -> str:

@@ -47,8 +47,7 @@ def survey(population: Population) -> Survey:
     """
     study, guided = population.problem.study, population.problem.psi is not None
     frame = study.frame
-    points, weights = population.sample(SURVEY_WALKERS)
-    weights = weights + 1e-300
+    points, weights, magnitudes = population.sample(SURVEY_WALKERS)
     positions = (frame.to_cartesian @ points).reshape(len(frame.particles), frame.dimensions, -1)
     masses = [particle.mass for particle in frame.particles]
     pinned = [axis for axis in range(frame.dimensions) if axis not in study.scales.free_axes]
@@ -65,7 +64,16 @@ def survey(population: Population) -> Survey:
     error = trotter_error(typed, points, time_step, weights) * (1 if guided else 0.5)
     if study.line_average:
         error = max(error, line_average_error(typed, points, time_step, weights))
-    return Survey(population.legs, float(means.max()), float(relaxation) * (2 if guided else 1), error)
+    tail = _tail(distances.max(axis=0), magnitudes, frame.dimensions)
+    return Survey(population.legs, float(means.max()), float(relaxation) * (2 if guided else 1), error, tail)
+
+
+def _tail(distances: Array, magnitudes: Array, dimensions: int) -> float:
+    """psi at the rim of the cloud over psi halfway out, by the walkers' largest distances."""
+    radii = np.quantile(distances, [0.35, 0.65, 0.96, 0.995])
+    with np.errstate(all="ignore"):
+        densities = np.histogram(distances, radii, weights=magnitudes)[0] / np.diff(radii**dimensions)
+        return float(np.nan_to_num(densities[2] / densities[0]))
 
 
 def sloshing_time(population: Population) -> float:
@@ -74,9 +82,9 @@ def sloshing_time(population: Population) -> float:
     A symmetric system's energy cannot feel that motion, but an observable such as x can.
     """
     problem, frame = population.problem, population.problem.frame
-    points, weights = population.sample(SURVEY_WALKERS)
-    squares = np.average(points**2, axis=1, weights=weights + 1e-300)
-    variances = squares - np.average(points, axis=1, weights=weights + 1e-300) ** 2
+    points, weights, _ = population.sample(SURVEY_WALKERS)
+    squares = np.average(points**2, axis=1, weights=weights)
+    variances = squares - np.average(points, axis=1, weights=weights) ** 2
     # Folding hides the other side of a wall. Suppose that it holds some of the weight.
     folded = (frame.signs(problem.sectors.image_flips) < 0).any(axis=1)
     times = frame.masses * np.where(folded, np.maximum(squares / 2, variances), variances)

@@ -26,9 +26,24 @@ class Stop:
     """The signal that has asked this process to stop, or 0."""
 
     signal: int = 0
+    _impatient: bool = False
 
     def __call__(self) -> int:
         return self.signal
+
+    def receive(self, number: int, frame: object) -> None:
+        self.signal = number
+        if self._impatient:
+            raise Interrupted(number)
+
+    @contextmanager
+    def at_once(self) -> Iterator[None]:
+        """While there is nothing to save, a signal need not wait for a safe point, or for the compiler."""
+        self._impatient = threading.current_thread() is threading.main_thread()
+        try:
+            yield
+        finally:
+            self._impatient = False
 
 
 @dataclass
@@ -55,9 +70,7 @@ def catching_signals() -> Iterator[Stop]:
         yield stop
         return
     numbers = (signal.SIGINT, signal.SIGTERM)
-    before = [
-        signal.signal(number, lambda received, _: setattr(stop, "signal", received)) for number in numbers
-    ]
+    before = [signal.signal(number, stop.receive) for number in numbers]
     try:
         yield stop
     finally:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from hashlib import blake2b
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,12 @@ from mbda.kernel.layout import CHUNK, CUMULATIVE, TALLIES, TILES, Job, Leg, Tall
 # In the operations of Problem.cost, which take about a tenth of a nanosecond each:
 LEAST_WORTH_A_THREAD = 5e5
 LONGEST_JOB = 1e9  # so that a signal is noticed promptly
+
+
+class Sample(NamedTuple):
+    points: Array  # (K, n)
+    weights: Array  # that make the points follow psi, times the trial function if there is one
+    magnitudes: Array  # that make them follow psi
 
 
 class Population:
@@ -55,15 +62,16 @@ class Population:
                 self._ranges,
             )
 
-    def sample(self, count: int) -> tuple[Array, Array]:
-        """The positions (K, n) and weights (n) of about `count` walkers from all over the population."""
+    def sample(self, count: int) -> Sample:
+        """About `count` walkers from all over the population."""
         picks = np.arange(0, self.walkers, max(1, self.walkers // count)) - self._first * CHUNK
         picks = picks[(picks >= 0) & (picks < len(self._state) * CHUNK)]
         rows = np.vstack(
             self.team.everyone(self._state[picks // CHUNK, picks % CHUNK // TILE, :, picks % TILE])
         ).T
-        weights = rows[self._ranges["importance" if self.problem.psi else "amplitude"]]
-        return rows[self._ranges["position"]], np.abs(weights).sum(axis=0)
+        magnitudes = np.abs(rows[self._ranges["amplitude"]]).sum(axis=0) + 1e-300
+        weights = rows[self._ranges["importance"]][0] + 1e-300 if self.problem.psi else magnitudes
+        return Sample(rows[self._ranges["position"]], weights, magnitudes)
 
     def export(self) -> Iterator[dict[str, Array]]:
         """Every walker, slab by slab on the root, with one row of each array to a walker."""

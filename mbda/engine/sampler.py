@@ -91,14 +91,17 @@ class Sampler:
     def is_spreading(self) -> bool:
         """Whether the cloud's size is set by the age of the run, as that of a free particle would be."""
         age, tau = self.legs * self.leg_time, self.relaxation_time
-        swollen = age < 8 * tau and tau > 30 * self.surveys[0].relaxation_time
+        swollen = age < 8 * tau and tau > 30 * self._natural_time
         return len(self.surveys) > 5 and (swollen or (age < 25 * tau and expansion(self.surveys) > 1.4))
 
     def is_hopeless(self) -> bool:
         """Whether the cloud has spread so far, or taken so long, that it will never settle."""
-        natural = max(self.surveys[0].relaxation_time, self.leg_time)
-        waited = self.first_kept is None and self.legs * self.leg_time > PATIENCE * natural
-        return waited or self.relaxation_time > SLOWEST_BOUND_STATE * natural
+        waited = self.first_kept is None and self.legs * self.leg_time > PATIENCE * self._natural_time
+        return waited or self.relaxation_time > SLOWEST_BOUND_STATE * self._natural_time
+
+    @property
+    def _natural_time(self) -> float:
+        return max(self.surveys[0].relaxation_time, self.leg_time)
 
     def _review(self) -> None:
         self.surveys.append(survey(self.population))
@@ -109,9 +112,11 @@ class Sampler:
                 self.legs if self.legs > 1 and has_settled(self.series(), self.surveys) else None
             )
             return
-        # A drift that only the longer series can resolve sends the run back to equilibration.
+        # A drift that only the longer series can resolve sends a young run back to equilibration. In an old
+        # one a false alarm would cost too much, so there it only brings a warning.
         tau = self.relaxation_time / self.leg_time
-        if self.kept_legs > SHORTEST_RUN * tau and drift(self.kept(), BLOCK * tau) > ALARM:
+        young = self.legs * self.leg_time < PATIENCE * self._natural_time / 8
+        if young and self.kept_legs > SHORTEST_RUN * tau and drift(self.kept(), BLOCK * tau) > ALARM:
             self.first_kept = None
 
     def checkpoint(self) -> dict[str, Any]:

@@ -39,7 +39,7 @@ class Study:
             self._propagation_scales(terrain.wells) if propagating else self._bound_scales(terrain.wells)
         )
         self.probes = self.scales.probes()
-        self.time_step = settings.run.time_step or self.scales.default_time_step()
+        self.time_step = settings.run.time_step or self.scales.default_time_step(bool(settings.trial))
         self._check_action()
 
         self.demands = state.demands_of(settings, hamiltonian.exact, self.probes)

@@ -17,6 +17,7 @@ from mbda.symmetry.group import generators_of
 
 TOLERATED_TIME_STEP_ERROR = 3.0  # statistical errors; the estimate is rough, and usually high
 COARSEST_STEP = 0.5  # in the system's shortest natural time
+HEAVIEST_TAIL = 0.4  # atoms and molecules with a fair trial function have about 0.2
 MOST_EMPTY_SECTORS = 64
 
 
@@ -56,7 +57,7 @@ def summarise(
     leader = plan.classes[0]
     if sampler.legs > 2:
         analysis = sampler.analysis()
-        shares = analysis.shares()
+        shares, step_errors = analysis.shares(), _time_step_errors(sampler, analysis)
         by_class = np.reshape([share.mean for share in shares], (len(plan.classes), -1)).sum(axis=1)
         leader = plan.classes[int(np.argmax(by_class))]
         names = [study.sectors.name(label) for label in population.problem.sector_labels.tolist()]
@@ -64,13 +65,13 @@ def summarise(
             "sectors": _empty_sectors(study)
             | {name: share.mean for name, share in zip(names, shares, strict=True)},
             "sector_errors": {name: share.error for name, share in zip(names, shares, strict=True)},
-            "time_step_error": (time_step_error := _time_step_error(sampler)),
+            "time_step_error": step_errors[analysis.name],
         }
         if analysis.best.error <= 1e-12 * abs(analysis.best.mean):
             summary["notes"].append("The energy has no variance: the trial function is an exact eigenstate.")
-        cautions += _physical_cautions(sampler, analysis, time_step_error)
+        cautions += _physical_cautions(sampler, analysis, step_errors[analysis.name])
         if sampler.kept_legs >= 2:
-            cautions += analysis.cautions(2 * time_step_error)
+            cautions += analysis.cautions(2 * step_errors["growth"])
             cautions += _class_cautions(sampler, analysis, plan, by_class)
     cautions += measurements.cautions()
     return summary | {
@@ -91,24 +92,22 @@ def _empty_sectors(study: Study) -> dict[str, float]:
     }
 
 
-def _time_step_error(sampler: Sampler) -> float:
-    """A rough size for the growth estimator's time-step error."""
+def _time_step_errors(sampler: Sampler, analysis: EnergyAnalysis) -> dict[str, float]:
+    """A rough size for each estimator's time-step error. docs/errors.md explains the coefficients."""
     study = sampler.population.problem.study
     typed = float(np.median([survey.time_step_error for survey in sampler.surveys[-7:]]))
     coulomb, step = study.hamiltonian.coulomb_energy, study.time_step
-    # Measured on hydrogen and helium; see docs/errors.md.
-    return typed + coulomb * (0.3 * coulomb * step if study.line_average else 0.002 * (coulomb * step) ** 2)
+    growth = typed + coulomb * (0.3 * coulomb * step if study.line_average else 0.012 * (coulomb * step) ** 2)
+    distortion = 0.1 * (study.scales.fastest * step) ** (1 if study.line_average else 2)
+    return {"growth": growth, "projected": distortion * analysis.kept.local_energy_spread(analysis.walkers)}
 
 
 def _physical_cautions(
     sampler: Sampler, analysis: EnergyAnalysis, time_step_error: float
 ) -> Iterator[Caution]:
-    population, study = sampler.population, sampler.population.problem.study
-    resolved = time_step_error > TOLERATED_TIME_STEP_ERROR * analysis.estimators["growth"].error
-    coarse = (
-        study.time_step * max(study.scales.frequencies.max(), study.hamiltonian.coulomb_energy)
-        > COARSEST_STEP
-    )
+    population, study, best = sampler.population, sampler.population.problem.study, analysis.best
+    resolved = time_step_error > TOLERATED_TIME_STEP_ERROR * best.error + 1e-12 * abs(best.mean)
+    coarse = study.time_step * study.scales.fastest > COARSEST_STEP
     if resolved or coarse:
         size = (
             f"about {time_step_error:.1g}, more than the error bar"
@@ -126,13 +125,22 @@ def _physical_cautions(
             "The cloud of walkers is still spreading. Either there is no bound state of this symmetry, and "
             "the energy is that of a threshold, or the run is far too short for a weakly bound one.",
         )
+    # A trial function holds the cloud together even when nothing else does.
+    tail = float(np.median([survey.tail for survey in sampler.surveys[-7:]]))
+    if population.problem.psi and tail > HEAVIEST_TAIL and study.scales.allows_escape():
+        yield Caution(
+            "tail",
+            "The wave function has not fallen off at the farthest points that the trial function lets "
+            "walkers reach. Either there is no bound state, or trial.psi decays too fast. Widen it, or run "
+            "without it.",
+        )
     if sampler.series().columns["unguided"].any():
         yield Caution(
             "trial", "trial.psi underflowed to zero where walkers went, so they were lost. Widen it."
         )
 
     # The symmetries were found at probe points. The walkers may have found a place that the probes missed.
-    points, potential = population.sample(512)[0], study.hamiltonian.exact
+    points, potential = population.sample(512).points, study.hamiltonian.exact
     for flips in generators_of(study.sectors.symmetries):
         if (where := difference(potential, points, points * study.frame.signs(flips))) is not None:
             yield Caution(

@@ -48,7 +48,9 @@ class Accumulator:
     def choose_range(self, population: Population) -> None:
         """Where the config gave none, take one that holds nearly all of the cloud."""
         if self.histogram.range is None:
-            points = self.problem.images_of(population.sample(4096)[0]).reshape(self.problem.frame.size, -1)
+            points = self.problem.images_of(population.sample(4096).points).reshape(
+                self.problem.frame.size, -1
+            )
             values = np.nan_to_num(np.hstack([values for _, values in self.unfolding.equivalents(points)]))
             low, high = np.quantile(values, [0.002, 0.998], axis=1)
             margin = np.where(high > low, 0.15 * (high - low), 1)

@@ -33,8 +33,19 @@ class Scales:
         random = np.random.default_rng(1)
         return self.cloud(count, random, 10 ** random.uniform(-0.7, 1.2, count))
 
-    def default_time_step(self) -> float:
-        """A round step whose bias is about 1e-4 of the zero-point energy."""
+    @property
+    def fastest(self) -> float:
+        return max(float(self.frequencies.max()), self.hamiltonian.coulomb_energy)
+
+    def allows_escape(self) -> bool:
+        """Whether some particle can go far away without the potential growing without limit."""
+        frame, start = self.hamiltonian.frame, self.cloud(1, np.random.default_rng(8))
+        axes = frame.from_cartesian[:, self.frequencies > 0] * self.widths.max()
+        near, far = (self.hamiltonian.exact(start + reach * np.hstack([axes, -axes])) for reach in (1e3, 1e6))
+        return bool((far < near + self.fastest).any())
+
+    def default_time_step(self, guided: bool) -> float:
+        """A round step whose bias is about 1e-4 of the zero-point energy, or less if `guided`."""
         fastest = float(self.frequencies.max())
         step = 0.05 / fastest
         if coulomb := self.hamiltonian.coulomb_energy:
@@ -44,6 +55,7 @@ class Scales:
             if not trotter_error(self.hamiltonian.typed, points, step) > 1e-4 * fastest:
                 break
             step /= 1.5
+        step /= 2 if guided else 1
         decade = 10.0 ** math.floor(math.log10(step))
         return float(f"{max(digit for digit in (0.5, 1, 2, 3, 5) if digit * decade <= step) * decade:.1e}")
 

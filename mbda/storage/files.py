@@ -5,6 +5,7 @@ import io
 import os
 import shutil
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -43,10 +44,17 @@ def claimed(path: Path) -> Iterator[None]:
 def _lock(lock_path: Path) -> int | None:
     for _ in range(5):  # a reader that asks `is_claimed` holds the lock for an instant
         descriptor = os.open(lock_path, os.O_CREAT | os.O_RDWR, 0o666)
-        with suppress(BlockingIOError, FileNotFoundError):
+        try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             if os.path.samestat(os.fstat(descriptor), lock_path.stat()):  # not one just removed by its owner
                 return descriptor
+        except (BlockingIOError, FileNotFoundError):
+            pass
+        except OSError:
+            warnings.warn(
+                f"{lock_path.parent} has no file locks, so a second job would not be refused.", stacklevel=1
+            )
+            return descriptor
         os.close(descriptor)
         time.sleep(0.05)
     return None

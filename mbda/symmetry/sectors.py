@@ -6,7 +6,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.config.settings import AXES
-from mbda.model.field import Field
+from mbda.model.field import Field, difference
 from mbda.model.frame import Frame, bits_of
 from mbda.symmetry.group import chi, generators_of, hadamard, span, symmetries
 
@@ -23,6 +23,7 @@ class Sectors:
     shifts: (
         Array  # (S,) label ^ shifts are the sectors of a class; chi(shifts[m], image_flips[g]) is Hadamard's
     )
+    even_elsewhere: list[int]  # the axes on which the lowest state is even in the coordinates without a wall
 
     @property
     def count(self) -> int:
@@ -57,7 +58,8 @@ class Sectors:
         return "".join(parts[1:]) or "all"
 
     def parities(self, label: int) -> dict[str, str]:
-        reversals = {AXES[axis]: bits_of(self.frame.along(axis)) for axis in range(self.frame.dimensions)}
+        walls = bits_of(self.walls)
+        reversals = {AXES[axis]: bits_of(self.frame.along(axis)) & walls for axis in self.even_elsewhere}
         return {
             axis: "even" if chi(label, g) > 0 else "odd"
             for axis, g in reversals.items()
@@ -100,7 +102,14 @@ def derive_sectors(potential: Field, mirrors: str, probes: Array) -> Sectors:
         shifts = shifts[chi(shifts, symmetry) > 0]
     own_walls = [int(bit) for bit in np.unique(shifts & -shifts)[1:]]
     generators = [int(shifts[shifts & sum(own_walls) == wall][0]) for wall in own_walls]
-    return Sectors(potential.frame, mirrors, walls, invariant, span(own_walls), span(generators))
+
+    # A lone sector's lowest state is positive, and so has every symmetry that maps the domain onto itself.
+    frame, even = potential.frame, []
+    for axis in range(frame.dimensions):
+        rest = bits_of(frame.along(axis)) & ~bits_of(walls)
+        if not rest or (not own_walls and difference(potential, probes, probes * frame.signs(rest)) is None):
+            even.append(axis)
+    return Sectors(frame, mirrors, walls, invariant, span(own_walls), span(generators), even)
 
 
 def find_domain(sectors: Sectors, potential: Field, time_step: float, probes: Array) -> tuple[Array, bool]:

@@ -45,6 +45,7 @@ def read(data):
         CLEAN.replace('"antisymmetric"', "\u201cantisymmetric\u201d"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::UnicodeWarning")
 def test_a_config_as_people_save_it_reads_like_the_clean_one(saved):
     settings = read(saved)
     assert settings == read(CLEAN)
@@ -53,6 +54,13 @@ def test_a_config_as_people_save_it_reads_like_the_clean_one(saved):
         100000,
         -1,
     )
+
+
+@pytest.mark.parametrize(("title", "code_page"), [("Гелий", "cp1251"), ("表能", "cp932"), ("氦原子", "gbk")])
+def test_another_code_page_changes_only_the_title_and_says_so(title, code_page):
+    with pytest.warns(UnicodeWarning, match="line 1: not UTF-8"):
+        settings = read(CLEAN.replace("Schrödinger", title).replace("café", title).encode(code_page))
+    assert (settings.system, settings.run) == (read(CLEAN).system, read(CLEAN).run)
 
 
 @pytest.mark.parametrize(
@@ -216,6 +224,7 @@ def test_any_value_gives_settings_or_a_clean_refusal(key, value):
 
 
 @given(st.integers(0, len(CLEAN)), st.integers(0, 8), st.binary(max_size=6))
+@pytest.mark.filterwarnings("ignore::UnicodeWarning")
 def test_any_damage_to_a_file_gives_settings_or_a_clean_refusal(place, lost, inserted):
     data = CLEAN.encode()
     reads_or_refuses(lambda: read(data[:place] + inserted + data[place + lost :]))

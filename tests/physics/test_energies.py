@@ -186,7 +186,7 @@ def test_the_lowest_open_class_wins_and_is_named():
     }
     result = simulate(system)
     assert_energy(result, 3.2, 4e-3)
-    assert result.sectors == {"fb": 0, "bf": 1} and "bf" in result.state
+    assert result.sectors == {"fb": 0, "bf": 1} and result.parity == {"x": "even", "y": "odd"}
 
 
 def test_actions_have_their_known_time_step_errors():

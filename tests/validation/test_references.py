@@ -58,7 +58,7 @@ def record(label, value, error, known, *results, bias="", unit=1):
 def test_energy_and_time_step_bias(name):
     result = run(name)
     coarse = run(name, ("run.time_step", 3 * result.time_step), ("run.seed", 2))
-    # Order 3/2 is the slowest seen for a Coulomb system, and so gives the largest bias.
+    # Order 3/2 is below the true one, 2, and so overstates the bias.
     bias, bias_error = (
         value / (3**1.5 - 1)
         for value in (coarse.energy - result.energy, math.hypot(coarse.error, result.error))
