@@ -84,7 +84,7 @@ class EnergyAnalysis:
 
     def cautions(self, time_step_error: float) -> Iterator[Caution]:
         kept, best = self.kept, self.best
-        needed = max(SHORTEST_RUN * self.tau, FEWEST_LEGS)
+        needed = max(SHORTEST_RUN * self.tau, FEWEST_LEGS // 2)
         if len(kept) < needed:
             yield Caution(
                 "too_short",

@@ -24,7 +24,7 @@ from mbda.symmetry.state import Demand
 MAX_SAMPLED_SECTORS = 4096
 MAX_CONTENDERS = 64
 LONGEST_LEG = 64
-FEWEST_LEGS = 64  # in a run of fixed duration
+FEWEST_LEGS = 20  # in a run of fixed duration
 
 
 class Study:
@@ -72,12 +72,13 @@ class Study:
     @property
     def steps_per_leg(self) -> int:
         """Long enough to make branching cheap, short enough to keep the weights even."""
-        rate = math.hypot(*self.scales.frequencies / 2, self.hamiltonian.coulomb_energy)
+        zero_point, coulomb = self.scales.frequencies / 2, self.hamiltonian.coulomb_energy
+        rate = math.hypot(*zero_point, coulomb) if coulomb else zero_point.sum()
         # A trial function is measured once a leg, and its weights are less even near nodes.
         steps = min((0.6 if self.psi else 1) / (rate * self.time_step), LONGEST_LEG)
         steps = min(steps, (self.settings.run.duration or math.inf) / (FEWEST_LEGS * self.time_step))
         # Random numbers come four steps at a time.
-        return self.settings.run.steps_per_leg or max(1, 4 * round(steps / 4) or round(steps))
+        return self.settings.run.steps_per_leg or max(1, 4 * round(steps / 4) if steps > 6 else int(steps))
 
     def trial_for(self, label: int) -> Field | None:
         """The part of the trial function that lies in a class, at the config's parameter values."""

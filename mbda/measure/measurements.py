@@ -13,7 +13,6 @@ from mbda.measure.histograms import Accumulator, default_histogram
 
 # The share of a run's time that goes into histograms of psi.
 EFFORT_IF_ASKED_FOR, EFFORT_BY_DEFAULT = 0.025, 0.008
-FEWEST_SAMPLES = 32  # of a histogram that was asked for, in a run of fixed duration
 FEWEST_ANCESTORS = 40
 
 
@@ -33,8 +32,6 @@ class Measurements:
         self.interval = max(
             1, math.ceil(sum(histogram.cost for histogram in self.histograms) / budget)
         )  # legs
-        if asked and (duration := self.settings.run.duration):
-            self.interval = min(self.interval, max(1, sampler.legs_in(duration) // FEWEST_SAMPLES))
 
     def after_leg(self) -> None:
         sampler, population, forward = self.sampler, self.sampler.population, self.forward
@@ -54,9 +51,11 @@ class Measurements:
                 forward.begin(2 * forward.projection_time)
         if forward:
             forward.after_leg()
-        if sampler.kept_legs % self.interval == 0:
+        # Samples are closer together at first, so that a short run has enough of them.
+        stride = min(self.interval, 1 << (sampler.kept_legs // 8).bit_length())
+        if sampler.kept_legs % stride == 0:
             for histogram in self.histograms:
-                histogram.add_psi(population, 1 / population.importance)
+                histogram.add_psi(population, stride / population.importance)
 
     def observables(self) -> dict[str, dict[str, float]]:
         results = self.forward.results() if self.forward else {}

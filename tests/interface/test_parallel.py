@@ -12,7 +12,13 @@ from mbda.engine import machine
 from tests.helpers import assert_same_bits, command, command_json, finish, set_options, start, wait_until
 
 PAIR = ROOT / "tests" / "fixtures" / "tilted_pair.toml"
-MANY = {"run.walkers": 20001, "run.equilibration": 3, "run.duration": 10, "run.projection_time": 3}
+MANY = {
+    "run.steps_per_leg": 16,
+    "run.walkers": 20001,
+    "run.equilibration": 3,
+    "run.duration": 10,
+    "run.projection_time": 3,
+}
 
 
 def ranks(count):

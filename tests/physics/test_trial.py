@@ -13,7 +13,7 @@ FERMIONS = {
 }
 GAUSSIAN = "exp(-((x1 - y1)^2 + (x2 - y2)^2)/4 - ((x1 + y1)^2 + (x2 + y2)^2)/2)"
 HYDROGEN = {"particles": {"charge": -1}, "nuclei": {"charge": 1}}
-RUN = {"walkers": 16384, "duration": 60}
+RUN = {"walkers": 16384, "duration": 100}
 
 
 @pytest.mark.parametrize("scheme", ["switching", "averaged"])
@@ -55,7 +55,7 @@ def test_an_exact_excited_state_does_not_pass_for_the_ground_state():
 
 def test_a_missing_cusp_costs_only_variance():
     rough, good = (
-        simulate(HYDROGEN, trial={"psi": psi})
+        simulate(HYDROGEN, {"duration": 300}, trial={"psi": psi})
         for psi in ("exp(-0.9*sqrt(1 + r^2))", "exp(-r + 0.05*r^2/(1 + r))")
     )
     assert_energy(rough, -0.5, 1e-3)

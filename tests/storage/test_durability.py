@@ -140,7 +140,7 @@ def test_resuming_extends_a_finished_run_to_a_smaller_error():
     ("key", "value"),
     [
         ("parameters.tilt", 0.31),
-        ("run.time_step", 0.01),
+        ("run.time_step", 0.007),
         ("run.seed", 2),
         ("system.particles[0].mass", 2),
         ("trial.psi", "exp(-x1^2 - 2*x2^2)"),
