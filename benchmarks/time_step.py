@@ -1,5 +1,7 @@
 """Time-step convergence of every system in the paper, under each action: python -m benchmarks.time_step"""
 
+from functools import cache
+
 import numpy as np
 
 import mbda
@@ -23,6 +25,7 @@ CHARGED = ("hookes_atom", "ortho_helium", "helium_1_1S")
 RUNGS = np.array([1, 0.75, 0.5, 0.25])
 
 
+@cache
 def climb(name, action):
     """The time steps, energies and errors of one ladder."""
     trotter, semiclassical, duration = LADDERS[name]
@@ -36,7 +39,7 @@ def climb(name, action):
         run = {
             "walkers": 4096 if short else 32768,
             "time_step": step,
-            "duration": duration / (4 if short else 1),
+            "duration": duration / (6 if short else 1),
         }
         run |= {"seed": seed, "equilibration": 60 if name == "ortho_helium" else duration / 20}
         try:
@@ -53,7 +56,9 @@ def main():
     rows = []
     for name, panel in zip(LADDERS, axes, strict=True):
         for colour, action in enumerate(("auto", "trotter", "semiclassical")):
-            steps, energies, errors = climb(name, action)
+            steps, energies, errors = climb(
+                name, action if name in CHARGED or action != "trotter" else "auto"
+            )
             if "helium" in name and action == "trotter":
                 found = ", ".join("overflow" if np.isnan(energy) else f"{energy:.3g}" for energy in energies)
                 rows.append((name, action, f"no limit: {found}", "", "", f"{exact[name]:.6f}"))

@@ -9,6 +9,7 @@ from mbda.report.numbers import scaled, with_error
 
 Rows = list[tuple[str, str]]
 MOST_SECTORS_LISTED = 8
+_NOT_ABOUT_THE_ENERGY = {"ancestors", "projection", "observable"}
 
 
 def energy_text(value: float | None, error: float | None, units: str) -> str:
@@ -80,7 +81,8 @@ def _propagator_rows(summary: Mapping[str, Any]) -> Rows:
 
 def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
     energy = energy_text(summary["energy"], summary["error"], units)
-    rows = [("Energy", energy + ("   NOT TO BE TRUSTED: see the warnings" if summary["warnings"] else ""))]
+    doubted = set(summary["warning_kinds"]) - _NOT_ABOUT_THE_ENERGY
+    rows = [("Energy", energy + ("   NOT TO BE TRUSTED: see the warnings" if doubted else ""))]
     for name, entry in summary["estimators"].items():
         doubt = (
             "   (rough: a drift leaves the tails of psi undersampled)" if entry.get("heavy_tailed") else ""
@@ -97,7 +99,10 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
     if summary["estimators"] and bias.get("correction") is not None:
         left = energy_text(bias["remaining"], bias["remaining_error"], units)
         rows.append(
-            ("Population bias", f"corrected by {bias['correction'] / UNITS[units].size:.1e}; {left} remains")
+            (
+                "Population bias",
+                f"corrected by {bias['correction'] / UNITS[units].size:.1e} {units}; {left} remains",
+            )
         )
     if summary["trial_parameters"]:
         rows.append(

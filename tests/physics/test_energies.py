@@ -72,7 +72,7 @@ def test_an_interacting_pair_in_a_tilted_trap(exchange, level):
     formula = "(x1^4 + x2^4)/4 + 0.3*(x1 + x2) + 1/sqrt(r12^2 + 1)"
     system = {"dimensions": 1, "particles": electrons(exchange, charge=0), "potential": formula}
     plane = {"name": "plane", "axes": ["x1", "x2"], "range": [[-4, 4]] * 2, "bins": 32}
-    result = simulate(system, {"walkers": 16384}, method={"mirrors": "full"}, output={"histograms": plane})
+    result = simulate(system, {"walkers": 32768}, method={"mirrors": "full"}, output={"histograms": plane})
     assert_energy(result, energies[level], 3e-3)
     psi = result.histograms["plane"].psi
     assert_same_shape(psi, states[level] * np.sign((states[level] * psi).sum()), 0.06)
