@@ -47,8 +47,11 @@ class Problem:
         self.cost = self._potential.nodes + 20 * (frame.size + sectors.count)  # operations per walker-step
         if psi:
             inputs = [*frame.names, *amplitude_names(sectors.count)]
+            mending = study.hamiltonian.mending(study.settings.method.action, study.time_step)
             self._guide = self._batched(lambda flips: guide_outputs(psi, flips), inputs)
-            self._energy = self._batched(lambda flips: energy_outputs(psi, study.hamiltonian, flips), inputs)
+            self._energy = self._batched(
+                lambda flips: energy_outputs(psi, study.hamiltonian, mending, flips), inputs
+            )
             self.cost += 2 * self._guide.nodes
 
     def rules(self) -> Rules:

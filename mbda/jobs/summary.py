@@ -98,7 +98,13 @@ def _time_step_errors(sampler: Sampler, analysis: EnergyAnalysis) -> dict[str, f
     typed = float(np.median([survey.time_step_error for survey in sampler.surveys[-7:]]))
     coulomb, step = study.hamiltonian.coulomb_energy, study.time_step
     growth = typed + coulomb * (0.3 * coulomb * step if study.line_average else 0.012 * (coulomb * step) ** 2)
-    distortion = 0.1 * (study.scales.fastest * step) ** (1 if study.line_average else 2)
+    fastest = max(float(study.scales.frequencies.max()), 0.7 * coulomb)
+    distortion = 0.1 * (fastest * step) ** (1 if study.line_average else 2)
+    if (study.frame.dimensions, study.settings.system.interaction) == (2, "coulomb"):
+        meeting = (c for c in study.hamiltonian.contacts if c.coupling > 0 and not c.kept_apart)
+        distortion += (
+            0.25 * (step * min(max((c.mass * c.coupling**2 for c in meeting), default=0), fastest)) ** 1.6
+        )
     return {"growth": growth, "projected": distortion * analysis.kept.local_energy_spread(analysis.walkers)}
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import ZERO, Expr, apply, number, substitute, symbol, total
+from mbda.formula.graph import ONE, ZERO, Expr, apply, number, substitute, symbol, total
 from mbda.model.external import compile_potential, identity
 from mbda.model.field import Field
 from mbda.model.frame import Frame, length, previous
-from mbda.model.interaction import SCREENING_LENGTH, Interaction, calibrated_core
+from mbda.model.interaction import SCREENING_LENGTH, Core, Interaction, calibrated_core, contact_profile
 
 _FUNCTION_ADDRESS = "function address"
 
@@ -89,6 +89,18 @@ class Hamiltonian:
             self._smooth + total(self._calibrated(contact, time_step) for contact in self.contacts)
         )
 
+    def mending(self, action: str, time_step: float) -> Expr:
+        """A factor that turns the sampled state into the true one where two Coulomb charges meet.
+
+        Without it, a trial function that lacks a cusp would give the projected energy a bias of order dt^1.5.
+        """
+        factor = ONE
+        for contact in self.contacts if (action, self.system.interaction) == ("auto", "coulomb") else ():
+            if core := self._core(contact, time_step):
+                profile = contact_profile(_squared(contact.separation), self.constant("core", core.radius))
+                factor *= 1 + self.constant("mending", core.mending) * profile
+        return factor
+
     def _contacts(self) -> list[Contact]:
         frame, contacts = self.frame, []
         for i, particle in enumerate(frame.particles):
@@ -115,13 +127,17 @@ class Hamiltonian:
             _squared(contact.separation)
         )
 
-    def _calibrated(self, contact: Contact, time_step: float) -> Expr:
+    def _core(self, contact: Contact, time_step: float) -> Core | None:
         dimensions = self.system.dimensions
         impenetrable = dimensions == 1 and self.system.interaction == "coulomb"
         if contact.kept_apart or impenetrable:
+            return None
+        return calibrated_core(self.interaction, contact.coupling, contact.mass, dimensions, time_step)
+
+    def _calibrated(self, contact: Contact, time_step: float) -> Expr:
+        if (core := self._core(contact, time_step)) is None:
             return self._bare(contact)
-        core = calibrated_core(self.interaction, contact.coupling, contact.mass, dimensions, time_step)
-        radius = self.constant("core", core)
+        radius = self.constant("core", core.radius)
         shape = self.interaction.with_core(_squared(contact.separation), radius, contact.coupling < 0)
         return self.constant("coupling", contact.coupling) * shape
 

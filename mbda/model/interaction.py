@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,14 +39,21 @@ class Interaction:
         return soft if attractive else 2 * self.bare(r_squared) - soft
 
 
+class Core(NamedTuple):
+    radius: float  # at which the Trotter step gives a lone pair its exact ground energy
+    mending: float  # A, such that the sampled state times 1 + A erfc(r/radius) has the exact <V>
+
+
+def contact_profile(r_squared: Expr, radius: Expr) -> Expr:
+    """erfc(r/radius), by way of the function that the kernel has tuned."""
+    return 1 - apply("length", r_squared) * apply("soft_coulomb", r_squared, radius)
+
+
 @lru_cache(maxsize=256)
 def calibrated_core(
     interaction: Interaction, coupling: float, mass: float, dimensions: int, dt: float
-) -> float:
-    """The core radius at which the Trotter step gives a lone pair its exact ground energy.
-
-    `mass` is the pair's reduced mass. Both energies come from one radial grid, whose error so cancels.
-    """
+) -> Core:
+    """`mass` is the pair's reduced mass. Both sides of a match share one radial grid, so its error cancels."""
     stride = math.sqrt(dt / mass)
     # A repelling pair needs a small box, or it would keep to the rim and never feel the core.
     box = 50 if coupling < 0 else min(max(1 / (mass * coupling * stride), 6), 50)
@@ -61,20 +69,28 @@ def calibrated_core(
     r = edges[:-1] + np.outer((nodes + 1) / 2, np.diff(edges))
     measure = weights[:, None] * r ** (dimensions - 1)
 
-    def action(shape: Expr, core: float = 0.0) -> Array:
+    def cell_means(shape: Expr, core: float = 0.0) -> Array:
         known: dict[str, Array | float] = {
             "r2": r**2,
             "core": core,
             SCREENING_LENGTH: interaction.screening_length or 0.0,
         }
-        return dt * coupling * np.average(evaluate([shape], known)[0], axis=0, weights=measure)
+        return np.average(evaluate([shape], known)[0], axis=0, weights=measure)
 
-    exact = np.linalg.eigvalsh(kinetic + np.diag(action(interaction.bare(symbol("r2")))))[0]
-    shape = interaction.with_core(symbol("r2"), symbol("core"), attractive=coupling < 0)
+    bare = interaction.bare(symbol("r2"))
+    energies, states = np.linalg.eigh(kinetic + np.diag(dt * coupling * cell_means(bare)))
+    softened = interaction.with_core(symbol("r2"), symbol("core"), attractive=coupling < 0)
     low, high = 1e-3 * stride, 3 * stride
     for _ in range(18):
-        core = math.sqrt(low * high)
-        half_step = np.exp(np.minimum((exact - action(shape, core)) / 2, 100))
-        too_low = np.linalg.eigvalsh(half_step[:, None] * diffusion * half_step)[-1] > 1
-        low, high = (core, high) if too_low else (low, core)
-    return math.sqrt(low * high)
+        radius = math.sqrt(low * high)
+        half_step = np.exp(np.minimum((energies[0] - dt * coupling * cell_means(softened, radius)) / 2, 100))
+        transfer = half_step[:, None] * diffusion * half_step
+        low, high = (radius, high) if np.linalg.eigvalsh(transfer)[-1] > 1 else (low, radius)
+
+    mixed = states[:, 0] * np.linalg.eigh(transfer)[1][:, -1]
+    deviation = bare - float(states[:, 0] ** 2 @ cell_means(bare))
+    profile = contact_profile(symbol("r2"), symbol("core"))
+    with np.errstate(all="ignore"):
+        mending = -(mixed @ cell_means(deviation)) / (mixed @ cell_means(deviation * profile, radius))
+    # Beyond these bounds the pair never meets, or the step is so long that the run is flagged anyway.
+    return Core(radius, float(f"{mending:.5g}") if -2 < mending < 10 else 0.0)

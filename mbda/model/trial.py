@@ -1,5 +1,6 @@
 """Trial functions: their symmetry, the faults that would bias a result, and what the kernel needs of them."""
 
+import operator
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -99,7 +100,7 @@ def guide_outputs(psi: Field, flips: Sequence[int]) -> list[Expr]:
     return [total(terms), squares, *gradient(total(terms), psi.frame.names)]
 
 
-def energy_outputs(psi: Field, hamiltonian: Hamiltonian, flips: Sequence[int]) -> list[Expr]:
+def energy_outputs(psi: Field, hamiltonian: Hamiltonian, mending: Expr, flips: Sequence[int]) -> list[Expr]:
     """Over the images `flips`: the overlap, the sum of psi^2, and the overlap with H psi.
 
     The squares include the slope of psi, so that they stay positive on a node that all the images share.
@@ -110,7 +111,6 @@ def energy_outputs(psi: Field, hamiltonian: Hamiltonian, flips: Sequence[int]) -
         name: hamiltonian.constant("kinetic", -0.5 / m)
         for name, m in zip(frame.names, frame.masses, strict=True)
     }
-    potential_part = total(term * frame.image(potential, g) for term, g in zip(terms, flips, strict=True))
     slopes = total(
         -2 * factors[name] * slope**2
         for g in flips
@@ -119,7 +119,13 @@ def energy_outputs(psi: Field, hamiltonian: Hamiltonian, flips: Sequence[int]) -
         )
     )
     squares += symbol(NODE_BLUR) * slopes
-    return [total(terms), squares, laplacian(total(terms), factors) + potential_part]
+    mended = [frame.image(mending, g) for g in flips]
+    energies = [
+        laplacian(term, factors) + term * frame.image(potential, g)
+        for term, g in zip(terms, flips, strict=True)
+    ]
+    overlap, energy = (total(map(operator.mul, mended, parts)) for parts in (terms, energies))
+    return [overlap, squares, energy]
 
 
 def _terms(psi: Field, flips: Sequence[int]) -> tuple[list[Expr], Expr]:

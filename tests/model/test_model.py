@@ -12,7 +12,7 @@ from tests.helpers import electrons, study_of
 @pytest.mark.parametrize(("charge", "mass"), [(1, 1), (3, 0.5)])
 def test_the_coulomb_core_matches_an_independent_radial_calibration(step, kappa, charge, mass):
     core = calibrated_core(Interaction(None), -charge, mass, 3, step / (mass * charge**2))
-    assert core * mass * charge == pytest.approx(kappa * step**0.75, rel=2e-3)
+    assert core.radius * mass * charge == pytest.approx(kappa * step**0.75, rel=2e-3)
 
 
 def test_the_potential_adds_charges_nuclei_and_the_formula():

@@ -109,3 +109,23 @@ def test_trial_functions_that_would_bias_are_refused(psi, message):
 
 def test_a_disguised_kink_is_caught_by_the_growth_estimator():
     assert "estimators" in simulate(OSCILLATOR, trial={"psi": "exp(-x^2/3 - (x^4)^0.25/2)"}).warning_kinds
+
+
+@pytest.mark.parametrize(
+    ("system", "psi", "time_step", "energy", "largest_error"),
+    [
+        (HYDROGEN, "exp(-0.8*r)", 0.05, -0.5, 1e-4),
+        (HYDROGEN | {"dimensions": 2}, "exp(-1.6*r)", 0.01, -2, 8e-4),
+        (
+            {"particles": electrons("symmetric"), "nuclei": {"charge": 2}},
+            "exp(-27/16*(r1 + r2))",
+            0.02,
+            -2.903724377,
+            5e-4,
+        ),
+    ],
+    ids=["hydrogen", "flat hydrogen", "helium"],
+)
+def test_a_wrong_cusp_leaves_no_bias_of_its_own(system, psi, time_step, energy, largest_error):
+    run = {"walkers": 16384, "time_step": time_step, "duration": 25000 * time_step}
+    assert_energy(simulate(system, run, trial={"psi": psi}), energy, largest_error)

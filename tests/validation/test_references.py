@@ -68,7 +68,7 @@ def test_energy_and_time_step_bias(name):
 
     low, high = (KNOWN[name],) * 2 if name in KNOWN else exact.H2_TRIPLET
     assert_energy(result, min(max(result.energy, low), high), WITH_BIAS[name])
-    assert abs(bias) + bias_error < WITH_BIAS[name]
+    assert abs(bias) + bias_error < WITH_BIAS[name] and abs(bias) < result.error
     assert abs(result.population_bias["correction"]) < WITH_BIAS[name]
     assert abs(result.population_bias["remaining"]) < result.error
 
