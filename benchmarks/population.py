@@ -10,8 +10,8 @@ from tests.exact import ENERGIES
 
 # Population sizes, and the walkers times imaginary time of each run.
 SIZES = {
-    "double_well": ((16, 32, 64, 256, 1024), 2e6),
-    "ortho_helium": ((512, 1024, 2048, 8192, 32768), 2.5e7),
+    "double_well": ((32, 64, 256, 1024), 2e6),
+    "ortho_helium": ((512, 1024, 4096, 16384), 1e7),
 }
 
 

@@ -8,9 +8,9 @@ from benchmarks.publish import publish, shipped
 # Walkers and imaginary time.
 SYSTEMS = {
     "helium_2_3P": (4096, 60),
-    "h2_triplet": (16384, 200),
-    "lithium": (4096, 40),
-    "beryllium": (2048, 12),
+    "h2_triplet": (8192, 200),
+    "lithium": (2048, 40),
+    "beryllium": (1024, 12),
 }
 
 

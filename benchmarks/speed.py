@@ -22,7 +22,7 @@ COORDINATES = {"double_well": 1, "mexican_hat": 2, "ortho_helium": 6}
 MBDA = [sys.executable, "-m", "mbda"]
 
 
-def whole_run(name, seconds=4, threads=1, env=None, launcher=(), **overrides):
+def whole_run(name, seconds=3, threads=1, env=None, launcher=(), **overrides):
     """The summary of `mbda run` on a shipped config, with its rate, cost and peak memory added."""
     overrides = {"run__max_seconds": seconds, "run__target_error": "none"} | overrides
     options = [
@@ -113,10 +113,10 @@ def against_pyvibdmc():
         choices = ("full", "none") if name == system else ("full",)
         rounds = [
             [
-                peer("pyvibdmc", system, 8),
+                peer("pyvibdmc", system, 6),
                 *(whole_run(name, run__seed=seed, method__mirrors=m) for m in choices),
             ]
-            for seed in range(5)
+            for seed in range(ROUNDS)
         ]
         rates, costs = (
             [median(side[key] for side in sides) for sides in zip(*rounds, strict=True)]
@@ -145,9 +145,9 @@ def against_pyvibdmc():
 def against_pyqmc():
     rows = []
     for name, state in {"ortho_helium_guided": "3S", "helium_2_3P": "3P"}.items():
-        if not (theirs := peer("pyqmc", state, 45)):
+        if not (theirs := peer("pyqmc", state, 25)):
             return
-        ours = whole_run(name, 25)
+        ours = whole_run(name, 12)
         sides = [
             f"{side[key]:{form}}"
             for key, form in (("energy", ".5f"), ("cost", ".1e"))
@@ -160,14 +160,14 @@ def against_pyqmc():
 def threads():
     rows = []
     for name in COORDINATES:
-        one, two = medians(lambda name=name: [whole_run(name, 3, count)["rate"] for count in (1, 2)], 5)
+        one, two = medians(lambda name=name: [whole_run(name, 3, count)["rate"] for count in (1, 2)])
         rows.append((name, millions(one), millions(two), f"{two / one:.2f}"))
     publish("threads", ("System", "One thread", "Two threads", "Ratio"), rows)
 
 
 def population_size():
     rows, idle = [], whole_run("ortho_helium", 0.5, run__walkers=256)["peak_bytes"]
-    for walkers, seconds in ((10**5, 10), (10**6, 15), (10**7, 60)):
+    for walkers, seconds in ((10**5, 5), (10**6, 10), (10**7, 35)):
         run = whole_run("ortho_helium", seconds, run__walkers=walkers, run__equilibration=0)
         state = 8 * 10 * walkers  # helium's ten rows
         rows.append(

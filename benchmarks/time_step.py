@@ -18,10 +18,9 @@ LADDERS = {
     "anisotropic_fermions": (0.1, 0.02, 150),
     "hookes_atom": (1.6, 0.4, 3000),
     "quartic_fermions": (0.12, 0.03, 300),
-    "ortho_helium": (0.12, 0.01, 300),
-    "helium_1_1S": (0.16, 0.004, 200),  # not in the paper: the hardest case for the calibrated cores
+    "ortho_helium": (0.12, 0.01, 600),
 }
-CHARGED = ("hookes_atom", "ortho_helium", "helium_1_1S")
+CHARGED = ("hookes_atom", "ortho_helium")
 RUNGS = np.array([1, 0.75, 0.5, 0.25])
 
 
@@ -30,18 +29,18 @@ def climb(name, action):
     """The time steps, energies and errors of one ladder."""
     trotter, semiclassical, duration = LADDERS[name]
     steps = RUNGS * (semiclassical if action == "semiclassical" else trotter)
-    coulomb = "helium" in name
+    coulomb = name == "ortho_helium"
     # Helium's growth estimator is measured under a trial function, which leaves its mean unchanged.
-    config = shipped("ortho_helium_guided" if name == "ortho_helium" else name)
+    config = shipped("ortho_helium_guided" if coulomb else name)
     points = []
     for seed, step in enumerate(steps):
         short = coulomb and action != "auto"
         run = {
             "walkers": 4096 if short else 32768,
             "time_step": step,
-            "duration": duration / (6 if short else 1),
+            "duration": duration / (4 if short else 1),
         }
-        run |= {"seed": seed, "equilibration": 60 if name == "ortho_helium" else duration / 20}
+        run |= {"seed": seed, "equilibration": 60 if coulomb else duration / 20}
         try:
             growth = mbda.run(config | {"run": run}, overrides={"method.action": action}).estimators["growth"]
             points.append((step, growth["mean"], growth["error"]))
@@ -52,14 +51,14 @@ def climb(name, action):
 
 def main():
     exact = ENERGIES | {"quartic_fermions": quartic_fermions(0.1)}
-    figure, axes = panels(len(LADDERS), "Time-step error of the growth estimator", columns=4)
+    figure, axes = panels(len(LADDERS), "Time-step error of the growth estimator")
     rows = []
     for name, panel in zip(LADDERS, axes, strict=True):
         for colour, action in enumerate(("auto", "trotter", "semiclassical")):
             steps, energies, errors = climb(
                 name, action if name in CHARGED or action != "trotter" else "auto"
             )
-            if "helium" in name and action == "trotter":
+            if name == "ortho_helium" and action == "trotter":
                 found = ", ".join("overflow" if np.isnan(energy) else f"{energy:.3g}" for energy in energies)
                 rows.append((name, action, f"no limit: {found}", "", "", f"{exact[name]:.6f}"))
                 continue

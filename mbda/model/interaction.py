@@ -53,7 +53,7 @@ def contact_profile(r_squared: Expr, radius: Expr) -> Expr:
 def calibrated_core(
     interaction: Interaction, coupling: float, mass: float, dimensions: int, dt: float
 ) -> Core:
-    """`mass` is the pair's reduced mass. Both sides of a match share one radial grid, so its error cancels."""
+    """`mass` is the pair's reduced mass. Each match is made on one radial grid, so its error cancels."""
     stride = math.sqrt(dt / mass)
     # A repelling pair needs a small box, or it would keep to the rim and never feel the core.
     box = 50 if coupling < 0 else min(max(1 / (mass * coupling * stride), 6), 50)
