@@ -64,12 +64,8 @@ def choices_of(study: Study) -> dict[str, Any]:
 
 
 def make_plan(study: Study, control: Control) -> Plan:
-    choices, classes, notes, cautions = (
-        choices_of(study),
-        study.contenders,
-        list(study.notes),
-        list(study.cautions),
-    )
+    choices, classes = choices_of(study), study.contenders
+    notes, cautions = list(study.notes), list(study.cautions)
     rivals: list[Any] = []
     if len(classes) > 1 and not study.together:
         winner, rivals = race(study, choices["run.seed"], control)

@@ -65,12 +65,8 @@ class Accumulator:
         self.sums += scale * population.team.total(sums)
 
     def _add_slab(self, slab: Slab, sums: Array) -> None:
-        problem, positions, labels, amplitudes = (
-            self.problem,
-            slab["position"],
-            slab["label"][0],
-            slab["amplitude"],
-        )
+        problem = self.problem
+        positions, labels, amplitudes = slab["position"], slab["label"][0], slab["amplitude"]
         cells, order = self._cells(self.unfolding.values(positions)), np.argsort(problem.sector_labels)
         for shift, amplitude in zip(problem.sectors.shifts, amplitudes, strict=False):
             sector = order[np.searchsorted(problem.sector_labels[order], labels ^ shift)]
