@@ -33,14 +33,8 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> Non
     for step in range(rules.steps + 1):
         last, turn = step == rules.steps, step % STEPS_PER_DRAW
         if turn == 0:
-            draw(
-                noise,
-                range(coordinates if last else 0, coordinates + switching),
-                coordinates,
-                walkers,
-                leg,
-                step,
-            )
+            blocks = range(coordinates if last else 0, coordinates + switching)
+            draw(noise, blocks, coordinates, walkers, leg, step)
 
         time = potential_time(rules, step)
         if time > 0:

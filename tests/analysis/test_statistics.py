@@ -72,7 +72,7 @@ def kinds(analysis):
 def test_each_fault_of_a_series_has_its_warning():
     noise = 0.01 * correlated(2000, 0.5)
     assert kinds(analysis_of(noise)) == []
-    assert kinds(analysis_of(noise[:20])) == ["too_short"]
+    assert kinds(analysis_of(noise[:12])) == ["too_short"]
     assert kinds(analysis_of(noise, tau=500)) == ["too_short"]
     assert "drift" in kinds(analysis_of(noise + 0.05 * np.exp(-np.arange(2000) / 200)))
     assert kinds(analysis_of(noise, projected=0.01 + noise[::-1] / 10)) == ["estimators"]

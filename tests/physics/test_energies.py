@@ -121,28 +121,19 @@ ELECTRON, NUCLEUS = {"charge": -1}, [{"charge": 1}]
         ({"particles": ELECTRON, "nuclei": NUCLEUS}, {"state": {"parity": {"y": "odd"}}}, -1 / 8, 3e-4),
         ({"particles": electrons("symmetric"), "potential": "(r1^2 + r2^2)/8"}, {}, 2, 1.5e-3),
         ({"dimensions": 2, "particles": electrons("symmetric"), "potential": "(r1^2 + r2^2)/2"}, {}, 3, 2e-3),
-        (
-            {
-                "particles": {"count": 4, "exchange": "symmetric"},
-                "potential": "(r1^2 + r2^2 + r3^2 + r4^2)/2",
-            },
-            {},
-            6,
-            5e-3,
-        ),
     ],
-    ids=[
-        "Li2+",
-        "flat hydrogen",
-        "muonic hydrogen",
-        "2p",
-        "Hooke singlet",
-        "flat Hooke singlet",
-        "four bosons",
-    ],
+    ids=["Li2+", "flat hydrogen", "muonic hydrogen", "2p", "Hooke singlet", "flat Hooke singlet"],
 )
 def test_analytic_energies_with_every_default(system, sections, energy, largest_error):
-    assert_energy(simulate(system, {"walkers": 16384, "duration": None}, **sections), energy, largest_error)
+    assert_energy(simulate(system, {"walkers": 24576, "duration": None}, **sections), energy, largest_error)
+
+
+def test_four_bosons():
+    system = {
+        "particles": {"count": 4, "exchange": "symmetric"},
+        "potential": "(r1^2 + r2^2 + r3^2 + r4^2)/2",
+    }
+    assert_energy(simulate(system, {"duration": 1000}), 6, 5e-3)
 
 
 def test_a_screened_exciton():
