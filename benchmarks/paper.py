@@ -43,6 +43,12 @@ def exact_energy(name, b):
     return (exact.ENERGIES if b else exact.UNTILTED)[name]
 
 
+def as_printed(case):
+    value, error = PRINTED[case]
+    decimals = 5 if case[0] == "mexican_hat" else 4
+    return f"{value:.{decimals}f}({error * 10**decimals:.0f})"
+
+
 def table(name):
     rows = []
     for b, mirrors in itertools.product((0, 0.25), ("none", "full")):
@@ -53,7 +59,7 @@ def table(name):
                 ours,
                 *(f"{known[name] if b else 1:.1%}" for known in (PRINTED_SHARE, exact.SYMMETRIC_SHARE)),
             ]
-        energies = with_error(result.energy, result.error), with_error(*PRINTED[name, b, mirrors])
+        energies = with_error(result.energy, result.error), as_printed((name, b, mirrors))
         rows.append((b, mirrors, *energies, f"{exact_energy(name, b):.6f}", *shares))
     publish(
         name, ("b", "Mirrors", "mbda", "Paper", "Exact", "Shares, mbda", "First, paper", "First, exact"), rows
@@ -142,7 +148,7 @@ def fermion_table():
         "ortho_helium",
         "ortho_helium_32",
     ):
-        result, printed = simulated(name), with_error(*PRINTED[name]) if name in PRINTED else ""
+        result, printed = simulated(name), as_printed(name) if name in PRINTED else ""
         flux = result.estimators["flux"]
         rows.append(
             (

@@ -7,7 +7,7 @@ from functools import cache
 import pytest
 
 import mbda
-from benchmarks.paper import PRINTED, exact_energy, simulated
+from benchmarks.paper import FERMIONS, PRINTED, exact_energy, simulated
 from benchmarks.publish import publish_row, shipped
 from mbda.report.numbers import with_error
 from tests import exact
@@ -76,7 +76,8 @@ def test_energy_and_time_step_bias(name):
 @pytest.mark.parametrize("name", OTHERS)
 def test_energy(name):
     result = run(name)
-    record(name, result.energy, result.error, f"{KNOWN[name]:.6f}", result)
+    if name not in FERMIONS:  # those stand with the paper's figures
+        record(name, result.energy, result.error, f"{KNOWN[name]:.6f}", result)
     assert_energy(result, KNOWN[name], OTHERS[name])
 
 
