@@ -25,6 +25,7 @@ PRINTED = {
     "ortho_helium": (-2.1744, 0.0012),
     "ortho_helium_32": (-2.1744, 0.0012),
 }
+FERMIONS = ("anisotropic_fermions", "hookes_atom", "quartic_fermions", "ortho_helium", "ortho_helium_32")
 PRINTED_SHARE = {"double_well": 0.537, "mexican_hat": 0.605}
 
 
@@ -141,13 +142,7 @@ def traces(number, title, names):
 def fermion_table():
     known = exact.ENERGIES | {"quartic_fermions": exact.quartic_fermions(0.1)}
     rows = []
-    for name in (
-        "anisotropic_fermions",
-        "hookes_atom",
-        "quartic_fermions",
-        "ortho_helium",
-        "ortho_helium_32",
-    ):
+    for name in FERMIONS:
         result, printed = simulated(name), as_printed(name) if name in PRINTED else ""
         flux = result.estimators["flux"]
         rows.append(
