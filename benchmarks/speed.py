@@ -168,7 +168,7 @@ def threads():
 def population_size():
     rows, idle = [], whole_run("ortho_helium", 0.5, run__walkers=256)["peak_bytes"]
     for walkers, seconds in ((10**5, 5), (10**6, 10), (10**7, 35)):
-        run = whole_run("ortho_helium", seconds, run__walkers=walkers, run__equilibration=0)
+        run = whole_run("ortho_helium", seconds, run__walkers=walkers)
         state = 8 * 10 * walkers  # helium's ten rows
         rows.append(
             (

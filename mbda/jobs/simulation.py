@@ -61,6 +61,9 @@ class Simulation:
         scatter(self.population)
 
     def resume(self, stored: Record, path: Path) -> None:
+        if not stored.summary["walker_steps"]:
+            self.start()
+            return
         self.sampler.restore(stored.checkpoint, stored.series["sums"])
         self.measurements.restore(stored.checkpoint)
         self.population.fill(
@@ -102,7 +105,7 @@ class Simulation:
         record = self._record(ending)
         if self.path is None:
             return record
-        walkers = self.population.export()
+        walkers = self.population.export() if self.sampler.legs else ()  # the seed gives the first ones
         if self.team.rank:
             list(walkers)  # hands them to the root
         self.team.on_root(partial(hdf5.write, self.path, record, walkers))

@@ -13,6 +13,7 @@ from mbda.measure.histograms import Accumulator, default_histogram
 
 # The share of a run's time that goes into histograms of psi.
 EFFORT_IF_ASKED_FOR, EFFORT_BY_DEFAULT = 0.025, 0.008
+WALKERS_PER_EARLY_SAMPLE = 20_000
 FEWEST_ANCESTORS = 40
 
 
@@ -51,8 +52,9 @@ class Measurements:
                 forward.begin(2 * forward.projection_time)
         if forward:
             forward.after_leg()
-        # Samples are closer together at first, so that a short run has enough of them.
-        stride = min(self.interval, 1 << (sampler.kept_legs // 8).bit_length())
+        # Samples are closer together at first, so that a short run of few walkers has enough of them.
+        closest = max(1, population.walkers // WALKERS_PER_EARLY_SAMPLE)
+        stride = min(self.interval, closest << (sampler.kept_legs // 8).bit_length())
         if sampler.kept_legs % stride == 0:
             for histogram in self.histograms:
                 histogram.add_psi(population, stride / population.importance)

@@ -55,7 +55,7 @@ def test_after_any_kill_the_file_opens_and_resuming_gives_the_same_bits():
         time.sleep(delay)
         process.kill()
         process.communicate()
-        assert "walkers/position" in datasets(OUT)
+        assert ("walkers/position" in datasets(OUT)) == (legs_saved() > 0)
         assert mbda.load(OUT).status == "killed"
     assert mbda.load(OUT).duration > 0
     assert "killed" in command("report", OUT)[0]
