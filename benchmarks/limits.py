@@ -7,14 +7,14 @@ import numpy as np
 
 from benchmarks.publish import shipped
 from mbda.config.reader import read_settings
-from mbda.engine.cloud import scatter
-from mbda.engine.population import Population
-from mbda.engine.problem import Problem
-from mbda.engine.study import Study
 from mbda.kernel.advance import aligned_zeros
 from mbda.kernel.lanes import OPTIONS, TILE, lane_numbers, rows
 from mbda.kernel.layout import Leg
 from mbda.kernel.random import STEPS_PER_DRAW, draw
+from mbda.problem import Problem
+from mbda.sampling.cloud import scatter
+from mbda.sampling.population import Population
+from mbda.sampling.walk import Walk
 
 LONG_LEG = 256  # steps, over which the cost of one branching is negligible
 
@@ -53,8 +53,8 @@ def random_numbers(coordinates):
 
 def bare_step(name):
     """Long legs from an equilibrated population, to which the walkers return after each."""
-    study = Study(read_settings(shipped(name)))
-    population = Population(Problem(study, study.contenders), 8192, 1, threads=1)
+    problem = Problem(read_settings(shipped(name)))
+    population = Population(Walk(problem, problem.contenders), 8192, 1, threads=1)
     scatter(population)
     for _ in range(200):
         population.advance()

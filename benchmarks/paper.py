@@ -130,12 +130,12 @@ def traces(number, title, names):
     figure, axes = panels(2 * len(names), f"Fig. {number}: {title}")
     for name, energy, shares in zip(names, axes[::2], axes[1::2], strict=True):
         result = simulated(name)
-        draw_trace(energy, result, "Ha")
+        draw_trace(energy, result._record, "Ha")
         energy.axhline(exact.ENERGIES[name], color="k", linestyle="--", label="exact")
         energy.axhline(PRINTED[name][0], color="C2", linestyle=":", label="paper")
         energy.set_title(f"{name}: {with_error(result.energy, result.error)}")
         energy.legend(ncols=2, fontsize="small", loc="upper right")
-        draw_shares(shares, result)
+        draw_shares(shares, result._record)
     save_figure(figure, f"paper_{number}")
 
 

@@ -47,7 +47,7 @@ def pyvibdmc(system, budget):
     def walk(steps):
         off = dict.fromkeys(("equil_steps", "chkpt_every", "wfn_every", "log_every"), 10 * steps)
         with tempfile.TemporaryDirectory() as folder:
-            simulation = code.DMC_Sim(
+            driver = code.DMC_Sim(
                 sim_name="peer",
                 output_folder=folder,
                 num_walkers=20_000,
@@ -60,7 +60,7 @@ def pyvibdmc(system, budget):
                 **off,
             )
             began = time.process_time()
-            simulation.run()
+            driver.run()
             seconds = time.process_time() - began
             with h5py.File(f"{folder}/peer_sim_info.hdf5") as file:
                 return file["vref_vs_tau"][:, 1], file["pop_vs_tau"][:, 1].sum(), seconds

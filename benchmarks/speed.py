@@ -14,6 +14,7 @@ from statistics import median
 
 from benchmarks import limits
 from benchmarks.publish import CONFIGS, ROOT, SCRATCH, publish
+from tests.helpers import set_options
 
 ROUNDS = 3
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
@@ -25,9 +26,6 @@ MBDA = [sys.executable, "-m", "mbda"]
 def whole_run(name, seconds=3, threads=1, env=None, launcher=(), **overrides):
     """The summary of `mbda run` on a shipped config, with its rate, cost and peak memory added."""
     overrides = {"run__max_seconds": seconds, "run__target_error": "none"} | overrides
-    options = [
-        word for key, value in overrides.items() for word in ("--set", f"{key.replace('__', '.')}={value}")
-    ]
     command = [
         *launcher,
         *MBDA,
@@ -38,7 +36,7 @@ def whole_run(name, seconds=3, threads=1, env=None, launcher=(), **overrides):
         "--force",
         "--json",
     ]
-    command += ["--threads", str(threads), *options]
+    command += ["--threads", str(threads), *set_options(overrides)]
     with subprocess.Popen(
         command, env=os.environ | (env or {}), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as job:

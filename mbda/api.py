@@ -10,11 +10,11 @@ from typing import Any
 from mbda.config.reader import Config, read_settings
 from mbda.config.settings import Settings
 from mbda.config.values import Entry
-from mbda.engine.control import Control, Observer, catching_signals
-from mbda.engine.machine import default_threads
-from mbda.engine.team import Team, current_team, require_one_process
 from mbda.errors import InputError, Interrupted, RunError
 from mbda.jobs.run import claimed_output, run_job
+from mbda.parallel.control import Control, Observer, catching_signals
+from mbda.parallel.machine import default_threads
+from mbda.parallel.ranks import Ranks, current_ranks, require_one_process
 from mbda.report.progress import showing_progress
 from mbda.result import Result
 from mbda.storage import hdf5
@@ -50,12 +50,12 @@ def run(
         RunError: the run failed. Its `result` holds what is known.
         KeyboardInterrupt: a signal stopped the run, which was saved first.
     """
-    team = current_team()
-    with team.failing_together():
+    ranks = current_ranks()
+    with ranks.failing_together():
         settings = read_settings(config, overrides)
         path = output_path(config, settings, output)
-        with controlled(threads, team, progress, settings.output.units) as control:
-            return run_settings(settings, path, force, resume, control, team)
+        with controlled(threads, ranks, progress, settings.output.units) as control:
+            return run_settings(settings, path, force, resume, control, ranks)
 
 
 def propagate(
@@ -70,10 +70,10 @@ def propagate(
     """Sample the propagator that the config's [propagate] describes. Arguments are those of `run`."""
     from mbda.jobs import propagation
 
-    team = require_one_process("propagate")
+    ranks = require_one_process("propagate")
     settings = read_settings(config, overrides)
     path = output_path(config, settings, output)
-    with claimed_output(path, force, team), controlled(threads, team, progress, "Ha") as control:
+    with claimed_output(path, force, ranks), controlled(threads, ranks, progress, "Ha") as control:
         record = propagation.propagate(settings, control)
         if path:
             hdf5.write(path, record)
@@ -86,9 +86,9 @@ def load(file: str | PathLike[str]) -> Result:
 
 
 def run_settings(
-    settings: Settings, path: Path | None, force: bool, resume: bool, control: Control, team: Team
+    settings: Settings, path: Path | None, force: bool, resume: bool, control: Control, ranks: Ranks
 ) -> Result:
-    record, signal = run_job(settings, path, force, resume, control, team)
+    record, signal = run_job(settings, path, force, resume, control, ranks)
     result = Result(record, path)
     if signal:
         raise Interrupted(signal, result)
@@ -109,13 +109,13 @@ def output_path(config: Config, settings: Settings, output: str | PathLike[str] 
 
 
 @contextmanager
-def controlled(threads: int | None, team: Team, progress: bool, units: str) -> Iterator[Control]:
+def controlled(threads: int | None, ranks: Ranks, progress: bool, units: str) -> Iterator[Control]:
     count = (
-        default_threads(team.size)
+        default_threads(ranks.size)
         if threads is None
         else Entry(threads, "threads", {}).integer(1, MAX_THREADS)
     )
-    with catching_signals() as stop, _observer(progress and team.rank == 0, units) as observer:
+    with catching_signals() as stop, _observer(progress and ranks.rank == 0, units) as observer:
         yield Control(count, stop, observer)
 
 

@@ -16,10 +16,10 @@ from mbda.analysis.extrapolate import POOR_FIT, extrapolate, observed_order, ord
 from mbda.api import controlled, run_settings
 from mbda.config.reader import Config, read_settings
 from mbda.config.settings import Settings
-from mbda.engine.control import Control, Progress
-from mbda.engine.study import Study
-from mbda.engine.team import Team, require_one_process
 from mbda.errors import InputError, MbdaError, RunError
+from mbda.parallel.control import Control, Progress
+from mbda.parallel.ranks import Ranks, require_one_process
+from mbda.problem import Problem
 from mbda.report import figures
 from mbda.storage.hdf5 import strict
 
@@ -50,7 +50,7 @@ class Batch:
         """With no `time_steps`, the ladder is 4, 2 and 1 times the config's own."""
         settings = read_settings(self.config, self.overrides)
         if not time_steps:
-            smallest = Study(settings).time_step
+            smallest = Problem(settings).time_step
             time_steps = [4 * smallest, 2 * smallest, smallest]
         if len(time_steps) < 2:
             raise InputError(
@@ -103,7 +103,7 @@ class Batch:
     def _run(
         self, key: str, values: Sequence[Any], seeds: Mapping[Any, int]
     ) -> tuple[dict[str, str], list[dict[str, Any]]]:
-        team = require_one_process("a batch")
+        ranks = require_one_process("a batch")
         if len(set(map(repr, values))) < len(values):
             raise InputError(f"{key}: a value is given twice. List each once.")
         settings: list[Settings | InputError] = []
@@ -118,7 +118,7 @@ class Batch:
             raise InputError(str(settings[0]))
 
         # The kernel releases the interpreter lock, so threads run points side by side and die with the job.
-        with controlled(self.threads, team, self.progress, "Ha") as control:
+        with controlled(self.threads, ranks, self.progress, "Ha") as control:
             workers = min(control.threads, len(values))
             shares = [control.threads // workers] * len(values)
             left_over = len(values) % workers
@@ -148,7 +148,7 @@ class Batch:
             control.raise_if_stopped()
             if isinstance(settings, InputError):
                 raise settings
-            summary = run_settings(settings, path, self.force, not self.force, control, Team()).summary
+            summary = run_settings(settings, path, self.force, not self.force, control, Ranks()).summary
         except MbdaError as error:
             if (result := getattr(error, "result", None)) is None:
                 return point | {

@@ -2,14 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Any, NamedTuple
-
-
-class Caution(NamedTuple):
-    """A reason not to trust a result. It appears under "warnings" in the summary and in the file."""
-
-    kind: str
-    text: str
+from typing import Any
 
 
 class MbdaError(Exception):

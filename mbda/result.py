@@ -4,36 +4,18 @@ from __future__ import annotations
 
 import copy
 import html
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mbda.arrays import Array
 from mbda.config.reader import energy_unit
 from mbda.config.values import Entry
+from mbda.report.histogram import Histogram, histograms_of
 from mbda.report.text import layout, summary_rows
 from mbda.storage.hdf5 import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, repr=False)
-class Histogram:
-    """Densities on a grid of `axes`, integrated over all other coordinates."""
-
-    axes: tuple[str, ...]
-    edges: tuple[Array, ...]
-    psi: Array  # over the whole space; it integrates to 1 over the domain
-    psi_sectors: dict[str, Array]  # on the domain; each integrates to its sector's share
-    psi_squared: Array | None  # integrates to 1; measured only by forward walking
-
-    @property
-    def centres(self) -> tuple[Array, ...]:
-        return tuple((edges[1:] + edges[:-1]) / 2 for edges in self.edges)
-
-    def __repr__(self) -> str:
-        return f"<Histogram over {', '.join(self.axes)} with {self.psi.shape} bins>"
 
 
 class Result:
@@ -78,22 +60,13 @@ class Result:
 
     @property
     def histograms(self) -> dict[str, Histogram]:
-        return {
-            name: Histogram(
-                axes=tree["axes"],
-                edges=tuple(tree["edges"][str(i)] for i in range(len(tree["axes"]))),
-                psi=tree["psi"],
-                psi_sectors=dict(zip(tree["sector_names"], tree["psi_sectors"], strict=True)),
-                psi_squared=tree.get("psi_squared"),
-            )
-            for name, tree in self._record.histograms.items()
-        }
+        return histograms_of(self._record)
 
     def plot(self, units: str | None = None) -> Figure:
         """The energy trace, sector shares, reblocking and wave function."""
         from mbda.report.figures import result_figure
 
-        return result_figure(self, self._units(units))
+        return result_figure(self._record, self._units(units))
 
     def report(self, units: str | None = None) -> str:
         """The summary as text, with energies in `units`: "Ha", "eV", "meV", "cm^-1" and so on."""

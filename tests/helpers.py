@@ -11,7 +11,7 @@ import numpy as np
 
 import mbda
 from mbda.config.reader import read_settings
-from mbda.engine.study import Study
+from mbda.problem import Problem
 
 OSCILLATOR = {"dimensions": 1, "potential": "x^2 / 2"}
 
@@ -20,8 +20,13 @@ def electrons(exchange="antisymmetric", **more):
     return [{"count": 2, "charge": -1, "exchange": exchange, **more}]
 
 
-def study_of(config, **overrides):
-    return Study(read_settings(config, {key.replace("__", "."): value for key, value in overrides.items()}))
+def dotted(overrides):
+    """Keyword arguments such as run__seed, as keys of a config."""
+    return {key.replace("__", "."): value for key, value in overrides.items()}
+
+
+def problem_of(config, **overrides):
+    return Problem(read_settings(config, dotted(overrides)))
 
 
 def simulate(system, run=None, **sections):
@@ -41,7 +46,7 @@ def assert_energy(result, exact, largest_error):
 
 
 def set_options(overrides):
-    return [word for key, value in overrides.items() for word in ("--set", f"{key}={value}")]
+    return [word for key, value in dotted(overrides).items() for word in ("--set", f"{key}={value}")]
 
 
 def start(*arguments, launcher=(), program=("-m", "mbda"), env=None, **options):

@@ -1,19 +1,16 @@
-"""The energy of a run, its error, and every reason that the series gives to distrust them."""
+"""The energy of a run, its error, and the bias of population control."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from mbda.analysis.equilibration import FEWEST_LEGS, drift
+from mbda.analysis.equilibration import FEWEST_LEGS
 from mbda.analysis.reblock import Estimate, Linear, estimate, ratio
 from mbda.analysis.series import Series
-from mbda.errors import Caution
 
 # In relaxation times:
 BLOCK, MEMORY, SHORTEST_RUN, SHORTEST_RUN_TO_STOP = 3, 4, 15, 40
-FEWEST_EFFECTIVE_WALKERS = 10
 ALARM = 4.5  # errors; with few blocks a smaller number would alarm too many healthy runs
 
 
@@ -52,12 +49,17 @@ class EnergyAnalysis:
 
     def reached(self, target_error: float) -> bool:
         """Whether the error is below the target even if it has come out luckily small."""
-        long_enough = len(self.kept) >= max(SHORTEST_RUN_TO_STOP * self.tau, 4 * FEWEST_LEGS)
+        long_enough = len(self.kept) >= max(SHORTEST_RUN_TO_STOP * self.tau, 8 * FEWEST_LEGS)
         return long_enough and self.cautious_error <= target_error
 
     def shares(self) -> list[Estimate]:
         total = self.weights * self.kept["amplitude"]
         return [self._estimate(ratio(self.weights * sector, total)) for sector in self.kept["sectors"].T]
+
+    def leading_class(self, classes: int) -> int:
+        """Which of the classes that were sampled together has the largest share."""
+        totals = self.weights @ self.kept["sectors"] / (self.weights @ self.kept["amplitude"])
+        return int(np.argmax(totals.reshape(classes, -1).sum(axis=1)))
 
     def as_json(self) -> dict[str, Any]:
         estimators = {name: value.as_json() for name, value in self.estimators.items()}
@@ -81,62 +83,3 @@ class EnergyAnalysis:
             "mean_sign": self.kept.mean_sign(),
             "sign_decay_rate": self.kept.sign_decay_rate(),
         }
-
-    def cautions(self, time_step_error: float) -> Iterator[Caution]:
-        kept, best = self.kept, self.best
-        needed = max(SHORTEST_RUN * self.tau, FEWEST_LEGS // 2)
-        if len(kept) < needed:
-            yield Caution(
-                "too_short",
-                "The run is too short for a reliable error bar: it sampled for "
-                f"{len(kept) * kept.leg_time:.3g}, and needs {needed * kept.leg_time:.3g} or more. Raise "
-                "run.duration and --resume.",
-            )
-        elif not math.isfinite(best.mean + best.error):
-            yield Caution("sign", "The walkers' amplitudes cancel, so the energy is undefined.")
-        elif (sigmas := drift(kept, BLOCK * self.tau)) > ALARM:
-            yield Caution(
-                "drift",
-                f"The energy is still drifting: its start and end differ by {sigmas:.0f} errors. Raise "
-                "run.equilibration. If the drift persists, there may be no bound state.",
-            )
-        yield from self._population_cautions()
-        if kept.guided and not kept.has_overlap():
-            yield Caution(
-                "trial",
-                "The trial function has almost no overlap with the state that the walkers found, so the "
-                "projected estimator was dropped. It may describe an excited state; try a simpler one.",
-            )
-        if len(kept) < needed:
-            return
-        # Under a drift the flux has heavy tails, and says little about anything else.
-        other = "projected" if "projected" in self.estimators else "growth" if kept.guided else "flux"
-        growth, second = self.estimators["growth"], self.estimators[other]
-        allowed = ALARM * math.hypot(growth.error, second.error) + time_step_error + 1e-12 * abs(growth.mean)
-        if abs(growth.mean - second.mean) > allowed:
-            yield Caution(
-                "estimators",
-                f"The growth and {other} estimators disagree, by {abs(growth.mean - second.mean):.2g}. The "
-                "time step may be too large, or the trial function may have a kink. Try `mbda converge`.",
-            )
-
-    def _population_cautions(self) -> Iterator[Caution]:
-        kept, remaining = self.kept, self.remaining_bias
-        evenness = kept["importance"] ** 2 / kept["importance_squared"]  # the effective share of the walkers
-        if evenness.min() < min(0.1, FEWEST_EFFECTIVE_WALKERS / self.walkers) or np.median(evenness) < 0.15:
-            yield Caution(
-                "collapse",
-                f"The population collapsed: at one point only {evenness.min():.2%} of the walkers carried "
-                "weight. Lower run.time_step, and check the potential for a singularity and the trial "
-                "function for a tail that falls too fast.",
-            )
-        cut_short = self.memory < min(MEMORY * self.tau / 2, len(kept) // 4)
-        significant = abs(remaining.mean) > max(
-            ALARM * remaining.error, self.best.error, 1e-12 * abs(self.best.mean)
-        )
-        if cut_short or significant:
-            yield Caution(
-                "population",
-                "There are too few walkers for the population-control bias to be removed, so the energy "
-                "may be too high by more than its error. Raise run.walkers.",
-            )

@@ -10,7 +10,7 @@ from mbda.analysis.reblock import estimate
 from mbda.analysis.series import Series
 
 SETTLING_TIMES = 8  # relaxation times
-FEWEST_LEGS = 32
+FEWEST_LEGS = 16  # from which an error can be judged
 
 
 class Survey(NamedTuple):
@@ -41,7 +41,7 @@ def drift(series: Series, shortest_block: float) -> float:
 
     The noise is judged on the last half alone, where a transient does not inflate it.
     """
-    if len(series) < FEWEST_LEGS // 2:
+    if len(series) < FEWEST_LEGS:
         return 0.0
     early = series.between(1, 1 + len(series) // 4).energy().value
     late = estimate(series.between(1 + len(series) // 2).energy(), shortest_block)
@@ -52,6 +52,6 @@ def drift(series: Series, shortest_block: float) -> float:
 def has_settled(series: Series, surveys: Sequence[Survey]) -> bool:
     """True once the run has lasted many relaxation times, and its latter half shows no trend."""
     tau = relaxation_time(surveys) / series.leg_time
-    if len(series) < max(FEWEST_LEGS, SETTLING_TIMES * tau) or expansion(surveys) > 1.3:
+    if len(series) < max(2 * FEWEST_LEGS, SETTLING_TIMES * tau) or expansion(surveys) > 1.3:
         return False
     return drift(series.between(len(series) // 2), tau) < 3

@@ -44,6 +44,10 @@ class Series:
     def mean_sign(self) -> float:
         return abs(float(self["amplitude"].sum() / self["magnitude"].sum()))
 
+    def evenness(self) -> Array:
+        """The effective share of the walkers, leg by leg."""
+        return self["importance"] ** 2 / self["importance_squared"]
+
     def has_overlap(self) -> bool:
         return self.guided and abs(self["overlap"].sum()) > WEAKEST_SIGNAL * self["importance"].sum()
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def _speaks() -> bool:
-    from mbda.engine.team import is_root
+    from mbda.parallel.ranks import is_root
 
     return is_root()
 

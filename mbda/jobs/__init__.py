@@ -1,1 +1,1 @@
-"""Whole jobs: planning a run, sampling and saving it, summarising it, and propagating."""
+"""Whole jobs: running, summarising, propagating, scanning and converging."""

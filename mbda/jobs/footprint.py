@@ -2,33 +2,33 @@
 
 import math
 
-from mbda.engine.machine import memory_bytes
-from mbda.engine.study import Study
 from mbda.errors import InputError
+from mbda.parallel.machine import memory_bytes
+from mbda.problem import Problem
 
 MAX_HISTOGRAM_CELLS = 50_000_000
 
 
-def walker_bytes(study: Study) -> int:
+def walker_bytes(problem: Problem) -> int:
     """Both copies of the population: the parents and their children."""
-    coordinates, sectors = study.frame.size, study.sectors.count
-    rows = 3 + coordinates + (sectors if study.scheme == "averaged" else 1)
-    if study.settings.forward_walking:
+    coordinates, sectors = problem.frame.size, problem.sectors.count
+    rows = 3 + coordinates + (sectors if problem.scheme == "averaged" else 1)
+    if problem.settings.forward_walking:
         rows += sectors + coordinates + 1
-    return 2 * 8 * rows * study.settings.run.walkers
+    return 2 * 8 * rows * problem.settings.run.walkers
 
 
-def check_footprint(study: Study, ranks: int = 1) -> None:
-    sectors = study.sectors.count * (len(study.contenders) if study.together else 1)
+def check_footprint(problem: Problem, ranks: int = 1) -> None:
+    sectors = problem.sectors.count * (len(problem.contenders) if problem.together else 1)
     cells = (2 + sectors) * sum(
-        math.prod(histogram.bins) for histogram in study.settings.output.histograms or ()
+        math.prod(histogram.bins) for histogram in problem.settings.output.histograms or ()
     )
     if cells > MAX_HISTOGRAM_CELLS:
         raise InputError(
             f"output.histograms: bins times sectors make {cells} cells; the limit is {MAX_HISTOGRAM_CELLS}. "
             "Use fewer bins."
         )
-    needed, available = walker_bytes(study) * (1 if ranks == 1 else 1.5 / ranks), memory_bytes()
+    needed, available = walker_bytes(problem) * (1 if ranks == 1 else 1.5 / ranks), memory_bytes()
     if needed > 0.9 * available:
         raise InputError(
             f"run.walkers: these walkers need {needed / 1e9:.1f} GB of memory, and the limit here is "

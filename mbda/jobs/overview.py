@@ -3,25 +3,26 @@
 from typing import Any
 
 from mbda.config.settings import Settings
-from mbda.engine.study import Study
+from mbda.diagnosis.setup import setup_cautions
 from mbda.jobs.footprint import check_footprint, walker_bytes
+from mbda.problem import Problem
 
 
 def overview(settings: Settings) -> dict[str, Any]:
-    study = Study(settings, propagating=settings.propagate is not None)
-    check_footprint(study)
-    sectors = study.sectors
-    listed = study.contenders if study.together else study.contenders[:1]
-    return study.description() | {
+    problem = Problem(settings, propagating=settings.propagate is not None)
+    check_footprint(problem)
+    sectors = problem.sectors
+    listed = problem.contenders if problem.together else problem.contenders[:1]
+    return problem.description() | {
         "walls": len(sectors.walls),
         "classes": len(sectors.classes()),
-        "open_classes": len(study.open_classes),
-        "candidates": [sectors.describe(label) for label in study.contenders],
+        "open_classes": len(problem.open_classes),
+        "candidates": [sectors.describe(label) for label in problem.contenders],
         "sectors_per_class": sectors.count,
         "sectors": [sectors.name(label) for label in sectors.of_classes(listed).tolist()],
-        "sign_free": study.sign_free,
-        "steps_per_leg": study.steps_per_leg,
-        "memory_bytes": walker_bytes(study),
-        "notes": study.notes,
-        "warnings": [caution.text for caution in study.cautions],
+        "sign_free": problem.sign_free,
+        "steps_per_leg": problem.steps_per_leg,
+        "memory_bytes": walker_bytes(problem),
+        "notes": problem.notes,
+        "warnings": [caution.text for caution in setup_cautions(problem)],
     }

@@ -9,18 +9,19 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.config.settings import Settings
-from mbda.engine.control import Control, Progress
-from mbda.engine.population import Population
-from mbda.engine.problem import Problem
-from mbda.engine.study import Study
-from mbda.engine.walkers import Slab
+from mbda.diagnosis.setup import setup_cautions
 from mbda.errors import InputError
+from mbda.jobs.driver import VERSIONS
 from mbda.jobs.footprint import check_footprint
-from mbda.jobs.plan import choices_of
-from mbda.jobs.simulation import VERSIONS
 from mbda.kernel.layout import TALLIES
-from mbda.measure.histograms import Accumulator, default_histogram
 from mbda.model.frame import bits_of
+from mbda.parallel.control import Control, Progress
+from mbda.planning.plan import choices_of
+from mbda.problem import Problem
+from mbda.sampling.histograms import Accumulator, default_histogram
+from mbda.sampling.population import Population
+from mbda.sampling.slab import Slab
+from mbda.sampling.walk import Walk
 from mbda.storage.hdf5 import Record, strict
 from mbda.symmetry.group import chi
 
@@ -28,34 +29,32 @@ REPLICAS = 16  # independent populations, whose scatter is the error
 
 
 def propagate(settings: Settings, control: Control) -> Record:
-    study = Study(settings, propagating=True)
+    problem = Problem(settings, propagating=True)
     assert settings.propagate
-    steps = max(1, math.ceil(settings.propagate.time / study.time_step - 1e-9))
-    study = Study(settings.updated({"run.time_step": settings.propagate.time / steps}), propagating=True)
-    check_footprint(study)
-    start = study.frame.from_cartesian @ np.ravel(settings.propagate.start)
-    if study.sectors.count == 1:  # every orthant is then as good as any other
-        study.side = np.where(start < 0, -1.0, 1.0)
+    steps = max(1, math.ceil(settings.propagate.time / problem.time_step - 1e-9))
+    problem = Problem(settings.updated({"run.time_step": settings.propagate.time / steps}), propagating=True)
+    check_footprint(problem)
+    start = problem.frame.from_cartesian @ np.ravel(settings.propagate.start)
+    if problem.sectors.count == 1:  # every orthant is then as good as any other
+        problem = problem.on_side(np.where(start < 0, -1.0, 1.0))
 
-    problem, choices = Problem(study, study.contenders), choices_of(study)
+    walk, choices = Walk(problem, problem.contenders), choices_of(problem)
     walkers = settings.run.walkers // REPLICAS
-    if walkers < len(problem.sector_labels):
+    if walkers < len(walk.sector_labels):
         raise InputError(
-            f"run.walkers: propagating needs at least {REPLICAS * len(problem.sector_labels)} walkers."
+            f"run.walkers: propagating needs at least {REPLICAS * len(walk.sector_labels)} walkers."
         )
-    wanted = (
-        (default_histogram(problem),) if settings.output.histograms is None else settings.output.histograms
-    )
-    histograms = [Accumulator(histogram, problem) for histogram in wanted]
+    wanted = (default_histogram(walk),) if settings.output.histograms is None else settings.output.histograms
+    histograms = [Accumulator(histogram, walk) for histogram in wanted]
 
     integrals, seconds = [], 0.0
     for replica in range(REPLICAS):
         control.tell(Progress("propagating", replica / REPLICAS))
         population = Population(
-            problem, walkers, (choices["run.seed"] + (replica << 40)) % 2**63, control.threads
+            walk, walkers, (choices["run.seed"] + (replica << 40)) % 2**63, control.threads
         )
         started = time.monotonic()
-        population.fill(lambda slab: _at_start(problem, start, slab, walkers))
+        population.fill(lambda slab: _at_start(walk, start, slab, walkers))
         tallies, scale = _walk(population, steps, control)
         integrals.append(scale * tallies[TALLIES:-1])
         for histogram in histograms:
@@ -64,10 +63,10 @@ def propagate(settings: Settings, control: Control) -> Record:
             histogram.add_psi(population, scale / (walkers * REPLICAS))
         seconds += time.monotonic() - started
 
-    names = [study.sectors.name(label) for label in problem.sector_labels.tolist()]
+    names = [problem.sectors.name(label) for label in walk.sector_labels.tolist()]
     means, errors = np.mean(integrals, axis=0), np.std(integrals, axis=0, ddof=1) / math.sqrt(REPLICAS)
-    cautions = [caution for caution in study.cautions if caution.kind != "no_bottom"]
-    summary: dict[str, Any] = study.description() | {
+    cautions = [caution for caution in setup_cautions(problem) if caution.kind != "no_bottom"]
+    summary: dict[str, Any] = problem.description() | {
         "kind": "propagator",
         "status": "finished",
         "time": settings.propagate.time,
@@ -80,25 +79,29 @@ def propagate(settings: Settings, control: Control) -> Record:
         "warnings": [caution.text for caution in cautions],
     }
     trees = {
-        histogram.histogram.name: histogram.tree(2 ** len(study.sectors.walls)) for histogram in histograms
+        histogram.histogram.name: histogram.tree(2 ** len(problem.sectors.walls)) for histogram in histograms
     }
     resolved = replace(settings.updated(choices), trial=None)
     stored = {name: tree for name, tree in trees.items() if tree}
     return Record(
-        strict(summary), study.stored_form(resolved), study.stored_form(settings), VERSIONS, histograms=stored
+        strict(summary),
+        problem.stored_form(resolved),
+        problem.stored_form(settings),
+        VERSIONS,
+        histograms=stored,
     )
 
 
-def _at_start(problem: Problem, start: Array, slab: Slab, walkers: int) -> dict[str, Array]:
+def _at_start(walk: Walk, start: Array, slab: Slab, walkers: int) -> dict[str, Array]:
     """A unit of amplitude in every sector, signed by the reflection that brings `start` into the domain."""
-    study = problem.study
-    outside = bits_of(k for k in problem.sectors.walls if start[k] * study.side[k] < 0)
-    choices = np.array(problem.labels) if study.scheme == "averaged" else problem.sector_labels
+    problem = walk.problem
+    outside = bits_of(k for k in walk.sectors.walls if start[k] * problem.side[k] < 0)
+    choices = np.array(walk.labels) if problem.scheme == "averaged" else walk.sector_labels
     picks = np.arange(slab.start, slab.stop) % len(choices)
     sharing = walkers // len(choices) + (picks < walkers % len(choices))
-    signs = chi(choices[picks] ^ problem.sectors.shifts[: problem.own_rows, None], outside)
+    signs = chi(choices[picks] ^ walk.sectors.shifts[: walk.own_rows, None], outside)
     return {
-        "position": start[:, None] * problem.frame.signs(outside),
+        "position": start[:, None] * walk.frame.signs(outside),
         "label": choices[picks],
         "amplitude": signs * walkers / sharing,
         "importance": np.ones(len(slab)),

@@ -8,20 +8,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mbda.config.settings import Settings
-from mbda.engine.control import Control, Progress
-from mbda.engine.study import Study
-from mbda.engine.team import Team
 from mbda.errors import InputError
 from mbda.jobs.footprint import check_footprint
+from mbda.parallel.control import Control, Progress
+from mbda.parallel.ranks import Ranks
+from mbda.problem import Problem
 from mbda.storage import files, hdf5
 from mbda.storage.hdf5 import Record
 
 if TYPE_CHECKING:
-    from mbda.jobs.simulation import Simulation
+    from mbda.jobs.driver import Driver
 
 
 @contextmanager
-def claimed_output(path: Path | None, may_exist: bool, team: Team) -> Iterator[bool]:
+def claimed_output(path: Path | None, may_exist: bool, ranks: Ranks) -> Iterator[bool]:
     """Hold `path` for this job, and say whether it exists already."""
     with ExitStack() as held:
 
@@ -36,47 +36,45 @@ def claimed_output(path: Path | None, may_exist: bool, team: Team) -> Iterator[b
                 )
             return path.exists()
 
-        yield team.on_root(claim)
+        yield ranks.on_root(claim)
 
 
 def run_job(
-    settings: Settings, path: Path | None, force: bool, resume: bool, control: Control, team: Team
+    settings: Settings, path: Path | None, force: bool, resume: bool, control: Control, ranks: Ranks
 ) -> tuple[Record, int]:
     """The run's record, and the signal that stopped it or 0."""
     if force and resume:
         raise InputError("--force starts afresh and --resume goes on. Choose one.")
-    with claimed_output(path, force or resume, team) as exists:
-        with control.stop.at_once() if team.size == 1 else nullcontext():
-            simulation = _prepare(settings, path, resume and exists, control, team)
-        return simulation.run(), simulation.signal
+    with claimed_output(path, force or resume, ranks) as exists:
+        with control.stop.at_once() if ranks.size == 1 else nullcontext():
+            driver = _prepare(settings, path, resume and exists, control, ranks)
+        return driver.run(), driver.signal
 
 
-def _prepare(
-    settings: Settings, path: Path | None, resuming: bool, control: Control, team: Team
-) -> Simulation:
-    study = Study(settings)
-    check_footprint(study, team.size)
+def _prepare(settings: Settings, path: Path | None, resuming: bool, control: Control, ranks: Ranks) -> Driver:
+    problem = Problem(settings)
+    check_footprint(problem, ranks.size)
     control.tell(Progress("preparing"))
 
     # Numba takes half a second to import, which bad input should not have to wait for.
-    from mbda.jobs.plan import Plan, check_same_physics, choices_of, make_plan
-    from mbda.jobs.simulation import Simulation
+    from mbda.jobs.driver import Driver
+    from mbda.planning.plan import Plan, check_same_physics, choices_of, make_plan
 
     if not (path and resuming):
-        plan = team.on_root(lambda: make_plan(study, control))
+        plan = ranks.on_root(lambda: make_plan(problem, control))
         control.tell(Progress("loading or compiling the kernel"))
-        simulation = Simulation(study, plan, settings, path, control, team)
-        team.on_root(control.raise_if_stopped)  # before an earlier result is replaced by an empty one
-        simulation.start()
-        return simulation
+        driver = Driver(problem, plan, settings, path, control, ranks)
+        ranks.on_root(control.raise_if_stopped)  # before an earlier result is replaced by an empty one
+        driver.start()
+        return driver
 
-    stored = team.on_root(lambda: hdf5.read(path))
+    stored = ranks.on_root(lambda: hdf5.read(path))
     if stored.summary["kind"] != "run":
         raise InputError(f"{path} holds a propagator, which cannot be resumed. Choose another -o FILE.")
-    check_same_physics(study.stored_form(settings), stored.given_config, stored.config)
-    plan = Plan(**stored.plan)
-    if plan.choices != choices_of(study) | {"run.seed": plan.choices["run.seed"]}:
-        study = Study(settings.updated(plan.choices))
-    simulation = Simulation(study, plan, settings, path, control, team)
-    simulation.resume(stored, path)
-    return simulation
+    check_same_physics(problem.stored_form(settings), stored.given_config, stored.config)
+    plan = Plan(**{key: value for key, value in stored.plan.items() if key != "cautions"})
+    if plan.choices != choices_of(problem) | {"run.seed": plan.choices["run.seed"]}:
+        problem = Problem(settings.updated(plan.choices))
+    driver = Driver(problem, plan, settings, path, control, ranks)
+    driver.resume(stored, path)
+    return driver

@@ -25,6 +25,8 @@ from llvmlite import binding
 
 from mbda.kernel.lanes import target_features
 
+SOURCES = ("kernel/*.py", "formula/*.py", "symmetry/sectors.py")  # all that the kernel compiles in
+
 Compiled = TypeVar("Compiled")
 _one_thread_at_a_time = threading.RLock()
 
@@ -33,7 +35,7 @@ def fingerprint(package: Path) -> str:
     processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     digest = sha256(repr((versions, processor, target_features())).encode())
-    for source in sorted([*package.glob("kernel/*.py"), *package.glob("formula/*.py")]):
+    for source in sorted(source for pattern in SOURCES for source in package.glob(pattern)):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:20]
 

@@ -8,6 +8,7 @@ from mbda.kernel.layout import Rules, Tally, Work
 from mbda.kernel.maths import exp
 
 NODE_FLOOR = 0.01  # keeps importance positive on a trial node, which may be in the wrong place
+NODE_BLUR_STEPS = 15 / NODE_FLOOR  # so that importance is flat within about four steps of a node
 
 # The drift fades within about three steps of a node. One that drove walkers away from a misplaced node
 # would still be exact on average, but only through weights too rare and large for any error bar.

@@ -16,8 +16,7 @@ from mbda.kernel.lanes import Lanes, Rows, any_lane, convert, copysign, inlined,
 from mbda.kernel.layout import IMPORTANCE, LABEL, Leg, Rules, Tally, Work
 from mbda.kernel.maths import LN2, positive_tanh, power_of_two
 from mbda.kernel.random import STEPS_PER_DRAW, draw
-
-ROUNDING = 1e-10  # a rate this far below zero, relative to staying put, is counted as negative
+from mbda.symmetry.sectors import ROUNDING
 
 
 @inlined

@@ -1,1 +1,1 @@
-"""The physics of a config: coordinates, potential, natural scales and trial function."""
+"""The physics of a config: the Hamiltonian, and its frame, wells and scales."""

@@ -1,19 +1,17 @@
-"""The potential of a config: exact, and in the form that each action steps with."""
+"""The potential of a config."""
 
 import math
 from itertools import combinations
 from typing import NamedTuple
 
-import numpy as np
-
 from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import ONE, ZERO, Expr, apply, number, substitute, symbol, total
+from mbda.formula.graph import ZERO, Expr, apply, number, symbol, total
 from mbda.model.external import compile_potential, identity
 from mbda.model.field import Field
-from mbda.model.frame import Frame, length, previous
-from mbda.model.interaction import SCREENING_LENGTH, Core, Interaction, calibrated_core, contact_profile
+from mbda.model.frame import Frame
+from mbda.model.interaction import SCREENING_LENGTH, Interaction
 
 _FUNCTION_ADDRESS = "function address"
 
@@ -51,8 +49,8 @@ class Hamiltonian:
             typed = frame.formula(system.potential or "0", settings.parameters, "system.potential")
             self.potential_text = system.potential
         self.typed = self.field(typed)  # the part that the user wrote
-        self._smooth = typed + self.constant("nuclear repulsion", self._nuclear_repulsion())
-        self.exact = self.field(self._smooth + total(map(self._bare, self.contacts)))
+        self.smooth = typed + self.constant("nuclear repulsion", self._nuclear_repulsion())
+        self.exact = self.field(self.smooth + total(map(self.bare, self.contacts)))
 
     @property
     def attractions(self) -> list[Contact]:
@@ -79,28 +77,6 @@ class Hamiltonian:
         self._values[name] = abs(value)
         return math.copysign(1, value) * symbol(name)
 
-    def stepped(self, action: str, time_step: float) -> Field:
-        """The V of a step's weight exp(-dt V). A semiclassical one also uses the previous position."""
-        if action == "trotter":
-            return self.exact
-        if action == "semiclassical":
-            return self.field(self._line_average(self._smooth) + total(map(self._along_line, self.contacts)))
-        return self.field(
-            self._smooth + total(self._calibrated(contact, time_step) for contact in self.contacts)
-        )
-
-    def mending(self, action: str, time_step: float) -> Expr:
-        """A factor that turns the sampled state into the true one where two Coulomb charges meet.
-
-        Without it, a trial function that lacks a cusp would give the projected energy a bias of order dt^1.5.
-        """
-        factor = ONE
-        for contact in self.contacts if (action, self.system.interaction) == ("auto", "coulomb") else ():
-            if core := self._core(contact, time_step):
-                profile = contact_profile(_squared(contact.separation), self.constant("core", core.radius))
-                factor *= 1 + self.constant("mending", core.mending) * profile
-        return factor
-
     def _contacts(self) -> list[Contact]:
         frame, contacts = self.frame, []
         for i, particle in enumerate(frame.particles):
@@ -122,48 +98,11 @@ class Hamiltonian:
         )
         return float(evaluate([energy], self._values)[0]) / self.system.dielectric
 
-    def _bare(self, contact: Contact) -> Expr:
+    def bare(self, contact: Contact) -> Expr:
         return self.constant("coupling", contact.coupling) * self.interaction.bare(
-            _squared(contact.separation)
+            squared(contact.separation)
         )
 
-    def _core(self, contact: Contact, time_step: float) -> Core | None:
-        dimensions = self.system.dimensions
-        impenetrable = dimensions == 1 and self.system.interaction == "coulomb"
-        if contact.kept_apart or impenetrable:
-            return None
-        return calibrated_core(self.interaction, contact.coupling, contact.mass, dimensions, time_step)
 
-    def _calibrated(self, contact: Contact, time_step: float) -> Expr:
-        if (core := self._core(contact, time_step)) is None:
-            return self._bare(contact)
-        radius = self.constant("core", core.radius)
-        shape = self.interaction.with_core(_squared(contact.separation), radius, contact.coupling < 0)
-        return self.constant("coupling", contact.coupling) * shape
-
-    def _between(self, expression: Expr, fraction: float) -> Expr:
-        """`expression` at a fraction of the way from the previous position to the present one."""
-        names = self.frame.names
-        return substitute(
-            expression, {q: (1 - fraction) * symbol(previous(q)) + fraction * symbol(q) for q in names}
-        )
-
-    def _line_average(self, expression: Expr) -> Expr:
-        nodes, weights = np.polynomial.legendre.leggauss(4)
-        return total(
-            float(w) / 2 * self._between(expression, (x + 1) / 2) for x, w in zip(nodes, weights, strict=True)
-        )
-
-    def _along_line(self, contact: Contact) -> Expr:
-        if self.system.interaction != "coulomb":
-            return self._line_average(self._bare(contact))
-        after, before = contact.separation, [self._between(component, 0) for component in contact.separation]
-        ends = length(after) + length(before)
-        # The two tiny terms keep a step of length zero, or one through the very centre, finite.
-        step = length([*(a - b for a, b in zip(after, before, strict=True)), 1e-7 * ends])
-        average = apply("log", (ends + step) / apply("max", ends - step, 1e-15 * ends)) / step
-        return self.constant("coupling", contact.coupling) * average
-
-
-def _squared(vector: list[Expr]) -> Expr:
+def squared(vector: list[Expr]) -> Expr:
     return total(component**2 for component in vector)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.errors import Caution
 from mbda.model.field import Field
 
 STARTS, TRIES, ROUNDS = 40, 10, 80
@@ -14,7 +13,8 @@ FAR = 1e7
 
 class Terrain(NamedTuple):
     wells: Array  # (K, n), lowest first
-    cautions: list[Caution]
+    abyss: str = ""  # a direction in which the potential falls without limit
+    pole: str = ""  # a place at which it does
 
 
 def explore(potential: Field) -> Terrain:
@@ -52,30 +52,16 @@ def explore(potential: Field) -> Terrain:
         & (far < 10 * np.minimum(near - depths.min(), 0) + depths.min())
         & (far < -1e3 * typical)
     ).any():
-        return Terrain(points[:, :0], [_no_bottom(frame.describe(FAR * axes[:, np.argmax(sloping)]))])
+        return Terrain(points[:, :0], frame.describe(FAR * axes[:, np.argmax(sloping)]))
 
-    cautions = []
-    if (plunging & (distances > 1e4)).any():
-        cautions.append(_no_bottom(frame.describe(points[:, np.argmax(plunging * distances)])))
-    elif plunging.any():
-        place = frame.describe(points[:, np.argmin(np.where(plunging, distances, np.inf))].round(3) + 0.0)
-        text = (
-            f"system.potential has an attractive singularity at {place}, where the step's weight has no "
-            "finite mean and the energy cannot be trusted. Write Coulomb attraction with system.nuclei and "
-            "the particles' charges, which is calibrated, and keep only the finite remainder in the "
-            "formula."
-        )
-        cautions.append(Caution("singularity", text))
     usable = np.flatnonzero(np.isfinite(depths) & (distances < 1e4))
-    return Terrain(points[:, usable[np.argsort(depths[usable], kind="stable")]], cautions)
-
-
-def _no_bottom(direction: str) -> Caution:
-    return Caution(
-        "no_bottom",
-        f"The potential has no bottom: it falls without limit, for instance towards {direction}. There is no "
-        "ground state. Add a term that confines the particles.",
-    )
+    wells = points[:, usable[np.argsort(depths[usable], kind="stable")]]
+    if (plunging & (distances > 1e4)).any():
+        return Terrain(wells, abyss=frame.describe(points[:, np.argmax(plunging * distances)]))
+    if plunging.any():
+        nearest = points[:, np.argmin(np.where(plunging, distances, np.inf))]
+        return Terrain(wells, pole=frame.describe(nearest.round(3) + 0.0))
+    return Terrain(wells)
 
 
 def _heights(potential: Field, points: Array) -> Array:

@@ -16,11 +16,12 @@ from matplotlib.figure import Figure
 from mbda.arrays import Array
 from mbda.config.units import UNITS
 from mbda.errors import InputError
+from mbda.report.histogram import Histogram, histograms_of
 from mbda.report.text import energy_text, printable
+from mbda.storage.hdf5 import Record
 
 if TYPE_CHECKING:
     from mbda.analysis.extrapolate import Fit
-    from mbda.result import Histogram, Result
 
 TRACE_POINTS = 300
 MOST_CURVES = 8
@@ -54,24 +55,27 @@ def save(figure: Figure, path: Path) -> None:
         raise InputError(f"Cannot save the figure as {path}: {error}") from None
 
 
-def result_figure(result: Result, units: str) -> Figure:
+def result_figure(record: Record, units: str) -> Figure:
     painters: list[Callable[[Axes], None]] = []
-    title, symbol = result.title, "K"
-    if result.kind == "run":
-        title, symbol = f"{title}   E = {energy_text(result.energy, result.error, units)}", "ψ"
-        painters.append(partial(draw_trace, result=result, units=units))
-        if len(result.series["sector_names"]) > 1:
-            painters.append(partial(draw_shares, result=result))
-        painters.append(partial(_draw_reblocking, result=result, units=units))
-    for name, histogram in result.histograms.items():
+    title, symbol = record.summary["title"], "K"
+    if record.summary["kind"] == "run":
+        energy = energy_text(record.summary["energy"], record.summary["error"], units)
+        title, symbol = f"{title}   E = {energy}", "ψ"
+        painters.append(partial(draw_trace, record=record, units=units))
+        if len(record.series["sector_names"]) > 1:
+            painters.append(partial(draw_shares, record=record))
+        painters.append(partial(_draw_reblocking, record=record, units=units))
+    for name, histogram in histograms_of(record).items():
         draw = partial(draw_density, histogram=histogram)
         painters.append(partial(draw, values=histogram.psi, title=f"{name}: {symbol}, whole space"))
         if histogram.psi_squared is not None:
             painters.append(partial(draw, values=histogram.psi_squared, title=f"{name}: |ψ|²"))
-        if result.kind == "propagator":
+        if record.summary["kind"] == "propagator":
             for sector, values in list(histogram.psi_sectors.items())[:MOST_CURVES]:
                 painters.append(partial(draw, values=values, title=f"{name}: sector {sector}"))
-    figure, axes = panels(max(1, len(painters)), title + ("   (with warnings)" if result.warnings else ""))
+    figure, axes = panels(
+        max(1, len(painters)), title + ("   (with warnings)" if record.summary["warnings"] else "")
+    )
     for paint, panel in zip(painters, axes, strict=False):
         paint(panel)
     return figure
@@ -83,13 +87,13 @@ def _smoothed(values: Array) -> Array:
     return values[: count * block].reshape(count, block, *values.shape[1:]).mean(axis=1)
 
 
-def draw_trace(axes: Axes, result: Result, units: str) -> None:
-    size, series = UNITS[units].size, result.series
+def draw_trace(axes: Axes, record: Record, units: str) -> None:
+    size, series = UNITS[units].size, record.series
     time, energy = _smoothed(series["time"]), _smoothed(series["energy"]) / size
     axes.plot(time, energy, linewidth=0.8)
-    axes.axvspan(0, result.equilibration, color="0.9", label="equilibration")
-    if result.energy is not None:
-        axes.axhline(result.energy / size, color="C1", label="mean")
+    axes.axvspan(0, record.summary["equilibration"], color="0.9", label="equilibration")
+    if record.summary["energy"] is not None:
+        axes.axhline(record.summary["energy"] / size, color="C1", label="mean")
         late = energy[len(energy) // 2 :]
         if 0 < (spread := float(np.std(late))) < math.inf:
             axes.set_ylim(late.mean() - 6 * spread, late.mean() + 8 * spread)
@@ -98,26 +102,33 @@ def draw_trace(axes: Axes, result: Result, units: str) -> None:
     axes.legend(loc="upper right")
 
 
-def draw_shares(axes: Axes, result: Result) -> None:
-    series = result.series
+def draw_shares(axes: Axes, record: Record) -> None:
+    series = record.series
     time, shares = _smoothed(series["time"]), _smoothed(series["sector_shares"])
     for place, index in enumerate(np.argsort(-np.abs(shares[len(shares) // 2 :]).sum(axis=0), kind="stable")):
         style: dict[str, Any] = (
             {"label": series["sector_names"][index]} if place < MOST_CURVES else {"color": "0.7", "zorder": 0}
         )
         axes.plot(time, shares[:, index], linewidth=1, **style)
-    if not result.sign_free:
+    if not record.summary["sign_free"]:
         axes.plot(time, np.abs(_smoothed(series["mean_sign"])), "k--", linewidth=1, label="mean sign")
     axes.set(xlabel="imaginary time (1/Ha)", ylabel="share", title="Sectors")
     axes.legend(fontsize="small", ncols=2)
 
 
-def _draw_reblocking(axes: Axes, result: Result, units: str) -> None:
-    size, (blocks, errors, uncertainties) = UNITS[units].size, result.series["reblocking"].T
-    leg_time = result.time_step * result.config["run"]["steps_per_leg"]
+def _draw_reblocking(axes: Axes, record: Record, units: str) -> None:
+    size, (blocks, errors, uncertainties) = UNITS[units].size, record.series["reblocking"].T
+    leg_time = record.summary["time_step"] * record.config["run"]["steps_per_leg"]
     axes.errorbar(blocks * leg_time, errors / size, uncertainties / size, marker="o")
-    if result.error is not None:
-        axes.plot(result.block_time, result.error / size, "*", markersize=14, color="C1", label="reported")
+    if record.summary["error"] is not None:
+        axes.plot(
+            record.summary["block_time"],
+            record.summary["error"] / size,
+            "*",
+            markersize=14,
+            color="C1",
+            label="reported",
+        )
         axes.set_xscale("log")
         axes.legend()
     axes.set(xlabel="block length (1/Ha)", ylabel=f"error ({units})", title="Reblocking")

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from mbda.engine.control import Observer, Progress
+from mbda.parallel.control import Observer, Progress
 from mbda.report.text import energy_text
 
 

@@ -10,7 +10,7 @@ from mbda.model.field import Field, difference
 from mbda.model.frame import Frame, bits_of
 from mbda.symmetry.group import chi, generators_of, hadamard, span, symmetries
 
-ROUNDING = 1e-10
+ROUNDING = 1e-10  # a rate this far below zero, relative to staying put, is counted as negative
 
 
 @dataclass(frozen=True)

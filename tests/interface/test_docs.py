@@ -72,8 +72,6 @@ def test_each_package_imports_only_those_above_it():
     table = (DOCS / "architecture.md").read_text().split("\n\n")[2]
     order = ["arrays", "errors", "version", *re.findall(r"`(\w+)(?:\.py)?`", table)]
     for source in (ROOT / "mbda").glob("*/*.py"):
-        if source.parent.name == "report":
-            continue  # it names Result, for annotations only
         modules = [
             node.module
             for node in ast.walk(ast.parse(source.read_text()))

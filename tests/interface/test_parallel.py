@@ -8,7 +8,7 @@ import pytest
 
 import mbda
 from benchmarks.publish import CONFIGS, ROOT
-from mbda.engine import machine
+from mbda.parallel import machine
 from tests.helpers import assert_same_bits, command, command_json, finish, set_options, start, wait_until
 
 PAIR = ROOT / "tests" / "fixtures" / "tilted_pair.toml"
@@ -79,8 +79,8 @@ def test_an_undefined_potential_ends_all_ranks_with_one_summary():
 
 def test_an_error_on_one_rank_ends_the_job():
     faulty = (
-        "import os, mbda.engine.sampler as s; from mbda.cli.main import main\n"
-        "if os.environ['PMI_RANK'] == '1': s.Sampler._review = lambda self: 1 / 0\n"
+        "import os, mbda.sampling.simulation as s; from mbda.cli.main import main\n"
+        "if os.environ['PMI_RANK'] == '1': s.Simulation._review = lambda self: 1 / 0\n"
         "main()"
     )
     process = start("run", CONFIGS / "double_well.toml", launcher=ranks(2), program=("-c", faulty))

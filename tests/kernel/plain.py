@@ -34,10 +34,10 @@ def noise(seed, walkers, leg, step, coordinates):
     ]
 
 
-def leg(problem, seed, position, label, amplitude):
+def leg(walk, seed, position, label, amplitude):
     """Positions, labels and amplitudes after the first leg, and the count of negative rates."""
-    study, sectors, frame = problem.study, problem.sectors, problem.frame
-    dt, steps, walkers = study.time_step, study.steps_per_leg, np.arange(len(label))
+    problem, sectors, frame = walk.problem, walk.sectors, walk.frame
+    dt, steps, walkers = problem.time_step, problem.steps_per_leg, np.arange(len(label))
     spread, flips = np.sqrt(dt / frame.masses)[:, None], frame.signs(sectors.image_flips)[:, :, None]
     characters, negative = chi(sectors.shifts[:, None], sectors.image_flips), 0
 
@@ -46,7 +46,7 @@ def leg(problem, seed, position, label, amplitude):
         on_images = (chi(own[None], sectors.image_flips[:, None, None]) * amplitude).sum(axis=1)
 
         def overlap(points):
-            return (on_images * problem.psi(flips * points[:, None])).sum(axis=0)
+            return (on_images * walk.psi(flips * points[:, None])).sum(axis=0)
 
         slope = (
             np.array(
@@ -54,7 +54,7 @@ def leg(problem, seed, position, label, amplitude):
             )
             / 2e-6
         )
-        floor = 0.01 * (on_images**2).sum(axis=0) * (problem.psi(flips * before[:, None]) ** 2).sum(axis=0)
+        floor = 0.01 * (on_images**2).sum(axis=0) * (walk.psi(flips * before[:, None]) ** 2).sum(axis=0)
         push = spread * slope * overlap(before) / (overlap(before) ** 2 + floor)
         return push / (1 + (8 * push**2) ** 2)
 
@@ -62,26 +62,26 @@ def leg(problem, seed, position, label, amplitude):
         before, uniform = position, noise(seed, len(label), 0, step, frame.size)[1]
         if step:
             normals = noise(seed, len(label), 0, step - 1, frame.size)[0]
-            move = normals + (drift(before) if problem.psi else 0)
+            move = normals + (drift(before) if walk.psi else 0)
             amplitude = amplitude * np.exp((normals**2 - move**2).sum(axis=0) / 2)
             position = before + spread * move
             for k in sectors.walls:
-                position[k] = study.side[k] * np.abs(position[k])
+                position[k] = problem.side[k] * np.abs(position[k])
                 survival = np.tanh(frame.masses[k] * before[k] * position[k] / dt)
                 amplitude = amplitude * np.where(
                     (label ^ sectors.shifts[: len(amplitude), None]) >> k & 1, survival, 1
                 )
-        elif study.line_average:
+        elif problem.line_average:
             continue
 
         earlier = {
             f"previous {name}": q for name, q in zip(frame.names, flips * before[:, None], strict=True)
         }
-        potential = study.stepped_potential.with_values(earlier)(flips * position[:, None])
-        time = dt if study.line_average or 0 < step < steps else dt / 2
-        rates = characters @ np.exp(-time * (potential - study.scales.energy)) / sectors.count
+        potential = problem.stepped_potential.with_values(earlier)(flips * position[:, None])
+        time = dt if problem.line_average or 0 < step < steps else dt / 2
+        rates = characters @ np.exp(-time * (potential - problem.scales.energy)) / sectors.count
         negative += (rates < -1e-10 * rates[0]).sum()
-        if study.scheme == "averaged":
+        if problem.scheme == "averaged":
             indices = np.arange(sectors.count)
             amplitude = np.array([(rates[indices ^ m] * amplitude).sum(axis=0) for m in indices])
         else:

@@ -2,20 +2,20 @@ import numpy as np
 import pytest
 
 from benchmarks.publish import shipped
-from mbda.engine.cloud import scatter
-from mbda.engine.population import Population
-from mbda.engine.problem import Problem
 from mbda.kernel.layout import Tally
-from tests.helpers import study_of
+from mbda.sampling.cloud import scatter
+from mbda.sampling.population import Population
+from mbda.sampling.walk import Walk
+from tests.helpers import problem_of
 from tests.kernel import plain
 
 WALKERS, SEED = 700, 2**40 + 5
 
 
 def population_of(name, walkers=WALKERS, **overrides):
-    study = study_of(shipped(name), run__steps_per_leg=8, **overrides)
+    problem = problem_of(shipped(name), run__steps_per_leg=8, **overrides)
     population = Population(
-        Problem(study, study.contenders, study.trial_for(study.contenders[0])), walkers, SEED, 1
+        Walk(problem, problem.contenders, problem.trial_for(problem.contenders[0])), walkers, SEED, 1
     )
     scatter(population)
     return population
@@ -42,12 +42,12 @@ def state(population):
 )
 def test_the_kernel_makes_the_same_leg_as_plain_numpy(name, overrides):
     population = population_of(name, **overrides)
-    position, label, amplitude, negative = plain.leg(population.problem, SEED, *state(population))
+    position, label, amplitude, negative = plain.leg(population.walk, SEED, *state(population))
     tallies = population.advance()
     found = state(population)
 
     # The kernel's normals are single precision, and a drift near a node magnifies the difference.
-    tolerance = 1e-2 if population.problem.psi else 1e-4
+    tolerance = 1e-2 if population.walk.psi else 1e-4
     np.testing.assert_allclose(found[0], position, atol=tolerance / 10)
     np.testing.assert_array_equal(found[1], label)
     deviation = np.abs(found[2] - amplitude).max(axis=0) / np.abs(amplitude).max(axis=0)
@@ -55,7 +55,7 @@ def test_the_kernel_makes_the_same_leg_as_plain_numpy(name, overrides):
     np.testing.assert_allclose(found[2], amplitude, rtol=tolerance, atol=tolerance / 10)
     assert tallies[Tally.AMPLITUDE] == pytest.approx(found[2].sum() / WALKERS)
     assert tallies[Tally.NEGATIVE_RATES] * WALKERS == pytest.approx(negative, rel=0.05)
-    assert (negative == 0) == population.problem.study.sign_free
+    assert (negative == 0) == population.walk.problem.sign_free
 
 
 @pytest.mark.parametrize("unevenness", [1, 30])

@@ -3,9 +3,11 @@ import pytest
 from scipy import integrate
 
 from benchmarks.publish import shipped
+from mbda.action.core import calibrated_core
+from mbda.diagnosis.setup import setup_cautions
 from mbda.model.frame import previous
-from mbda.model.interaction import Interaction, calibrated_core
-from tests.helpers import electrons, study_of
+from mbda.model.interaction import Interaction
+from tests.helpers import electrons, problem_of
 
 
 @pytest.mark.parametrize(("step", "kappa"), [(0.01, 0.5988), (0.04, 0.5303), (0.16, 0.4501)])
@@ -18,26 +20,28 @@ def test_the_coulomb_core_matches_an_independent_radial_calibration(step, kappa,
 def test_the_potential_adds_charges_nuclei_and_the_formula():
     nuclei = [{"charge": 2, "position": [0, 1]}, {"charge": 3, "position": [2, -1]}]
     system = {"dimensions": 2, "particles": electrons("symmetric"), "nuclei": nuclei, "dielectric": 2}
-    study = study_of({"system": system | {"potential": "x1*y1 + x2*y2 + r12"}})
+    problem = problem_of({"system": system | {"potential": "x1*y1 + x2*y2 + r12"}})
     a, b, distance = np.array([0.3, -0.4]), np.array([1.1, 0.6]), np.linalg.norm
     charges = (
         1 / distance(a - b)
         + 6 / 8**0.5
         - sum(n["charge"] / distance(p - n["position"]) for n in nuclei for p in (a, b))
     )
-    point = study.frame.from_cartesian @ np.concatenate([a, b])[:, None]
-    assert study.hamiltonian.exact(point) == pytest.approx(
+    point = problem.frame.from_cartesian @ np.concatenate([a, b])[:, None]
+    assert problem.hamiltonian.exact(point) == pytest.approx(
         charges / 2 + a.prod() + b.prod() + distance(a - b)
     )
 
 
 def test_the_semiclassical_action_is_the_average_along_the_step():
-    study = study_of(shipped("ortho_helium"), method__action="semiclassical", system__potential="r1^4 + r2^4")
-    before, after = np.random.default_rng(1).normal(size=(2, 6, 1))
-    along = study.stepped_potential.with_values(
-        dict(zip(map(previous, study.frame.names), before, strict=True))
+    problem = problem_of(
+        shipped("ortho_helium"), method__action="semiclassical", system__potential="r1^4 + r2^4"
     )
-    expected = integrate.quad(lambda t: study.hamiltonian.exact(before + t * (after - before))[0], 0, 1)[0]
+    before, after = np.random.default_rng(1).normal(size=(2, 6, 1))
+    along = problem.stepped_potential.with_values(
+        dict(zip(map(previous, problem.frame.names), before, strict=True))
+    )
+    expected = integrate.quad(lambda t: problem.hamiltonian.exact(before + t * (after - before))[0], 0, 1)[0]
     assert along(after) == pytest.approx(expected, rel=1e-9)
 
 
@@ -59,8 +63,8 @@ def test_the_semiclassical_action_is_the_average_along_the_step():
     ],
 )
 def test_only_bottomless_potentials_are_flagged(dimensions, potential, kinds):
-    study = study_of({"system": {"dimensions": dimensions, "potential": potential}})
-    assert [caution.kind for caution in study.cautions] == kinds
+    problem = problem_of({"system": {"dimensions": dimensions, "potential": potential}})
+    assert [caution.kind for caution in setup_cautions(problem)] == kinds
 
 
 @pytest.mark.parametrize(
@@ -68,8 +72,8 @@ def test_only_bottomless_potentials_are_flagged(dimensions, potential, kinds):
 )
 def test_defaults_follow_the_scales_of_the_system(mass, frequency, centre):
     potential = f"{mass * frequency**2 / 2} * (x - {centre})^2"
-    study = study_of({"system": {"dimensions": 1, "particles": {"mass": mass}, "potential": potential}})
-    cloud, width = study.scales.cloud(4000, np.random.default_rng(1)), (mass * frequency) ** -0.5
-    assert 0.015 < study.time_step * frequency < 0.07
+    problem = problem_of({"system": {"dimensions": 1, "particles": {"mass": mass}, "potential": potential}})
+    cloud, width = problem.scales.cloud(4000, np.random.default_rng(1)), (mass * frequency) ** -0.5
+    assert 0.015 < problem.time_step * frequency < 0.07
     assert (cloud.mean() - centre) / width == pytest.approx(0, abs=0.3)
     assert cloud.std() / width == pytest.approx(1, abs=0.3)

@@ -37,7 +37,7 @@ def legs_saved():
 
 def start_run(*options, **more):
     """A run that spends much of its time writing, so that kills land inside a write."""
-    eager = "import mbda.jobs.simulation as s; s.SAVING_SHARE = 1; from mbda.cli.main import main; main()"
+    eager = "import mbda.jobs.driver as s; s.SAVING_SHARE = 1; from mbda.cli.main import main; main()"
     often = ("--set", "output.checkpoint_seconds=0.001")
     return start("run", CONFIG, "-o", OUT, "--resume", *often, *options, program=("-c", eager), **more)
 

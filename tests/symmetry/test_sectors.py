@@ -4,7 +4,7 @@ from scipy.linalg import hadamard as hadamard_matrix
 
 from benchmarks.publish import shipped
 from mbda.symmetry.group import chi, hadamard
-from tests.helpers import electrons, study_of
+from tests.helpers import electrons, problem_of
 
 
 @pytest.mark.parametrize(
@@ -21,9 +21,9 @@ from tests.helpers import electrons, study_of
     ],
 )
 def test_structure_is_derived_from_the_potential(name, walls, classes, sectors, sign_free):
-    study = study_of(shipped(name))
-    found = study.sectors
-    assert (len(found.walls), len(found.classes()), found.count, study.sign_free) == (
+    problem = problem_of(shipped(name))
+    found = problem.sectors
+    assert (len(found.walls), len(found.classes()), found.count, problem.sign_free) == (
         walls,
         classes,
         sectors,
@@ -34,8 +34,8 @@ def test_structure_is_derived_from_the_potential(name, walls, classes, sectors, 
 
 def test_sectors_have_the_names_of_the_paper():
     def names(name):
-        study = study_of(shipped(name))
-        return {study.sectors.name(label) for label in study.sectors.of_classes(study.open_classes)}
+        problem = problem_of(shipped(name))
+        return {problem.sectors.name(label) for label in problem.sectors.of_classes(problem.open_classes)}
 
     assert names("ortho_helium") == {"fbb/fbb", "bfb/bfb", "bbf/bbf", "fff/fff"}
     assert names("anisotropic_fermions") == {"fbb", "bfb", "bbf", "fff"}
@@ -45,18 +45,18 @@ def test_sectors_have_the_names_of_the_paper():
 
 @pytest.mark.parametrize(("tilt", "domain"), [(0.25, "x <= 0"), (-0.25, "x >= 0"), (1e-6, "x <= 0")])
 def test_the_domain_is_the_side_with_positive_rates(tilt, domain):
-    assert study_of(shipped("double_well"), parameters__b=tilt).description()["domain"] == domain
+    assert problem_of(shipped("double_well"), parameters__b=tilt).description()["domain"] == domain
 
 
 def test_helium_needs_the_second_set_of_mirrors_to_be_sign_free():
-    assert not study_of(shipped("ortho_helium_32"), method__mirrors="exchange").sign_free
+    assert not problem_of(shipped("ortho_helium_32"), method__mirrors="exchange").sign_free
 
 
 def test_classes_that_must_be_higher_or_equal_are_not_raced():
-    assert len(study_of(shipped("hookes_atom"), method__mirrors="full").contenders) == 1
-    assert len(study_of(shipped("ortho_helium_32"), method__classes="lowest").contenders) == 4
+    assert len(problem_of(shipped("hookes_atom"), method__mirrors="full").contenders) == 1
+    assert len(problem_of(shipped("ortho_helium_32"), method__classes="lowest").contenders) == 4
     trap = {"dimensions": 2, "particles": electrons(), "potential": "x1^2 + x2^2 + 2*(y1^2 + y2^2)"}
-    assert len(study_of({"system": trap}).contenders) == 2
+    assert len(problem_of({"system": trap}).contenders) == 2
 
 
 def test_the_transform_is_hadamards():

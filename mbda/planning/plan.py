@@ -5,13 +5,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from mbda.config.settings import Settings
-from mbda.engine.control import Control
-from mbda.engine.problem import Problem
-from mbda.engine.study import UNUSABLE_TRIAL, Study
 from mbda.errors import InputError
-from mbda.jobs.optimise import optimise
-from mbda.jobs.race import race
+from mbda.parallel.control import Control
+from mbda.planning.race import race
+from mbda.planning.tuning import optimise
+from mbda.problem import Problem
+from mbda.sampling.walk import Walk
 
 # These say when to stop or how to report. Any other key would make a resumed run a different one.
 MAY_CHANGE_ON_RESUME = (
@@ -34,13 +36,12 @@ class Plan:
     reference_energy: float
     trial_parameters: dict[str, float] | None  # None when no trial function is used
     notes: list[str]
-    cautions: list[Any]  # (kind, text)
     rivals: list[Any]  # (name, advantage)
 
-    def problem(self, study: Study) -> Problem:
-        psi = study.trial_for(self.classes[0]) if self.trial_parameters is not None else None
+    def walk(self, problem: Problem) -> Walk:
+        psi = problem.trial_for(self.classes[0]) if self.trial_parameters is not None else None
         psi = psi.with_values(self.trial_parameters or {}) if psi else None
-        return Problem(study, self.classes, psi, study.settings.forward_walking)
+        return Walk(problem.on_side(np.array(self.side)), self.classes, psi, problem.settings.forward_walking)
 
     def resolved(self, settings: Settings) -> Settings:
         """Settings that repeat the run with nothing left to choose."""
@@ -52,39 +53,35 @@ class Plan:
         return settings
 
 
-def choices_of(study: Study) -> dict[str, Any]:
-    seed = study.settings.run.seed
+def choices_of(problem: Problem) -> dict[str, Any]:
+    seed = problem.settings.run.seed
     return {
         "run.seed": secrets.randbits(32) if seed is None else seed,
-        "run.time_step": study.time_step,
-        "run.steps_per_leg": study.steps_per_leg,
-        "method.mirrors": study.sectors.mirrors,
-        "method.scheme": study.scheme,
+        "run.time_step": problem.time_step,
+        "run.steps_per_leg": problem.steps_per_leg,
+        "method.mirrors": problem.sectors.mirrors,
+        "method.scheme": problem.scheme,
     }
 
 
-def make_plan(study: Study, control: Control) -> Plan:
-    choices, classes = choices_of(study), study.contenders
-    notes, cautions = list(study.notes), list(study.cautions)
+def make_plan(problem: Problem, control: Control) -> Plan:
+    choices, classes = choices_of(problem), problem.contenders
+    notes = list(problem.notes)
     rivals: list[Any] = []
-    if len(classes) > 1 and not study.together:
-        winner, rivals = race(study, choices["run.seed"], control)
+    if len(classes) > 1 and not problem.together:
+        winner, rivals = race(problem, choices["run.seed"], control)
         classes = [winner]
-    if len(study.open_classes) > 1 and not study.together and len(classes) == 1:
+    if len(problem.open_classes) > 1 and not problem.together and len(classes) == 1:
         notes.append(
-            f"Of {len(study.open_classes)} open classes, sampled: {study.sectors.describe(classes[0])}."
+            f"Of {len(problem.open_classes)} open classes, sampled: {problem.sectors.describe(classes[0])}."
         )
 
     parameters = None
-    if (psi := study.trial_for(classes[0])) and study.settings.trial:
-        parameters = dict(study.settings.trial.parameters)
-        if study.settings.trial.optimize:
-            parameters = optimise(study, classes[0], psi, choices["run.seed"], control)
-    elif study.psi:
-        cautions.append(UNUSABLE_TRIAL)
-    return Plan(
-        choices, classes, study.side.tolist(), study.scales.energy, parameters, notes, cautions, rivals
-    )
+    if (psi := problem.trial_for(classes[0])) and problem.settings.trial:
+        parameters = dict(problem.settings.trial.parameters)
+        if problem.settings.trial.optimize:
+            parameters = optimise(problem, classes[0], psi, choices["run.seed"], control)
+    return Plan(choices, classes, problem.side.tolist(), problem.scales.energy, parameters, notes, rivals)
 
 
 def check_same_physics(

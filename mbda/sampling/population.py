@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.engine.crew import Crew
-from mbda.engine.problem import Problem
-from mbda.engine.team import Team
-from mbda.engine.walkers import SLAB, Slab, row_ranges
 from mbda.errors import RunError
 from mbda.kernel.advance import aligned_zeros
 from mbda.kernel.lanes import TILE
 from mbda.kernel.layout import CHUNK, CUMULATIVE, TALLIES, TILES, Job, Leg, Tally
+from mbda.parallel.ranks import Ranks
+from mbda.parallel.threads import Threads
+from mbda.sampling.slab import SLAB, Slab, row_ranges
+from mbda.sampling.walk import Walk
 
-# In the operations of Problem.cost, which take about a tenth of a nanosecond each:
+# In the operations of Walk.cost, which take about a tenth of a nanosecond each:
 LEAST_WORTH_A_THREAD = 5e5
 LONGEST_JOB = 1e9  # so that a signal is noticed promptly
 
@@ -31,23 +31,30 @@ class Sample(NamedTuple):
 
 class Population:
     def __init__(
-        self, problem: Problem, walkers: int, seed: int, threads: int, team: Team | None = None
+        self,
+        walk: Walk,
+        walkers: int,
+        seed: int,
+        threads: int,
+        ranks: Ranks | None = None,
+        reference_energy: float | None = None,
     ) -> None:
-        self.problem, self.walkers, self.seed, self.team = problem, walkers, seed, team or Team()
-        self.rules, self.reference_energy = problem.rules(), problem.study.scales.energy
+        self.walk, self.walkers, self.seed, self.ranks = walk, walkers, seed, ranks or Ranks()
+        self.rules = walk.rules()
+        self.reference_energy = walk.problem.scales.energy if reference_energy is None else reference_energy
         self.legs = 0
-        self._ranges = row_ranges(problem)
-        self._owned = np.arange(self.team.size + 1) * math.ceil(walkers / CHUNK) // self.team.size
-        self._first, last = map(int, self._owned[self.team.rank : self.team.rank + 2])
+        self._ranges = row_ranges(walk)
+        self._owned = np.arange(self.ranks.size + 1) * math.ceil(walkers / CHUNK) // self.ranks.size
+        self._first, last = map(int, self._owned[self.ranks.rank : self.ranks.rank + 2])
         shape = (last - self._first, TILES, max(part.stop for part in self._ranges.values()), TILE)
         self._state, self._spare = aligned_zeros(shape), aligned_zeros(shape)
-        self._tallies = np.zeros((shape[0], TALLIES + len(problem.sector_labels)))
+        self._tallies = np.zeros((shape[0], TALLIES + len(walk.sector_labels)))
         self._offsets = np.zeros(self._owned[-1] + 1)
 
-        chunk_cost = CHUNK * self.rules.steps * problem.cost
+        chunk_cost = CHUNK * self.rules.steps * walk.cost
         threads = max(1, min(threads, shape[0], int(shape[0] * chunk_cost / LEAST_WORTH_A_THREAD)))
         self._chunks_per_job = threads * max(4, int(LONGEST_JOB / chunk_cost))
-        self._crew = Crew(threads, self._job(self._state, self._leg(0), 0))
+        self._threads = Threads(threads, self._job(self._state, self._leg(0), 0))
 
     def slabs(self, of: Array | None = None) -> Iterator[Slab]:
         """This process's walkers."""
@@ -67,15 +74,15 @@ class Population:
         picks = np.arange(0, self.walkers, max(1, self.walkers // count)) - self._first * CHUNK
         picks = picks[(picks >= 0) & (picks < len(self._state) * CHUNK)]
         rows = np.vstack(
-            self.team.everyone(self._state[picks // CHUNK, picks % CHUNK // TILE, :, picks % TILE])
+            self.ranks.everyone(self._state[picks // CHUNK, picks % CHUNK // TILE, :, picks % TILE])
         ).T
         magnitudes = np.abs(rows[self._ranges["amplitude"]]).sum(axis=0) + 1e-300
-        weights = rows[self._ranges["importance"]][0] + 1e-300 if self.problem.psi else magnitudes
+        weights = rows[self._ranges["importance"]][0] + 1e-300 if self.walk.psi else magnitudes
         return Sample(rows[self._ranges["position"]], weights, magnitudes)
 
     def export(self) -> Iterator[dict[str, Array]]:
         """Every walker, slab by slab on the root, with one row of each array to a walker."""
-        return self.team.stream_to_root(
+        return self.ranks.stream_to_root(
             {part: slab[part].T for part in self._ranges} for slab in self.slabs()
         )
 
@@ -84,7 +91,7 @@ class Population:
         for slab in self.slabs():
             for part, values in parts_of(slab).items():
                 slab[part] = values
-        self._offsets[1:] = self.team.join(self._state[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
+        self._offsets[1:] = self.ranks.join(self._state[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
 
     @property
     def importance(self) -> float:
@@ -97,12 +104,12 @@ class Population:
         """
         parents, leg = self._parents()
         for start in range(0, len(self._state), self._chunks_per_job):
-            if self.team.size == 1 and abandon():  # ranks can only stop together
+            if self.ranks.size == 1 and abandon():  # ranks can only stop together
                 return None
-            self._crew.run(self._job(parents, leg, start))
+            self._threads.run(self._job(parents, leg, start))
 
-        tallies = self.team.total(self._tallies.sum(axis=0))
-        totals = self.team.join(self._spare[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
+        tallies = self.ranks.total(self._tallies.sum(axis=0))
+        totals = self.ranks.join(self._spare[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
         if tallies[Tally.UNDEFINED] or not (1e-150 < totals[-1] < 1e150 and np.isfinite(tallies).all()):
             raise RunError(self._diagnosis(tallies))
         self._state, self._spare, self._offsets[1:] = self._spare, self._state, totals
@@ -123,27 +130,27 @@ class Population:
 
     def _parents(self) -> tuple[Array, Leg]:
         """The chunks from which this process's next walkers descend, wherever they are now."""
-        if self.team.size == 1:
+        if self.ranks.size == 1:
             return self._state, self._leg(0)
         teeth = np.minimum(self._owned * CHUNK, self.walkers) * (self.importance / self.walkers)
         margin = self.importance * 1e-12
         first = np.searchsorted(self._offsets, teeth[:-1] - margin) - 1
         last = np.searchsorted(self._offsets, teeth[1:] + margin)
         wanted = np.stack([first, last], axis=1).clip(0, self._owned[-1])
-        return self.team.fetch(self._state, self._owned, wanted), self._leg(int(wanted[self.team.rank, 0]))
+        return self.ranks.fetch(self._state, self._owned, wanted), self._leg(int(wanted[self.ranks.rank, 0]))
 
     def _diagnosis(self, tallies: Array) -> str:
-        problem = self.problem
-        suspects = {"system.potential": problem.study.hamiltonian.exact, "trial.psi": problem.psi}
+        walk = self.walk
+        suspects = {"system.potential": walk.problem.hamiltonian.exact, "trial.psi": walk.psi}
         found = ""
         for slab in self.slabs(self._spare):
-            points = problem.images_of(slab["position"]).reshape(problem.frame.size, -1)
+            points = walk.images_of(slab["position"]).reshape(walk.frame.size, -1)
             for key, field in suspects.items():
                 if field and not found and not (finite := np.isfinite(values := field(points))).all():
                     where = int(np.argmin(finite))
                     kind = "NaN" if np.isnan(values[where]) else "infinite"
-                    found = f"{key} is {kind} at {problem.frame.describe(points[:, where])}."
-        if found := max(self.team.everyone(found)):
+                    found = f"{key} is {kind} at {walk.frame.describe(points[:, where])}."
+        if found := max(self.ranks.everyone(found)):
             return f"{found} Walkers reach every point, so it must be finite everywhere."
         if tallies[Tally.UNDEFINED]:
             return "system.potential is NaN or infinite along a walker's step. It must be finite everywhere."

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.engine.cloud import scatter
-from mbda.engine.control import Control, Progress
-from mbda.engine.population import Population
-from mbda.engine.problem import Problem
-from mbda.engine.sampler import Sampler
-from mbda.engine.study import Study
 from mbda.model.field import Field
-from mbda.model.trial import find_fault
+from mbda.parallel.control import Control, Progress
+from mbda.problem import Problem
+from mbda.sampling.cloud import scatter
+from mbda.sampling.population import Population
+from mbda.sampling.simulation import Simulation
+from mbda.sampling.walk import Walk
+from mbda.trial.typed import find_fault
 
 ROUNDS = 4
 PILOT_WALKERS = 2048
@@ -31,42 +31,44 @@ class Samples(NamedTuple):
     relaxation_legs: float
 
 
-def optimise(study: Study, label: int, psi: Field, seed: int, control: Control) -> dict[str, float]:
-    assert study.settings.trial
-    values = dict(study.settings.trial.parameters)
-    problem = Problem(study, [label], psi)
-    population = Population(problem, PILOT_WALKERS, (seed - 1) % 2**63, control.threads)
+def optimise(problem: Problem, label: int, psi: Field, seed: int, control: Control) -> dict[str, float]:
+    assert problem.settings.trial
+    values = dict(problem.settings.trial.parameters)
+    walk = Walk(problem, [label], psi)
+    population = Population(walk, PILOT_WALKERS, (seed - 1) % 2**63, control.threads)
     scatter(population)
-    sampler = Sampler(population, None)
-    snapshots = int(np.clip(1e5 / problem.cost, FEWEST_SNAPSHOTS, MOST_SNAPSHOTS))
+    simulation = Simulation(population, None)
+    snapshots = int(np.clip(1e5 / walk.cost, FEWEST_SNAPSHOTS, MOST_SNAPSHOTS))
 
-    def walk(legs: int) -> None:
+    def advance(legs: int) -> None:
         for _ in range(legs):
-            sampler.step(control.stop)
+            simulation.step(control.stop)
             control.raise_if_stopped()
 
     for turn in range(ROUNDS):
         control.tell(Progress("tuning the trial function", turn / ROUNDS))
-        walk(8)
-        while sampler.legs < min(sampler.legs_in(SETTLING_TIMES * sampler.relaxation_time), LONGEST_SETTLING):
-            walk(8)
+        advance(8)
+        while simulation.legs < min(
+            simulation.legs_in(SETTLING_TIMES * simulation.relaxation_time), LONGEST_SETTLING
+        ):
+            advance(8)
         positions, amplitudes = [], []
         for _ in range(snapshots):
-            walk(min(sampler.legs_in(sampler.relaxation_time / 4), 30))
+            advance(min(simulation.legs_in(simulation.relaxation_time / 4), 30))
             for slab in population.slabs():
                 positions.append(slab["position"].copy())
-                amplitudes.append(problem.unfold(slab["amplitude"], slab["label"][0]) / population.importance)
+                amplitudes.append(walk.unfold(slab["amplitude"], slab["label"][0]) / population.importance)
         samples = Samples(
-            np.hstack(positions), np.hstack(amplitudes), sampler.relaxation_time / sampler.leg_time
+            np.hstack(positions), np.hstack(amplitudes), simulation.relaxation_time / simulation.leg_time
         )
-        values = _least_variance(problem, psi, values, samples, control)
-        problem.psi = psi.with_values(values)
-        population.rules = problem.rules()
+        values = _least_variance(walk, psi, values, samples, control)
+        walk.psi = psi.with_values(values)
+        population.rules = walk.rules()
     return values
 
 
 def _least_variance(
-    problem: Problem, psi: Field, start: dict[str, float], samples: Samples, control: Control
+    walk: Walk, psi: Field, start: dict[str, float], samples: Samples, control: Control
 ) -> dict[str, float]:
     from scipy.optimize import least_squares
 
@@ -78,7 +80,7 @@ def _least_variance(
 
     def overlaps(step: Array) -> tuple[Array, Array]:
         control.raise_if_stopped()
-        return problem.overlaps(psi.with_values(stepped(step)), samples.positions, samples.amplitudes)
+        return walk.overlaps(psi.with_values(stepped(step)), samples.positions, samples.amplitudes)
 
     # The part of the residual that follows the parameters' own shapes is smooth, so it persists for a
     # relaxation time rather than a leg, and counts that much more. Without this, a weakly bound system
@@ -103,6 +105,6 @@ def _least_variance(
     # Back off if the best fit to these samples has a pole or a growing tail where there were none.
     for fraction in (1, 0.5, 0.25):
         values = {name: float(f"{value:.8g}") for name, value in stepped(fraction * fit.x).items()}
-        if not find_fault(psi.with_values(values), problem.study.scales):
+        if not find_fault(psi.with_values(values), walk.problem.scales):
             return values
     return start

@@ -10,16 +10,16 @@ from mbda.analysis.energy import ALARM, BLOCK, SHORTEST_RUN, EnergyAnalysis
 from mbda.analysis.equilibration import Survey, drift, expansion, has_settled, relaxation_time
 from mbda.analysis.series import Series
 from mbda.arrays import Array
-from mbda.engine.cloud import survey
-from mbda.engine.population import Population
 from mbda.kernel.layout import TALLIES, Tally
+from mbda.sampling.cloud import survey
+from mbda.sampling.population import Population
 
 # In relaxation times of the starting cloud:
 PATIENCE = 3000  # how long to wait for equilibrium
 SLOWEST_BOUND_STATE = 400
 
 
-class Sampler:
+class Simulation:
     """Every decision is taken at a review, whose timing depends on the leg alone and never on the clock.
 
     That is what lets a resumed run end with the same bits as an unbroken one.
@@ -30,7 +30,7 @@ class Sampler:
         self.leg_time = population.rules.time_step * population.rules.steps
         self.first_kept = None if equilibration is None else max(1, self.legs_in(equilibration))
         self.surveys: list[Survey] = []
-        self._table = np.empty((256, TALLIES + len(population.problem.sector_labels) + 1))
+        self._table = np.empty((256, TALLIES + len(population.walk.sector_labels) + 1))
 
     @property
     def legs(self) -> int:
@@ -68,7 +68,7 @@ class Sampler:
         table, population = self._table[: self.legs], self.population
         columns = {tally.name.lower(): table[:, tally] for tally in Tally}
         columns |= {"sectors": table[:, TALLIES:-1], "importance": table[:, -1]}
-        rules, guided = population.rules, population.problem.psi is not None
+        rules, guided = population.rules, population.walk.psi is not None
         return Series(columns, rules.time_step, rules.steps, population.reference_energy, guided)
 
     def kept(self) -> Series:

@@ -1,5 +1,6 @@
 """All that can be worked out about a config before any sampling. `mbda check` shows it."""
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -7,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from mbda.action.stepping import Action
+from mbda.analysis.equilibration import FEWEST_LEGS
+from mbda.arrays import Array
 from mbda.config.settings import AXES, Settings
-from mbda.errors import Caution, InputError
+from mbda.errors import InputError
 from mbda.formula.calculus import dependents
-from mbda.model import trial
 from mbda.model.field import Field
 from mbda.model.frame import bits_of
 from mbda.model.gaussians import fit_scales
@@ -20,26 +23,27 @@ from mbda.model.terrain import explore
 from mbda.symmetry import state
 from mbda.symmetry.group import chi, generators_of, symmetries
 from mbda.symmetry.state import Demand
+from mbda.trial import typed as trial
 
 MAX_SAMPLED_SECTORS = 4096
 MAX_CONTENDERS = 64
 LONGEST_LEG = 64
-FEWEST_LEGS = 20  # in a run of fixed duration
+LEGS_IN_A_SHORT_RUN = FEWEST_LEGS + 4  # with a margin for rounding the steps of a leg up
 
 
-class Study:
+class Problem:
     def __init__(self, settings: Settings, propagating: bool = False) -> None:
-        self.settings = settings
+        self.settings, self.propagating = settings, propagating
         self.notes: list[str] = []
         self.hamiltonian = hamiltonian = Hamiltonian(settings)
         self.frame = hamiltonian.frame
-        terrain = explore(hamiltonian.typed)
-        self.cautions = list(terrain.cautions)
+        self.terrain = terrain = explore(hamiltonian.typed)
         self.scales = (
             self._propagation_scales(terrain.wells) if propagating else self._bound_scales(terrain.wells)
         )
         self.probes = self.scales.probes()
         self.time_step = settings.run.time_step or self.scales.default_time_step(bool(settings.trial))
+        self.action = Action(hamiltonian, settings.method.action, self.time_step)
         self._check_action()
 
         self.demands = state.demands_of(settings, hamiltonian.exact, self.probes)
@@ -62,7 +66,7 @@ class Study:
 
     @cached_property
     def stepped_potential(self) -> Field:
-        return self.hamiltonian.stepped(self.settings.method.action, self.time_step)
+        return self.action.stepped()
 
     @property
     def scheme(self) -> str:
@@ -76,9 +80,15 @@ class Study:
         rate = math.hypot(*zero_point, coulomb) if coulomb else zero_point.sum()
         # A trial function is measured once a leg, and its weights are less even near nodes.
         steps = min((0.6 if self.psi else 1) / (rate * self.time_step), LONGEST_LEG)
-        steps = min(steps, (self.settings.run.duration or math.inf) / (FEWEST_LEGS * self.time_step))
+        steps = min(steps, (self.settings.run.duration or math.inf) / (LEGS_IN_A_SHORT_RUN * self.time_step))
         # Random numbers come four steps at a time.
         return self.settings.run.steps_per_leg or max(1, 4 * round(steps / 4) if steps > 6 else int(steps))
+
+    def on_side(self, side: Array) -> "Problem":
+        """The same problem with its domain on another side of the walls."""
+        moved = copy.copy(self)
+        moved.side = side
+        return moved
 
     def trial_for(self, label: int) -> Field | None:
         """The part of the trial function that lies in a class, at the config's parameter values."""
@@ -126,25 +136,12 @@ class Study:
         )
 
     def _check_action(self) -> None:
-        hamiltonian, system, action = self.hamiltonian, self.settings.system, self.settings.method.action
+        hamiltonian, system = self.hamiltonian, self.settings.system
         on_a_line = hamiltonian.contacts if (system.dimensions, system.interaction) == (1, "coulomb") else []
         if on_a_line and self.line_average:
             raise InputError(
                 'method.action: the line average of 1/|x| is infinite in one dimension. Use "auto".'
             )
-        if not all(contact.kept_apart for contact in on_a_line):
-            text = (
-                "Coulomb repulsion in one dimension is an impenetrable wall, which walkers step across at "
-                'any time step. Make the pair "antisymmetric", which has the same energy, or soften the '
-                "repulsion."
-            )
-            self.cautions.append(Caution("singularity", text))
-        if hamiltonian.coulomb_energy and action == "trotter":
-            text = (
-                "The plain Trotter weight of a Coulomb attraction has no finite mean, so this energy "
-                'cannot be trusted. Use method.action = "auto".'
-            )
-            self.cautions.append(Caution("singularity", text))
 
     def _check_state(self) -> None:
         if state.nodeless(self.demands):
@@ -169,7 +166,6 @@ class Study:
         typed = trial.generic(trial.read_trial(self.settings.trial, self.scales), self.settings.trial)
         psi = trial.projected(typed, [(demand.flips, demand.sign) for demand in self.demands], self.probes)
         if psi is None:
-            self.cautions.append(UNUSABLE_TRIAL)
             return None
         if psi.expression != typed.expression:
             self.notes.append("The trial function was projected onto the symmetry of the state.")
@@ -215,10 +211,3 @@ class Study:
                 f"state.parity: {len(labels)} classes are open; the limit is {MAX_CONTENDERS}. Set it."
             )
         return labels
-
-
-UNUSABLE_TRIAL = Caution(
-    "trial",
-    "trial.psi has no part with the symmetry of the state, so the run went without it. The energy is "
-    "still right, but its error bar is larger. Give the trial function the state's exchange sign and parity.",
-)

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.engine.problem import Problem
 from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, LABEL, POSITION
+from mbda.sampling.walk import Walk
 
 SLAB = 64 * CHUNK  # walkers. Slabs begin at the same places however the population is shared out.
 
 
-def row_ranges(problem: Problem) -> dict[str, slice]:
+def row_ranges(walk: Walk) -> dict[str, slice]:
     """Where each part of a walker lies among its rows."""
-    coordinates = problem.frame.size
-    sizes = {"position": coordinates, "amplitude": problem.own_rows}
-    if problem.tagged:
-        sizes |= {"tag": problem.sectors.count, "ancestor": coordinates, "family": 1}
+    coordinates = walk.frame.size
+    sizes = {"position": coordinates, "amplitude": walk.own_rows}
+    if walk.tagged:
+        sizes |= {"tag": walk.sectors.count, "ancestor": coordinates, "family": 1}
     ends = POSITION + np.cumsum(list(sizes.values()))
     ranges = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
     return {"label": slice(LABEL, LABEL + 1), "importance": slice(IMPORTANCE, IMPORTANCE + 1), **ranges}

@@ -15,17 +15,19 @@ import numpy as np
 
 from mbda.analysis.reblock import reblock
 from mbda.config.settings import Settings
-from mbda.engine.cloud import scatter
-from mbda.engine.control import Control
-from mbda.engine.population import Population
-from mbda.engine.sampler import Sampler
-from mbda.engine.study import Study
-from mbda.engine.team import Team
-from mbda.errors import Caution, RunError
+from mbda.diagnosis.caution import Caution
+from mbda.diagnosis.verdict import run_cautions
+from mbda.errors import RunError
 from mbda.jobs.ending import INTERRUPTED, OUT_OF_TIME, RUNNING, Ending, natural_ending, progress
-from mbda.jobs.plan import Plan
 from mbda.jobs.summary import summarise
-from mbda.measure.measurements import Measurements
+from mbda.parallel.control import Control
+from mbda.parallel.ranks import Ranks
+from mbda.planning.plan import Plan
+from mbda.problem import Problem
+from mbda.sampling.cloud import scatter
+from mbda.sampling.measurements import Measurements
+from mbda.sampling.population import Population
+from mbda.sampling.simulation import Simulation
 from mbda.storage import hdf5
 from mbda.storage.hdf5 import Record
 from mbda.version import __version__
@@ -40,20 +42,23 @@ VERSIONS = {
 }
 
 
-class Simulation:
+class Driver:
     def __init__(
-        self, study: Study, plan: Plan, given: Settings, path: Path | None, control: Control, team: Team
+        self, problem: Problem, plan: Plan, given: Settings, path: Path | None, control: Control, ranks: Ranks
     ) -> None:
-        self.study, self.plan, self.given = study, plan, given
-        self.path, self.control, self.team = path, control, team
-        self.limits = run = study.settings.run
-        study.side = np.array(plan.side)
+        self.problem, self.plan, self.given = problem, plan, given
+        self.path, self.control, self.ranks = path, control, ranks
+        self.limits = run = problem.settings.run
         self.population = Population(
-            plan.problem(study), run.walkers, plan.choices["run.seed"], control.threads, team
+            plan.walk(problem),
+            run.walkers,
+            plan.choices["run.seed"],
+            control.threads,
+            ranks,
+            plan.reference_energy,
         )
-        self.population.reference_energy = plan.reference_energy
-        self.sampler = Sampler(self.population, run.equilibration)
-        self.measurements = Measurements(self.sampler)
+        self.simulation = Simulation(self.population, run.equilibration)
+        self.measurements = Measurements(self.simulation)
         self.signal = 0
         self._earlier_seconds, self._started = 0.0, time.monotonic()
 
@@ -64,7 +69,7 @@ class Simulation:
         if not stored.summary["walker_steps"]:
             self.start()
             return
-        self.sampler.restore(stored.checkpoint, stored.series["sums"])
+        self.simulation.restore(stored.checkpoint, stored.series["sums"])
         self.measurements.restore(stored.checkpoint)
         self.population.fill(
             lambda slab: {
@@ -75,13 +80,13 @@ class Simulation:
 
     def run(self) -> Record:
         self._started = next_report = time.monotonic()
-        next_save = self._started if self.sampler.legs == 0 else self._started + self._save_interval(0)
+        next_save = self._started if self.simulation.legs == 0 else self._started + self._save_interval(0)
         while True:
             now = time.monotonic()
             late = now - self._started >= (self.limits.max_seconds or math.inf)
             # Clocks and signals differ between ranks, which must all act at the same leg.
-            signal, late_anywhere, save = self.team.largest([self.control.stop(), late, now >= next_save])
-            if ending := natural_ending(self.sampler, self.limits):
+            signal, late_anywhere, save = self.ranks.largest([self.control.stop(), late, now >= next_save])
+            if ending := natural_ending(self.simulation, self.limits):
                 return self._save(ending)
             if signal or late_anywhere:
                 self.signal = signal
@@ -90,44 +95,45 @@ class Simulation:
                 self._save(RUNNING)
                 next_save = time.monotonic() + self._save_interval(time.monotonic() - now)
             if self.control.observer and now >= next_report:
-                self.control.tell(progress(self.sampler, self.limits, now - self._started))
+                self.control.tell(progress(self.simulation, self.limits, now - self._started))
                 next_report = now + max(PROGRESS_SECONDS, (time.monotonic() - now) / SAVING_SHARE)
             try:
-                if self.sampler.step(self.control.stop):
+                if self.simulation.step(self.control.stop):
                     self.measurements.after_leg()
             except RunError as error:
                 return self._save(Ending("failed", "error", (Caution("failure", str(error)),)))
 
     def _save_interval(self, last_took: float) -> float:
-        return max(self.study.settings.output.checkpoint_seconds, last_took / SAVING_SHARE)
+        return max(self.problem.settings.output.checkpoint_seconds, last_took / SAVING_SHARE)
 
     def _save(self, ending: Ending) -> Record:
         record = self._record(ending)
         if self.path is None:
             return record
-        walkers = self.population.export() if self.sampler.legs else ()  # the seed gives the first ones
-        if self.team.rank:
+        walkers = self.population.export() if self.simulation.legs else ()  # the seed gives the first ones
+        if self.ranks.rank:
             list(walkers)  # hands them to the root
-        self.team.on_root(partial(hdf5.write, self.path, record, walkers))
+        self.ranks.on_root(partial(hdf5.write, self.path, record, walkers))
         return record
 
     def _record(self, ending: Ending) -> Record:
-        sampler, series = self.sampler, self.sampler.series()
+        simulation, series = self.simulation, self.simulation.series()
         seconds = self._earlier_seconds + time.monotonic() - self._started
         summary: dict[str, Any] = {"kind": "run", "status": ending.status, "stop_reason": ending.reason}
-        summary |= summarise(sampler, self.measurements, self.plan, list(ending.cautions))
-        summary |= {"sampling_seconds": seconds, "threads": self.control.threads, "ranks": self.team.size}
+        analysis = simulation.analysis() if simulation.legs > 2 else None
+        cautions = [*ending.cautions, *run_cautions(self.measurements, analysis, self.plan)]
+        summary |= summarise(self.measurements, analysis, self.plan, cautions)
+        summary |= {"sampling_seconds": seconds, "threads": self.control.threads, "ranks": self.ranks.size}
         if ending.status == "failed":
             summary |= {"energy": None, "error": None, "estimators": {}}
-        analysis = sampler.analysis() if sampler.legs > 2 else None
-        labels = self.population.problem.sector_labels.tolist()
+        labels = self.population.walk.sector_labels.tolist()
         with np.errstate(all="ignore"):
             stored_series = {
-                "time": np.arange(2, sampler.legs + 1) * sampler.leg_time,
+                "time": np.arange(2, simulation.legs + 1) * simulation.leg_time,
                 "energy": series.trace(),
                 "mean_sign": series["amplitude"] / series["magnitude"],
                 "sector_shares": series["sectors"] / series["amplitude"][:, None],
-                "sector_names": tuple(map(self.study.sectors.name, labels)),
+                "sector_names": tuple(map(self.problem.sectors.name, labels)),
                 "reblocking": np.reshape(
                     reblock(analysis.quantities[analysis.name].fluctuation) if analysis else [], (-1, 3)
                 ),
@@ -135,11 +141,11 @@ class Simulation:
             }
         return Record(
             summary=hdf5.strict(summary),
-            config=self.study.stored_form(self.plan.resolved(self.given)),
-            given_config=self.study.stored_form(self.given),
+            config=self.problem.stored_form(self.plan.resolved(self.given)),
+            given_config=self.problem.stored_form(self.given),
             versions=VERSIONS,
             plan=asdict(self.plan),
             series=stored_series,
             histograms=self.measurements.trees(),
-            checkpoint=sampler.checkpoint() | self.measurements.checkpoint(),
+            checkpoint=simulation.checkpoint() | self.measurements.checkpoint(),
         )

@@ -9,48 +9,46 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.config.reader import DEFAULT_BINS
 from mbda.config.settings import AXES, Histogram
-from mbda.engine.population import Population
-from mbda.engine.problem import Problem
-from mbda.engine.walkers import Slab
-from mbda.measure.unfolding import Unfolding
+from mbda.sampling.population import Population
+from mbda.sampling.slab import Slab
+from mbda.sampling.unfolding import Unfolding
+from mbda.sampling.walk import Walk
 from mbda.symmetry.group import chi
 
 
-def default_histogram(problem: Problem) -> Histogram:
+def default_histogram(walk: Walk) -> Histogram:
     """The first of the usual views in which psi does not cancel itself."""
-    study, letters = problem.study, AXES[: problem.frame.dimensions]
+    problem, letters = walk.problem, AXES[: walk.frame.dimensions]
     views: list[tuple[str, ...]]
-    if len(problem.frame.particles) == 1:
+    if len(walk.frame.particles) == 1:
         views = [tuple(letters[:2]), (letters[0], letters[-1]), tuple(letters[-2:]), tuple(letters)]
-    elif study.scales.free_axes:
+    elif problem.scales.free_axes:
         views = [("r12",), *((f"{x}1 - {x}2",) for x in letters)]
     else:
         views = [(f"{x}1", f"{x}2") for x in ("r" + letters if len(letters) > 1 else letters)]
-    labels = np.array(problem.labels)
-    axes = next((view for view in views if Unfolding(study, view, "").multiplicity(labels).any()), views[0])
+    labels = np.array(walk.labels)
+    axes = next((view for view in views if Unfolding(problem, view, "").multiplicity(labels).any()), views[0])
     return Histogram("wave_function", axes, (DEFAULT_BINS[len(axes)],) * len(axes))
 
 
 class Accumulator:
-    def __init__(self, histogram: Histogram, problem: Problem) -> None:
-        self.histogram, self.problem = histogram, problem
-        self.unfolding = Unfolding(problem.study, histogram.axes, "output.histograms")
+    def __init__(self, histogram: Histogram, walk: Walk) -> None:
+        self.histogram, self.walk = histogram, walk
+        self.unfolding = Unfolding(walk.problem, histogram.axes, "output.histograms")
         self.limits = None if histogram.range is None else np.array(histogram.range)
         self._bins = math.prod(histogram.bins)
         # Rows: psi, |psi|^2, then each sector. The last column catches whatever falls outside the range.
-        self.sums = np.zeros((2 + len(problem.sector_labels), self._bins + 1))
+        self.sums = np.zeros((2 + len(walk.sector_labels), self._bins + 1))
 
     @property
     def cost(self) -> int:
-        """Per walker, in the operations of `Problem.cost`."""
-        return 250 * (1 + self.problem.sectors.count * len(self.unfolding.active))
+        """Per walker, in the operations of `Walk.cost`."""
+        return 250 * (1 + self.walk.sectors.count * len(self.unfolding.active))
 
     def choose_range(self, population: Population) -> None:
         """Where the config gave none, take one that holds nearly all of the cloud."""
         if self.histogram.range is None:
-            points = self.problem.images_of(population.sample(4096).points).reshape(
-                self.problem.frame.size, -1
-            )
+            points = self.walk.images_of(population.sample(4096).points).reshape(self.walk.frame.size, -1)
             values = np.nan_to_num(np.hstack([values for _, values in self.unfolding.equivalents(points)]))
             low, high = np.quantile(values, [0.002, 0.998], axis=1)
             margin = np.where(high > low, 0.15 * (high - low), 1)
@@ -62,19 +60,19 @@ class Accumulator:
         sums = np.zeros_like(self.sums)
         for slab in population.slabs():
             self._add_slab(slab, sums)
-        self.sums += scale * population.team.total(sums)
+        self.sums += scale * population.ranks.total(sums)
 
     def _add_slab(self, slab: Slab, sums: Array) -> None:
-        problem = self.problem
+        walk = self.walk
         positions, labels, amplitudes = slab["position"], slab["label"][0], slab["amplitude"]
-        cells, order = self._cells(self.unfolding.values(positions)), np.argsort(problem.sector_labels)
-        for shift, amplitude in zip(problem.sectors.shifts, amplitudes, strict=False):
-            sector = order[np.searchsorted(problem.sector_labels[order], labels ^ shift)]
+        cells, order = self._cells(self.unfolding.values(positions)), np.argsort(walk.sector_labels)
+        for shift, amplitude in zip(walk.sectors.shifts, amplitudes, strict=False):
+            sector = order[np.searchsorted(walk.sector_labels[order], labels ^ shift)]
             np.add.at(sums[2:].reshape(-1), sector * sums.shape[1] + cells, amplitude)
 
-        on_images = problem.unfold(amplitudes, labels) * self.unfolding.multiplicity(labels)
-        for flips, weights in zip(problem.sectors.image_flips, on_images, strict=True):
-            for symmetry, values in self.unfolding.equivalents(positions * problem.frame.signs(flips)):
+        on_images = walk.unfold(amplitudes, labels) * self.unfolding.multiplicity(labels)
+        for flips, weights in zip(walk.sectors.image_flips, on_images, strict=True):
+            for symmetry, values in self.unfolding.equivalents(positions * walk.frame.signs(flips)):
                 np.add.at(
                     sums[0], self._cells(values), weights * chi(labels, symmetry) if symmetry else weights
                 )
@@ -99,7 +97,7 @@ class Accumulator:
         """The histogram as stored, in densities. By default psi integrates to 1 over the domain."""
         if self.limits is None or not self.sums.any():
             return None
-        bins, sectors = self.histogram.bins, self.problem.sectors
+        bins, sectors = self.histogram.bins, self.walk.sectors
         densities = self.sums[:, :-1].reshape(-1, *bins) / np.prod(np.diff(self.limits)[:, 0] / bins)
         norm = 1.0 if psi_norm else self.sums[2:].sum()
         return {
@@ -110,7 +108,7 @@ class Accumulator:
             },
             "psi": densities[0] / (psi_norm or norm),
             "psi_sectors": densities[2:] / norm,
-            "sector_names": tuple(map(sectors.name, self.problem.sector_labels.tolist())),
+            "sector_names": tuple(map(sectors.name, self.walk.sector_labels.tolist())),
             "psi_squared": densities[1] / self.sums[1].sum() if self.sums[1].any() else None,
         }
 

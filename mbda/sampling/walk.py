@@ -1,4 +1,4 @@
-"""A study with its formulas compiled, in the form that the kernel takes."""
+"""A problem with its formulas compiled, in the form that the kernel takes."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.engine.study import Study
 from mbda.formula.graph import Expr, ordered
+from mbda.kernel.guide import NODE_BLUR_STEPS
 from mbda.kernel.layout import Rules
 from mbda.kernel.program import NO_PROGRAM, CompiledGraph, evaluate_program
 from mbda.model.field import Field
 from mbda.model.frame import previous
-from mbda.model.trial import NODE_BLUR, amplitude_names, energy_outputs, guide_outputs
+from mbda.problem import Problem
 from mbda.symmetry.group import chi, hadamard
+from mbda.trial.overlap import NODE_BLUR, amplitude_names, energy_outputs, guide_outputs
 
 FORESIGHT = 4.0  # in the time scale of the strongest Coulomb pair. Smooth potentials gain nothing from any.
-NODE_BLUR_STEPS = 1500  # times the kernel's NODE_FLOOR: importance is flat within four steps of a node
 LARGEST_BATCH_GRAPH = 1500  # nodes; beyond this, compiling costs more than sharing between images saves
 
 
@@ -28,18 +28,18 @@ class Batched(NamedTuple):
     nodes: int  # over all images
 
 
-class Problem:
+class Walk:
     """The walk of one class, or of several together, with or without a trial function."""
 
     def __init__(
-        self, study: Study, labels: list[int], psi: Field | None = None, tagged: bool = False
+        self, problem: Problem, labels: list[int], psi: Field | None = None, tagged: bool = False
     ) -> None:
-        self.study, self.labels, self.psi, self.tagged = study, labels, psi, tagged
-        self.frame, self.sectors = frame, sectors = study.frame, study.sectors
+        self.problem, self.labels, self.psi, self.tagged = problem, labels, psi, tagged
+        self.frame, self.sectors = frame, sectors = problem.frame, problem.sectors
         self.sector_labels = sectors.of_classes(labels)
-        self.own_rows = sectors.count if study.scheme == "averaged" else 1
+        self.own_rows = sectors.count if problem.scheme == "averaged" else 1
 
-        potential = study.stepped_potential
+        potential = problem.stepped_potential
         self._potential = self._batched(
             lambda flips: [frame.image(potential.expression, g) for g in flips],
             [*frame.names, *map(previous, frame.names)],
@@ -47,25 +47,25 @@ class Problem:
         self.cost = self._potential.nodes + 20 * (frame.size + sectors.count)  # operations per walker-step
         if psi:
             inputs = [*frame.names, *amplitude_names(sectors.count)]
-            mending = study.hamiltonian.mending(study.settings.method.action, study.time_step)
+            mending = problem.action.mending()
             self._guide = self._batched(lambda flips: guide_outputs(psi, flips), inputs)
             self._energy = self._batched(
-                lambda flips: energy_outputs(psi, study.hamiltonian, mending, flips), inputs
+                lambda flips: energy_outputs(psi, problem.hamiltonian, mending, flips), inputs
             )
             self.cost += 2 * self._guide.nodes
 
     def rules(self) -> Rules:
-        study, sectors = self.study, self.sectors
+        problem, sectors = self.problem, self.sectors
         return Rules(
-            time_step=study.time_step,
-            steps=study.steps_per_leg,
-            foresight=FORESIGHT / (study.hamiltonian.coulomb_energy or np.inf),
-            line_average=study.line_average,
-            averaged=study.scheme == "averaged",
-            spread=np.sqrt(study.time_step / self.frame.masses),
-            stiffness=self.frame.masses / study.time_step,
+            time_step=problem.time_step,
+            steps=problem.steps_per_leg,
+            foresight=FORESIGHT / (problem.hamiltonian.coulomb_energy or np.inf),
+            line_average=problem.line_average,
+            averaged=problem.scheme == "averaged",
+            spread=np.sqrt(problem.time_step / self.frame.masses),
+            stiffness=self.frame.masses / problem.time_step,
             walls=np.array(sectors.walls, dtype=np.int64),
-            side=study.side.copy(),
+            side=problem.side.copy(),
             image_bits=float(np.log2(sectors.count)),
             image_flips=sectors.image_flips,
             shifts=sectors.shifts,
@@ -74,7 +74,7 @@ class Problem:
             ),
             own_rows=self.own_rows,
             sectors=self.sector_labels,
-            potential=self._potential.graph.bind(study.stepped_potential.values),
+            potential=self._potential.graph.bind(problem.stepped_potential.values),
             potential_batch=self._potential.size,
             guide=self._guide.graph.bind(self._values(self.psi)) if self.psi else NO_PROGRAM,
             guide_batch=self._guide.size if self.psi else 1,
@@ -106,9 +106,9 @@ class Problem:
 
     def _values(self, psi: Field) -> dict[str, float]:
         return (
-            self.study.hamiltonian.field(psi.expression).values
+            self.problem.hamiltonian.field(psi.expression).values
             | psi.values
-            | {NODE_BLUR: NODE_BLUR_STEPS * self.study.time_step}
+            | {NODE_BLUR: NODE_BLUR_STEPS * self.problem.time_step}
         )
 
     def _batched(self, outputs: Callable[[Sequence[int]], list[Expr]], inputs: list[str]) -> Batched:

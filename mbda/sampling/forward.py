@@ -13,10 +13,10 @@ import numpy as np
 
 from mbda.analysis.expectation import Expectation, expectations
 from mbda.arrays import Array
-from mbda.engine.sampler import Sampler
-from mbda.engine.walkers import SLAB, Slab
-from mbda.measure.histograms import Accumulator
-from mbda.measure.unfolding import Unfolding
+from mbda.sampling.histograms import Accumulator
+from mbda.sampling.simulation import Simulation
+from mbda.sampling.slab import SLAB, Slab
+from mbda.sampling.unfolding import Unfolding
 
 FAMILIES = 16  # groups of ancestors whose descendants are tallied apart, for the error bar
 RELAXATION_TIMES = 6  # in an automatic projection time
@@ -24,33 +24,36 @@ _TAGGING = 2
 
 
 class ForwardWalk:
-    def __init__(self, sampler: Sampler, histograms: Sequence[Accumulator]) -> None:
-        self.sampler, self.histograms = sampler, histograms
-        self.population, self.problem = sampler.population, sampler.population.problem
-        study = self.problem.study
+    def __init__(self, simulation: Simulation, histograms: Sequence[Accumulator]) -> None:
+        self.simulation, self.histograms = simulation, histograms
+        self.population, self.walk = simulation.population, simulation.population.walk
+        problem = self.walk.problem
         self.observables = {
-            name: Unfolding(study, [text], f"observables.{name}")
-            for name, text in study.settings.observables.items()
+            name: Unfolding(problem, [text], f"observables.{name}")
+            for name, text in problem.settings.observables.items()
         }
         self.first_leg = self.half_cycle = 0  # in legs
         self.cycles: list[Array] = []  # each (families, lags, 1 + observables); the last is under way
 
     @property
     def projection_time(self) -> float:
-        return 2 * self.half_cycle * self.sampler.leg_time
+        return 2 * self.half_cycle * self.simulation.leg_time
 
     @property
     def completed(self) -> Array:
         return np.array(self.cycles[:-1])
 
     def begin(self, projection_time: float) -> None:
-        self.first_leg, self.half_cycle = self.sampler.legs, max(1, self.sampler.legs_in(projection_time / 2))
+        self.first_leg, self.half_cycle = (
+            self.simulation.legs,
+            max(1, self.simulation.legs_in(projection_time / 2)),
+        )
         self.cycles = []
         for histogram in self.histograms:
             histogram.sums[1] = 0
 
     def after_leg(self) -> None:
-        halves, remainder = divmod(self.sampler.legs - self.first_leg, self.half_cycle)
+        halves, remainder = divmod(self.simulation.legs - self.first_leg, self.half_cycle)
         if remainder:
             return
         if halves:
@@ -64,39 +67,37 @@ class ForwardWalk:
     def results(self) -> dict[str, Expectation]:
         if len(self.cycles) < 2 or not self.observables:
             return {}
-        kept = self.sampler.series().between(self.first_leg)
+        kept = self.simulation.series().between(self.first_leg)
         ends = 2 * self.half_cycle * np.arange(1, len(self.cycles)) - 1
         weights = kept.control_weights(kept.affordable_memory(3 * self.half_cycle))[ends]
         return dict(zip(self.observables, expectations(self.completed, weights), strict=True))
 
     def _tag(self, slab: Slab) -> None:
-        problem, positions, labels = self.problem, slab["position"], slab["label"][0]
-        on_images = problem.unfold(slab["amplitude"], labels)
+        walk, positions, labels = self.walk, slab["position"], slab["label"][0]
+        on_images = walk.unfold(slab["amplitude"], labels)
         odds = np.abs(on_images)
-        if problem.psi:
-            squares = problem.psi(problem.images_of(positions)) ** 2
+        if walk.psi:
+            squares = walk.psi(walk.images_of(positions)) ** 2
             odds *= np.sqrt(squares + 0.01 * squares.mean(axis=0))
         cumulative = np.cumsum(odds + 1e-300, axis=0)
-        uniform = slab.random(self.population.seed, _TAGGING, self.sampler.legs).random(SLAB)[slab.own]
+        uniform = slab.random(self.population.seed, _TAGGING, self.simulation.legs).random(SLAB)[slab.own]
         chosen = (cumulative[:-1] < uniform * cumulative[-1]).sum(axis=0), np.arange(len(slab))
 
         tag = np.zeros_like(on_images)
         tag[chosen] = on_images[chosen] * cumulative[-1] / (odds[chosen] + 1e-300)
-        slab["tag"] = problem.fold(tag, labels)
-        slab["ancestor"] = positions * problem.frame.signs(problem.sectors.image_flips[chosen[0]])
+        slab["tag"] = walk.fold(tag, labels)
+        slab["ancestor"] = positions * walk.frame.signs(walk.sectors.image_flips[chosen[0]])
         slab["family"] = np.arange(slab.start, slab.stop) * FAMILIES // self.population.walkers
 
     def _measure(self, lag: int) -> None:
-        problem, team = self.problem, self.population.team
+        walk, ranks = self.walk, self.population.ranks
         sums = np.zeros((1 + len(self.observables), FAMILIES))
         densities = [np.zeros(histogram.sums.shape[1]) for histogram in self.histograms if lag == 2]
         for slab in self.population.slabs():
-            on_images = problem.unfold(slab["tag"], slab["label"][0]) / self.population.importance
+            on_images = walk.unfold(slab["tag"], slab["label"][0]) / self.population.importance
             # Any function that overlaps psi will do to read the tags; a trial function is the quietest.
             weights = (
-                (on_images * problem.psi(problem.images_of(slab["position"]))).sum(0)
-                if problem.psi
-                else on_images[0]
+                (on_images * walk.psi(walk.images_of(slab["position"]))).sum(0) if walk.psi else on_images[0]
             )
             ancestors, families = slab["ancestor"], slab["family"][0].astype(np.intp)
             sums[0] += np.bincount(families, weights, FAMILIES)
@@ -105,9 +106,9 @@ class ForwardWalk:
                 sums[row] += np.bincount(families, weights * values, FAMILIES)
             for density, histogram in zip(densities, self.histograms, strict=False):
                 density += histogram.density_of(ancestors, weights)
-        self.cycles[-1][:, lag] = team.total(sums).T
+        self.cycles[-1][:, lag] = ranks.total(sums).T
         for density, histogram in zip(densities, self.histograms, strict=False):
-            histogram.sums[1] += team.total(density)
+            histogram.sums[1] += ranks.total(density)
 
     def checkpoint(self) -> dict[str, Any]:
         return {"first_leg": self.first_leg, "half_cycle": self.half_cycle, "cycles": np.array(self.cycles)}

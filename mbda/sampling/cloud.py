@@ -6,9 +6,9 @@ import numpy as np
 
 from mbda.analysis.equilibration import Survey
 from mbda.arrays import Array
-from mbda.engine.population import Population
-from mbda.engine.walkers import SLAB, Slab
 from mbda.model.scales import line_average_error, trotter_error
+from mbda.sampling.population import Population
+from mbda.sampling.slab import SLAB, Slab
 
 SURVEY_WALKERS = 2048
 _STARTING = 1
@@ -16,18 +16,18 @@ _STARTING = 1
 
 def scatter(population: Population) -> None:
     """Spread walkers over the wells of the domain, and evenly over the sectors."""
-    problem, study = population.problem, population.problem.study
-    walls, sectors = problem.sectors.walls, problem.sector_labels
+    walk, problem = population.walk, population.walk.problem
+    walls, sectors = walk.sectors.walls, walk.sector_labels
 
     def start(slab: Slab) -> dict[str, Array]:
         random = slab.random(population.seed, _STARTING)
-        positions = study.scales.cloud(min(SLAB, population.walkers), random)[:, slab.own]
-        positions[walls] = np.copysign(positions[walls], study.side[walls, None])
-        choices = np.array(problem.labels) if study.scheme == "averaged" else sectors
+        positions = problem.scales.cloud(min(SLAB, population.walkers), random)[:, slab.own]
+        positions[walls] = np.copysign(positions[walls], problem.side[walls, None])
+        choices = np.array(walk.labels) if problem.scheme == "averaged" else sectors
         labels = choices[random.integers(len(choices), size=SLAB)[slab.own]]
-        amplitudes = np.ones((problem.own_rows, len(slab))) / problem.own_rows
-        if problem.psi and not study.sign_free:  # signs that agree from the start need not cancel later
-            amplitudes = problem.fold(problem.psi(problem.images_of(positions)), labels)[: problem.own_rows]
+        amplitudes = np.ones((walk.own_rows, len(slab))) / walk.own_rows
+        if walk.psi and not problem.sign_free:  # signs that agree from the start need not cancel later
+            amplitudes = walk.fold(walk.psi(walk.images_of(positions)), labels)[: walk.own_rows]
             amplitudes /= np.abs(amplitudes).sum(axis=0) + 1e-300
         return {
             "position": positions,
@@ -45,12 +45,12 @@ def survey(population: Population) -> Survey:
     By the oscillator-strength sum rule, a distance r of reduced mass m relaxes over about 2 m var(r), with
     the variance over |psi|^2. Unguided walkers follow psi, which has about twice that variance.
     """
-    study, guided = population.problem.study, population.problem.psi is not None
-    frame = study.frame
+    problem, guided = population.walk.problem, population.walk.psi is not None
+    frame = problem.frame
     points, weights, magnitudes = population.sample(SURVEY_WALKERS)
     positions = (frame.to_cartesian @ points).reshape(len(frame.particles), frame.dimensions, -1)
     masses = [particle.mass for particle in frame.particles]
-    pinned = [axis for axis in range(frame.dimensions) if axis not in study.scales.free_axes]
+    pinned = [axis for axis in range(frame.dimensions) if axis not in problem.scales.free_axes]
     vectors = [(mass, position[pinned]) for mass, position in zip(masses, positions, strict=True)]
     for i, j in combinations(range(len(masses)), 2):
         vectors.append((1 / (1 / masses[i] + 1 / masses[j]), positions[i] - positions[j]))
@@ -60,9 +60,9 @@ def survey(population: Population) -> Survey:
     variances = np.average((distances - means[:, None]) ** 2, axis=1, weights=weights)
     relaxation = max(mass * variance for (mass, _), variance in zip(vectors, variances, strict=True))
 
-    typed, time_step = study.hamiltonian.typed, study.time_step
+    typed, time_step = problem.hamiltonian.typed, problem.time_step
     error = trotter_error(typed, points, time_step, weights) * (1 if guided else 0.5)
-    if study.line_average:
+    if problem.line_average:
         error = max(error, line_average_error(typed, points, time_step, weights))
     tail = _tail(distances.max(axis=0), magnitudes, frame.dimensions)
     return Survey(population.legs, float(means.max()), float(relaxation) * (2 if guided else 1), error, tail)
@@ -81,12 +81,12 @@ def sloshing_time(population: Population) -> float:
 
     A symmetric system's energy cannot feel that motion, but an observable such as x can.
     """
-    problem, frame = population.problem, population.problem.frame
+    walk, frame = population.walk, population.walk.frame
     points, weights, _ = population.sample(SURVEY_WALKERS)
     squares = np.average(points**2, axis=1, weights=weights)
     variances = squares - np.average(points, axis=1, weights=weights) ** 2
     # Folding hides the other side of a wall. Suppose that it holds some of the weight.
-    folded = (frame.signs(problem.sectors.image_flips) < 0).any(axis=1)
+    folded = (frame.signs(walk.sectors.image_flips) < 0).any(axis=1)
     times = frame.masses * np.where(folded, np.maximum(squares / 2, variances), variances)
-    pinned = [k for k in range(frame.size) if k % frame.dimensions not in problem.study.scales.free_axes]
-    return float(times[pinned].max(initial=0)) * (2 if problem.psi else 1)
+    pinned = [k for k in range(frame.size) if k % frame.dimensions not in walk.problem.scales.free_axes]
+    return float(times[pinned].max(initial=0)) * (2 if walk.psi else 1)

@@ -12,7 +12,7 @@ from mbda.kernel.board import BOARD_SIZE, DISMISSED
 from mbda.kernel.layout import Job
 
 
-class Crew:
+class Threads:
     """The calling thread and `size - 1` helpers, for jobs of the same shape as `example`.
 
     Between legs the helpers wait inside the kernel, since waking a thread can take as long as a whole leg.

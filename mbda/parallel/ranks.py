@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.engine.machine import counts_in_environment
 from mbda.errors import InputError, Interrupted, MbdaError
+from mbda.parallel.machine import counts_in_environment
 
 T = TypeVar("T")
 
@@ -21,7 +21,7 @@ _LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "S
 _WAIT_FOR_OTHERS = 3.0  # seconds
 
 
-class Team:
+class Ranks:
     """One process on its own. Every method is collective: all members must call it."""
 
     rank, size = 0, 1
@@ -57,7 +57,7 @@ class Team:
         yield
 
 
-class Ranks(Team):
+class MpiRanks(Ranks):
     def __init__(self, mpi: Any) -> None:
         self._mpi, self._world, self._alarm = mpi, mpi.COMM_WORLD.Dup(), mpi.COMM_WORLD.Dup()
         self.rank, self.size = self._world.rank, self._world.size
@@ -151,34 +151,34 @@ def launched_ranks() -> int:
     return next(iter(counts_in_environment(*_LAUNCHER_SIZES)), 1)
 
 
-def require_one_process(job: str) -> Team:
-    if (ranks := launched_ranks()) > 1:
+def require_one_process(job: str) -> Ranks:
+    if (count := launched_ranks()) > 1:
         raise InputError(
-            f"Started as {ranks} MPI ranks, but {job} runs in one process. Only `mbda run` uses MPI."
+            f"Started as {count} MPI ranks, but {job} runs in one process. Only `mbda run` uses MPI."
         )
-    return Team()
+    return Ranks()
 
 
 def is_root() -> bool:
     """False only on the other ranks of an MPI job that is under way."""
-    return not current_team.cache_info().currsize or current_team().rank == 0
+    return not current_ranks.cache_info().currsize or current_ranks().rank == 0
 
 
 @cache
-def current_team() -> Team:
-    if (ranks := launched_ranks()) == 1:
-        return Team()
+def current_ranks() -> Ranks:
+    if (count := launched_ranks()) == 1:
+        return Ranks()
     advice = "For independent jobs under one launcher, set MBDA_NO_MPI=1."
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         raise InputError(
-            f"Started as {ranks} MPI ranks, but mpi4py cannot be loaded, so each would run the whole job. "
+            f"Started as {count} MPI ranks, but mpi4py cannot be loaded, so each would run the whole job. "
             f'Install mbda with the extra "mpi". {advice}'
         ) from None
-    if MPI.COMM_WORLD.size != ranks:
+    if MPI.COMM_WORLD.size != count:
         raise InputError(
-            f"Started as {ranks} ranks, but mpi4py sees {MPI.COMM_WORLD.size}. Use the launcher of the MPI "
+            f"Started as {count} ranks, but mpi4py sees {MPI.COMM_WORLD.size}. Use the launcher of the MPI "
             f"library that mpi4py loads. {advice}"
         )
-    return Ranks(MPI)
+    return MpiRanks(MPI)

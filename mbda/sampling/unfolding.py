@@ -5,20 +5,21 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.engine.study import Study
 from mbda.model.field import Field
+from mbda.problem import Problem
 from mbda.symmetry.group import chi, generators_of, span, symmetries
 
 
 class Unfolding:
     """Symmetries that leave the formulas unchanged are only counted, and the others applied."""
 
-    def __init__(self, study: Study, formulas: Sequence[str], key: str) -> None:
-        frame, group = study.frame, study.sectors.symmetries
+    def __init__(self, problem: Problem, formulas: Sequence[str], key: str) -> None:
+        frame, group = problem.frame, problem.sectors.symmetries
         self.fields: list[Field] = [
-            study.hamiltonian.field(frame.formula(text, study.settings.parameters, key)) for text in formulas
+            problem.hamiltonian.field(frame.formula(text, problem.settings.parameters, key))
+            for text in formulas
         ]
-        self._frame, self._idle = frame, symmetries(self.fields, group, study.probes)
+        self._frame, self._idle = frame, symmetries(self.fields, group, problem.probes)
         self._idle_generators = generators_of(self._idle)
         self.active = span(generators_of(np.append(self._idle, group))[len(self._idle_generators) :])
 

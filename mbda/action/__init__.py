@@ -1,0 +1,1 @@
+"""What a step weighs with: two-body problems, and the weights made from them."""

@@ -1,0 +1,1 @@
+"""Each warning's test, text and remedy."""

@@ -1,0 +1,38 @@
+"""Warnings about averages over |psi|^2."""
+
+import math
+from collections.abc import Iterator
+
+from mbda.analysis.expectation import surviving_ancestors
+from mbda.diagnosis.caution import Caution
+from mbda.sampling.forward import ForwardWalk
+
+FEWEST_ANCESTORS = 40
+
+
+def observable_cautions(forward: ForwardWalk) -> Iterator[Caution]:
+    if len(forward.cycles) < 2:
+        yield Caution(
+            "too_short",
+            "Nothing has been measured over |psi|^2: that takes a projection time, "
+            f"{forward.projection_time:.3g}, after equilibration.",
+            "Raise run.duration and --resume.",
+        )
+        return
+    if surviving_ancestors(forward.completed) < FEWEST_ANCESTORS:
+        yield Caution(
+            "ancestors",
+            "Too few walkers leave descendants over the projection time, so averages over |psi|^2 are "
+            "biased and their errors unreliable.",
+            "Raise run.walkers, or add a trial function.",
+        )
+    for name, result in forward.results().items():
+        if not math.isfinite(result.value.mean):
+            yield Caution("observable", f"observables.{name} is NaN or infinite where some walkers went.")
+        elif not result.converged:
+            yield Caution(
+                "projection",
+                f"observables.{name} was still changing at the end of the projection time, "
+                f"{forward.projection_time:.3g}.",
+                "Set a longer run.projection_time.",
+            )

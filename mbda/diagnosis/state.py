@@ -1,0 +1,75 @@
+"""Warnings that the walkers have not found the state that was asked for."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mbda.analysis.energy import EnergyAnalysis
+from mbda.diagnosis.caution import Caution
+from mbda.model.field import difference
+from mbda.planning.plan import Plan
+from mbda.sampling.simulation import Simulation
+from mbda.symmetry.group import generators_of
+
+HEAVIEST_TAIL = 0.4  # atoms and molecules with a fair trial function have about 0.2
+
+
+def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
+    walk = simulation.population.walk
+    if simulation.is_spreading():
+        yield Caution(
+            "spreading",
+            "The cloud of walkers is still spreading. Either there is no bound state of this symmetry, and "
+            "the energy is that of a threshold, or the run is far too short for a weakly bound one.",
+        )
+    # A trial function holds the cloud together even when nothing else does.
+    tail = float(np.median([survey.tail for survey in simulation.surveys[-7:]]))
+    if walk.psi and tail > HEAVIEST_TAIL and walk.problem.scales.allows_escape():
+        yield Caution(
+            "tail",
+            "The wave function has not fallen off at the farthest points that the trial function lets "
+            "walkers reach. Either there is no bound state, or trial.psi decays too fast.",
+            "Widen it, or run without it.",
+        )
+    if simulation.series().columns["unguided"].any():
+        yield Caution(
+            "trial", "trial.psi underflowed to zero where walkers went, so they were lost.", "Widen it."
+        )
+    yield from _symmetry(simulation)
+
+
+def _symmetry(simulation: Simulation) -> Iterator[Caution]:
+    """The symmetries were found at probe points. The walkers may have reached a place that those missed."""
+    problem, points = simulation.population.walk.problem, simulation.population.sample(512).points
+    for flips in generators_of(problem.sectors.symmetries):
+        moved = points * problem.frame.signs(flips)
+        if (where := difference(problem.hamiltonian.exact, points, moved)) is not None:
+            yield Caution(
+                "symmetry",
+                "The potential lacks a symmetry that it seemed to have, at "
+                f"{problem.frame.describe(points[:, where])}. The energy is not that of this potential.",
+                "Move the origin nearer to that feature.",
+            )
+            return
+
+
+def class_cautions(analysis: EnergyAnalysis, plan: Plan) -> Iterator[Caution]:
+    for name, advantage in plan.rivals:
+        if advantage is None or advantage > analysis.best.error:
+            yield Caution(
+                "class",
+                f"Another class could not be ruled out as the lowest: {name}.",
+                "Set state.parity to each in turn, and compare the energies.",
+            )
+    if (count := len(plan.classes)) > 1:
+        # A higher class loses share at the rate of its gap, and raises the energy by the share it loses.
+        kept = analysis.kept
+        shares = (kept["sectors"] / kept["amplitude"][:, None]).reshape(len(kept), count, -1).sum(axis=2)
+        leading = np.abs(shares[[0, -1], analysis.leading_class(count)]) + 1e-300
+        if abs(math.log(leading[1] / leading[0])) / (len(kept) * kept.leg_time) > analysis.best.error / 2:
+            yield Caution(
+                "class",
+                "Higher classes were still dying out after equilibration, which raises the energy.",
+                'Raise run.equilibration, or set method.classes = "lowest".',
+            )

@@ -1,0 +1,1 @@
+"""Threads, ranks, signals and the machine's limits."""

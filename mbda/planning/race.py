@@ -1,0 +1,84 @@
+"""Finding the lowest of several classes, by running a small population in each.
+
+Classes that share one population would also compete, but chance can then kill the lowest, and a class
+whose sign decays would win by the size of its amplitudes rather than by its energy.
+"""
+
+import math
+import time
+from typing import NamedTuple
+
+from mbda.analysis.energy import BLOCK
+from mbda.analysis.reblock import Estimate, estimate
+from mbda.errors import RunError
+from mbda.parallel.control import Control, Progress
+from mbda.problem import Problem
+from mbda.sampling.cloud import scatter
+from mbda.sampling.population import Population
+from mbda.sampling.simulation import Simulation
+from mbda.sampling.walk import Walk
+
+MOST_WALKERS, FEWEST_WALKERS = 8192, 2048
+LONGEST_RACE = 60  # relaxation times of the leader
+DECISIVE = 4.0  # errors
+
+
+class Rival(NamedTuple):
+    """A class that the race could not rule out."""
+
+    name: str
+    advantage: float  # how far below the winner it could lie
+
+
+def race(problem: Problem, seed: int, control: Control) -> tuple[int, list[Rival]]:
+    run, simulations, rivals = problem.settings.run, {}, []
+    walkers = max(FEWEST_WALKERS, min(run.walkers, MOST_WALKERS))
+    for label in problem.contenders:
+        population = Population(Walk(problem, [label]), walkers, (seed + 1 + label) % 2**63, control.threads)
+        scatter(population)
+        simulations[label] = Simulation(population, None)
+
+    legs, started = 48, time.monotonic()
+    while True:
+        control.tell(Progress(f"comparing {len(simulations)} classes"))
+        for label, simulation in list(simulations.items()):
+            while simulation.legs < legs and simulation.step(control.stop):
+                pass
+            control.raise_if_stopped()
+            if simulation.signal_is_gone():
+                rivals.append(Rival(problem.sectors.describe(label), math.inf))
+                del simulations[label]
+        if not simulations:
+            raise RunError("The sign decayed in every class before they could be compared. Set state.parity.")
+        energies = {label: _energy(simulation) for label, simulation in simulations.items()}
+        winner = min(energies, key=lambda label: energies[label].mean)
+        leader = simulations[winner]
+        advantages = {
+            label: _advantage(simulations[label], energies[label], energies[winner]) for label in simulations
+        }
+        simulations = {
+            label: s for label, s in simulations.items() if label == winner or advantages[label] > 0
+        }
+        out_of_time = time.monotonic() - started > (run.max_seconds or math.inf) / 3
+        long_enough = legs * leader.leg_time > LONGEST_RACE * leader.relaxation_time and legs > 400
+        if len(simulations) == 1 or long_enough or out_of_time or leader.is_hopeless():
+            others = (label for label in simulations if label != winner)
+            return winner, rivals + [
+                Rival(problem.sectors.describe(label), advantages[label]) for label in others
+            ]
+        legs += legs // 3
+
+
+def _energy(simulation: Simulation) -> Estimate:
+    recent = simulation.series().between(simulation.legs // 3)
+    tau = simulation.relaxation_time / simulation.leg_time
+    weights = recent.control_weights(recent.affordable_memory(math.ceil(2 * tau)))
+    result = estimate(recent.growth(weights), BLOCK * tau)
+    return result if math.isfinite(result.mean + result.error) else Estimate(math.inf, math.inf, math.inf, 1)
+
+
+def _advantage(simulation: Simulation, energy: Estimate, leader: Estimate) -> float:
+    # A cloud that is still spreading has a kinetic energy of a few over its age left to lose.
+    unsettled = 0 if simulation.first_kept else 4 / (simulation.legs * simulation.leg_time)
+    margin = DECISIVE * math.hypot(energy.error, leader.error) + unsettled
+    return leader.mean - energy.mean + margin if math.isfinite(margin) else math.inf

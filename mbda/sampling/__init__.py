@@ -1,0 +1,1 @@
+"""The compiled walk, the population, its history and its measurements."""

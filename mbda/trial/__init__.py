@@ -1,0 +1,1 @@
+"""Trial functions: their forms, faults and derivatives."""
