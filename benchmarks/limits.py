@@ -1,5 +1,7 @@
 """Rates that no whole run can beat: the random numbers alone, and the step without branching or output."""
 
+import json
+import sys
 import time
 
 import numba
@@ -68,3 +70,22 @@ def bare_step(name):
         population.advance()
         seconds.append(time.perf_counter() - began)
     return 8192 * LONG_LEG / np.mean(seconds)
+
+
+def hard_spheres(count):
+    """Seconds to set up and to compile, and nanoseconds for each pair in a step."""
+    times = [time.perf_counter()]
+    problem = Problem(read_settings(shipped("hard_spheres"), {"system.particles[0].count": count}))
+    potential = problem.action.potential
+    times.append(time.perf_counter())
+    walk = Walk(problem, [0])
+    walk.rules()
+    times.append(time.perf_counter())
+    population = Population(walk, 512, 1, threads=1)
+    scatter(population)
+    rate = rate_of(population.advance, 512 * population.rules.steps * len(potential.loops[-1]))
+    return [*np.diff(times), 1e9 / rate]
+
+
+if __name__ == "__main__":
+    print(json.dumps(hard_spheres(int(sys.argv[1]))))

@@ -6,14 +6,17 @@ Rates on a shared machine wander, so the two sides of each ratio are measured in
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from statistics import median
 
 from benchmarks import limits
 from benchmarks.publish import CONFIGS, ROOT, SCRATCH, publish
+from mbda.kernel.cache import cache_folder
 from tests.helpers import set_options
 
 ROUNDS = 3
@@ -199,6 +202,18 @@ def system_size():
     )
 
 
+def many_terms():
+    """Each count has a cache of its own, which holds the kernel and nothing else."""
+    rows = []
+    for count in (6, 20, 100):
+        with tempfile.TemporaryDirectory() as folder:
+            shutil.copytree(cache_folder() / "kernel", Path(folder, cache_folder().name, "kernel"))
+            command = [sys.executable, "-m", "benchmarks.limits", str(count)]
+            found = subprocess.check_output(command, cwd=ROOT, env=os.environ | {"MBDA_CACHE_DIR": folder})
+        rows.append((count, *(f"{value:.1f}" for value in json.loads(found))))
+    publish("terms", ("Particles", "Seconds to set up", "Seconds to compile", "ns per pair and step"), rows)
+
+
 def seconds_until(word, *arguments, env=None):
     """From the start of a process until `word` appears in its output."""
     began = time.perf_counter()
@@ -231,7 +246,16 @@ def start_up():
     )
 
 
-SECTIONS = (against_limits, against_pyvibdmc, against_pyqmc, threads, population_size, system_size, start_up)
+SECTIONS = (
+    against_limits,
+    against_pyvibdmc,
+    against_pyqmc,
+    threads,
+    population_size,
+    system_size,
+    many_terms,
+    start_up,
+)
 
 if __name__ == "__main__":
     for section in SECTIONS:

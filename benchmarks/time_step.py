@@ -6,10 +6,12 @@ import numpy as np
 
 import mbda
 from benchmarks.publish import publish, save_figure, shipped
-from mbda.analysis.extrapolate import extrapolate, observed_order, orders_of
+from mbda.analysis.extrapolate import extrapolate, observed_order
+from mbda.jobs.ladder import expected_orders
 from mbda.report.figures import panels
 from mbda.report.numbers import with_error
 from tests.exact import ENERGIES, quartic_fermions
+from tests.helpers import problem_of
 
 # The largest step under the Trotter and the semiclassical action, and the imaginary time of each run.
 LADDERS = {
@@ -62,7 +64,12 @@ def main():
                 found = ", ".join("overflow" if np.isnan(energy) else f"{energy:.3g}" for energy in energies)
                 rows.append((name, action, f"no limit: {found}", "", "", f"{exact[name]:.6f}"))
                 continue
-            fit = extrapolate(steps, energies, errors, *orders_of(action, charges=name in CHARGED))
+            fit = extrapolate(
+                steps,
+                energies,
+                errors,
+                expected_orders(problem_of(shipped(name), method__action=action), steps.min()),
+            )
             order = observed_order(
                 np.append(steps, 0), np.append(energies, exact[name]), np.append(errors, 1e-7)
             )

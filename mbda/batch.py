@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mbda.analysis.extrapolate import POOR_FIT, extrapolate, observed_order, orders_of
+from mbda.analysis.extrapolate import POOR_FIT, extrapolate, observed_order, refitted
 from mbda.api import controlled, run_settings
 from mbda.config.reader import Config, read_settings
 from mbda.config.settings import Settings
@@ -39,19 +39,23 @@ class Batch:
 
     def scan(self, key: str, values: Sequence[Any]) -> dict[str, Any]:
         heading, points = self._run(key, values, {})
+        table = self._save_table("scan", points)
         figure, (axes,) = figures.panels(1, heading["title"])
-        numeric = all(isinstance(value, int | float) for value in values)
-        places = list(values) if numeric else [figures.plain(str(value)) for value in values]
+        numeric = all(isinstance(value, int | float) and abs(value) < 1e300 for value in values)
+        places = list(values) if numeric else [figures.plain(str(value))[:40] for value in values]
         figures.draw_points(axes, places, points, heading["units"])
         axes.set_xlabel(figures.plain(key))
-        return heading | {"key": key, "points": points} | self._save("scan", points, figure)
+        return heading | {"key": key, "points": points, "csv": table, "plot": self._save_plot("scan", figure)}
 
     def converge(self, time_steps: Sequence[float]) -> dict[str, Any]:
-        """With no `time_steps`, the ladder is 4, 2 and 1 times the config's own."""
+        """With no `time_steps`, the ladder ends at the step that a run would take."""
+        from mbda.jobs.ladder import default_ladder, expected_orders
+
         settings = read_settings(self.config, self.overrides)
+        problem = Problem(settings)
         if not time_steps:
-            smallest = Problem(settings).time_step
-            time_steps = [4 * smallest, 2 * smallest, smallest]
+            with controlled(self.threads, require_one_process("a batch"), self.progress, "Ha") as control:
+                time_steps = default_ladder(problem, control)
         if len(time_steps) < 2:
             raise InputError(
                 "--time-steps: give at least two, and better three or more, as in 0.08,0.04,0.02."
@@ -72,6 +76,7 @@ class Batch:
                 text for kind, text in zip(kinds, point["warnings"], strict=True) if kind != "time_step"
             ]
             warnings += [f"At time step {point['time_step']:g}: {text}" for text in point["warnings"]]
+        table = self._save_table("converge", points)
         good = [point for point in points if point["energy"] is not None and point["error"] is not None]
         if len(good) < 2:
             raise RunError(" ".join(["Fewer than two time steps gave an energy.", *warnings]))
@@ -79,14 +84,14 @@ class Batch:
         steps, energies, errors = np.array(
             [[point[key] for point in good] for key in ("time_step", "energy", "error")]
         )
-        charges = any(group.charge for group in settings.system.particles)
-        fit = extrapolate(steps, energies, errors, *orders_of(settings.method.action, charges))
+        fit = extrapolate(steps, energies, errors, expected_orders(problem, steps.min()))
         if fit.p_value < POOR_FIT:
+            fit = max(fit, refitted(steps, energies, errors), key=lambda one: one.p_value)
             warnings.append(
                 "The energies do not follow the expected order. Use smaller time steps, or more of them."
             )
         if not fit.degrees_of_freedom:
-            warnings.append("Two points cannot test the fit. Add a third time step.")
+            warnings.append(f"{len(steps)} points cannot test this fit. Add another time step.")
         figure, (axes,) = figures.panels(1, heading["title"])
         figures.draw_extrapolation(axes, good, fit, heading["units"])
         order = observed_order(steps, energies, errors)
@@ -98,7 +103,7 @@ class Batch:
             "points": points,
             "warnings": warnings,
         }
-        return strict(heading | outcome | self._save("converge", points, figure))
+        return strict(heading | outcome | {"csv": table, "plot": self._save_plot("converge", figure)})
 
     def _run(
         self, key: str, values: Sequence[Any], seeds: Mapping[Any, int]
@@ -106,12 +111,12 @@ class Batch:
         ranks = require_one_process("a batch")
         if len(set(map(repr, values))) < len(values):
             raise InputError(f"{key}: a value is given twice. List each once.")
-        settings: list[Settings | InputError] = []
+        settings: list[Settings | Exception] = []
         for value in values:
             seed = {"run.seed": seeds[value]} if seeds else {}
             try:
                 settings.append(read_settings(self.config, {**self.overrides, key: value, **seed}))
-            except InputError as error:
+            except Exception as error:
                 settings.append(error)
         sound = [entry for entry in settings if isinstance(entry, Settings)]
         if not sound:
@@ -140,35 +145,39 @@ class Batch:
         return {"title": sound[0].title, "units": sound[0].output.units}, points
 
     def _point(
-        self, key: str, value: Any, settings: Settings | InputError, control: Control
+        self, key: str, value: Any, settings: Settings | Exception, control: Control
     ) -> dict[str, Any]:
         path = self.folder.resolve() / _file_name(key, value)
         point: dict[str, Any] = dict.fromkeys(_COLUMNS) | {"value": value}
         try:
             control.raise_if_stopped()
-            if isinstance(settings, InputError):
+            if isinstance(settings, Exception):
                 raise settings
             summary = run_settings(settings, path, self.force, not self.force, control, Ranks()).summary
-        except MbdaError as error:
-            if (result := getattr(error, "result", None)) is None:
+        except Exception as error:  # whatever goes wrong with one point, the others keep their results
+            if (result := error.result if isinstance(error, RunError) else None) is None:
                 return point | {
                     "status": "refused" if isinstance(error, InputError) else "failed",
-                    "warnings": [str(error)],
+                    "warnings": [str(error) if isinstance(error, MbdaError) else f"Unexpected {error!r}"],
                 }
             summary = result.summary
         return point | summary | {"file": str(path)}
 
-    def _save(self, name: str, points: Sequence[dict[str, Any]], figure: Any) -> dict[str, str]:
-        table, image = self.folder / f"{name}.csv", self.folder / f"{name}.png"
+    def _save_table(self, name: str, points: Sequence[dict[str, Any]]) -> str:
+        table = self.folder / f"{name}.csv"
         try:
+            self.folder.mkdir(parents=True, exist_ok=True)
             with table.open("w", newline="", encoding="utf-8") as file:
                 csv.writer(file).writerows(
                     [_COLUMNS, *([_cell(point[key]) for key in _COLUMNS] for point in points)]
                 )
         except OSError as error:
             raise RunError(f"Cannot write {table}: {error.strerror}.") from None
-        figures.save(figure, image)
-        return {"csv": str(table), "plot": str(image)}
+        return str(table)
+
+    def _save_plot(self, name: str, figure: Any) -> str:
+        figures.save(figure, self.folder / f"{name}.png")
+        return str(self.folder / f"{name}.png")
 
 
 def _derived_seed(seed: int | None, time_step: float) -> int:

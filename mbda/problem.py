@@ -2,28 +2,29 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mbda.action.landscape import survey_landscape
+from mbda.action.rough import landmark_points, rough_terms
+from mbda.action.search import Search
 from mbda.action.stepping import Action
 from mbda.analysis.equilibration import FEWEST_LEGS
 from mbda.arrays import Array
-from mbda.config.settings import AXES, Settings
+from mbda.config.settings import Settings
 from mbda.errors import InputError
-from mbda.formula.calculus import dependents
 from mbda.model.field import Field
-from mbda.model.frame import bits_of
-from mbda.model.gaussians import fit_scales
-from mbda.model.hamiltonian import Hamiltonian
+from mbda.model.hamiltonian import Hamiltonian, placed_hamiltonian
+from mbda.model.remarks import remarks
 from mbda.model.scales import Scales, find_free_axes
-from mbda.model.terrain import explore
 from mbda.symmetry import state
 from mbda.symmetry.group import chi, generators_of, symmetries
-from mbda.symmetry.state import Demand
 from mbda.trial import typed as trial
+from mbda.trial.narrowing import trial_in_state
 
 MAX_SAMPLED_SECTORS = 4096
 MAX_CONTENDERS = 64
@@ -32,41 +33,65 @@ LEGS_IN_A_SHORT_RUN = FEWEST_LEGS + 4  # with a margin for rounding the steps of
 
 
 class Problem:
-    def __init__(self, settings: Settings, propagating: bool = False) -> None:
-        self.settings, self.propagating = settings, propagating
-        self.notes: list[str] = []
-        self.hamiltonian = hamiltonian = Hamiltonian(settings)
-        self.frame = hamiltonian.frame
-        self.terrain = terrain = explore(hamiltonian.typed)
-        self.scales = (
-            self._propagation_scales(terrain.wells) if propagating else self._bound_scales(terrain.wells)
-        )
-        self.probes = self.scales.probes()
-        self.time_step = settings.run.time_step or self.scales.default_time_step(bool(settings.trial))
-        self.action = Action(hamiltonian, settings.method.action, self.time_step)
-        self._check_action()
+    """With `plain`, nothing is moved or scaled, which is how runs stored in format 1 were made."""
 
-        self.demands = state.demands_of(settings, hamiltonian.exact, self.probes)
-        self.psi = self._read_trial() if settings.trial and not propagating else None
+    def __init__(self, settings: Settings, propagating: bool = False, plain: bool = False) -> None:
+        self.settings, self.propagating, self.plain = settings, propagating, plain
+        self.hamiltonian = Hamiltonian(settings) if propagating or plain else placed_hamiltonian(settings)
+        self.frame, exact = self.hamiltonian.frame, self.hamiltonian.exact
+        self.notes = list(remarks(self.hamiltonian))
+        self._check_hamiltonian()
+        free_axes = () if propagating else find_free_axes(self.hamiltonian)
+        odd = [demand.flips for demand in state.demands_of(settings, self.frame) if demand.sign < 0]
+        self.landscape = survey_landscape(self.hamiltonian, free_axes, odd)
+        self.scales = self.landscape.scales
+        if propagating:
+            self._follow_propagation()
+        self.probes = np.hstack([self.scales.probes(), landmark_points(self.landscape.families, self.scales)])
+        self.action = self._action_at(settings.run.time_step or self.scales.natural_step)
+
+        state.check_demands(settings, exact, self.probes)
+        self.demands = state.demands_of(settings, self.frame)
+        self.psi: Field | None = None
         if not propagating:
-            self._check_state()
+            if settings.trial:
+                self.psi, parities, notes = trial_in_state(settings, self.scales, self.demands, self.probes)
+                self.demands, self.notes = self.demands + parities, self.notes + notes
+            state.check_reachable(settings, self.demands, free_axes)
         # A propagator spans every class, so nothing may be left to the ground state's own symmetry.
         mirrors = "full" if propagating and settings.method.mirrors == "auto" else settings.method.mirrors
-        rates_from = hamiltonian.exact if self.line_average else self.stepped_potential
         self.sectors, self.side, self.sign_free = state.choose_geometry(
-            mirrors, self.demands, rates_from, self.time_step, self.probes, bool(self.scales.free_axes)
+            mirrors, self.demands, self.action, self.probes, bool(free_axes)
         )
         self.open_classes = state.open_classes(self.sectors, self.demands)
         self.together = propagating or settings.method.classes == "all"
         self.contenders = self._contenders()
 
     @property
+    def time_step(self) -> float:
+        """The config's, or a first guess until `at_step` gives a measured one."""
+        return self.action.time_step
+
+    @property
     def line_average(self) -> bool:
-        return self.settings.method.action == "semiclassical"
+        return self.action.name == "semiclassical"
 
     @cached_property
-    def stepped_potential(self) -> Field:
-        return self.action.stepped()
+    def start(self) -> Scales:
+        """The cloud in which walkers begin."""
+        given = self.settings.run.start
+        return self.landscape.around(self.frame.from_users(given)) if given else self.scales
+
+    @cached_property
+    def variational_bound(self) -> float:
+        return self.scales.variational_energy(self.action.potential)
+
+    @cached_property
+    def search(self) -> Search:
+        scaled = {term.members[0] for term in self.action.scaled}
+        unscaled = [term for term in self.landscape.rough if term.members[0] not in scaled]
+        cloud = self.start.cloud(256, np.random.default_rng(16), 1.7)
+        return Search(self.hamiltonian, unscaled, self.landscape.tamed.typed, cloud)
 
     @property
     def scheme(self) -> str:
@@ -80,15 +105,28 @@ class Problem:
         rate = math.hypot(*zero_point, coulomb) if coulomb else zero_point.sum()
         # A trial function is measured once a leg, and its weights are less even near nodes.
         steps = min((0.6 if self.psi else 1) / (rate * self.time_step), LONGEST_LEG)
+        steps = min(steps, 1 / (self.action.unevenness + 1e-9))
         steps = min(steps, (self.settings.run.duration or math.inf) / (LEGS_IN_A_SHORT_RUN * self.time_step))
         # Random numbers come four steps at a time.
         return self.settings.run.steps_per_leg or max(1, 4 * round(steps / 4) if steps > 6 else int(steps))
 
+    def at_step(self, time_step: float) -> "Problem":
+        other = copy.copy(self)
+        vars(other).pop("variational_bound", None)
+        other.action = self.action if time_step == self.time_step else self._action_at(time_step)
+        return other
+
+    def with_keys(self, changes: Mapping[str, Any]) -> "Problem":
+        """The same problem with new values for keys that leave its geometry as it is."""
+        other = self.at_step(changes.get("run.time_step", self.time_step))
+        other.settings = self.settings.updated(changes)
+        return other
+
     def on_side(self, side: Array) -> "Problem":
         """The same problem with its domain on another side of the walls."""
-        moved = copy.copy(self)
-        moved.side = side
-        return moved
+        other = copy.copy(self)
+        other.side = side
+        return other
 
     def trial_for(self, label: int) -> Field | None:
         """The part of the trial function that lies in a class, at the config's parameter values."""
@@ -108,80 +146,44 @@ class Problem:
             "scheme": self.scheme,
             "action": self.settings.method.action,
             "domain": self.sectors.describe_domain(self.side),
+            "scaled_terms": sum(len(term.members) for term in self.action.scaled),
         }
 
     def stored_form(self, settings: Settings) -> dict[str, Any]:
         """`settings` as plain tables, with text in the place of a Python function."""
         return settings.updated({"system.potential": self.hamiltonian.potential_text}).as_config()
 
-    def _bound_scales(self, wells: np.ndarray) -> Scales:
-        free_axes = find_free_axes(self.hamiltonian.exact)
-        if not dependents(self.hamiltonian.exact.expression, self.frame.names):
+    def _action_at(self, time_step: float) -> Action:
+        rough = () if self.plain else self.landscape.rough
+        return Action(self.hamiltonian, self.settings.method.action, time_step, rough)
+
+    def _follow_propagation(self) -> None:
+        """The cloud is as wide as diffusion makes it, or as the potential lets it be."""
+        propagate = self.settings.propagate
+        assert propagate
+        self.scales = replace(
+            self.scales,
+            centres=np.reshape(propagate.start, (-1, 1)),
+            widths=np.sqrt(propagate.time / self.frame.cartesian_masses)[:, None],
+            frequencies=np.maximum(self.scales.frequencies, 1 / propagate.time),
+        )
+        rough = rough_terms(self.landscape.families, self.scales, 2 * self.scales.natural_step)
+        self.landscape = self.landscape._replace(rough=rough)
+
+    def _check_hamiltonian(self) -> None:
+        hamiltonian, system = self.hamiltonian, self.settings.system
+        if self.propagating and self.settings.propagate is None:
+            raise InputError("propagate: is missing. Add [propagate] with start = [...] and time = ....")
+        if hamiltonian.exact.is_constant and not self.propagating:
             raise InputError(
                 "system.potential: nothing acts on the particles, so there is no bound state. Give a "
                 "potential, or charges to the particles. (`mbda propagate` can follow free particles.)"
             )
-        return fit_scales(self.hamiltonian, wells, free_axes)
-
-    def _propagation_scales(self, wells: np.ndarray) -> Scales:
-        """The cloud is as wide as diffusion makes it, or as the potential lets it be."""
-        propagate = self.settings.propagate
-        if propagate is None:
-            raise InputError("propagate: is missing. Add [propagate] with start = [...] and time = ....")
-        fitted = fit_scales(self.hamiltonian, wells, ())
-        widths = np.sqrt(propagate.time / self.frame.cartesian_masses)[:, None]
-        frequencies = np.maximum(fitted.frequencies, 1 / propagate.time)
-        return replace(
-            fitted, centres=np.reshape(propagate.start, (-1, 1)), widths=widths, frequencies=frequencies
-        )
-
-    def _check_action(self) -> None:
-        hamiltonian, system = self.hamiltonian, self.settings.system
         on_a_line = hamiltonian.contacts if (system.dimensions, system.interaction) == (1, "coulomb") else []
-        if on_a_line and self.line_average:
+        if on_a_line and self.settings.method.action == "semiclassical":
             raise InputError(
                 'method.action: the line average of 1/|x| is infinite in one dimension. Use "auto".'
             )
-
-    def _check_state(self) -> None:
-        if state.nodeless(self.demands):
-            return
-        for index, group in enumerate(self.settings.system.particles):
-            if group.exchange and group.count > 2:
-                raise InputError(
-                    f"system.particles[{index}].count: more than two identical bosons are beyond this "
-                    "method, except in the nodeless ground state. Remove the odd parity or the "
-                    "antisymmetric pair."
-                )
-        for axis in (AXES[axis] for axis in self.scales.free_axes):
-            if axis in self.settings.state.parity:
-                raise InputError(
-                    f"state.parity.{axis}: the centre of mass moves freely along {axis} and would take up "
-                    "this parity at no cost. Remove it, or write the problem in relative coordinates."
-                )
-
-    def _read_trial(self) -> Field | None:
-        """The trial function with the state's symmetry. Its own parities narrow what the config left open."""
-        assert self.settings.trial
-        typed = trial.generic(trial.read_trial(self.settings.trial, self.scales), self.settings.trial)
-        psi = trial.projected(typed, [(demand.flips, demand.sign) for demand in self.demands], self.probes)
-        if psi is None:
-            return None
-        if psi.expression != typed.expression:
-            self.notes.append("The trial function was projected onto the symmetry of the state.")
-        parities = []
-        for index, axis in enumerate(AXES[: self.frame.dimensions]):
-            flips = bits_of(self.frame.along(index))
-            is_open = axis not in self.settings.state.parity and index not in self.scales.free_axes
-            sign = trial.character(psi, flips, self.probes)
-            if is_open and sign and trial.character(self.hamiltonian.exact, flips, self.probes) > 0:
-                parities.append((axis, Demand(flips, sign, f"the parity in {axis} of trial.psi")))
-        demands = [demand for _, demand in parities]
-        if parities and not state.nodeless(self.demands + demands):
-            listed = ", ".join(f"{axis} {'even' if demand.sign > 0 else 'odd'}" for axis, demand in parities)
-            self.notes.append(f"The trial function's parity narrows the choice of state to {listed}.")
-        self.demands += demands
-        return psi
 
     def _contenders(self) -> list[int]:
         sectors, labels = self.sectors, self.open_classes

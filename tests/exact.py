@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 from scipy.sparse.linalg import eigsh
 
-MEV = 1 / 27211.386246
+MEV, KELVIN = 1 / 27211.386246, 1 / 315775.025
 
 ENERGIES = {
     "ortho_helium": -2.175229378,
@@ -29,6 +29,19 @@ ENERGIES = {
     "hookes_atom": 1.25,
     "mos2_exciton": -0.0203966,
 }
+# Of the configs in tests/fixtures/cases.
+CASES = {
+    "box": 1.231958,
+    "hard_core": 1.615936,
+    "hard_spheres": 3.034915,
+    "narrow_barrier": 1.733063,
+    "unitary_pair": 2.014574,
+    "helium_trimer": -0.1264 * KELVIN,
+    "muonic_molecule": -112.973,
+    "h2_triplet_pasted": -0.8971,
+}
+HELIUM_TETRAMER = -0.55898 * KELVIN
+ARGON_13_BOUND = -38.58  # of a correlated Gaussian about the icosahedron
 UNTILTED = {"double_well": -0.29952137, "mexican_hat": -0.19866262}
 SYMMETRIC_SHARE = {"double_well": 0.5376, "mexican_hat": 0.606}
 DOUBLE_WELL_ODD = 0.04637108
@@ -36,16 +49,20 @@ DOUBLE_WELL_MOMENTS = {"x": -1.567792, "x_squared": 2.769698}
 H2_TRIPLET = (-0.7845, -0.7840)
 
 
-def on_grid(potential, masses, half_width, points, states=1):
-    """Energies, the grid, and wave functions of shape (states, points, ...), in a sinc basis."""
+def sinc_grid(half_width, points, mass):
+    """The grid, and the kinetic energy on it."""
     spacing = 2 * half_width / points
-    grid = (np.arange(points) + 0.5) * spacing - half_width
     gap = np.subtract.outer(np.arange(points), np.arange(points))
     second = np.where(gap == 0, np.pi**2 / 3, 2 * (-1.0) ** gap / np.maximum(gap**2, 1)) / spacing**2
+    return (np.arange(points) + 0.5) * spacing - half_width, second / (2 * mass)
+
+
+def on_grid(potential, masses, half_width, points, states=1):
+    """Energies, the grid, and wave functions of shape (states, points, ...), in a sinc basis."""
+    grid, unit = sinc_grid(half_width, points, 1)
     axes = range(len(masses))
     kinetic = sum(
-        reduce(sparse.kron, [second / (2 * masses[i]) if j == i else sparse.eye(points) for j in axes])
-        for i in axes
+        reduce(sparse.kron, [unit / masses[i] if j == i else sparse.eye(points) for j in axes]) for i in axes
     )
     values = potential(*np.meshgrid(*[grid] * len(masses), indexing="ij"))
     matrix = sparse.csr_matrix(kinetic) + sparse.diags(values.ravel())
@@ -123,3 +140,78 @@ def bin_averages(function, edges, samples=6):
     x, y = np.meshgrid(*fine, indexing="ij")
     values = (function(x + 1e-9, y) + function(x - 1e-9, y)) / 2
     return values.reshape(len(edges[0]) - 1, samples, -1, samples).mean(axis=(1, 3))
+
+
+def on_mesh(potential, edges, mass, dimensions=1):
+    """Cell centres, volumes, and the lowest energy and state between `edges`, whose ends reflect."""
+    x, volumes = (edges[1:] + edges[:-1]) / 2, np.diff(edges**dimensions) / dimensions
+    flow = edges[1:-1] ** (dimensions - 1) / (2 * mass * np.diff(x))
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    points = x + np.outer(nodes / 2, np.diff(edges))
+    means = np.average(potential(points), axis=0, weights=weights[:, None] * points ** (dimensions - 1))
+    diagonal = np.pad(flow, (0, 1)) + np.pad(flow, (1, 0)) + means * volumes
+
+    def solver(shift):
+        return linalg.lapack.dpttrf(diagonal - shift * volumes, -flow)
+
+    low, high = np.arcsinh([means.min() * 1e9 - 1, (diagonal / volumes).min() * 1e9])
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (low, middle) if solver(np.sinh(middle) / 1e9)[2] else (middle, high)
+    energy, psi = np.sinh(low) / 1e9, np.ones(len(x))
+    for _ in range(3):
+        psi = linalg.lapack.dpttrs(*solver(energy - 1e-7 * abs(energy) - 1e-12)[:2], volumes * psi)[0]
+        psi /= psi.max()
+    return x, volumes, energy, psi
+
+
+def graded_edges(low, high, marks, cells=4000, finest=1e-7):
+    """Edges that crowd towards each of `marks`, which are among them."""
+    ends, edges = np.unique(np.clip([low, high, *marks], low, high)), []
+    for a, b in itertools.pairwise(ends):
+        scale, half = finest * (high - low), (b - a) / 2
+        guide = np.append(0, np.geomspace(min(scale, half) / 100, half, 2000))
+        count = np.log1p(guide / scale) / 16 + guide / (high - low) * 4
+        side = np.interp(np.linspace(0, count[-1], 3 + int(cells * count[-1])), count, guide)
+        edges += [a + side[:-1], b - side[::-1]]
+    return np.unique(np.concatenate(edges))
+
+
+def with_channels(coupling, edges, mass, dimensions, lower_bound):
+    """The lowest energy when coupling(x) gives (len(x), n, n) matrices between n channels."""
+    x, volumes = (edges[1:] + edges[:-1]) / 2, np.diff(edges**dimensions) / dimensions
+    flow = edges[1:-1] ** (dimensions - 1) / (2 * mass * np.diff(x))
+    nodes = np.polynomial.legendre.leggauss(2)[0]
+    blocks = sum(coupling(x + node / 2 * np.diff(edges)) for node in nodes) / 2 * volumes[:, None, None]
+    count = blocks.shape[1]
+    band = np.zeros((count + 1, len(x), count))
+    for below in range(count):
+        band[below, :, : count - below] = np.diagonal(blocks, -below, 1, 2)
+    band[0] += (np.pad(flow, (0, 1)) + np.pad(flow, (1, 0)))[:, None]
+    band[count, :-1] = -flow[:, None]
+    low, high = lower_bound, lower_bound + 100 * max(abs(lower_bound), 1)
+    for _ in range(36):
+        middle, shifted = (low + high) / 2, band.copy()
+        shifted[0] -= middle * volumes[:, None]
+        indefinite = linalg.lapack.dpbtrf(shifted.reshape(count + 1, -1), lower=1)[1]
+        low, high = (low, middle) if indefinite else (middle, high)
+    return low
+
+
+def lowest_levels(potential, edges, mass, count):
+    """On a line, by counting nodes."""
+    x, volumes = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    flow = 1 / (2 * mass * np.diff(x))
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    means = weights / 2 @ potential(x + np.outer(nodes / 2, volumes))
+    diagonal = (np.pad(flow, (0, 1)) + np.pad(flow, (1, 0))) / volumes + means
+    off = -flow / np.sqrt(volumes[1:] * volumes[:-1])
+    return linalg.eigvalsh_tridiagonal(diagonal, off, "i", (0, count - 1), tol=1e-10)
+
+
+def on_plane(potential, half_width, points):
+    """The lowest energy of a unit mass, by finite differences of fourth order."""
+    grid, spacing = np.linspace(-half_width, half_width, points, retstep=True)
+    line = sparse.diags(np.array([1, -16, 30, -16, 1]) / 24 / spacing**2, range(-2, 3), (points, points))
+    values = potential(*np.meshgrid(grid, grid, indexing="ij")).ravel()
+    return eigsh((sparse.kronsum(line, line) + sparse.diags(values)).tocsc(), 1, sigma=values.min())[0][0]

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -13,6 +14,7 @@ import mbda
 from mbda.config.reader import read_settings
 from mbda.problem import Problem
 
+CASES = Path(__file__).parent / "fixtures" / "cases"
 OSCILLATOR = {"dimensions": 1, "potential": "x^2 / 2"}
 
 

@@ -1,91 +1,155 @@
 """The potential in the form that each action steps with."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from mbda.action.core import Core, calibrated_core, contact_profile, with_core
+from mbda.action.rough import RoughTerm
+from mbda.action.scaled import ScaledWeight, scaled_weight
 from mbda.formula.graph import ONE, Expr, apply, substitute, symbol, total
+from mbda.model.assembly import Assembly, Summand, by_shape, components, summand
 from mbda.model.field import Field
-from mbda.model.frame import length, previous
-from mbda.model.hamiltonian import Contact, Hamiltonian, squared
+from mbda.model.frame import length, previous, squared
+from mbda.model.gaussians import Smeared
+from mbda.model.hamiltonian import COUPLING, Contact, Hamiltonian
+from mbda.model.splitting import S
+
+MOST_MENDED = 250  # pairs of charges, whose factors are written out in full
+_CORE, _TABLE, _CEILING = "core", "table", "ceiling"
 
 
-@dataclass(frozen=True)
 class Action:
-    hamiltonian: Hamiltonian
-    name: str
-    time_step: float
+    """How a step of one length weighs the potential. Only "auto" scales the `rough` terms."""
 
-    def stepped(self) -> Field:
+    def __init__(
+        self, hamiltonian: Hamiltonian, name: str, time_step: float, rough: Sequence[RoughTerm] = ()
+    ) -> None:
+        self.hamiltonian, self.name, self.time_step = hamiltonian, name, time_step
+        self.scaled = [term for term in rough if term.scalable and name == "auto"]
+        self._covered = {member for term in self.scaled for member in term.members}
+        self.contacts = [
+            c for c in hamiltonian.contacts if not self.scaled or c.coordinate not in self._covered
+        ]
+        self._vector = components(hamiltonian.system.dimensions)
+
+    @cached_property
+    def potential(self) -> Field:
         """The V of a step's weight exp(-dt V). A semiclassical one also uses the previous position."""
+        hamiltonian = self.hamiltonian
         if self.name == "trotter":
-            return self.hamiltonian.exact
-        if self.name == "semiclassical":
-            return self.hamiltonian.field(
-                self._line_average(self.hamiltonian.smooth)
-                + total(map(self._along_line, self.hamiltonian.contacts))
-            )
-        return self.hamiltonian.field(
-            self.hamiltonian.smooth
-            + total(self._calibrated(contact) for contact in self.hamiltonian.contacts)
-        )
+            return hamiltonian.exact
+        expression, terms = hamiltonian.typed_parts(without=self._covered)
+        expression += hamiltonian.repulsion
+        if self.name == "auto":
+            terms += [*self._tabulated(), *map(self._calibrated, self.contacts)]
+        else:
+            expression = _line_average(expression, hamiltonian.frame.names)
+            averages = {(shape, size): _line_average(shape, _names(size)) for shape, size in by_shape(terms)}
+            terms = [term._replace(shape=averages[term.shape, len(term.vector)]) for term in terms]
+            terms += [hamiltonian.bare(contact)._replace(shape=self._along_line) for contact in self.contacts]
+        return self._field(expression, terms)
 
-    def mending(self) -> Expr:
+    @cached_property
+    def weights(self) -> list[ScaledWeight]:
+        return [scaled_weight(term.lone, term.places, self.time_step) for term in self.scaled]
+
+    @property
+    def unevenness(self) -> float:
+        """That of the scaled weights, of which those between four particles can all act at once."""
+        each = (
+            weight.unevenness * min(len(term.members), 6)
+            for term, weight in zip(self.scaled, self.weights, strict=True)
+        )
+        return max(each, default=0.0)
+
+    def tamed(self, ceilings: Sequence[float] = ()) -> Smeared:
+        """The exact potential, with each scaled term smoothed over a step and cut off at a ceiling."""
+        hamiltonian = self.hamiltonian
+        expression, terms = hamiltonian.typed_parts(without=self._covered)
+        typed = self._field(expression + hamiltonian.repulsion, terms + self._tabulated(ceilings))
+        return Smeared(hamiltonian, typed, self.contacts)
+
+    def mending(self, assembly: Assembly) -> Expr:
         """A factor that turns the sampled state into the true one where two Coulomb charges meet.
 
         Without it, a trial function that lacks a cusp would give the projected energy a bias of order dt^1.5.
         """
         factor = ONE
-        for contact in (
-            self.hamiltonian.contacts
-            if (self.name, self.hamiltonian.system.interaction) == ("auto", "coulomb")
-            else ()
-        ):
+        shape = 1 + symbol("mending") * contact_profile(squared(self._vector), symbol(_CORE))
+        wanted = (self.name, self.hamiltonian.system.interaction) == ("auto", "coulomb")
+        for contact in self.contacts if wanted and len(self.contacts) <= MOST_MENDED else ():
             if core := self._core(contact):
-                profile = contact_profile(
-                    squared(contact.separation), self.hamiltonian.constant("core", core.radius)
-                )
-                factor *= 1 + self.hamiltonian.constant("mending", core.mending) * profile
+                constants = {"mending": core.mending, _CORE: core.radius}
+                factor *= assembly.written_out(Summand(shape, contact.separation, constants))
         return factor
 
-    def _core(self, contact: Contact) -> Core | None:
-        dimensions = self.hamiltonian.system.dimensions
-        impenetrable = dimensions == 1 and self.hamiltonian.system.interaction == "coulomb"
-        if contact.kept_apart or impenetrable:
-            return None
-        return calibrated_core(
-            self.hamiltonian.interaction, contact.coupling, contact.mass, dimensions, self.time_step
+    def _field(self, expression: Expr, terms: list[Summand]) -> Field:
+        return replace(
+            self.hamiltonian.assembly.copy().field(expression, terms),
+            tables=tuple(weight.potential for weight in self.weights),
         )
 
-    def _calibrated(self, contact: Contact) -> Expr:
+    def _tabulated(self, ceilings: Sequence[float] = ()) -> list[Summand]:
+        terms = []
+        for index, (term, weight) in enumerate(zip(self.scaled, self.weights, strict=True)):
+            shape, constants = (
+                apply("tabulated", symbol(_TABLE), S),
+                {_TABLE: float(weight.potential.address)},
+            )
+            if ceilings:
+                shape, constants[_CEILING] = apply("min", shape, symbol(_CEILING)), ceilings[index]
+            terms += [summand(shape, member, constants) for member in term.members]
+        return terms
+
+    def _core(self, contact: Contact) -> Core | None:
+        system = self.hamiltonian.system
+        if contact.kept_apart or (system.dimensions, system.interaction) == (1, "coulomb"):
+            return None
+        interaction = self.hamiltonian.interaction
+        return calibrated_core(interaction, contact.coupling, contact.mass, system.dimensions, self.time_step)
+
+    def _calibrated(self, contact: Contact) -> Summand:
         if (core := self._core(contact)) is None:
             return self.hamiltonian.bare(contact)
-        radius = self.hamiltonian.constant("core", core.radius)
-        shape = with_core(
-            self.hamiltonian.interaction, squared(contact.separation), radius, contact.coupling < 0
-        )
-        return self.hamiltonian.constant("coupling", contact.coupling) * shape
+        constants = {COUPLING: contact.coupling, _CORE: core.radius}
+        return Summand(self._cored[contact.coupling < 0], contact.separation, constants)
 
-    def _between(self, expression: Expr, fraction: float) -> Expr:
-        """`expression` at a fraction of the way from the previous position to the present one."""
-        names = self.hamiltonian.frame.names
+    @cached_property
+    def _cored(self) -> dict[bool, Expr]:
+        interaction, r_squared = self.hamiltonian.interaction, squared(self._vector)
+        return {
+            attractive: symbol(COUPLING) * with_core(interaction, r_squared, symbol(_CORE), attractive)
+            for attractive in (False, True)
+        }
+
+    @cached_property
+    def _along_line(self) -> Expr:
+        hamiltonian, after = self.hamiltonian, self._vector
+        if hamiltonian.system.interaction != "coulomb":
+            return _line_average(hamiltonian.bare(self.contacts[0]).shape, _names(len(after)))
+        before = [symbol(previous(component.name)) for component in after]
+        ends = length(after) + length(before)
+        # The two tiny terms keep a step of length zero, or one through the very centre, finite.
+        step = length([*(a - b for a, b in zip(after, before, strict=True)), 1e-7 * ends])
+        return symbol(COUPLING) * (
+            apply("log", (ends + step) / apply("max", ends - step, 1e-15 * ends)) / step
+        )
+
+
+def _names(count: int) -> list[str]:
+    return [component.name for component in components(count)]
+
+
+def _line_average(expression: Expr, names: Sequence[str]) -> Expr:
+    """Over the straight way from the previous position to the present one."""
+
+    def at(fraction: float) -> Expr:
         return substitute(
             expression, {q: (1 - fraction) * symbol(previous(q)) + fraction * symbol(q) for q in names}
         )
 
-    def _line_average(self, expression: Expr) -> Expr:
-        nodes, weights = np.polynomial.legendre.leggauss(4)
-        return total(
-            float(w) / 2 * self._between(expression, (x + 1) / 2) for x, w in zip(nodes, weights, strict=True)
-        )
-
-    def _along_line(self, contact: Contact) -> Expr:
-        if self.hamiltonian.system.interaction != "coulomb":
-            return self._line_average(self.hamiltonian.bare(contact))
-        after, before = contact.separation, [self._between(component, 0) for component in contact.separation]
-        ends = length(after) + length(before)
-        # The two tiny terms keep a step of length zero, or one through the very centre, finite.
-        step = length([*(a - b for a, b in zip(after, before, strict=True)), 1e-7 * ends])
-        average = apply("log", (ends + step) / apply("max", ends - step, 1e-15 * ends)) / step
-        return self.hamiltonian.constant("coupling", contact.coupling) * average
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    return total(float(w) / 2 * at((x + 1) / 2) for x, w in zip(nodes, weights, strict=True))

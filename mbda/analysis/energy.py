@@ -22,7 +22,7 @@ class EnergyAnalysis:
         self.weights = weights = kept.control_weights(self.memory)
         self.outflow, self.potential = kept.outflow(weights), kept.potential(weights)
         self.quantities = {"growth": kept.growth(weights), "flux": self.outflow.plus(self.potential)}
-        if kept.has_overlap():
+        if kept.has_projection():
             self.quantities["projected"] = kept.projected(weights)
         self.estimators = {name: self._estimate(quantity) for name, quantity in self.quantities.items()}
 

@@ -19,7 +19,7 @@ class Survey(NamedTuple):
     leg: int
     size: float  # the largest mean distance of a particle from the origin or from another
     relaxation_time: float
-    time_step_error: float
+    looseness: float  # the spread of that distance over its mean
     tail: float  # psi at the rim of the cloud, over psi halfway out
 
 

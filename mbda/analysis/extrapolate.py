@@ -39,18 +39,39 @@ def fit_powers(steps: Array, energies: Array, errors: Array, orders: list[float]
     return Fit(float(offset + solution[0]), error, orders, coefficients, chi_squared, freedom, p_value)
 
 
-def orders_of(action: str, charges: bool) -> tuple[float, float]:
-    """The first two powers of dt in an action's error. The cusp at a charge brings half powers."""
-    first = 1 if action == "semiclassical" else 2
-    return first, first + (0.5 if charges else first)
+class Orders(NamedTuple):
+    """The powers of dt that a potential and an action allow."""
+
+    leading: tuple[float, ...]  # any of these, the likeliest first
+    spacing: float  # from one power to the next
+    both: bool = False  # the next power is known to matter
+    levels_off: float = 0.0  # a step below which the energy stops following them
 
 
-def extrapolate(steps: Array, energies: Array, errors: Array, order: float, next_order: float) -> Fit:
-    """Fit the action's leading order, and the next one too if the data demand it and can still test it."""
-    fit = fit_powers(steps, energies, errors, [order])
-    if fit.p_value < 5 * POOR_FIT and len(steps) > 3:
-        return fit_powers(steps, energies, errors, [order, next_order])
-    return fit
+def extrapolate(steps: Array, energies: Array, errors: Array, orders: Orders) -> Fit:
+    """Fit a leading order, and the next one too if the data demand it and can still test it.
+
+    Where the data cannot tell several leading orders apart, the error covers the limits of all.
+    """
+
+    def fits(second: bool) -> list[Fit]:
+        powers = ([first, first + orders.spacing][: 1 + second] for first in orders.leading)
+        return [fit_powers(steps, energies, errors, some) for some in powers]
+
+    found = fits(orders.both and len(steps) > 2)
+    if len(steps) > 3 and max(fit.p_value for fit in found) < 5 * POOR_FIT:
+        found = fits(True)
+    least = min(fit.chi_squared for fit in found)
+    best = next(fit for fit in found if fit.chi_squared <= least + 1)
+    rivals = [fit for fit in found if fit.chi_squared <= least + 4]
+    error = max(math.hypot(fit.error, (fit.energy - best.energy) / 2) for fit in rivals)
+    unknown = float(best.at(np.array([orders.levels_off]))[0]) - best.energy
+    return best._replace(error=math.hypot(error, unknown))
+
+
+def refitted(steps: Array, energies: Array, errors: Array) -> Fit:
+    """For data that reject the expected orders: the fit of whichever half-integer order they support."""
+    return extrapolate(steps, energies, errors, Orders((2, 1.5, 1, 0.5), 0.5))
 
 
 def observed_order(steps: Array, energies: Array, errors: Array) -> tuple[float, float] | None:

@@ -24,6 +24,7 @@ class Series:
     steps_per_leg: int
     reference_energy: float
     guided: bool
+    projects: bool = True  # whether the overlap with H times the trial function is complete
 
     def __len__(self) -> int:
         return max(0, len(self.columns["importance"]) - 1)
@@ -50,6 +51,9 @@ class Series:
 
     def has_overlap(self) -> bool:
         return self.guided and abs(self["overlap"].sum()) > WEAKEST_SIGNAL * self["importance"].sum()
+
+    def has_projection(self) -> bool:
+        return self.projects and self.has_overlap()
 
     def has_signal(self) -> bool:
         return self.has_overlap() or self.mean_sign() > WEAKEST_SIGNAL
@@ -92,18 +96,14 @@ class Series:
         return ratio(weights * self["local_energy"], weights * self["overlap"])
 
     def energy(self, weights: Array | float = 1.0) -> Linear:
-        return self.projected(weights) if self.has_overlap() else self.growth(weights)
+        return self.projected(weights) if self.has_projection() else self.growth(weights)
 
     def trace(self) -> Array:
         """The energy leg by leg, for plots."""
         with np.errstate(all="ignore"):
-            if len(self) and self.has_overlap():
+            if len(self) and self.has_projection():
                 return self["local_energy"] / self["overlap"]
             return self.reference_energy - np.log(np.divide(*self._growth_terms())) / self.leg_time
-
-    def local_energy_spread(self, walkers: int) -> float:
-        """Roughly the standard deviation of one walker's local energy, from the jitter between legs."""
-        return float(np.median(np.abs(np.diff(self.trace()))) * walkers**0.5) if len(self) > 1 else math.nan
 
     def sign_decay_rate(self) -> float:
         """Minus the slope of the logarithm of the mean sign, over up to 16 stretches of the series."""

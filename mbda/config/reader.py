@@ -3,37 +3,33 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import fields, replace
-from itertools import combinations
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from mbda.config.functions import definitions_of, read_functions
 from mbda.config.settings import (
     AXES,
     Histogram,
     Method,
-    Nucleus,
     Output,
-    Particles,
     Propagate,
     Run,
     Settings,
     State,
     System,
     Trial,
+    keys_of,
 )
 from mbda.config.source import overridden, read_tables
+from mbda.config.system import read_system, with_formulas
 from mbda.config.units import find_unit, unit_names
-from mbda.config.values import Entry
+from mbda.config.values import Entry, Vocabulary
 from mbda.errors import InputError, suggestion
 from mbda.formula.parser import NAME
 
 Config: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 
-MAX_PARTICLES = 20
-MAX_NUCLEI = 100
-MAX_CHARGED_PAIRS = 250
 MAX_WALKERS = 2_000_000_000
 MAX_HISTOGRAMS = 20
 MAX_OBSERVABLES = 100
@@ -42,12 +38,8 @@ DEFAULT_WALKERS = 20_000
 DEFAULT_BINS = {1: 100, 2: 64, 3: 32}
 
 
-def _keys(section: type) -> list[str]:
-    return [entry.name for entry in fields(section)]
-
-
 _SECTIONS = {"system": System, "state": State, "method": Method, "trial": Trial, "run": Run, "output": Output}
-_HOMES = {key: name for name, section in _SECTIONS.items() for key in _keys(section)}
+_HOMES = {key: name for name, section in _SECTIONS.items() for key in keys_of(section)}
 
 
 def read_settings(config: Config, overrides: Mapping[str, Any] | None = None) -> Settings:
@@ -75,29 +67,32 @@ def read_settings(config: Config, overrides: Mapping[str, Any] | None = None) ->
 
 def _settings(tables: Mapping[str, Any]) -> Settings:
     parameters: dict[str, float] = {}
-    root = Entry(tables, "", parameters).table(_keys(Settings), _HOMES)
+    root = Entry(tables, "", parameters).table(keys_of(Settings), _HOMES)
     for name, section in _SECTIONS.items():
-        root[name].table(_keys(section), _HOMES)
+        root[name].table(keys_of(section), _HOMES)
     if root["system"].absent:
         root["system"].fail("is missing. Every config needs a [system]; `mbda init` lists examples.")
     for name in root["parameters"].names():
         parameters[name] = root["parameters"][name].number(None)
 
-    system = _system(root["system"])
-    _check_parameter_names(root["parameters"], taken=list(system.variables()))
-    names = [*system.variables(), *parameters]
-    if isinstance(system.potential, str):
-        system = replace(system, potential=root["system"]["potential"].formula(names))
+    system = read_system(root["system"])
+    variables = system.variables()
+    for name in parameters:
+        root["parameters"][name].symbol(name, variables)
+    functions = read_functions(root["functions"], {*variables, *parameters})
+    constants = Vocabulary(parameters, definitions_of(functions, parameters))
+    system, names = with_formulas(system, root["system"], constants), constants.plus(variables)
     parity = root["state"]["parity"].table(list(AXES[: system.dimensions]))
     observables = root["observables"]
     return Settings(
         title=root["title"].otherwise("").label(),
         system=system,
         parameters=parameters,
+        functions=functions,
         state=State({axis: parity[axis].choice("even", "odd") for axis in sorted(parity.names())}),
         method=_method(root["method"]),
         trial=_trial(root["trial"], names) if root["trial"].names() else None,
-        run=_run(root["run"]),
+        run=_run(root["run"], system),
         observables={
             _name(observables[name], name): observables[name].formula(names)
             for name in observables.names(MAX_OBSERVABLES)
@@ -107,76 +102,10 @@ def _settings(tables: Mapping[str, Any]) -> Settings:
     )
 
 
-def _check_parameter_names(table: Entry, taken: list[str]) -> None:
-    for name in table.names():
-        if not re.fullmatch(NAME, name):
-            table[name].fail("a parameter's name must be a letter followed by letters, digits or _.")
-        if name in (*taken, "pi"):
-            table[name].fail("this name already has a meaning in formulas. Choose another.")
-
-
 def _name(entry: Entry, name: str) -> str:
     if not re.fullmatch(r"[^/.]{1,64}", name) or not name.isprintable() or not name.strip():
         entry.fail("a name must have 1 to 64 printable characters, without '/' or '.'.")
     return name
-
-
-def _point(entry: Entry, dimensions: int) -> tuple[float, ...]:
-    return tuple(coordinate.number("length") for coordinate in entry.exactly(dimensions, "dimension"))
-
-
-def _system(table: Entry) -> System:
-    dimensions = table["dimensions"].otherwise(3).integer(1, 3)
-    particles = tuple(map(_particles, table["particles"].otherwise([{}]).items(MAX_PARTICLES)))
-    count = sum(group.count for group in particles)
-    if not 1 <= count <= MAX_PARTICLES:
-        table["particles"].fail(
-            f"has {count} particles; there must be 1, up to the limit of {MAX_PARTICLES}."
-        )
-
-    nuclei = tuple(
-        Nucleus(entry["charge"].number(), _point(entry["position"].otherwise([0] * dimensions), dimensions))
-        for entry in (entry.table(_keys(Nucleus)) for entry in table["nuclei"].items(MAX_NUCLEI))
-    )
-    for (i, a), (j, b) in combinations(enumerate(nuclei), 2):
-        if math.dist(a.position, b.position) < 1e-8:
-            table["nuclei"].fail(f"entries {i} and {j} coincide. Move one, or merge them into one charge.")
-
-    charged = sum(group.count for group in particles if group.charge)
-    if (pairs := math.comb(charged, 2) + charged * len(nuclei)) > MAX_CHARGED_PAIRS:
-        table["nuclei"].fail(
-            f"with the particles, these make {pairs} pairs of charges; the limit is {MAX_CHARGED_PAIRS}."
-        )
-
-    interaction = table["interaction"].choice("coulomb", "keldysh")
-    screening = table["screening_length"]
-    if interaction == "coulomb" and not screening.absent:
-        screening.fail('has no effect on the Coulomb interaction. Remove it, or set interaction = "keldysh".')
-    potential = table["potential"]
-    return System(
-        dimensions=dimensions,
-        particles=particles,
-        nuclei=nuclei,
-        potential=potential.value if potential.absent or callable(potential.value) else potential.text(),
-        interaction=interaction,
-        screening_length=screening.positive("length") if interaction == "keldysh" else None,
-        dielectric=table["dielectric"].otherwise(1).positive(),
-    )
-
-
-def _particles(table: Entry) -> Particles:
-    table.table(_keys(Particles))
-    count = table["count"].otherwise(1).integer(1, MAX_PARTICLES)
-    exchange = table["exchange"].choice("none", "symmetric", "antisymmetric")
-    if exchange == "antisymmetric" and count > 2:
-        table["count"].fail(
-            f"{count} fermions in one antisymmetric group are beyond this method, whose mirrors exchange "
-            "two particles. Groups of two (such as one pair per spin) are the most it can do."
-        )
-    if exchange != "none" and count == 1:
-        table["exchange"].fail("needs identical particles to exchange. Set count = 2, or remove it.")
-    mass, charge = table["mass"].otherwise(1).positive("mass"), table["charge"].otherwise(0).number()
-    return Particles(count, mass, charge, None if exchange == "none" else exchange)
 
 
 def _method(table: Entry) -> Method:
@@ -188,16 +117,18 @@ def _method(table: Entry) -> Method:
     )
 
 
-def _trial(table: Entry, names: list[str]) -> Trial:
+def _trial(table: Entry, names: Vocabulary) -> Trial:
     own = table["parameters"]
-    _check_parameter_names(own, taken=names)
-    parameters = {name: own[name].number(None) for name in own.names(100)}
+    parameters = {
+        own[name].symbol(name, {*names.names, *names.functions}): own[name].number(None)
+        for name in own.names(100)
+    }
     if table["optimize"].flag() and not parameters:
         table["optimize"].fail("there is nothing to tune. Name the free constants in trial.parameters.")
-    return Trial(table["psi"].formula([*names, *parameters]), parameters, table["optimize"].flag())
+    return Trial(table["psi"].formula(names.plus(parameters)), parameters, table["optimize"].flag())
 
 
-def _run(table: Entry) -> Run:
+def _run(table: Entry, system: System) -> Run:
     equilibration, steps, seed = table["equilibration"], table["steps_per_leg"], table["seed"]
     if not equilibration.automatic and equilibration.number() < 0:
         equilibration.expected('an imaginary time of 0 or more, or "auto"')
@@ -211,6 +142,7 @@ def _run(table: Entry) -> Run:
         max_seconds=table["max_seconds"].optional(),
         projection_time=table["projection_time"].optional(),
         seed=None if seed.automatic else seed.integer(0, 2**63 - 1),
+        start=None if table["start"].automatic else _positions(table["start"], system),
     )
 
 
@@ -222,7 +154,7 @@ def energy_unit(entry: Entry) -> str:
     return unit.name
 
 
-def _output(table: Entry, names: list[str]) -> Output:
+def _output(table: Entry, names: Vocabulary) -> Output:
     histograms = tuple(_histogram(entry, names) for entry in table["histograms"].items(MAX_HISTOGRAMS))
     if len({histogram.name for histogram in histograms}) < len(histograms):
         table["histograms"].fail("two histograms have the same name. Give each its own.")
@@ -237,8 +169,8 @@ def _output(table: Entry, names: list[str]) -> Output:
     )
 
 
-def _histogram(table: Entry, names: list[str]) -> Histogram:
-    table.table(_keys(Histogram))
+def _histogram(table: Entry, names: Vocabulary) -> Histogram:
+    table.table(keys_of(Histogram))
     axes = tuple(axis.formula(names) for axis in table["axes"].items(3))
     if not axes:
         table["axes"].fail('needs one to three formulas, such as ["r1", "r2"].')
@@ -266,8 +198,11 @@ def _interval(entry: Entry) -> tuple[float, float]:
 
 
 def _propagate(table: Entry, system: System) -> Propagate:
-    table.table(_keys(Propagate))
-    start = table["start"]
-    flat = system.count == 1 and len(start.items(1000)) > 1
-    points = [start] if flat else start.exactly(system.count, "particle")
-    return Propagate(tuple(_point(point, system.dimensions) for point in points), table["time"].positive())
+    table.table(keys_of(Propagate))
+    return Propagate(_positions(table["start"], system), table["time"].positive())
+
+
+def _positions(entry: Entry, system: System) -> tuple[tuple[float, ...], ...]:
+    flat = system.count == 1 and len(entry.items(1000)) > 1
+    points = [entry] if flat else entry.exactly(system.count, "particle")
+    return tuple(point.point(system.dimensions) for point in points)

@@ -14,12 +14,31 @@ class Particles:
     mass: float = 1.0
     charge: float = 0.0
     exchange: str | None = None
+    name: str | None = None
 
 
 @dataclass(frozen=True)
 class Nucleus:
     charge: float
     position: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class External:
+    potential: str
+    on: tuple[str, ...] | None = None  # the names of particles; None for all
+
+
+@dataclass(frozen=True)
+class Pair:
+    potential: str
+    between: tuple[str, ...] | None = None  # two names; None for every pair
+
+
+@dataclass(frozen=True)
+class Function:
+    of: tuple[str, ...]
+    formula: str
 
 
 @dataclass(frozen=True)
@@ -31,6 +50,8 @@ class System:
     interaction: str
     screening_length: float | None
     dielectric: float
+    external: tuple[External, ...] | None = None
+    pair: tuple[Pair, ...] | None = None
 
     @property
     def count(self) -> int:
@@ -82,6 +103,7 @@ class Run:
     max_seconds: float | None
     projection_time: float | None
     seed: int | None
+    start: tuple[tuple[float, ...], ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -119,6 +141,7 @@ class Settings:
     propagate: Propagate | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
     observables: Mapping[str, str] = field(default_factory=dict)
+    functions: Mapping[str, Function] = field(default_factory=dict)
 
     @property
     def forward_walking(self) -> bool:
@@ -143,3 +166,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items() if entry is not None}
     return [_plain(entry) for entry in value] if isinstance(value, tuple) else value
+
+
+def keys_of(section: type) -> list[str]:
+    return [entry.name for entry in fields(section)]

@@ -3,18 +3,28 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from mbda.config.units import find_unit, unit_names
 from mbda.errors import InputError, suggestion
 from mbda.formula.evaluate import evaluate
-from mbda.formula.parser import TYPOGRAPHY, parse
+from mbda.formula.parser import NAME, TYPOGRAPHY, Definitions, parse
 
 LARGEST, SMALLEST = 1e30, 1e-30  # squares and products of settings then stay finite
+
+
+class Vocabulary(NamedTuple):
+    """What a formula may use, beside the built-in functions."""
+
+    names: Collection[str]
+    functions: Definitions
+
+    def plus(self, names: Iterable[str]) -> "Vocabulary":
+        return Vocabulary(dict.fromkeys([*names, *self.names]), self.functions)
 
 
 class Entry:
@@ -89,9 +99,20 @@ class Entry:
         shown = (c if unicodedata.category(c) not in ("Cc", "Cs") else " " for c in self.text()[:300])
         return " ".join("".join(shown).split())
 
-    def formula(self, names: Collection[str]) -> str:
-        parse(self.text(), names, self.key)
+    def formula(self, vocabulary: "Vocabulary") -> str:
+        parse(self.text(), vocabulary.names, self.key, vocabulary.functions)
         return self.text().translate(TYPOGRAPHY).strip()
+
+    def symbol(self, name: str, taken: Collection[str]) -> str:
+        """`name`, once it is known to be free for use in formulas."""
+        if not re.fullmatch(NAME, name):
+            self.fail("a name in formulas must be a letter followed by letters, digits or _.")
+        if name in taken or name == "pi":
+            self.fail("this name already has a meaning in formulas. Choose another.")
+        return name
+
+    def point(self, dimensions: int) -> tuple[float, ...]:
+        return tuple(coordinate.number("length") for coordinate in self.exactly(dimensions, "dimension"))
 
     def flag(self) -> bool:
         if isinstance(self.value, str) and self.value.lower() in ("true", "false"):

@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 
 from mbda.diagnosis.caution import Caution
+from mbda.diagnosis.time_step import structure_cautions
 from mbda.problem import Problem
+
+SOLID = 0.15  # the width of a particle over its spacing, below which a cluster keeps its shape
 
 UNUSABLE_TRIAL = Caution(
     "trial",
@@ -14,14 +17,16 @@ UNUSABLE_TRIAL = Caution(
 
 
 def setup_cautions(problem: Problem) -> Iterator[Caution]:
-    yield from _terrain(problem)
-    yield from _charges(problem)
+    faults = [*_terrain(problem), *_terms(problem)]
+    yield from dict.fromkeys(faults)
+    if not (faults or problem.propagating):
+        yield from structure_cautions(problem)
     if problem.settings.trial and not (problem.psi or problem.propagating):
         yield UNUSABLE_TRIAL
 
 
 def _terrain(problem: Problem) -> Iterator[Caution]:
-    terrain = problem.terrain
+    terrain = problem.landscape.terrain
     if terrain.abyss:
         yield Caution(
             "no_bottom",
@@ -32,24 +37,37 @@ def _terrain(problem: Problem) -> Iterator[Caution]:
     if terrain.pole:
         yield Caution(
             "singularity",
-            f"system.potential has an attractive singularity at {terrain.pole}, where the step's weight has "
-            "no finite mean and the energy cannot be trusted.",
-            "Write Coulomb attraction with system.nuclei and the particles' charges, which is calibrated, "
-            "and keep only the finite remainder in the formula.",
+            f"The potential has an attractive singularity at {terrain.pole}, where the step's weight has no "
+            "finite mean, so the energy cannot be trusted.",
+            "Write it as a term in one distance, which is weighed exactly, plus a finite remainder.",
         )
-
-
-def _charges(problem: Problem) -> Iterator[Caution]:
-    hamiltonian, system = problem.hamiltonian, problem.settings.system
-    on_a_line = hamiltonian.contacts if (system.dimensions, system.interaction) == (1, "coulomb") else []
-    if not all(contact.kept_apart for contact in on_a_line):
+    isomers = problem.landscape.isomers
+    if isomers and not isomers.confirmed and problem.scales.widths.max() < SOLID * isomers.spacing:
         yield Caution(
-            "singularity",
-            "Coulomb repulsion in one dimension is an impenetrable wall, which walkers step across at any "
-            "time step.",
-            'Make the pair "antisymmetric", which has the same energy, or soften the repulsion.',
+            "start",
+            "Independent searches for the lowest arrangement of the particles did not agree, and walkers "
+            "cannot leave the one they start in. A lower isomer may exist.",
+            "" if problem.settings.run.start else "Give the lowest known structure as run.start.",
         )
-    if hamiltonian.coulomb_energy and problem.settings.method.action == "trotter":
+
+
+def _terms(problem: Problem) -> Iterator[Caution]:
+    for term in problem.landscape.rough:
+        profile, name = term.bare, problem.frame.name_of(term.members[0])
+        if (place := term.lone.collapse()) is not None:
+            yield Caution(
+                "singularity",
+                f"Where {name} is {place:.4g}, the attraction is so singular that there is no lowest state.",
+                "Cut it off, or add a hard core with wall(...).",
+            )
+        elif not problem.action.scaled and (poles := [pole for pole in profile.poles() if pole.strength < 0]):
+            yield Caution(
+                "singularity",
+                f"Under this action the weight of the attraction where {name} is {poles[0].place:.4g} has no "
+                "finite mean, so the energy cannot be trusted.",
+                "Start a new run." if problem.action.name == "auto" else 'Use method.action = "auto".',
+            )
+    if problem.hamiltonian.coulomb_energy and problem.action.name == "trotter":
         yield Caution(
             "singularity",
             "The plain Trotter weight of a Coulomb attraction has no finite mean, so this energy cannot be "

@@ -5,19 +5,32 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mbda.analysis.energy import EnergyAnalysis
+from mbda.analysis.energy import ALARM, EnergyAnalysis
 from mbda.diagnosis.caution import Caution
 from mbda.model.field import difference
 from mbda.planning.plan import Plan
+from mbda.problem import Problem
 from mbda.sampling.simulation import Simulation
 from mbda.symmetry.group import generators_of
+from mbda.symmetry.state import nodeless
 
 HEAVIEST_TAIL = 0.4  # atoms and molecules with a fair trial function have about 0.2
 
 
 def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
     walk = simulation.population.walk
-    if simulation.is_spreading():
+    escapes = walk.problem.scales.allows_escape
+    if escapes and simulation.has_fallen_apart():
+        yield Caution(
+            "spreading",
+            f"The cloud has fallen apart: its particles are {simulation.surveys[-1].size:.3g} bohr apart, "
+            "far beyond their reach, so the energy is that of fragments. Either nothing binds them, or the "
+            "walkers have not found the bound state.",
+            "Start them closer together."
+            if walk.problem.settings.run.start
+            else "If you know where that lies, give it as run.start.",
+        )
+    elif escapes and simulation.is_spreading():
         yield Caution(
             "spreading",
             "The cloud of walkers is still spreading. Either there is no bound state of this symmetry, and "
@@ -25,7 +38,7 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
         )
     # A trial function holds the cloud together even when nothing else does.
     tail = float(np.median([survey.tail for survey in simulation.surveys[-7:]]))
-    if walk.psi and tail > HEAVIEST_TAIL and walk.problem.scales.allows_escape():
+    if walk.psi and tail > HEAVIEST_TAIL and escapes:
         yield Caution(
             "tail",
             "The wave function has not fallen off at the farthest points that the trial function lets "
@@ -54,13 +67,32 @@ def _symmetry(simulation: Simulation) -> Iterator[Caution]:
             return
 
 
-def class_cautions(analysis: EnergyAnalysis, plan: Plan) -> Iterator[Caution]:
+def bound_cautions(analysis: EnergyAnalysis, problem: Problem) -> Iterator[Caution]:
+    """A step's energy is never above that of any function in the potential that it steps with."""
+    if not nodeless(problem.demands) or problem.line_average:
+        return
+    growth, bound = analysis.estimators["growth"], problem.variational_bound
+    if growth.mean - ALARM * growth.error > bound:
+        yield Caution(
+            "bound",
+            f"The energy lies above {bound:.6g} Ha, which a simple Gaussian shows that the ground state "
+            "cannot. The walkers are held in a higher well, or have not come down yet.",
+            "Remove run.start, to begin in the lowest well found."
+            if problem.settings.run.start
+            else "Raise run.equilibration and run.walkers.",
+        )
+
+
+def class_cautions(analysis: EnergyAnalysis, problem: Problem, plan: Plan) -> Iterator[Caution]:
+    left_open = len(problem.settings.state.parity) < problem.frame.dimensions
     for name, advantage in plan.rivals:
         if advantage is None or advantage > analysis.best.error:
             yield Caution(
                 "class",
                 f"Another class could not be ruled out as the lowest: {name}.",
-                "Set state.parity to each in turn, and compare the energies.",
+                "Set state.parity to each in turn, and compare the energies."
+                if left_open and all(map(problem.frame.placement.keeps, range(problem.frame.dimensions)))
+                else "Give a trial function with the symmetry of each in turn, and compare the energies.",
             )
     if (count := len(plan.classes)) > 1:
         # A higher class loses share at the rate of its gap, and raises the energy by the share it loses.

@@ -18,7 +18,9 @@ NOT_EQUILIBRATED = Caution(
 )
 
 
-def statistical_cautions(analysis: EnergyAnalysis, time_step_error: float) -> Iterator[Caution]:
+def statistical_cautions(
+    analysis: EnergyAnalysis, time_step_error: float, escapes: bool
+) -> Iterator[Caution]:
     kept, best = analysis.kept, analysis.best
     needed = max(SHORTEST_RUN * analysis.tau, FEWEST_LEGS)
     if len(kept) < needed:
@@ -26,7 +28,7 @@ def statistical_cautions(analysis: EnergyAnalysis, time_step_error: float) -> It
             "too_short",
             f"The run is too short for a reliable error bar: it sampled for {len(kept) * kept.leg_time:.3g}, "
             f"and needs {needed * kept.leg_time:.3g} or more.",
-            "Raise run.duration and --resume.",
+            "Give it more time (run.duration, run.max_seconds) and --resume.",
         )
     elif not math.isfinite(best.mean + best.error):
         yield Caution("sign", "The walkers' amplitudes cancel, so the energy is undefined.")
@@ -34,7 +36,7 @@ def statistical_cautions(analysis: EnergyAnalysis, time_step_error: float) -> It
         yield Caution(
             "drift",
             f"The energy is still drifting: its start and end differ by {sigmas:.0f} errors.",
-            "Raise run.equilibration. If the drift persists, there may be no bound state.",
+            "Raise run.equilibration." + " If the drift persists, there may be no bound state." * escapes,
         )
     yield from _population(analysis)
     if kept.guided and not kept.has_overlap():
@@ -59,7 +61,7 @@ def _disagreement(analysis: EnergyAnalysis, time_step_error: float) -> Iterator[
         yield Caution(
             "estimators",
             f"The growth and {other} estimators disagree, by {abs(growth.mean - second.mean):.2g}. The time "
-            "step may be too large, or the trial function may have a kink.",
+            f"step may be too large{', or the trial function may have a kink' * analysis.kept.guided}.",
             "Try `mbda converge`.",
         )
 
@@ -72,8 +74,8 @@ def _population(analysis: EnergyAnalysis) -> Iterator[Caution]:
             "collapse",
             f"The population collapsed: at one point only {evenness.min():.2%} of the walkers carried "
             "weight.",
-            "Lower run.time_step, and check the potential for a singularity and the trial function for a "
-            "tail that falls too fast.",
+            f"Lower run.{'steps_per_leg' if kept.steps_per_leg > 1 else 'time_step'}, or raise run.walkers."
+            + " A trial function whose tail falls too fast does this too." * kept.guided,
         )
     cut_short = analysis.memory < min(MEMORY * analysis.tau / 2, len(kept) // 4)
     significant = abs(remaining.mean) > max(ALARM * remaining.error, best.error, 1e-12 * abs(best.mean))
@@ -81,6 +83,6 @@ def _population(analysis: EnergyAnalysis) -> Iterator[Caution]:
         yield Caution(
             "population",
             "There are too few walkers for the population-control bias to be removed, so the energy may be "
-            "too high by more than its error.",
+            "off by more than its error.",
             "Raise run.walkers.",
         )

@@ -1,19 +1,49 @@
 """The warnings with which a run ends early."""
 
 from mbda.diagnosis.caution import Caution
+from mbda.diagnosis.setup import setup_cautions
+from mbda.errors import RunError
+from mbda.problem import Problem
+from mbda.sampling.population import Collapse
 from mbda.sampling.simulation import Simulation
 
 
+def failure(error: RunError, problem: Problem) -> Caution:
+    if not isinstance(error, Collapse):
+        return Caution("failure", str(error))
+    if fault := next((c for c in setup_cautions(problem) if c.kind in ("no_bottom", "singularity")), None):
+        return Caution("failure", str(error), fault.finding)
+    if error.vanished and (problem.landscape.rough or problem.search.at(problem.time_step).jagged):
+        verb = "Move run.start to" if problem.settings.run.start else "Give as run.start"
+        return Caution("failure", str(error), f"{verb} a place that no wall forbids.")
+    return Caution("failure", str(error), "Lower run.time_step.")
+
+
 def sign_decayed(simulation: Simulation) -> Caution:
+    walk = simulation.population.walk
+    problem = walk.problem
+    untried = {
+        'method.scheme = "averaged"': problem.scheme != "averaged",
+        'method.mirrors = "full"': problem.sectors.mirrors != "full" and not problem.scales.free_axes,
+        "a trial function": walk.psi is None,
+    }
+    advice = " or ".join(name for name, helps in untried.items() if helps)
     return Caution(
         "sign",
         f"The sign has decayed: by imaginary time {simulation.legs * simulation.leg_time:.3g} the walkers' "
         "amplitudes cancel, and going on would add only noise.",
-        'Use more walkers for a shorter time, with method.scheme = "averaged" and mirrors = "full".',
+        f"Use more walkers for a shorter time{', or ' * bool(advice)}{advice}.",
     )
 
 
 def never_settled(simulation: Simulation) -> Caution:
+    if not simulation.population.walk.problem.scales.allows_escape:
+        return Caution(
+            "not_equilibrated",
+            "The walkers never settled: the system has a motion that is thousands of times slower than its "
+            "fastest.",
+            "Set run.equilibration and run.duration, to wait for it.",
+        )
     return Caution(
         "unbound",
         "The walkers never settled: the cloud keeps spreading or the energy keeps drifting. There is "

@@ -1,43 +1,68 @@
-"""The size of the time-step error, and the warning that it is too large."""
+"""Warnings that the time step is too long."""
 
 from collections.abc import Iterator
 
-import numpy as np
-
-from mbda.analysis.energy import EnergyAnalysis
+from mbda.analysis.energy import SHORTEST_RUN, EnergyAnalysis
 from mbda.diagnosis.caution import Caution
+from mbda.planning.rung import Rung
 from mbda.problem import Problem
-from mbda.sampling.simulation import Simulation
 
-TOLERATED_TIME_STEP_ERROR = 3.0  # statistical errors; the estimate is rough, and usually high
+TOLERATED = 1.5  # statistical errors, of bias that was measured beyond doubt
+TOLERATED_DOUBT = 5.0  # and of bias that the noise of the measurement could hide
 COARSEST_STEP = 0.5  # in the system's shortest natural time
 
 
-def time_step_errors(simulation: Simulation, analysis: EnergyAnalysis) -> dict[str, float]:
-    """A rough size for each estimator's time-step error. docs/errors.md explains the coefficients."""
-    problem = simulation.population.walk.problem
-    typed = float(np.median([survey.time_step_error for survey in simulation.surveys[-7:]]))
-    coulomb, step = problem.hamiltonian.coulomb_energy, problem.time_step
-    growth = typed + coulomb * (
-        0.3 * coulomb * step if problem.line_average else 0.012 * (coulomb * step) ** 2
+def time_step_cautions(
+    problem: Problem, analysis: EnergyAnalysis, evidence: Rung | None
+) -> Iterator[Caution]:
+    best, step = analysis.best, problem.time_step
+    structure = problem.search.at(step)
+    remedy = "Lower run.time_step, or extrapolate with `mbda converge`."
+    if structure.wall:
+        remedy = f"There is a bare wall at {structure.wall}. {_scaling_advice(problem)} {remedy}"
+    # At a bare wall there is certainly an error, so its bound is not given the benefit of the doubt.
+    size, least = (
+        evidence.bound(analysis.name, step, n) if evidence else 0.0
+        for n in (1, 1 if structure.wall else -1.5)
     )
-    fastest = max(float(problem.scales.frequencies.max()), 0.7 * coulomb)
-    distortion = 0.1 * (fastest * step) ** (1 if problem.line_average else 2)
-    if (problem.frame.dimensions, problem.settings.system.interaction) == (2, "coulomb"):
-        meeting = (c for c in problem.hamiltonian.contacts if c.coupling > 0 and not c.kept_apart)
-        distortion += (
-            0.25 * (step * min(max((c.mass * c.coupling**2 for c in meeting), default=0), fastest)) ** 1.6
+    error = best.error + 1e-11 * abs(best.mean)
+    if least > TOLERATED * error:
+        finding = f"it shifts the energy by up to {size:.1g} Ha, more than the error bar"
+    elif size > TOLERATED_DOUBT * error:
+        finding = f"a shift of up to {size:.1g} Ha could not be ruled out"
+    elif step * problem.scales.fastest > COARSEST_STEP:
+        finding = "it is over half of the system's shortest natural time"
+    elif not evidence and len(analysis.kept) >= SHORTEST_RUN * analysis.tau:
+        yield Caution("time_step", "The time-step error could not be measured.", "Use `mbda converge`.")
+        return
+    else:
+        return
+    yield Caution("time_step", f"The time step may be too large for this accuracy: {finding}.", remedy)
+
+
+def structure_cautions(problem: Problem, walls_too: bool = False) -> Iterator[Caution]:
+    """Of walls, a run measures the error instead."""
+    structure = problem.search.at(problem.time_step)
+    if structure.thin:
+        yield Caution(
+            "unresolved",
+            f"The potential has a feature at {structure.thin} that is too thin for the time step. Walkers "
+            "step over it, so the energy may be wrong by far more than any ladder of steps would show.",
+            f"{_scaling_advice(problem)} Otherwise lower run.time_step until `mbda check` is silent.",
         )
-    return {"growth": growth, "projected": distortion * analysis.kept.local_energy_spread(analysis.walkers)}
-
-
-def time_step_cautions(problem: Problem, analysis: EnergyAnalysis, size: float) -> Iterator[Caution]:
-    best = analysis.best
-    resolved = size > TOLERATED_TIME_STEP_ERROR * best.error + 1e-12 * abs(best.mean)
-    if resolved or problem.time_step * problem.scales.fastest > COARSEST_STEP:
-        shift = f"about {size:.1g}, more than the error bar" if resolved else "more than can be estimated"
+    elif structure.wall and walls_too:
         yield Caution(
             "time_step",
-            f"The time step is too large for this accuracy: it shifts the energy by {shift}.",
-            "Lower run.time_step, or extrapolate with `mbda converge`.",
+            f"The potential has a bare wall at {structure.wall}, which acts as if it stood half a step back.",
+            f"{_scaling_advice(problem)} Otherwise lower run.time_step.",
         )
+
+
+def _scaling_advice(problem: Problem) -> str:
+    if problem.plain:
+        return "A new run, rather than this resumed one, can weigh it exactly."
+    if problem.action.name != "auto" and problem.landscape.rough:
+        return 'With method.action = "auto" it is weighed exactly.'
+    return (
+        "It is weighed exactly if it can be written as a sum of terms in one distance or one coordinate each."
+    )

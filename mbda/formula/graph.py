@@ -11,7 +11,7 @@ from hashlib import blake2b
 
 import numpy as np
 
-from mbda.formula.operations import OPERATIONS
+from mbda.formula.operations import COSTS, OPERATIONS
 
 LARGEST_UNROLLED_POWER = 64
 
@@ -109,17 +109,27 @@ def ordered(roots: Iterable[Expr]) -> list[Expr]:
     return list(done.values())
 
 
+def cost_of(roots: Iterable[Expr]) -> int:
+    """Roughly, in additions."""
+    return sum(COSTS.get(node.op, 1) for node in ordered(roots))
+
+
 def symbols_in(expression: Expr) -> set[str]:
     return {node.name for node in ordered([expression]) if node.op == "symbol"}
 
 
 def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
     """`expression` with the named symbols replaced, all at once."""
+    return rewrite(expression, lambda node: replacements.get(node.name))
+
+
+def rewrite(expression: Expr, replacement: Callable[[Expr], Expr | None]) -> Expr:
+    """`expression` with every node that has a `replacement` replaced by it."""
     rebuilt: dict[Expr, Expr] = {}
     for node in ordered([expression]):
         args = tuple(rebuilt[arg] for arg in node.args)
-        if not args:
-            rebuilt[node] = replacements.get(node.name, node)
+        if (new := replacement(node)) is not None:
+            rebuilt[node] = new
         elif args == node.args:
             rebuilt[node] = node
         else:

@@ -7,9 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.formula.table import tabulated
 
 # double potential(double *coordinates): how a potential given as a Python function is called.
 EXTERNAL_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)
+
+# What wall() is worth. Every weight treats it as infinite, yet it makes no NaN when multiplied by zero.
+WALL = 1e100
+OPAQUE = 1e50  # anything higher is a wall, however it was scaled
 
 
 # Importing scipy.special for this would add a fifth to the start-up of every Coulomb system.
@@ -41,6 +46,8 @@ def _external(address: Array, *coordinates: Array) -> Array:
     return np.reshape(values, points.shape[:-1])
 
 
+COSTS = {"tabulated": 50, "external": 300, "keldysh": 40, "power": 25}  # of those far from 1, in additions
+
 OPERATIONS: dict[str, Callable[..., Array]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -64,6 +71,9 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
     "sign": np.sign,
     "min": np.minimum,
     "max": np.maximum,
+    "wall": lambda x: np.heaviside(x, 0) * WALL,
+    "behind": lambda wall, rest: np.where(wall > OPAQUE, wall, wall + rest),  # a sum; a wall hides a NaN
+    "tabulated": tabulated,
     "keldysh": keldysh,
     "soft_coulomb": soft_coulomb,
     "external": _external,

@@ -2,15 +2,16 @@
 
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple, NoReturn
 
 from mbda.errors import InputError, suggestion
-from mbda.formula.graph import Expr, apply, number, symbol
+from mbda.formula.graph import Expr, apply, number, ordered, substitute, symbol
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 60
+MAX_NODES = 50_000  # with the user's functions written out
 
 # What a PDF or a word processor puts in place of plain characters, one for one so that positions hold.
 TYPOGRAPHY = str.maketrans(
@@ -39,6 +40,7 @@ _OF_ONE: dict[str, Callable[[Expr], Expr]] = {
     **{op: _direct(op) for op in ("sqrt", "exp", "log", "sin", "cos", "tanh", "atan", "erf", "erfc")},
     "abs": _direct("abs"),
     "sign": _direct("sign"),
+    "wall": _direct("wall"),
     "ln": _direct("log"),
     "log10": lambda x: apply("log", x) / math.log(10),
     "tan": lambda x: apply("sin", x) / apply("cos", x),
@@ -49,7 +51,11 @@ _OF_ONE: dict[str, Callable[[Expr], Expr]] = {
     "sech": lambda x: 1 / _cosh(x),
     "step": lambda x: (1 + apply("sign", x)) / 2,
 }
-_OF_TWO: dict[str, Callable[[Expr, Expr], Expr]] = {"pow": Expr.__pow__, "atan2": _atan2}
+_OF_TWO: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "pow": Expr.__pow__,
+    "atan2": _atan2,
+    "keldysh": lambda r, r0: apply("keldysh", r / r0) / r0,
+}
 FUNCTIONS = (*_OF_ONE, *_OF_TWO, "min", "max")
 
 NAME = r"[^\W\d][^\W\u00b2\u00b3\u00b9\u2070-\u2079]*"
@@ -64,18 +70,42 @@ class _Token(NamedTuple):
     position: int
 
 
-def parse(text: str, names: Collection[str], key: str) -> Expr:
+class Definition(NamedTuple):
+    """A function of the user's own."""
+
+    arguments: tuple[str, ...]
+    body: Expr
+
+
+Definitions = Mapping[str, Definition]
+
+
+def define(
+    text: str, arguments: Sequence[str], names: Collection[str], key: str, functions: Definitions
+) -> Definition:
+    """Arguments take names that no formula can contain, so that they never capture a parameter."""
+    private = {name: f"argument {index}" for index, name in enumerate(arguments)}
+    return Definition(
+        tuple(private.values()), _Parser(text, [*arguments, *names], key, functions, private).formula()
+    )
+
+
+def parse(text: str, names: Collection[str], key: str, functions: Definitions | None = None) -> Expr:
     """The graph of `text`, in which `names` may appear as symbols. Errors name the config `key`."""
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"{key}: the formula has {len(text)} characters; the limit is {MAX_LENGTH}.")
-    return _Parser(text.translate(TYPOGRAPHY), names, key).formula()
+    return _Parser(text, names, key, functions or {}, {}).formula()
 
 
 class _Parser:
     """Recursive descent: sums of products of signed powers, with ^ binding to the right."""
 
-    def __init__(self, text: str, names: Collection[str], key: str) -> None:
-        self.text, self.names, self.key = text, names, key
+    def __init__(
+        self, text: str, names: Collection[str], key: str, functions: Definitions, aliases: Mapping[str, str]
+    ) -> None:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"{key}: the formula has {len(text)} characters; the limit is {MAX_LENGTH}.")
+        text = text.translate(TYPOGRAPHY)
+        self.text, self.names, self.key, self.functions = text, names, key, functions
+        self.aliases, self.written_out = aliases, 0
         self.tokens = [_Token(str(m.lastgroup), m.group(), m.start()) for m in _TOKEN.finditer(text)]
         self.tokens.append(_Token("end", "", len(text)))
         self.index = self.depth = 0
@@ -131,14 +161,16 @@ class _Parser:
 
     def named(self, token: _Token) -> Expr:
         if token.text in self.names:
-            return symbol(token.text)
+            return symbol(self.aliases.get(token.text, token.text))
         if token.text in ("pi", "\u03c0"):
             return number(math.pi)
-        if token.text not in FUNCTIONS:
-            hint = suggestion(token.text, [*self.names, "pi", *FUNCTIONS])
+        if token.text not in (*FUNCTIONS, *self.functions):
+            hint = suggestion(token.text, [*self.names, *self.functions, "pi", *FUNCTIONS])
             self.fail(token, f"unknown name {token.text[:40]!r}. {hint} Constants go in [parameters].")
         if not self.take("("):
             self.fail(token, f"{token.text} is a function: write {token.text}(...).")
+        if token.text in self.functions:
+            return self.call(token, self.functions[token.text])
         args = [self.sum()]
         while token.text not in _OF_ONE and self.take(","):
             args.append(self.sum())
@@ -149,6 +181,20 @@ class _Parser:
             self.fail(token, f"{token.text} takes two arguments, not {len(args)}.")
         combine = _OF_TWO.get(token.text, lambda a, b: apply(token.text, a, b))
         return self.finite(reduce(combine, args), token)
+
+    def call(self, token: _Token, function: Definition) -> Expr:
+        args = [self.sum()]
+        while self.take(","):
+            args.append(self.sum())
+        self.close(")")
+        if len(args) != (wanted := len(function.arguments)):
+            self.fail(token, f"{token.text} takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}.")
+        self.written_out += len(ordered([function.body]))
+        if self.written_out > MAX_NODES:
+            self.fail(
+                token, f"with its functions written out, it passes the limit of {MAX_NODES} operations."
+            )
+        return self.finite(substitute(function.body, dict(zip(function.arguments, args, strict=True))), token)
 
     def take(self, *marks: str) -> _Token | None:
         token = self.tokens[self.index]

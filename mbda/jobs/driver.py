@@ -15,7 +15,7 @@ import numpy as np
 
 from mbda.analysis.reblock import reblock
 from mbda.config.settings import Settings
-from mbda.diagnosis.caution import Caution
+from mbda.diagnosis.stops import failure
 from mbda.diagnosis.verdict import run_cautions
 from mbda.errors import RunError
 from mbda.jobs.ending import INTERRUPTED, OUT_OF_TIME, RUNNING, Ending, natural_ending, progress
@@ -28,6 +28,7 @@ from mbda.sampling.cloud import scatter
 from mbda.sampling.measurements import Measurements
 from mbda.sampling.population import Population
 from mbda.sampling.simulation import Simulation
+from mbda.sampling.walk import Walk
 from mbda.storage import hdf5
 from mbda.storage.hdf5 import Record
 from mbda.version import __version__
@@ -50,7 +51,7 @@ class Driver:
         self.path, self.control, self.ranks = path, control, ranks
         self.limits = run = problem.settings.run
         self.population = Population(
-            plan.walk(problem),
+            Walk(problem, plan.classes, plan.trial(problem), given.forward_walking),
             run.walkers,
             plan.choices["run.seed"],
             control.threads,
@@ -101,7 +102,7 @@ class Driver:
                 if self.simulation.step(self.control.stop):
                     self.measurements.after_leg()
             except RunError as error:
-                return self._save(Ending("failed", "error", (Caution("failure", str(error)),)))
+                return self._save(Ending("failed", "error", (failure(error, self.problem),)))
 
     def _save_interval(self, last_took: float) -> float:
         return max(self.problem.settings.output.checkpoint_seconds, last_took / SAVING_SHARE)
@@ -121,7 +122,10 @@ class Driver:
         seconds = self._earlier_seconds + time.monotonic() - self._started
         summary: dict[str, Any] = {"kind": "run", "status": ending.status, "stop_reason": ending.reason}
         analysis = simulation.analysis() if simulation.legs > 2 else None
-        cautions = [*ending.cautions, *run_cautions(self.measurements, analysis, self.plan)]
+        cautions = [
+            *ending.cautions,
+            *run_cautions(self.measurements, analysis, self.plan, stopped=ending.status == "failed"),
+        ]
         summary |= summarise(self.measurements, analysis, self.plan, cautions)
         summary |= {"sampling_seconds": seconds, "threads": self.control.threads, "ranks": self.ranks.size}
         if ending.status == "failed":

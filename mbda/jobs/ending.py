@@ -1,14 +1,15 @@
 """When a run ends, and how near it is to that."""
 
+import math
 from typing import NamedTuple
 
+from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
 from mbda.config.settings import Run
 from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.stops import never_settled, sign_decayed
 from mbda.parallel.control import Progress
+from mbda.sampling.effort import default_duration
 from mbda.sampling.simulation import Simulation
-
-DEFAULT_DURATION, FEWEST_DEFAULT_LEGS = 150, 400  # relaxation times; legs
 
 
 class Ending(NamedTuple):
@@ -41,7 +42,7 @@ def natural_ending(simulation: Simulation, limits: Run) -> Ending | None:
     ):
         return Ending("finished", "target_error")
     unlimited = not (limits.duration or limits.target_error or limits.max_seconds)
-    if unlimited and simulation.kept_legs >= _default_legs(simulation):
+    if unlimited and (simulation.kept_legs >= _default_legs(simulation) or _sign_has_halved(simulation)):
         return Ending("finished", "duration")
     return None
 
@@ -60,5 +61,16 @@ def progress(simulation: Simulation, limits: Run, seconds: float) -> Progress:
     return Progress("sampling", min(fraction, 0.99), age, analysis.best.mean, analysis.best.error)
 
 
+def _sign_has_halved(simulation: Simulation) -> bool:
+    """Then a run that is long enough already would gain little by going on."""
+    kept = simulation.kept()
+    if simulation.kept_legs * kept.leg_time < SHORTEST_RUN_TO_STOP * simulation.relaxation_time:
+        return False
+    return not kept.guided and kept.sign_decay_rate() * len(kept) * kept.leg_time > math.log(2)
+
+
 def _default_legs(simulation: Simulation) -> int:
-    return max(simulation.legs_in(DEFAULT_DURATION * simulation.relaxation_time), FEWEST_DEFAULT_LEGS)
+    population = simulation.population
+    return simulation.legs_in(
+        default_duration(population.walk, population.walkers, simulation.relaxation_time)
+    )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mbda.action.search import resolving_step
 from mbda.config.settings import Settings
 from mbda.diagnosis.setup import setup_cautions
 from mbda.jobs.footprint import check_footprint, walker_bytes
@@ -11,6 +12,8 @@ from mbda.problem import Problem
 def overview(settings: Settings) -> dict[str, Any]:
     problem = Problem(settings, propagating=settings.propagate is not None)
     check_footprint(problem)
+    if not (settings.run.time_step or problem.propagating):
+        problem = problem.at_step(resolving_step(problem.search, problem.scales.natural_step))
     sectors = problem.sectors
     listed = problem.contenders if problem.together else problem.contenders[:1]
     return problem.description() | {
@@ -21,6 +24,7 @@ def overview(settings: Settings) -> dict[str, Any]:
         "sectors_per_class": sectors.count,
         "sectors": [sectors.name(label) for label in sectors.of_classes(listed).tolist()],
         "sign_free": problem.sign_free,
+        "time_step_is_a_guess": not (settings.run.time_step or problem.propagating),
         "steps_per_leg": problem.steps_per_leg,
         "memory_bytes": walker_bytes(problem),
         "notes": problem.notes,

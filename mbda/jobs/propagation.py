@@ -10,6 +10,7 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.config.settings import Settings
 from mbda.diagnosis.setup import setup_cautions
+from mbda.diagnosis.time_step import structure_cautions
 from mbda.errors import InputError
 from mbda.jobs.driver import VERSIONS
 from mbda.jobs.footprint import check_footprint
@@ -32,7 +33,7 @@ def propagate(settings: Settings, control: Control) -> Record:
     problem = Problem(settings, propagating=True)
     assert settings.propagate
     steps = max(1, math.ceil(settings.propagate.time / problem.time_step - 1e-9))
-    problem = Problem(settings.updated({"run.time_step": settings.propagate.time / steps}), propagating=True)
+    problem = problem.with_keys({"run.time_step": settings.propagate.time / steps})
     check_footprint(problem)
     start = problem.frame.from_cartesian @ np.ravel(settings.propagate.start)
     if problem.sectors.count == 1:  # every orthant is then as good as any other
@@ -66,6 +67,7 @@ def propagate(settings: Settings, control: Control) -> Record:
     names = [problem.sectors.name(label) for label in walk.sector_labels.tolist()]
     means, errors = np.mean(integrals, axis=0), np.std(integrals, axis=0, ddof=1) / math.sqrt(REPLICAS)
     cautions = [caution for caution in setup_cautions(problem) if caution.kind != "no_bottom"]
+    cautions += structure_cautions(problem, walls_too=True)
     summary: dict[str, Any] = problem.description() | {
         "kind": "propagator",
         "status": "finished",

@@ -15,6 +15,7 @@ from mbda.parallel.ranks import Ranks
 from mbda.problem import Problem
 from mbda.storage import files, hdf5
 from mbda.storage.hdf5 import Record
+from mbda.storage.migration import upgraded
 
 if TYPE_CHECKING:
     from mbda.jobs.driver import Driver
@@ -58,12 +59,12 @@ def _prepare(settings: Settings, path: Path | None, resuming: bool, control: Con
 
     # Numba takes half a second to import, which bad input should not have to wait for.
     from mbda.jobs.driver import Driver
-    from mbda.planning.plan import Plan, check_same_physics, choices_of, make_plan
+    from mbda.planning.plan import Plan, check_same_physics, make_plan, remeasured
 
     if not (path and resuming):
         plan = ranks.on_root(lambda: make_plan(problem, control))
         control.tell(Progress("loading or compiling the kernel"))
-        driver = Driver(problem, plan, settings, path, control, ranks)
+        driver = Driver(plan.applied_to(problem), plan, settings, path, control, ranks)
         ranks.on_root(control.raise_if_stopped)  # before an earlier result is replaced by an empty one
         driver.start()
         return driver
@@ -71,10 +72,17 @@ def _prepare(settings: Settings, path: Path | None, resuming: bool, control: Con
     stored = ranks.on_root(lambda: hdf5.read(path))
     if stored.summary["kind"] != "run":
         raise InputError(f"{path} holds a propagator, which cannot be resumed. Choose another -o FILE.")
+    stored = upgraded(stored)
     check_same_physics(problem.stored_form(settings), stored.given_config, stored.config)
-    plan = Plan(**{key: value for key, value in stored.plan.items() if key != "cautions"})
-    if plan.choices != choices_of(problem) | {"run.seed": plan.choices["run.seed"]}:
-        problem = Problem(settings.updated(plan.choices))
+    planned = Plan(**stored.plan)
+    problem = planned.applied_to(problem)
+    limits = ("duration", "target_error", "max_seconds")
+    same_limits = all(stored.given_config["run"].get(key) == getattr(settings.run, key) for key in limits)
+    plan = (
+        planned
+        if planned.rung and same_limits
+        else ranks.on_root(lambda: remeasured(planned, problem, control))
+    )
     driver = Driver(problem, plan, settings, path, control, ranks)
     driver.resume(stored, path)
     return driver

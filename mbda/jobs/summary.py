@@ -5,7 +5,6 @@ from typing import Any
 
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.diagnosis.caution import Caution
-from mbda.diagnosis.time_step import time_step_errors
 from mbda.planning.plan import Plan
 from mbda.problem import Problem
 from mbda.sampling.measurements import Measurements
@@ -40,14 +39,17 @@ def summarise(
     }
     leader = plan.classes[0]
     if analysis:
+        evidence = plan.step_evidence
         shares, leader = analysis.shares(), plan.classes[analysis.leading_class(len(plan.classes))]
         names = [problem.sectors.name(label) for label in population.walk.sector_labels.tolist()]
         summary |= analysis.as_json() | {
             "sectors": _empty_sectors(problem)
             | {name: share.mean for name, share in zip(names, shares, strict=True)},
             "sector_errors": {name: share.error for name, share in zip(names, shares, strict=True)},
-            "time_step_error": time_step_errors(simulation, analysis)[analysis.name],
+            "time_step_error": evidence.bound(analysis.name, problem.time_step) if evidence else None,
         }
+        if population.walk.psi and not population.walk.projects:
+            summary["notes"].append("trial.psi is not zero on a hard wall, so it guides but cannot project.")
         if analysis.best.error <= 1e-12 * abs(analysis.best.mean):
             summary["notes"].append("The energy has no variance: the trial function is an exact eigenstate.")
     return summary | {

@@ -23,6 +23,7 @@ from mbda.kernel.layout import (
     POSITION,
     TALLIES,
     TILES,
+    VECTOR,
     Job,
     Rules,
     Scratch,
@@ -105,9 +106,11 @@ def measure(work: Work, rules: Rules) -> None:
 def workspace(state: Array, values: Array, rules: Rules) -> Work:
     coordinates, sectors = len(rules.spread), len(rules.shifts)
     previous = rows(values, TALLIES + len(rules.sectors))
-    survival = rows(previous, coordinates)
+    anchor = rows(previous, coordinates)
+    survival = rows(anchor, coordinates)
     inputs = rows(survival, coordinates)
-    outputs = rows(inputs, 2 * coordinates + sectors)
+    vector = rows(inputs, 2 * coordinates + sectors)
+    outputs = rows(vector, VECTOR)
     sums = rows(outputs, coordinates + 3)
     factors = rows(sums, coordinates + 3)
     return Work(
@@ -115,8 +118,10 @@ def workspace(state: Array, values: Array, rules: Rules) -> Work:
         rows(state, POSITION),
         rows(state, POSITION + coordinates),
         previous,
+        anchor,
         survival,
         inputs,
+        vector,
         outputs,
         sums,
         factors,
@@ -128,7 +133,7 @@ def workspace(state: Array, values: Array, rules: Rules) -> Work:
 def new_scratch(rules: Rules) -> Scratch:
     """Room for `workspace` and for the random numbers of one thread."""
     coordinates, sectors = len(rules.spread), len(rules.shifts)
-    count = TALLIES + len(rules.sectors) + 6 * coordinates + 3 * sectors + 6
+    count = TALLIES + len(rules.sectors) + 7 * coordinates + 3 * sectors + 6 + VECTOR
     noise = aligned_zeros((4 * coordinates + 4, TILE), np.float32)
     return Scratch(aligned_zeros((count, TILE)), noise, np.zeros(CHUNK, dtype=np.int64))
 

@@ -65,3 +65,4 @@ def rescale(work: Work, rules: Rules, exists: Lanes) -> None:
     scale = where(exists, 1.0 / work.walker[IMPORTANCE], 0.0)
     for row in range(len(rules.row_shifts)):
         work.amplitude[row] *= scale
+    work.walker[IMPORTANCE] = 1.0

@@ -8,12 +8,15 @@ import numpy as np
 from scipy import special
 
 from mbda.formula import operations
+from mbda.formula.operations import OPAQUE, WALL
+from mbda.formula.table import BRANCH, BRANCHES, ROOTS
 from mbda.kernel.lanes import (
     HAS_AVX512,
     Lanes,
     any_lane,
     copysign,
     inlined,
+    look_up,
     polynomial,
     reinterpret,
     rough_inverse_sqrt,
@@ -137,6 +140,36 @@ def keldysh(x: Lanes) -> Lanes:
     return result
 
 
+@inlined
+def _cell_at(place: Lanes, count: int) -> Lanes:
+    """The whole part of `place`, from 0 to count - 1."""
+    cell = (place - 0.5 + ROUNDER) - ROUNDER
+    return where(cell > 0.0, where(cell < count, cell, count - 1.0), 0.0)  # 0 for NaN
+
+
+@inlined
+def _row_at(row: Lanes) -> Lanes:
+    return (reinterpret(row + ROUNDER, np.int64) & 0xFFFFFFF) << 2
+
+
+@inlined
+def tabulated(address: Lanes, x: Lanes) -> Lanes:
+    """See `formula.table`."""
+    header = reinterpret(address, np.int64) & 0
+    offset = x - look_up(address, header)
+    place = (offset / (abs(offset) + look_up(address, header + 1)) + 1.0) * (ROOTS / 2)
+    cell = _cell_at(place, ROOTS)
+    fraction, row = place - cell, _row_at(cell + 1.0)
+    first, last = look_up(address, row), look_up(address, row + 3)
+    while any_lane(last == BRANCH):
+        deeper, cell = last == BRANCH, _cell_at(fraction * BRANCHES, BRANCHES)
+        fraction = where(deeper, fraction * BRANCHES - cell, fraction)
+        row = where(deeper, _row_at(first + cell), row)
+        first, last = look_up(address, row), look_up(address, row + 3)
+    inner = look_up(address, row + 2) + fraction * last
+    return first + fraction * (look_up(address, row + 1) + fraction * inner)
+
+
 VECTOR_OPERATIONS: dict[str, Callable[..., Lanes]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -160,6 +193,9 @@ VECTOR_OPERATIONS: dict[str, Callable[..., Lanes]] = {
     "sign": inlined(lambda x: where(x > 0.0, 1.0, where(x < 0.0, -1.0, x))),
     "min": inlined(lambda a, b: where((a < b) | (a != a), a, b)),  # a != a passes a NaN on
     "max": inlined(lambda a, b: where((a > b) | (a != a), a, b)),
+    "wall": inlined(lambda x: where(x > 0.0, WALL, where(x != x, x, 0.0))),
+    "behind": inlined(lambda wall, rest: where(wall > OPAQUE, wall, wall + rest)),
+    "tabulated": tabulated,
     "keldysh": keldysh,
     "soft_coulomb": soft_coulomb,
 }

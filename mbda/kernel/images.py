@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mbda.kernel.lanes import Lanes, Rows, any_lane, inlined, reinterpret, rows, where
-from mbda.kernel.layout import LABEL, Rules, Work
+from mbda.formula.operations import OPAQUE
+from mbda.kernel.lanes import Lanes, Rows, any_lane, convert, inlined, reinterpret, rows, where
+from mbda.kernel.layout import LABEL, VECTOR, Loops, Rules, Work
 from mbda.kernel.program import Program, run
 
 
@@ -28,7 +29,24 @@ def hadamard(values: Rows, count: int) -> None:
 @inlined
 def reflect(source: Rows, target: Rows, count: int, flips: int) -> None:
     for k in range(count):
-        target[k] = source[k] * (-1.0 if (flips >> k) & 1 else 1.0)
+        target[k] = source[k] * (-1.0 if (flips >> min(k, 63)) & 1 else 1.0)
+
+
+@inlined
+def sum_of_terms(work: Work, loops: Loops, previous: int) -> Lanes:
+    """The looped terms at `work.inputs`. Unless 0, `previous` is the row of the position before the step."""
+    total, value = convert(0.0, np.float64), rows(work.vector, VECTOR - 1)
+    for term in range(len(loops.addresses)):
+        for moment in range(2 if previous else 1):
+            for axis in range(loops.places.shape[1]):
+                component = convert(loops.offsets[term, axis], np.float64)
+                for part in range(loops.places.shape[2]):
+                    place = loops.places[term, axis, part] + moment * previous
+                    component += work.inputs[place] * loops.factors[term, axis, part]
+                work.vector[3 * moment + axis] = component
+        run((loops.addresses[term], loops.constants[term]), work.vector, value)
+        total += value[0]
+    return total
 
 
 @inlined
@@ -40,8 +58,12 @@ def potential_on_images(work: Work, rules: Rules) -> bool:
     else:
         for first in range(0, count, rules.potential_batch):
             reflect(work.position, work.inputs, coordinates, rules.image_flips[first])
-            reflect(work.previous, rows(work.inputs, coordinates), coordinates, rules.image_flips[first])
+            reflect(work.anchor, rows(work.inputs, coordinates), coordinates, rules.image_flips[first])
             run(rules.potential, work.inputs, rows(work.factors, first))
+    for image in range(count if len(rules.loops.addresses) else 0):
+        reflect(work.position, work.inputs, coordinates, rules.image_flips[image])
+        reflect(work.anchor, rows(work.inputs, coordinates), coordinates, rules.image_flips[image])
+        work.factors[image] += sum_of_terms(work, rules.loops, coordinates if rules.line_average else 0)
     total = work.factors[0]
     for image in range(1, count):
         total += work.factors[image]
@@ -79,6 +101,9 @@ def sum_over_images(
         for image in range(batch):
             work.inputs[coordinates + image] = work.images[first + image]
         run(program, work.inputs, work.outputs)
+        if scalars == 3 and len(rules.exact_loops.addresses):  # H psi, one image at a time
+            potential = sum_of_terms(work, rules.exact_loops, 0)
+            work.outputs[2] += work.outputs[0] * where(potential > OPAQUE, 0.0, potential)
         components = rows(work.outputs, scalars)
         reflect(components, components, vectors, rules.image_flips[first])
         for row in range(scalars + vectors):

@@ -330,6 +330,21 @@ def gather(typing: Any, source: Any, places: Any) -> Any:
     return lanes(source, places), lower
 
 
+@intrinsic
+def look_up(typing: Any, address: Any, places: Any) -> Any:
+    """Lane i gets number `places[i]` of the doubles at `address`, which is the same in every lane."""
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        start = builder.fptoui(builder.extract_element(values[0], cgutils.int32_t(0)), cgutils.intp_t)
+        source, result = builder.inttoptr(start, ir.DoubleType().as_pointer()), values[0]
+        for lane in map(cgutils.int32_t, range(address.width)):
+            number = builder.load(builder.gep(source, [builder.extract_element(values[1], lane)]))
+            result = builder.insert_element(result, number, lane)
+        return result
+
+    return address(address, places), lower
+
+
 def vector_at(builder: Any, start: Any, row: Any, width: int = TILE) -> Any:
     """A pointer to the first `width` lanes of a row."""
     element = builder.gep(start, [builder.mul(row, cgutils.intp_t(TILE))])

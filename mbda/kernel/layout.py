@@ -20,6 +20,7 @@ from mbda.kernel.program import Program
 
 CHUNK = 256
 TILES = CHUNK // TILE
+VECTOR = 7
 LABEL, IMPORTANCE, CUMULATIVE, POSITION = range(4)
 
 
@@ -44,11 +45,22 @@ class Tally(IntEnum):
 TALLIES = len(Tally)
 
 
+class Loops(NamedTuple):
+    """The terms of a potential that are not written out. `model.loop.Loop` describes the arrays."""
+
+    addresses: Array  # (T,) of each term's program
+    constants: Array  # (T, any)
+    places: Array  # (T, components, any)
+    factors: Array
+    offsets: Array
+
+
 class Rules(NamedTuple):
     """The system and the method, as far as the kernel cares. K coordinates, S sectors to a class."""
 
     time_step: float
     steps: int  # in a leg, the stretch between two branchings
+    stride: int  # free steps to each potential step: 1, or a power of 2 in a coarse twin
     foresight: float  # how far ahead, in imaginary time, branching looks
     line_average: bool  # the potential is averaged along each step, not split between its ends
     averaged: bool
@@ -64,10 +76,12 @@ class Rules(NamedTuple):
     sectors: Array  # the labels of all sectors that are tallied
     potential: Program  # (position, previous position) -> V on a batch of images
     potential_batch: int
+    loops: Loops  # the rest of V
     guide: Program  # (position, image amplitudes) -> overlap, sum of squares, gradient of the overlap
     guide_batch: int
     local_energy: Program  # (position, image amplitudes) -> overlap, sum of squares, overlap with H psi
     local_energy_batch: int
+    exact_loops: Loops  # the rest of the V in H psi
 
 
 class Leg(NamedTuple):
@@ -102,8 +116,10 @@ class Work(NamedTuple):
     position: Rows
     amplitude: Rows
     previous: Rows  # (K) the position before the step
+    anchor: Rows  # (K) the position at the last potential step, for a line average
     survival: Rows  # (K) at each wall, were it absorbing
     inputs: Rows  # (2K + S) of a program
+    vector: Rows  # (VECTOR) of one term in a loop, now and before the step; then its value
     outputs: Rows  # (K + 3)
     sums: Rows  # (K + 3) of outputs over batches
     factors: Rows  # (S) one per image

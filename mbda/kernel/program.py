@@ -70,6 +70,11 @@ class CompiledGraph:
     def bind(self, parameters: Mapping[str, float]) -> Program:
         return Program(self.function.address, np.array([*evaluate(self._constants, parameters), 0.0]))
 
+    def bind_each(self, parameters: Mapping[str, Array | float], count: int) -> Array:
+        """(count, constants), where some parameters have `count` values."""
+        columns = [*evaluate(self._constants, parameters), np.zeros(count)]
+        return np.column_stack(np.broadcast_arrays(*columns))
+
 
 def evaluate_program(program: Program, points: Array, outputs: int) -> Array:
     """(outputs, n) values at (inputs, n) points."""

@@ -35,7 +35,7 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> Non
             blocks = range(coordinates if last else 0, coordinates + switching)
             draw(noise, blocks, coordinates, walkers, leg, step)
 
-        time = potential_time(rules, step)
+        time = potential_time(rules, leg, step)
         if time > 0:
             if not potential_on_images(work, rules):
                 work.tally[Tally.UNDEFINED] += 1.0
@@ -50,6 +50,9 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> Non
                 mix(work, rules)
         if step == 0:
             work.tally[Tally.OPENED] += weight(work, rules)
+        if rules.line_average and (step == 0 or time > 0):
+            for k in range(coordinates):
+                work.anchor[k] = work.position[k]
 
         if not last:
             diffuse(work, rules, rows(noise, turn * coordinates))
@@ -57,11 +60,12 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> Non
 
 
 @inlined
-def potential_time(rules: Rules, step: int) -> float:
+def potential_time(rules: Rules, leg: Leg, step: int) -> float:
     """For how long the potential acts after free step number `step`. Step 0 is the start of the leg."""
+    whole = 0.0 if (leg.number * rules.steps + step) & (rules.stride - 1) else rules.stride * rules.time_step
     if rules.line_average:
-        return rules.time_step if step > 0 else 0.0
-    return rules.time_step if 0 < step < rules.steps else rules.time_step / 2
+        return whole if step > 0 else 0.0
+    return whole if 0 < step < rules.steps else whole / 2
 
 
 @inlined
@@ -158,6 +162,7 @@ def promise(potential: Lanes, rules: Rules, leg: Leg) -> Lanes:
     amplitudes make up for it, so any positive forecast is exact, and a good one is quieter.
     """
     gain = (leg.reference_energy - potential) * rules.foresight
+    gain = where(gain > -1000.0, gain, -1000.0)  # behind a wall on this image, it may be alive on another
     return 1.0 + gain / (1.0 + where(gain > 0.0, gain * 0.125, -gain))  # from 0 to 9
 
 

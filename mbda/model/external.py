@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mbda.errors import InputError
-from mbda.formula.operations import OPERATIONS
+from mbda.formula.operations import OPERATIONS, WALL
 
 _kept_alive: list[Any] = []  # an address is good only while its compiled function exists
 
@@ -21,7 +21,8 @@ def compile_potential(function: Callable[..., float], particles: int, dimensions
 
         def potential(pointer: Any) -> float:
             try:
-                return inner(numba.carray(pointer, (particles, dimensions)))
+                value = inner(numba.carray(pointer, (particles, dimensions)))
+                return WALL if value == np.inf else value
             except Exception:
                 return np.nan  # which stops the run and reports the place
 

@@ -1,30 +1,67 @@
 """A formula together with the values of its parameters: a function of the walkers' coordinates."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.formula.calculus import dependents
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import Expr
-from mbda.model.frame import Frame
+from mbda.formula.graph import Expr, cost_of
+from mbda.formula.table import Table
+from mbda.model.frame import Frame, previous
+from mbda.model.loop import Loop
 
 SAME_TO_WITHIN = 1e-10
 
 
 @dataclass(frozen=True)
 class Field:
+    """The sum of an expression and of any loops."""
+
     frame: Frame
     expression: Expr
     values: dict[str, float]
+    loops: tuple[Loop, ...] = ()
+    tables: tuple[Table, ...] = ()  # kept alive, since formulas hold only their addresses
 
     def __call__(self, points: Array) -> Array:
         """(...) values at (K, ...) points."""
         known = {**self.values, **dict(zip(self.frame.names, points, strict=True))}
-        return np.broadcast_to(evaluate([self.expression], known)[0], points.shape[1:])
+        result = np.broadcast_to(evaluate([self.expression], known)[0], points.shape[1:])
+        for loop in self.loops:
+            flat, before = points.reshape(len(points), -1), self._previous_points()
+            with np.errstate(all="ignore"):
+                result = result + loop(flat, self.values, before).reshape(result.shape)
+        return result
+
+    def value_and_slope(self, point: Array, step: float) -> tuple[float, Array]:
+        """At one point, by central differences."""
+        nudges = step * np.hstack([np.eye(len(point)), -np.eye(len(point))])
+        with np.errstate(all="ignore"):
+            ahead, behind = self.with_expression(self.expression)(point[:, None] + nudges).reshape(2, -1)
+            slope = sum(
+                (loop.slope(point, self.values, step) for loop in self.loops), (ahead - behind) / (2 * step)
+            )
+        return float(self(point[:, None])[0]), slope
+
+    @cached_property
+    def cost(self) -> int:
+        """Operations for one value."""
+        return cost_of([self.expression]) + sum(len(lp) * (8 + cost_of([lp.shape])) for lp in self.loops)
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.loops or dependents(self.expression, self.frame.names))
+
+    def _previous_points(self) -> Array | None:
+        names = list(map(previous, self.frame.names))
+        return np.array([np.ravel(self.values[name]) for name in names]) if names[0] in self.values else None
 
     def with_expression(self, expression: Expr) -> "Field":
-        return replace(self, expression=expression)
+        """Another formula with the same parameters."""
+        return replace(self, expression=expression, loops=())
 
     def with_values(self, values: dict[str, float]) -> "Field":
         return replace(self, values=self.values | values)

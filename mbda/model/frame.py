@@ -1,18 +1,23 @@
 """Coordinates in which every mirror is the reversal of a single one.
 
 Particle i has coordinates i*d to i*d + d - 1. An identical pair instead keeps u = (x1 - x2)/2 in the
-first particle's places and s = (x1 + x2)/2 in the second's, both with twice the mass. A set of
-coordinates, such as those that an image reverses, is written as the bits of an integer.
+first particle's places and s = (x1 + x2)/2 in the second's, both with twice the mass. Cartesian
+coordinates are those of the `Placement`. A set of coordinates, such as those that an image reverses,
+is written as the bits of an integer.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.config.settings import AXES, System
-from mbda.formula.graph import Expr, apply, substitute, symbol, symbols_in, total
-from mbda.formula.parser import parse
+from mbda.formula.graph import Expr, apply, number, substitute, symbol, symbols_in, total
+from mbda.formula.parser import Definitions, parse
+from mbda.model.coordinate import CONSTANT, Coordinate, Form, combined
+from mbda.model.placement import Placement
+
+LAST_BIT = 62  # of a label, and so the last coordinate that can have a wall
 
 
 def bits_of(coordinates: Iterable[int]) -> int:
@@ -20,12 +25,17 @@ def bits_of(coordinates: Iterable[int]) -> int:
 
 
 def length(vector: Iterable[Expr]) -> Expr:
-    return apply("length", total(component**2 for component in vector))
+    return apply("length", squared(vector))
+
+
+def squared(vector: Iterable[Expr]) -> Expr:
+    return total(component**2 for component in vector)
 
 
 class Frame:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, functions: Definitions, placement: Placement) -> None:
         self.system, self.dimensions = system, system.dimensions
+        self.functions, self.placement, self.variables = functions, placement, system.variables()
         self.particles = [group for group in system.particles for _ in range(group.count)]
         self.size = len(self.particles) * self.dimensions
         self.names = [f"q {k}" for k in range(self.size)]  # no formula can contain a name with a space
@@ -40,6 +50,9 @@ class Frame:
         self.from_cartesian = np.kron(np.linalg.inv(mixing), np.eye(self.dimensions))
         self.cartesian_masses = np.repeat([particle.mass for particle in self.particles], self.dimensions)
         self.masses = self.cartesian_masses @ self.to_cartesian**2
+        self._forms = [
+            tuple((int(k), float(row[k])) for k in np.flatnonzero(row)) for row in self.to_cartesian
+        ]
 
     def coordinates_of(self, particle: int) -> range:
         return range(particle * self.dimensions, (particle + 1) * self.dimensions)
@@ -47,23 +60,55 @@ class Frame:
     def along(self, axis: int) -> range:
         return range(axis, self.size, self.dimensions)
 
-    def vector(self, particle: int, other: int | None = None) -> list[Expr]:
-        """A particle's position, from the origin or from another particle."""
-        forms = self.to_cartesian[self.coordinates_of(particle)]
-        if other is not None:
-            forms = forms - self.to_cartesian[self.coordinates_of(other)]
-        return [total(float(form[k]) * symbol(self.names[k]) for k in np.flatnonzero(form)) for form in forms]
+    def users(self, particle: int) -> list[Form]:
+        """A particle's position in the user's frame, as forms of the Cartesian coordinates."""
+        own = [((k, 1.0),) for k in self.coordinates_of(particle)]
+        return [
+            combined([*zip(row.tolist(), own, strict=True), (float(origin), ((CONSTANT, 1.0),))])
+            for row, origin in zip(self.placement.axes, self.placement.origin, strict=True)
+        ]
+
+    def separation(self, particle: int, other: int) -> list[Form]:
+        first, second = (self.coordinates_of(i) for i in sorted((particle, other)))
+        return [((i, 1.0), (j, -1.0)) for i, j in zip(first, second, strict=True)]
+
+    def from_point(self, particle: int, point: Array) -> list[Form]:
+        own = zip(self.coordinates_of(particle), point.tolist(), strict=True)
+        return [((k, 1.0), (CONSTANT, -place)) if place else ((k, 1.0),) for k, place in own]
+
+    def vector(self, name: str) -> list[Form]:
+        """What a formula's variable is: one form, or for a distance the forms whose length it is."""
+        letter, particles = self.variables[name]
+        if len(particles) == 2:
+            return self.separation(*particles)
+        return self.users(*particles) if letter == "r" else [self.users(*particles)[AXES.index(letter)]]
+
+    def converted(self, form: Form) -> Form:
+        """A form of the Cartesian coordinates, as one of these."""
+        return combined((c, ((k, 1.0),) if k == CONSTANT else self._forms[k]) for k, c in form)
+
+    def expression(self, form: Form, constant: Callable[[float], Expr] = number) -> Expr:
+        return total(
+            constant(c) if k == CONSTANT else c * symbol(self.names[k]) for k, c in self.converted(form)
+        )
+
+    def parse(self, text: str, parameters: Iterable[str], key: str) -> Expr:
+        return parse(text, {*self.variables, *parameters}, key, self.functions)
+
+    def resolved(self, formula: Expr) -> Expr:
+        """A parsed formula, in these coordinates."""
+        meanings = {}
+        for name in self.variables.keys() & symbols_in(formula):
+            vector = [self.expression(form) for form in self.vector(name)]
+            meanings[name] = length(vector) if name.startswith("r") else vector[0]
+        return substitute(formula, meanings)
 
     def formula(self, text: str, parameters: Iterable[str], key: str) -> Expr:
-        """A user's formula, in these coordinates."""
-        variables = self.system.variables()
-        expression = parse(text, {*variables, *parameters}, key)
-        meanings = {}
-        for name in variables.keys() & symbols_in(expression):
-            letter, particles = variables[name]
-            vector = self.vector(*particles)
-            meanings[name] = length(vector) if letter == "r" else vector[AXES.index(letter)]
-        return substitute(expression, meanings)
+        return self.resolved(self.parse(text, parameters, key))
+
+    def from_users(self, positions: Sequence[Sequence[float]]) -> Array:
+        """(K,) Cartesian coordinates, from a position for each particle in the user's frame."""
+        return self.placement.inner(positions).ravel()
 
     def image(self, expression: Expr, flips: int) -> Expr:
         """f(g q), where g reverses the coordinates in `flips`, now and at the previous step."""
@@ -72,14 +117,28 @@ class Frame:
 
     def signs(self, flips: int | Array) -> Array:
         """(K, n): -1 for the coordinates that each of `flips` reverses, +1 for the rest."""
-        return 1.0 - 2 * (np.atleast_1d(flips) >> np.arange(self.size)[:, None] & 1)
+        if isinstance(flips, int):  # of any length, where an array's are 63 bits
+            return np.array([[1.0 - 2 * (flips >> k & 1)] for k in range(self.size)])
+        return 1.0 - 2 * (np.atleast_1d(flips) >> np.minimum(np.arange(self.size), LAST_BIT + 1)[:, None] & 1)
+
+    def name_of(self, coordinate: Coordinate) -> str:
+        """As a formula would have it, where one could."""
+        for name in sorted(self.variables, key=len):
+            if Coordinate(tuple(self.vector(name))) == coordinate:
+                return name
+        particles = sorted({k // self.dimensions + 1 for k, _ in coordinate.forms[0] if k != CONSTANT})
+        kind = "distance" if coordinate.radial else "coordinate"
+        return f"a {kind} of particle{'s' * (len(particles) > 1)} {', '.join(map(str, particles))}"
 
     def describe(self, point: Array) -> str:
         """A point in the user's coordinates."""
         suffixes = [str(i + 1) for i in range(len(self.particles))] if len(self.particles) > 1 else [""]
         names = [axis + suffix for suffix in suffixes for axis in AXES[: self.dimensions]]
-        values = self.to_cartesian @ point
-        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
+        inner = (self.to_cartesian @ point).reshape(-1, self.dimensions)
+        values = (self.placement.origin + inner @ self.placement.axes.T).ravel()
+        return ", ".join(
+            f"{name} = {value:.4g}" for name, value in zip(names[:12], values, strict=False)
+        ) + ", ..." * (len(names) > 12)
 
 
 def previous(name: str) -> str:

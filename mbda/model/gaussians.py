@@ -1,69 +1,145 @@
 """The best product of Gaussians in each well of a potential: a rough, quick picture of the system."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.formula.evaluate import evaluate
+from mbda.formula.graph import ZERO, symbol
 from mbda.model.field import Field, difference
-from mbda.model.hamiltonian import Hamiltonian
-from mbda.model.scales import Scales
+from mbda.model.hamiltonian import Contact, Hamiltonian
+from mbda.model.loop import Loop
+from mbda.model.scales import Scales, mobilities
 
 SAMPLES = 128
-MAX_WELLS = 6
+MAX_WELLS, MOST_SWEEPS = 6, 10
+COSTLY = 10_000  # operations for one value
+MOST_FITTED_ALONE = 12  # coordinates; beyond it, the particles of a group share their widths
 
 
-def fit_scales(hamiltonian: Hamiltonian, wells: Array, free_axes: tuple[int, ...]) -> Scales:
-    frame, masses = hamiltonian.frame, hamiltonian.frame.cartesian_masses
-    mobility = 1 / masses
-    for axis in free_axes:
-        mobility[frame.along(axis)] -= 1 / masses[frame.along(axis)].sum()
-    mobility[mobility * masses < 1e-12] = 0
+class Smeared:
+    """A potential's mean over Gaussians: sampled for its `typed` part, and by a formula for its `contacts`.
 
-    fit = _Fit(hamiltonian.exact, _starting_centres(hamiltonian, wells, free_axes), mobility)
-    fit.find_overall_size()
-    for stride in (1.0, 0.6, 0.3):
+    Samples would teach the fit to park one of them on a charge.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, typed: Field, contacts: Sequence[Contact]) -> None:
+        self.typed, self.frame = typed, hamiltonian.frame
+        count = int(np.clip(2e5 / typed.cost, 4, SAMPLES // 2))  # many terms average themselves
+        half = np.random.default_rng(5).normal(size=(count, self.frame.size))
+        half = np.linalg.qr(half)[0] if count >= self.frame.size else half / np.linalg.norm(half, axis=0)
+        self._normals = np.hstack([half.T, -half.T]) * count**0.5
+        self._shape = hamiltonian.interaction.bare(symbol("r2"))
+        self._couplings = np.array([contact.coupling for contact in contacts])
+        self._pairs = Loop.over(ZERO, [contact.separation for contact in contacts], {}) if contacts else None
+
+    def __call__(self, centres: Array, widths: Array) -> Array:
+        """(options, wells) from (K, options, wells), Cartesian."""
+        normals = self._normals[:, :3] if self.typed.is_constant else self._normals
+        cartesian = centres[..., None] + widths[..., None] * normals[:, None, None]
+        values = np.sort(self.typed(np.tensordot(self.frame.from_cartesian, cartesian, 1)), axis=-1)
+        values[..., :2] = values[..., 2:3]  # in case of a pole
+        with np.errstate(all="ignore"):
+            return values.mean(axis=-1) + (self._between_charges(centres, widths) if self._pairs else 0)
+
+    def _between_charges(self, centres: Array, widths: Array) -> Array:
+        """Each at a distance that makes the mean of 1/r right, both at contact and far apart."""
+        pairs = self._pairs
+        assert pairs
+        apart = pairs.vectors(centres.reshape(len(centres), -1))
+        variances = (pairs.factors[..., None] * widths.reshape(len(widths), -1)[pairs.places]) ** 2
+        share = np.pi / 6 if self.frame.dimensions == 3 else 1 / np.pi
+        r_squared = (apart**2).sum(axis=0) + share * variances.sum(axis=(1, 2))
+        shapes = evaluate([self._shape], {**self.typed.values, "r2": r_squared})[0]
+        return (self._couplings @ shapes).reshape(centres.shape[1:])
+
+
+def fit_scales(
+    hamiltonian: Hamiltonian,
+    potential: Smeared,
+    centres: Array,
+    free_axes: tuple[int, ...],
+    pinned: bool = False,
+) -> Scales:
+    """From (K, n) Cartesian `centres`, which stay where they are if `pinned`."""
+    frame, mobility = hamiltonian.frame, mobilities(hamiltonian.frame, free_axes)
+    fit = _Fit(potential, centres, mobility)
+    bound = fit.find_overall_size()
+    strides, energy = [0.3, 0.6, 1.0], fit.improve(0.0, 1.0)
+    for _ in range(MOST_SWEEPS):
+        stride, before = strides[-1], energy.min()
         options = stride * np.array([0, -1, -0.4, 0.4, 1])[:, None]
-        for one in np.eye(frame.size)[:, :, None, None]:
-            fit.improve(1.5 * one * options, 1.0)
-            energy = fit.improve(0.0, np.exp(one * options))
+        for together in _moves(hamiltonian):
+            if together.sum() == 1 and not pinned:
+                fit.improve(1.5 * together * options, 1.0)
+            energy = fit.improve(0.0, np.exp(together * options))
+        if frame.size > MOST_FITTED_ALONE and not pinned:
+            energy = fit.improve(_outwards(fit.centres, frame.dimensions)[:, None] * options, 1.0)
+        kinetic = fit.mobility / 8 @ fit.widths[:, energy.argmin()] ** -2.0
+        if stride < 1 or not energy.min() < before - kinetic / 5:
+            strides.pop()
+        if not strides:
+            break
 
     # A well that looks a little higher may still hold the ground state, so walkers start there too.
     order = np.argsort(energy, kind="stable")
     frequencies = mobility / (2 * fit.widths[:, order[0]] ** 2)
-    kept = order[energy[order] <= energy[order[0]] + 2 * frequencies.sum()]
-    lowest = float(np.nan_to_num(energy[order[0]], posinf=0.0))
-    return Scales(hamiltonian, free_axes, fit.centres[:, kept], fit.widths[:, kept], frequencies, lowest)
+    kept = order[energy[order] <= energy[order[0]] + 2 * frequencies.sum() * min(1, 6 / frame.size)]
+    lowest = float(energy[order[0]]) if abs(energy[order[0]]) < 1e40 else 0.0
+    return Scales(
+        hamiltonian, free_axes, fit.centres[:, kept], fit.widths[:, kept], frequencies, lowest, bound
+    )
+
+
+def _outwards(centres: Array, dimensions: int) -> Array:
+    """The direction in which a cluster swells, of unit size in each coordinate on average."""
+    positions = centres.reshape(-1, dimensions, centres.shape[1])
+    offsets = (positions - positions.mean(axis=0)).reshape(centres.shape)
+    return offsets / (np.sqrt(np.mean(offsets**2, axis=0)) + 1e-300)
+
+
+def _moves(hamiltonian: Hamiltonian) -> Iterator[Array]:
+    """(K, 1, 1) masks of the coordinates that change together."""
+    frame = hamiltonian.frame
+    if frame.size <= MOST_FITTED_ALONE:
+        yield from np.eye(frame.size)[:, :, None, None]
+        return
+    kinds = [(particle.mass, particle.charge, particle.name) for particle in frame.particles]
+    for kind in list(dict.fromkeys(kinds))[:6]:
+        for axis in np.eye(frame.dimensions):
+            yield np.outer([own == kind for own in kinds], axis).reshape(-1, 1, 1)
 
 
 class _Fit:
     """Cartesian centres and widths, each (K, wells), improved by trying a few options at a time."""
 
-    def __init__(self, potential: Field, centres: Array, mobility: Array) -> None:
+    def __init__(self, potential: Smeared, centres: Array, mobility: Array) -> None:
         self.potential, self.centres, self.mobility = potential, centres, mobility
         self.widths = np.ones_like(centres) * potential.frame.cartesian_masses[:, None] ** -0.25
-        half = np.linalg.qr(np.random.default_rng(5).normal(size=(SAMPLES // 2, len(centres))))[0].T
-        self.normals = np.hstack([half, -half]) * (SAMPLES / 2) ** 0.5
 
     def energies(self, centres: Array, widths: Array) -> Array:
         """(options, wells) from (K, options, wells)."""
-        cartesian = centres[..., None] + widths[..., None] * self.normals[:, None, None]
-        values = np.sort(
-            self.potential(np.tensordot(self.potential.frame.from_cartesian, cartesian, 1)), axis=-1
-        )
-        values[..., :2] = values[..., 2:3]  # or the fit would park a sample on a nucleus
-        with np.errstate(all="ignore"):
-            total = values.mean(axis=-1) + np.tensordot(self.mobility / 8, widths**-2.0, 1)
+        centres, widths = np.broadcast_arrays(centres, widths)
+        total = self.potential(centres, widths) + np.tensordot(self.mobility / 8, widths**-2.0, 1)
         return np.where(np.isfinite(total), total, np.inf)
 
-    def find_overall_size(self) -> None:
+    def find_overall_size(self) -> bool:
         """Scan the size widely. If no Gaussian is bound, heavier particles still show the well's range."""
-        factors = np.append(1, np.geomspace(1e-4, 1e4, 28))
-        for lightness in (1, 0.3, 0.3, 0.3):
-            self.mobility = self.mobility * lightness
+        factors, mobility = (
+            np.append(1, np.geomspace(1e-7, 1e7, 50 if self.potential.typed.cost < COSTLY else 18)),
+            self.mobility,
+        )
+        for lightness in (1, 0.3, 0.09, 0.027):
+            self.mobility = mobility * lightness
             energies = self.energies(self.centres[:, None], self.widths[:, None] * factors[:, None])
             best = energies.argmin(axis=0)
-            if (bound := best < len(factors) - 1).any():
+            lowest = energies.min(axis=0)
+            bound = np.isfinite(lowest) & ~np.isclose(lowest, energies[-1], rtol=1e-9, atol=0)
+            if bound.any():
                 self.centres, self.widths = self.centres[:, bound], (self.widths * factors[best])[:, bound]
-                return
+                return True
+        return False
 
     def improve(self, shifts: Array | float, factors: Array | float) -> Array:
         centres, widths = self.centres[:, None], self.widths[:, None]
@@ -74,28 +150,29 @@ class _Fit:
         return energies[best, each]
 
 
-def _starting_centres(hamiltonian: Hamiltonian, wells: Array, free_axes: tuple[int, ...]) -> Array:
-    frame, nuclei = hamiltonian.frame, hamiltonian.system.nuclei
-    count = len(frame.particles)
+def starting_centres(hamiltonian: Hamiltonian, wells: Array, free_axes: tuple[int, ...]) -> Array:
+    """(K, n) Cartesian: the particles shared out over the nuclei, and each of the distinct `wells`."""
+    frame, nuclei = hamiltonian.frame, hamiltonian.nuclei
+    count, charges = len(frame.particles), [-abs(nucleus.charge) for nucleus in hamiltonian.system.nuclei]
     starts = [
-        np.concatenate([nuclei[(first + i) % len(nuclei)].position for i in range(count)])
-        for first in np.argsort([-abs(nucleus.charge) for nucleus in nuclei], kind="stable")[:MAX_WELLS]
+        np.concatenate([nuclei[(first + i) % len(nuclei)] for i in range(count)])
+        for first in np.argsort(charges, kind="stable")[:MAX_WELLS]
     ] or [np.zeros(frame.size)]
     distinct: list[Array] = []
+    most = MAX_WELLS if hamiltonian.exact.cost < COSTLY else 1
     for well in (frame.to_cartesian @ wells).T:
         for axis in free_axes:
             well[frame.along(axis)] -= well[frame.along(axis)].mean()
-        if (
-            all(_separated(hamiltonian.typed, well, other) for other in distinct)
-            and len(distinct) < MAX_WELLS
-        ):
+        if len(distinct) < most and all(_separated(hamiltonian.typed, well, other) for other in distinct):
             distinct.append(well)
-    flat = difference(hamiltonian.typed, wells, 0 * wells) is None
+    flat = hamiltonian.typed.is_constant or (
+        hamiltonian.contacts and difference(hamiltonian.typed, wells, 0 * wells) is None
+    )
     return np.array(starts if flat else starts + distinct, dtype=float).T
 
 
 def _separated(potential: Field, a: Array, b: Array) -> bool:
     """Whether a ridge lies between two Cartesian points."""
-    line = potential(potential.frame.from_cartesian @ np.linspace(a, b, 9).T)
+    line = potential(potential.frame.from_cartesian @ np.linspace(a, b, 9).T).tolist()
     ends = max(line[0], line[-1])
-    return bool(line.max() > ends + 1e-6 * abs(ends))
+    return max(line) > ends + 1e-6 * abs(ends)

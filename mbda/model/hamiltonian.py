@@ -1,18 +1,31 @@
-"""The potential of a config."""
+"""The potential of a config, as a sum of terms."""
 
 import math
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
-from mbda.config.settings import Settings
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.config.functions import definitions_of
+from mbda.config.settings import AXES, External, Pair, Settings
 from mbda.errors import InputError
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import ZERO, Expr, apply, number, symbol, total
+from mbda.formula.graph import ZERO, Expr, apply, number, substitute, symbol, symbols_in, total
+from mbda.formula.parser import parse
+from mbda.model.assembly import Assembly, Summand, by_shape, components, is_looped, summand
+from mbda.model.coordinate import CONSTANT, Coordinate, Form, line, rounded
 from mbda.model.external import compile_potential, identity
-from mbda.model.field import Field
-from mbda.model.frame import Frame
+from mbda.model.field import Field, difference
+from mbda.model.frame import Frame, length, squared
 from mbda.model.interaction import SCREENING_LENGTH, Interaction
+from mbda.model.placement import Placement, place, symmetrised
+from mbda.model.splitting import Root, S, distance, has_wall, split, summed
 
+COUPLING = "coupling"
 _FUNCTION_ADDRESS = "function address"
 
 
@@ -21,36 +34,49 @@ class Contact(NamedTuple):
 
     coupling: float  # q1 q2 / dielectric
     mass: float  # reduced
-    separation: list[Expr]
+    separation: list[Form]
     kept_apart: bool  # by antisymmetry
+
+    @property
+    def coordinate(self) -> Coordinate:
+        return _coordinate_of(self.separation)
 
 
 class Hamiltonian:
-    def __init__(self, settings: Settings) -> None:
+    """`terms` depend on one coordinate each, and `contacts` are between charges. The rest is `mixed`."""
+
+    def __init__(self, settings: Settings, placement: Placement | None = None) -> None:
         self.system = system = settings.system
-        self.frame = frame = Frame(system)
-        self.interaction = Interaction(system.screening_length)
-        self._values = {**settings.parameters, SCREENING_LENGTH: system.screening_length or 0.0}
-        self._constants: dict[str, list[float]] = {}
-        self.contacts = self._contacts()
+        functions = definitions_of(settings.functions, settings.parameters)
+        self.frame = frame = Frame(system, functions, placement or Placement.unmoved(system.dimensions))
+        self.interaction, self._parameters = Interaction(system.screening_length), settings.parameters
+        self.assembly = Assembly(
+            frame, {**self._parameters, SCREENING_LENGTH: system.screening_length or 0.0}
+        )
+        self.nuclei = symmetrised(system.nuclei, frame.placement)
+        self.contacts = list(self._contacts())
         if system.dimensions == 1 and system.interaction == "coulomb" and self.attractions:
             raise InputError(
                 "system.particles: bare Coulomb attraction has no ground state in one dimension. Remove the "
                 'charges and soften it in system.potential, as in "-1/sqrt(x^2 + 1)".'
             )
 
-        if callable(system.potential):
-            address = compile_potential(system.potential, system.count, system.dimensions)
-            self._values[_FUNCTION_ADDRESS] = address
-            cartesian = [component for i in range(system.count) for component in frame.vector(i)]
-            typed = apply("external", symbol(_FUNCTION_ADDRESS), *cartesian)
-            self.potential_text: str | None = identity(address, frame.size)
-        else:
-            typed = frame.formula(system.potential or "0", settings.parameters, "system.potential")
-            self.potential_text = system.potential
-        self.typed = self.field(typed)  # the part that the user wrote
-        self.smooth = typed + self.constant("nuclear repulsion", self._nuclear_repulsion())
-        self.exact = self.field(self.smooth + total(map(self.bare, self.contacts)))
+        self._shapes: dict[Coordinate, list[Expr]] = defaultdict(list)
+        self.mixed_summands: list[Summand] = []
+        self._as_typed, self.mixed = self._read_potential()
+        for external in system.external or ():
+            self._add_external(external)
+        for pair in system.pair or ():
+            self._add_pair(pair)
+        sums = {shapes: summed(list(shapes)) for shapes in set(map(tuple, self._shapes.values()))}
+        self.terms = {coordinate: sums[tuple(shapes)] for coordinate, shapes in self._shapes.items()}
+
+        self.repulsion = self.assembly.constant("nuclear repulsion", self._nuclear_repulsion())
+        expression, summands = self.typed_parts()
+        self.typed = self.assembly.field(expression, summands)  # all but the charges
+        self.exact = self.assembly.field(
+            expression + self.repulsion, [*summands, *map(self.bare, self.contacts)]
+        )
 
     @property
     def attractions(self) -> list[Contact]:
@@ -64,45 +90,121 @@ class Hamiltonian:
         return tightness * max((contact.mass * contact.coupling**2 for contact in coulomb), default=0.0)
 
     def field(self, expression: Expr) -> Field:
-        return Field(self.frame, expression, dict(self._values))
+        return self.assembly.field(expression)
 
-    def constant(self, kind: str, value: float) -> Expr:
-        """A symbol for a number, so that changing the number does not change the compiled code."""
-        if value == 0:
-            return ZERO
-        known = self._constants.setdefault(kind, [])
-        if abs(value) not in known:
-            known.append(abs(value))
-        name = f"{kind} {known.index(abs(value))}"
-        self._values[name] = abs(value)
-        return math.copysign(1, value) * symbol(name)
+    def typed_parts(self, without: Collection[Coordinate] = ()) -> tuple[Expr, list[Summand]]:
+        """All but the charges and the terms in some coordinates, as an assembly takes it."""
+        terms = [
+            summand(shape, coordinate)
+            for coordinate, shape in self.terms.items()
+            if coordinate not in without
+        ]
+        # A small formula is best left as it was typed, with the factors that its author pulled out.
+        alone = not (without or self.system.external or self.system.pair or has_wall(self._as_typed))
+        if alone and not any(map(is_looped, by_shape(terms).values())):
+            return self.frame.resolved(self._as_typed) if self._as_typed != ZERO else self.mixed, []
+        return self.mixed, terms + self.mixed_summands
 
-    def _contacts(self) -> list[Contact]:
-        frame, contacts = self.frame, []
+    def bare(self, contact: Contact) -> Summand:
+        shape = symbol(COUPLING) * self.interaction.bare(squared(components(self.system.dimensions)))
+        return Summand(shape, contact.separation, {COUPLING: contact.coupling})
+
+    def shape_of(self, contact: Contact) -> Expr:
+        """A contact as a term in its coordinate."""
+        offset = 0.0 if contact.coordinate.radial else line(contact.separation[0])[2]
+        return contact.coupling * self.interaction.bare((S + offset) ** 2)
+
+    def _read_potential(self) -> tuple[Expr, Expr]:
+        """system.potential as it was parsed, and its mixed part in the frame's coordinates."""
+        frame, potential = self.frame, self.system.potential
+        if callable(potential):
+            address = compile_potential(potential, self.system.count, frame.dimensions)
+            self.assembly.values[_FUNCTION_ADDRESS] = address
+            self.potential_text: str | None = identity(address, frame.size)
+            positions = [frame.expression(form) for i in range(self.system.count) for form in frame.users(i)]
+            return ZERO, apply("external", symbol(_FUNCTION_ADDRESS), *positions)
+        self.potential_text = potential
+        formula = frame.parse(potential or "0", self._parameters, "system.potential")
+        used = frame.variables.keys() & symbols_in(formula)
+        shapes, rest = self._split(formula, {name: frame.vector(name) for name in used})
+        for coordinate, own in shapes.items():
+            self._shapes[coordinate] += own
+        return formula, frame.resolved(rest)
+
+    def _split(
+        self, formula: Expr, vectors: dict[str, list[Form]]
+    ) -> tuple[dict[Coordinate, list[Expr]], Expr]:
+        meanings: dict[str, Form | Root] = {
+            name: distance(forms) if name.startswith("r") else forms[0] for name, forms in vectors.items()
+        }
+        constant = partial(self.assembly.constant, "leaf constant")
+        return split(formula, meanings, self._parameters, self.frame.cartesian_masses, constant)
+
+    def _add_external(self, external: External) -> None:
+        frame, letters = self.frame, AXES[: self.frame.dimensions]
+        formula = parse(external.potential, [*letters, "r", *self._parameters], "", frame.functions)
+        position = frame.users(0)
+        shapes, rest = self._split(
+            formula, {"r": position} | {x: [f] for x, f in zip(letters, position, strict=True)}
+        )
+        vector = components(frame.dimensions)
+        rest = substitute(rest, {"r": length(vector), **dict(zip(letters, vector, strict=True))})
         for i, particle in enumerate(frame.particles):
-            for nucleus in self.system.nuclei:
-                place = [self.constant("position", value) for value in nucleus.position]
-                separation = [a - b for a, b in zip(frame.vector(i), place, strict=True)]
-                contacts.append(Contact(particle.charge * nucleus.charge, particle.mass, separation, False))
+            if external.on is None or particle.name in external.on:
+                for coordinate, own in shapes.items():
+                    self._shapes[coordinate.shifted(i * frame.dimensions)] += own
+                self.mixed_summands += [Summand(rest, frame.users(i))] * (rest != ZERO)
+
+    def _add_pair(self, pair: Pair) -> None:
+        frame = self.frame
+        formula = parse(pair.potential, ["r", *self._parameters], "", frame.functions)
+        shapes, constant = self._split(formula, {"r": frame.separation(0, 1)})
+        own = [*(shape for shapes in shapes.values() for shape in shapes), *[constant] * (constant != ZERO)]
         for (i, a), (j, b) in combinations(enumerate(frame.particles), 2):
-            apart = i in frame.pairs and j == i + 1 and a.exchange == "antisymmetric"
-            contacts.append(
-                Contact(a.charge * b.charge, 1 / (1 / a.mass + 1 / b.mass), frame.vector(i, j), apart)
-            )
-        return [c._replace(coupling=c.coupling / self.system.dielectric) for c in contacts if c.coupling]
+            if pair.between in (None, (a.name, b.name), (b.name, a.name)):
+                self._shapes[_coordinate_of(frame.separation(i, j))] += own
+
+    def _contacts(self) -> Iterator[Contact]:
+        frame, dielectric = self.frame, self.system.dielectric
+        for i, particle in enumerate(frame.particles):
+            for nucleus, position in zip(self.system.nuclei, self.nuclei, strict=True):
+                if coupling := particle.charge * nucleus.charge / dielectric:
+                    yield Contact(coupling, particle.mass, frame.from_point(i, position), False)
+        for (i, a), (j, b) in combinations(enumerate(frame.particles), 2):
+            if coupling := a.charge * b.charge / dielectric:
+                apart = i in frame.pairs and j == i + 1 and a.exchange == "antisymmetric"
+                yield Contact(coupling, 1 / (1 / a.mass + 1 / b.mass), frame.separation(i, j), apart)
 
     def _nuclear_repulsion(self) -> float:
         energy = total(
-            a.charge * b.charge * self.interaction.bare(number(math.dist(a.position, b.position) ** 2))
-            for a, b in combinations(self.system.nuclei, 2)
+            a.charge * b.charge * self.interaction.bare(number(math.dist(x, y) ** 2))
+            for (a, x), (b, y) in combinations(zip(self.system.nuclei, self.nuclei, strict=True), 2)
         )
-        return float(evaluate([energy], self._values)[0]) / self.system.dielectric
+        return float(evaluate([energy], self.assembly.values)[0]) / self.system.dielectric
 
-    def bare(self, contact: Contact) -> Expr:
-        return self.constant("coupling", contact.coupling) * self.interaction.bare(
-            squared(contact.separation)
+
+def _coordinate_of(vector: list[Form]) -> Coordinate:
+    if len(vector) == 1:
+        return line(vector[0])[0]
+    return Coordinate(
+        tuple(tuple((k, rounded(c) if k == CONSTANT else c) for k, c in form) for form in vector)
+    )
+
+
+def placed_hamiltonian(settings: Settings) -> Hamiltonian:
+    """The Hamiltonian in the frame that shows the most of its symmetry."""
+    unmoved, dimensions = Hamiltonian(settings), settings.system.dimensions
+    frame = unmoved.frame
+    scatter = np.random.default_rng(9).normal(size=(len(frame.particles), dimensions, 256))
+
+    def typed_is_symmetric(point: Array, normal: Array) -> bool:
+        offsets = scatter * np.geomspace(0.01, 1000, 256)
+        both = (offsets, offsets - 2 * normal[:, None] * (normal @ offsets)[:, None])
+        points, reflected = (
+            frame.from_cartesian @ (point[:, None] + x).reshape(frame.size, -1) for x in both
         )
+        return difference(unmoved.typed, points, reflected) is None
 
-
-def squared(vector: list[Expr]) -> Expr:
-    return total(component**2 for component in vector)
+    kept = [AXES.index(axis) for axis in settings.state.parity]
+    placement = place(settings.system.nuclei, dimensions, kept, typed_is_symmetric)
+    return Hamiltonian(settings, placement) if placement.moved else unmoved

@@ -1,16 +1,21 @@
-"""A system's natural lengths and energies, and the time step and starting cloud that follow from them.
+"""A system's natural lengths and energies, and the starting cloud that follows from them.
 
 They decide how a run is set up, and never enter its result.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.formula.graph import Expr
+from mbda.formula.landmarks import triggers
 from mbda.model.field import Field
+from mbda.model.frame import Frame
 from mbda.model.hamiltonian import Hamiltonian
+from mbda.model.splitting import S
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,8 @@ class Scales:
     widths: Array  # (K, wells) of |psi|^2
     frequencies: Array  # (K,) in the best well
     energy: float
+    bound: bool = True  # whether any Gaussian is; if not, the rest means little
+    pair_frequency: float = 0.0  # of the tightest pair that a term binds, which a product may not show
 
     def cloud(self, count: int, random: np.random.Generator, stretch: Array | float = 2**0.5) -> Array:
         """(K, count) points. The default stretch makes them follow psi rather than |psi|^2."""
@@ -28,70 +35,90 @@ class Scales:
         scatter = stretch * self.widths[:, well] * random.normal(size=(len(self.widths), count))
         return self.hamiltonian.frame.from_cartesian @ (self.centres[:, well] + scatter)
 
-    def probes(self, count: int = 2048) -> Array:
+    def probes(self) -> Array:
         """Points at which to compare values: in and around the wells, close in and far out."""
-        random = np.random.default_rng(1)
+        random, count = np.random.default_rng(1), int(np.clip(2e7 / self.hamiltonian.exact.cost, 256, 2048))
         return self.cloud(count, random, 10 ** random.uniform(-0.7, 1.2, count))
 
     @property
     def fastest(self) -> float:
         return max(float(self.frequencies.max()), self.hamiltonian.coulomb_energy)
 
+    @property
+    def size(self) -> float:
+        """Roughly the largest distance in any of the wells, between particles or from the origin."""
+        dimensions = self.hamiltonian.frame.dimensions
+        positions = np.pad(
+            self.centres.reshape(-1, dimensions, self.centres.shape[1]), ((0, 1), (0, 0), (0, 0))
+        )
+        return float(
+            np.linalg.norm(np.ptp(positions, axis=0), axis=0).max() + dimensions * self.widths[:, 0].max()
+        )
+
+    @cached_property
     def allows_escape(self) -> bool:
-        """Whether some particle can go far away without the potential growing without limit."""
+        """Whether some particle can go far away at a cost that stays within reason."""
         frame, start = self.hamiltonian.frame, self.cloud(1, np.random.default_rng(8))
         axes = frame.from_cartesian[:, self.frequencies > 0] * self.widths.max()
         near, far = (self.hamiltonian.exact(start + reach * np.hstack([axes, -axes])) for reach in (1e3, 1e6))
-        return bool((far < near + self.fastest).any())
+        return bool(((far < near + self.fastest) & (far < self.energy + 1e4 * self.fastest)).any())
 
-    def default_time_step(self, guided: bool) -> float:
-        """A round step whose bias is about 1e-4 of the zero-point energy, or less if `guided`."""
-        fastest = float(self.frequencies.max())
-        step = 0.05 / fastest
+    @property
+    def natural_step(self) -> float:
+        """A round fraction of the shortest natural time. Measurements of the time-step error start here."""
+        step = 0.0501 / (max(float(self.frequencies.max()), self.pair_frequency / 6) or self.fastest or 1.0)
         if coulomb := self.hamiltonian.coulomb_energy:
             step = min(step, 0.0801 / coulomb)
-        points = self.cloud(1024, np.random.default_rng(2), 1.0)
-        for _ in range(8):  # steep walls need more than the widths suggest
-            if not trotter_error(self.hamiltonian.typed, points, step) > 1e-4 * fastest:
-                break
-            step /= 1.5
-        step /= 2 if guided else 1
-        decade = 10.0 ** math.floor(math.log10(step))
-        return float(f"{max(digit for digit in (0.5, 1, 2, 3, 5) if digit * decade <= step) * decade:.1e}")
+        return round_step(step)
+
+    def variational_energy(self, potential: Field) -> float:
+        """An upper bound on the ground energy in `potential`: that of the best Gaussian, plus five errors."""
+        frame, count = self.hamiltonian.frame, int(np.clip(3e7 / potential.cost, 64, 4096))
+        half = self.widths[:, :1] * np.random.default_rng(2).normal(size=(frame.size, count))
+        with np.errstate(all="ignore"):
+            values = (
+                sum(potential(frame.from_cartesian @ (self.centres[:, :1] + x)) for x in (half, -half)) / 2
+            )
+            kinetic = mobilities(frame, self.free_axes) / 8 @ self.widths[:, 0] ** -2.0
+            bound = kinetic + np.mean(values) + 5 * np.std(values) / count**0.5
+        return float(bound) if np.isfinite(bound) else math.inf
 
 
-def trotter_error(potential: Field, points: Array, time_step: float, weights: Array | None = None) -> float:
-    """dt^2 <|grad V|^2 / m> / 24, with the slope taken across a step so that a pole stays finite."""
-    ahead, behind = _one_step_away(potential, points, time_step)
-    with np.errstate(all="ignore"):
-        squared = np.nan_to_num(np.minimum((time_step * (ahead - behind) / 2) ** 2, 1))
-    return float(np.average(squared, weights=weights)) / (24 * time_step)
+def round_step(step: float) -> float:
+    """The largest of 1, 1.5, 2, 3, 4, 5 and 7 times a power of ten that is no more than `step`."""
+    decade = 10.0 ** math.floor(math.log10(step))
+    digits = (0.7, 1, 1.5, 2, 3, 4, 5, 7, 10)
+    return float(f"{max(digit for digit in digits if digit * decade <= step * (1 + 1e-9)) * decade:.1e}")
 
 
-def line_average_error(potential: Field, points: Array, time_step: float, weights: Array) -> float:
-    """dt |<laplacian V / m>| / 12."""
-    ahead, behind = _one_step_away(potential, points, time_step)
-    with np.errstate(all="ignore"):
-        curvature = np.nan_to_num(ahead + behind - 2 * potential(points)).clip(-1 / time_step, 1 / time_step)
-    return abs(float(np.average(curvature, weights=weights))) / 12
+def mobilities(frame: Frame, free_axes: tuple[int, ...]) -> Array:
+    """(K,) one over each mass, less the part that only moves a free centre of mass."""
+    masses = frame.cartesian_masses
+    mobility = 1 / masses
+    for axis in free_axes:
+        mobility[frame.along(axis)] -= 1 / masses[frame.along(axis)].sum()
+    return np.where(mobility * masses < 1e-12, 0.0, mobility)
 
 
-def _one_step_away(potential: Field, points: Array, time_step: float) -> tuple[Array, Array]:
-    step = np.sqrt(time_step / potential.frame.masses)[:, None] * np.random.default_rng(3).normal(
-        size=points.shape
-    )
-    return potential(points + step), potential(points - step)
-
-
-def find_free_axes(potential: Field) -> tuple[int, ...]:
-    frame, random = potential.frame, np.random.default_rng(4)
-    reach = np.geomspace(0.01, 1000, 1024)
+def find_free_axes(hamiltonian: Hamiltonian) -> tuple[int, ...]:
+    frame, potential, random = hamiltonian.frame, hamiltonian.exact, np.random.default_rng(4)
+    reach = np.geomspace(1e-4, 1e4, 1024 if potential.cost < 10_000 else 256)
     points = random.normal(size=(frame.size, len(reach))) * reach
-    free = []
+    # A narrow well can slip between all the points. A polynomial cannot, and its parts may cancel.
+    narrow = [c for c, shape in hamiltonian.terms.items() if _may_be_narrow(shape)]
+    free, values = [], potential(points)
     for axis in range(frame.dimensions):
-        direction = frame.from_cartesian[:, frame.along(axis)].sum(axis=1, keepdims=True)
+        along = frame.along(axis)
+        if any(abs(sum(c for k, c in form if k in along)) > 1e-9 for term in narrow for form in term.forms):
+            continue
+        direction = frame.from_cartesian[:, along].sum(axis=1, keepdims=True)
         moved = points + direction * reach * random.normal(size=len(reach))
         # Moving loses digits of the distances between particles, so a few points may miss by rounding.
-        if np.isclose(potential(points), potential(moved), rtol=1e-8, atol=0, equal_nan=True).mean() > 0.995:
+        if np.isclose(values, potential(moved), rtol=1e-8, atol=0, equal_nan=True).mean() > 0.99:
             free.append(axis)
     return tuple(free)
+
+
+@lru_cache(maxsize=256)
+def _may_be_narrow(shape: Expr) -> bool:
+    return bool(triggers(shape, [S.name]))

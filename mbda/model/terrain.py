@@ -9,6 +9,7 @@ from mbda.model.field import Field
 
 STARTS, TRIES, ROUNDS = 40, 10, 80
 FAR = 1e7
+MOST_WORK = 2e8  # operations
 
 
 class Terrain(NamedTuple):
@@ -19,24 +20,13 @@ class Terrain(NamedTuple):
 
 def explore(potential: Field) -> Terrain:
     frame, random = potential.frame, np.random.default_rng(0)
+    if potential.is_constant:
+        return Terrain(np.empty((frame.size, 0)))
     reach = np.geomspace(0.03, 1000, STARTS)
     points = random.normal(size=(frame.size, STARTS)) * reach
-    depths, strides = _heights(potential, points), reach / 2
-    rounds = ROUNDS * (1 + frame.size // 6)
-    columns = np.arange(STARTS)
-    for turn in range(rounds):
-        if turn == rounds // 2:
-            halfway = depths
-        lengths = strides * np.geomspace(0.1, 3, TRIES)[:, None] / np.sqrt(frame.size)
-        tries = points[:, None] + lengths * random.normal(size=(frame.size, TRIES, STARTS))
-        heights = _heights(potential, tries)
-        best = heights.argmin(axis=0)
-        lower = heights[best, columns] < depths
-        points = np.where(lower, tries[:, best, columns], points)
-        depths = np.where(lower, heights[best, columns], depths)
-        strides = np.where(lower, 1.5 * lengths[best, columns] * np.sqrt(frame.size), strides / 2).clip(
-            0, FAR
-        )
+    rounds = max(8, min(ROUNDS * (1 + frame.size // 6), int(MOST_WORK / (STARTS * TRIES * potential.cost))))
+    points, halfway, strides = _descend(potential, points, reach / 2, rounds // 2, random)
+    points, depths, strides = _descend(potential, points, strides, rounds - rounds // 2, random)
 
     # A bounded potential levels off. One that is still plunging, far below where it began, is not.
     start = np.abs(_heights(potential, random.normal(size=(frame.size, 64))))
@@ -47,21 +37,46 @@ def explore(potential: Field) -> Terrain:
     # A gentle slope along a narrow valley is easier to see from far away.
     axes = np.hstack([frame.from_cartesian, -frame.from_cartesian])
     near, far = (_heights(potential, points[:, [np.argmin(depths)]] + axes * r) for r in (FAR, 100 * FAR))
-    if (
-        sloping := (near < depths.min())
-        & (far < 10 * np.minimum(near - depths.min(), 0) + depths.min())
-        & (far < -1e3 * typical)
-    ).any():
+    with np.errstate(invalid="ignore"):
+        sloping = (near < depths.min()) & (far < 10 * np.minimum(near - depths.min(), 0) + depths.min())
+    if (sloping := sloping & (far < -1e3 * typical)).any():
         return Terrain(points[:, :0], frame.describe(FAR * axes[:, np.argmax(sloping)]))
 
     usable = np.flatnonzero(np.isfinite(depths) & (distances < 1e4))
     wells = points[:, usable[np.argsort(depths[usable], kind="stable")]]
-    if (plunging & (distances > 1e4)).any():
-        return Terrain(wells, abyss=frame.describe(points[:, np.argmax(plunging * distances)]))
-    if plunging.any():
-        nearest = points[:, np.argmin(np.where(plunging, distances, np.inf))]
+    if not plunging.any():
+        return Terrain(wells)
+
+    # So is a well that is merely deep, or far off. Going on for longer tells them apart.
+    points, depths, _ = _descend(potential, points[:, plunging], strides[plunging], 2 * rounds, random)
+    distances = np.abs(points).max(axis=0)
+    if (distances > FAR).any():
+        return Terrain(wells, abyss=frame.describe(points[:, np.argmax(distances)]))
+    nudged = _heights(potential, points + 1e-10 * (1 + distances) * random.normal(size=points.shape))
+    with np.errstate(invalid="ignore"):
+        sharp = np.isneginf(depths) | (nudged - depths > 1e-5 * np.abs(depths)) & (nudged < 0)
+    if sharp.any():
+        nearest = points[:, np.argmin(np.where(sharp, distances, np.inf))]
         return Terrain(wells, pole=frame.describe(nearest.round(3) + 0.0))
-    return Terrain(wells)
+    return Terrain(np.hstack([points[:, np.argsort(depths, kind="stable")], wells]))
+
+
+def _descend(
+    potential: Field, points: Array, strides: Array, rounds: int, random: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """The points, their depths and their strides, after some rounds of random tries."""
+    size, count = points.shape
+    depths, columns = _heights(potential, points), np.arange(count)
+    for _ in range(rounds):
+        lengths = strides * np.geomspace(0.1, 3, TRIES)[:, None] / np.sqrt(size)
+        tries = points[:, None] + lengths * random.normal(size=(size, TRIES, count))
+        heights = _heights(potential, tries)
+        best = heights.argmin(axis=0)
+        lower = heights[best, columns] < depths
+        points = np.where(lower, tries[:, best, columns], points)
+        depths = np.where(lower, heights[best, columns], depths)
+        strides = np.where(lower, 1.5 * lengths[best, columns] * np.sqrt(size), strides / 2).clip(0, FAR)
+    return points, depths, strides
 
 
 def _heights(potential: Field, points: Array) -> Array:

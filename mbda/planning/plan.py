@@ -1,7 +1,7 @@
 """Every choice that a run makes for itself before sampling. It is stored, so that resuming repeats none."""
 
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +9,13 @@ import numpy as np
 
 from mbda.config.settings import Settings
 from mbda.errors import InputError
+from mbda.model.field import Field
 from mbda.parallel.control import Control
 from mbda.planning.race import race
+from mbda.planning.rung import Rung
+from mbda.planning.time_step import choose_step
 from mbda.planning.tuning import optimise
 from mbda.problem import Problem
-from mbda.sampling.walk import Walk
 
 # These say when to stop or how to report. Any other key would make a resumed run a different one.
 MAY_CHANGE_ON_RESUME = (
@@ -37,11 +39,23 @@ class Plan:
     trial_parameters: dict[str, float] | None  # None when no trial function is used
     notes: list[str]
     rivals: list[Any]  # (name, advantage)
+    rung: Sequence[Any] | None  # the evidence on the time-step error, if any could be had
+    placement: dict[str, Any]  # of the frame in which the walkers are stored
+    plain: bool = False  # see Problem
 
-    def walk(self, problem: Problem) -> Walk:
+    @property
+    def step_evidence(self) -> Rung | None:
+        return Rung(*self.rung) if self.rung else None
+
+    def applied_to(self, problem: Problem) -> Problem:
+        geometry = {key: self.choices[key] for key in ("method.mirrors", "run.time_step")}
+        if self.plain or geometry["method.mirrors"] != problem.sectors.mirrors:
+            problem = Problem(problem.settings.updated(geometry), plain=self.plain)
+        return problem.with_keys(self.choices).on_side(np.array(self.side))
+
+    def trial(self, problem: Problem) -> Field | None:
         psi = problem.trial_for(self.classes[0]) if self.trial_parameters is not None else None
-        psi = psi.with_values(self.trial_parameters or {}) if psi else None
-        return Walk(problem.on_side(np.array(self.side)), self.classes, psi, problem.settings.forward_walking)
+        return psi.with_values(self.trial_parameters or {}) if psi else None
 
     def resolved(self, settings: Settings) -> Settings:
         """Settings that repeat the run with nothing left to choose."""
@@ -81,7 +95,23 @@ def make_plan(problem: Problem, control: Control) -> Plan:
         parameters = dict(problem.settings.trial.parameters)
         if problem.settings.trial.optimize:
             parameters = optimise(problem, classes[0], psi, choices["run.seed"], control)
-    return Plan(choices, classes, problem.side.tolist(), problem.scales.energy, parameters, notes, rivals)
+    tuned = psi.with_values(parameters or {}) if psi else None
+    step, evidence = choose_step(problem, classes, tuned, choices["run.seed"], control)
+    choices = choices_of(problem.with_keys({"run.seed": choices["run.seed"], "run.time_step": step}))
+    if evidence and not problem.settings.run.steps_per_leg:
+        choices["run.steps_per_leg"] = int(
+            max(1, min(choices["run.steps_per_leg"], evidence.longest_leg / step))
+        )
+    rung = evidence.rung if evidence else None
+    placement = {name: values.tolist() for name, values in problem.frame.placement._asdict().items()}
+    side, energy = problem.side.tolist(), problem.scales.energy
+    return Plan(choices, classes, side, energy, parameters, notes, rivals, rung, placement)
+
+
+def remeasured(plan: Plan, problem: Problem, control: Control) -> Plan:
+    """A stored plan, with its time-step error measured to the accuracy that is asked for now."""
+    _, evidence = choose_step(problem, plan.classes, plan.trial(problem), plan.choices["run.seed"], control)
+    return replace(plan, rung=evidence.rung) if evidence else plan
 
 
 def check_same_physics(

@@ -6,6 +6,7 @@ whose sign decays would win by the size of its amplitudes rather than by its ene
 
 import math
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 from mbda.analysis.energy import BLOCK
@@ -31,7 +32,7 @@ class Rival(NamedTuple):
 
 
 def race(problem: Problem, seed: int, control: Control) -> tuple[int, list[Rival]]:
-    run, simulations, rivals = problem.settings.run, {}, []
+    run, simulations, faded = problem.settings.run, {}, set()
     walkers = max(FEWEST_WALKERS, min(run.walkers, MOST_WALKERS))
     for label in problem.contenders:
         population = Population(Walk(problem, [label]), walkers, (seed + 1 + label) % 2**63, control.threads)
@@ -46,12 +47,14 @@ def race(problem: Problem, seed: int, control: Control) -> tuple[int, list[Rival
                 pass
             control.raise_if_stopped()
             if simulation.signal_is_gone():
-                rivals.append(Rival(problem.sectors.describe(label), math.inf))
-                del simulations[label]
-        if not simulations:
-            raise RunError("The sign decayed in every class before they could be compared. Set state.parity.")
-        energies = {label: _energy(simulation) for label, simulation in simulations.items()}
-        winner = min(energies, key=lambda label: energies[label].mean)
+                faded.add(label)
+        energies = {label: _energy(simulation, label in faded) for label, simulation in simulations.items()}
+        if faded.issuperset(simulations):
+            raise RunError(
+                "The sign decayed in every class before they could be compared. Give a trial function with "
+                "the symmetry of the state."
+            )
+        winner = min(simulations.keys() - faded, key=lambda label: energies[label].mean)
         leader = simulations[winner]
         advantages = {
             label: _advantage(simulations[label], energies[label], energies[winner]) for label in simulations
@@ -63,14 +66,15 @@ def race(problem: Problem, seed: int, control: Control) -> tuple[int, list[Rival
         long_enough = legs * leader.leg_time > LONGEST_RACE * leader.relaxation_time and legs > 400
         if len(simulations) == 1 or long_enough or out_of_time or leader.is_hopeless():
             others = (label for label in simulations if label != winner)
-            return winner, rivals + [
-                Rival(problem.sectors.describe(label), advantages[label]) for label in others
-            ]
+            return winner, [Rival(problem.sectors.describe(label), advantages[label]) for label in others]
         legs += legs // 3
 
 
-def _energy(simulation: Simulation) -> Estimate:
+def _energy(simulation: Simulation, faded: bool) -> Estimate:
+    """Once the sign has `faded`, a lower bound: amplitudes grow no faster with their signs than without."""
     recent = simulation.series().between(simulation.legs // 3)
+    if faded:
+        recent = replace(recent, columns={**recent.columns, "amplitude": recent.columns["magnitude"]})
     tau = simulation.relaxation_time / simulation.leg_time
     weights = recent.control_weights(recent.affordable_memory(math.ceil(2 * tau)))
     result = estimate(recent.growth(weights), BLOCK * tau)

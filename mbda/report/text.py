@@ -47,7 +47,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def summary_rows(summary: Mapping[str, Any], units: str) -> Rows:
     rows = _propagator_rows(summary) if summary["kind"] == "propagator" else _run_rows(summary, units)
-    action = "calibrated Trotter" if summary["action"] == "auto" else summary["action"]
+    automatic = "scaled" if summary.get("scaled_terms") else "calibrated Trotter"
+    action = automatic if summary["action"] == "auto" else summary["action"]
     rate = summary["walker_steps"] / max(summary["sampling_seconds"], 1e-9)
     return [
         *rows,
@@ -103,6 +104,10 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
                 "Population bias",
                 f"corrected by {bias['correction'] / UNITS[units].size:.1e} {units}; {left} remains",
             )
+        )
+    if summary.get("time_step_error") is not None:
+        rows.append(
+            ("Time-step error", f"up to {summary['time_step_error'] / UNITS[units].size:.1e} {units}")
         )
     if summary["trial_parameters"]:
         rows.append(

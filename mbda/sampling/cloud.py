@@ -6,11 +6,10 @@ import numpy as np
 
 from mbda.analysis.equilibration import Survey
 from mbda.arrays import Array
-from mbda.model.scales import line_average_error, trotter_error
 from mbda.sampling.population import Population
 from mbda.sampling.slab import SLAB, Slab
 
-SURVEY_WALKERS = 2048
+SURVEY_WALKERS, MOST_PAIRS_SURVEYED = 2048, 200
 _STARTING = 1
 
 
@@ -21,7 +20,7 @@ def scatter(population: Population) -> None:
 
     def start(slab: Slab) -> dict[str, Array]:
         random = slab.random(population.seed, _STARTING)
-        positions = problem.scales.cloud(min(SLAB, population.walkers), random)[:, slab.own]
+        positions = problem.start.cloud(min(SLAB, population.walkers), random)[:, slab.own]
         positions[walls] = np.copysign(positions[walls], problem.side[walls, None])
         choices = np.array(walk.labels) if problem.scheme == "averaged" else sectors
         labels = choices[random.integers(len(choices), size=SLAB)[slab.own]]
@@ -52,7 +51,8 @@ def survey(population: Population) -> Survey:
     masses = [particle.mass for particle in frame.particles]
     pinned = [axis for axis in range(frame.dimensions) if axis not in problem.scales.free_axes]
     vectors = [(mass, position[pinned]) for mass, position in zip(masses, positions, strict=True)]
-    for i, j in combinations(range(len(masses)), 2):
+    pairs = list(combinations(range(len(masses)), 2))
+    for i, j in pairs[:: 1 + len(pairs) // MOST_PAIRS_SURVEYED]:
         vectors.append((1 / (1 / masses[i] + 1 / masses[j]), positions[i] - positions[j]))
 
     distances = np.array([np.sqrt((vector**2).sum(axis=0)) for _, vector in vectors])
@@ -60,12 +60,11 @@ def survey(population: Population) -> Survey:
     variances = np.average((distances - means[:, None]) ** 2, axis=1, weights=weights)
     relaxation = max(mass * variance for (mass, _), variance in zip(vectors, variances, strict=True))
 
-    typed, time_step = problem.hamiltonian.typed, problem.time_step
-    error = trotter_error(typed, points, time_step, weights) * (1 if guided else 0.5)
-    if problem.line_average:
-        error = max(error, line_average_error(typed, points, time_step, weights))
+    looseness = float(variances[means.argmax()] ** 0.5 / (means.max() + 1e-300))
     tail = _tail(distances.max(axis=0), magnitudes, frame.dimensions)
-    return Survey(population.legs, float(means.max()), float(relaxation) * (2 if guided else 1), error, tail)
+    return Survey(
+        population.legs, float(means.max()), float(relaxation) * (2 if guided else 1), looseness, tail
+    )
 
 
 def _tail(distances: Array, magnitudes: Array, dimensions: int) -> float:

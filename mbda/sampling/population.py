@@ -12,7 +12,7 @@ from mbda.arrays import Array
 from mbda.errors import RunError
 from mbda.kernel.advance import aligned_zeros
 from mbda.kernel.lanes import TILE
-from mbda.kernel.layout import CHUNK, CUMULATIVE, TALLIES, TILES, Job, Leg, Tally
+from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, TALLIES, TILES, Job, Leg, Tally
 from mbda.parallel.ranks import Ranks
 from mbda.parallel.threads import Threads
 from mbda.sampling.slab import SLAB, Slab, row_ranges
@@ -21,6 +21,12 @@ from mbda.sampling.walk import Walk
 # In the operations of Walk.cost, which take about a tenth of a nanosecond each:
 LEAST_WORTH_A_THREAD = 5e5
 LONGEST_JOB = 1e9  # so that a signal is noticed promptly
+
+
+class Collapse(RunError):
+    """The weights left the range of floating point, though the potential was defined."""
+
+    vanished = False
 
 
 class Sample(NamedTuple):
@@ -93,6 +99,17 @@ class Population:
                 slab[part] = values
         self._offsets[1:] = self.ranks.join(self._state[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
 
+    def become(self, other: "Population") -> None:
+        """Take on the walkers of a population of the same shape."""
+        self._state[:], self._offsets[:], self.legs = other._state, other._offsets, other.legs
+
+    def branch_with(self, twin: "Population", ratio: float) -> None:
+        """Give each walker and its twin one importance, so that both have the same children."""
+        for rows in (IMPORTANCE, CUMULATIVE):
+            mean = (self._state[:, :, rows] + ratio * twin._state[:, :, rows]) / 2
+            self._state[:, :, rows] = twin._state[:, :, rows] = mean
+        self._offsets[1:] = twin._offsets[1:] = self._state[:, -1, CUMULATIVE, -1].cumsum()
+
     @property
     def importance(self) -> float:
         return float(self._offsets[-1])
@@ -110,8 +127,8 @@ class Population:
 
         tallies = self.ranks.total(self._tallies.sum(axis=0))
         totals = self.ranks.join(self._spare[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
-        if tallies[Tally.UNDEFINED] or not (1e-150 < totals[-1] < 1e150 and np.isfinite(tallies).all()):
-            raise RunError(self._diagnosis(tallies))
+        if tallies[Tally.UNDEFINED] or not (1e-80 < totals[-1] < 1e150 and np.isfinite(tallies).all()):
+            raise self._failure(tallies, totals[-1] < 1)
         self._state, self._spare, self._offsets[1:] = self._spare, self._state, totals
         self.legs += 1
         return np.append(tallies, totals[-1]) / self.walkers
@@ -139,7 +156,7 @@ class Population:
         wanted = np.stack([first, last], axis=1).clip(0, self._owned[-1])
         return self.ranks.fetch(self._state, self._owned, wanted), self._leg(int(wanted[self.ranks.rank, 0]))
 
-    def _diagnosis(self, tallies: Array) -> str:
+    def _failure(self, tallies: Array, vanished: bool) -> RunError:
         walk = self.walk
         suspects = {"system.potential": walk.problem.hamiltonian.exact, "trial.psi": walk.psi}
         found = ""
@@ -151,10 +168,15 @@ class Population:
                     kind = "NaN" if np.isnan(values[where]) else "infinite"
                     found = f"{key} is {kind} at {walk.frame.describe(points[:, where])}."
         if found := max(self.ranks.everyone(found)):
-            return f"{found} Walkers reach every point, so it must be finite everywhere."
+            return RunError(
+                f"{found} Walkers reach every point that no wall forbids, so it must be finite there."
+            )
         if tallies[Tally.UNDEFINED]:
-            return "system.potential is NaN or infinite along a walker's step. It must be finite everywhere."
-        return (
-            "The population collapsed: its weights overflowed or vanished. Check that the potential has a "
-            "bottom and no attractive singularity, and lower run.time_step."
+            return RunError(
+                "system.potential is NaN or infinite along a walker's step. It must be finite there."
+            )
+        collapse = Collapse(
+            f"The population collapsed: its weights {'vanished' if vanished else 'overflowed'}."
         )
+        collapse.vanished = vanished
+        return collapse

@@ -65,11 +65,7 @@ class Simulation:
         return True
 
     def series(self) -> Series:
-        table, population = self._table[: self.legs], self.population
-        columns = {tally.name.lower(): table[:, tally] for tally in Tally}
-        columns |= {"sectors": table[:, TALLIES:-1], "importance": table[:, -1]}
-        rules, guided = population.rules, population.walk.psi is not None
-        return Series(columns, rules.time_step, rules.steps, population.reference_energy, guided)
+        return series_of(self._table[: self.legs], self.population)
 
     def kept(self) -> Series:
         """The legs after equilibration; until there are some, the latter half of all."""
@@ -93,6 +89,16 @@ class Simulation:
         age, tau = self.legs * self.leg_time, self.relaxation_time
         swollen = age < 8 * tau and tau > 30 * self._natural_time
         return len(self.surveys) > 5 and (swollen or (age < 25 * tau and expansion(self.surveys) > 1.4))
+
+    def has_fallen_apart(self) -> bool:
+        """Whether the cloud is far larger than the lowest well found, and not as a weakly bound state is.
+
+        Such a state has distances that vary about as much as they measure, and that stop growing.
+        """
+        if len(self.surveys) <= 5 or self.surveys[-1].size < 5 * self.population.walk.problem.scales.size:
+            return False
+        looseness = np.median([survey.looseness for survey in self.surveys[-5:]])
+        return bool(looseness < 0.2 or self.legs * self.leg_time < 8 * self.relaxation_time)
 
     def is_hopeless(self) -> bool:
         """Whether the cloud has spread so far, or taken so long, that it will never settle."""
@@ -131,3 +137,13 @@ class Simulation:
         names = [*(tally.name.lower() for tally in Tally), "sectors", "importance"]
         table = np.column_stack([columns[name] for name in names])
         self._table, self.population.legs = np.concatenate([table, self._table]), len(table)
+
+
+def series_of(table: Array, population: Population) -> Series:
+    """From one row to a leg, as `Population.advance` returns them."""
+    columns = {tally.name.lower(): table[:, tally] for tally in Tally}
+    columns |= {"sectors": table[:, TALLIES:-1], "importance": table[:, -1]}
+    rules, walk = population.rules, population.walk
+    return Series(
+        columns, rules.time_step, rules.steps, population.reference_energy, bool(walk.psi), walk.projects
+    )

@@ -1,4 +1,4 @@
-"""Format 1 of the output file. docs/output.md describes every name in it."""
+"""The format of the output file. docs/output.md describes every name in it."""
 
 import json
 import math
@@ -16,7 +16,7 @@ from mbda.arrays import Array
 from mbda.errors import InputError, RunError
 from mbda.storage.files import is_claimed, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _DOCUMENTS = ("summary", "config", "given_config", "plan", "versions")
 _TREES = ("series", "histograms", "checkpoint")
@@ -34,6 +34,7 @@ class Record:
     series: dict[str, Any] = field(default_factory=dict)
     histograms: dict[str, Any] = field(default_factory=dict)
     checkpoint: dict[str, Any] = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
 
 
 def strict(value: Any) -> Any:
@@ -118,6 +119,7 @@ def read(path: Path) -> Record:
     with _opened(path) as file:
         documents = {name: json.loads(file[name][()]) for name in _DOCUMENTS}
         record = Record(**documents, **{name: _read_tree(file[name]) for name in _TREES})
+        record.format_version = int(file.attrs["format_version"])
     if record.summary["status"] == "running" and not (was_live or is_claimed(path)):
         record.summary["status"] = "killed"
     return record

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mbda.action.stepping import Action
 from mbda.arrays import Array
-from mbda.config.settings import AXES
+from mbda.errors import InputError
 from mbda.model.field import Field, difference
 from mbda.model.frame import Frame, bits_of
 from mbda.symmetry.group import chi, generators_of, hadamard, span, symmetries
@@ -59,7 +60,8 @@ class Sectors:
 
     def parities(self, label: int) -> dict[str, str]:
         walls = bits_of(self.walls)
-        reversals = {AXES[axis]: bits_of(self.frame.along(axis)) & walls for axis in self.even_elsewhere}
+        names = self.frame.placement.name
+        reversals = {names(axis): bits_of(self.frame.along(axis)) & walls for axis in self.even_elsewhere}
         return {
             axis: "even" if chi(label, g) > 0 else "odd"
             for axis, g in reversals.items()
@@ -75,7 +77,7 @@ class Sectors:
         frame, conditions = self.frame, []
         for k in self.walls:
             particle, axis = divmod(k, frame.dimensions)
-            x, relation = AXES[axis], ">=" if side[k] > 0 else "<="
+            x, relation = frame.placement.name(axis), ">=" if side[k] > 0 else "<="
             if particle in frame.pairs:
                 conditions.append(f"{x}{particle + 1} {relation} {x}{particle + 2}")
             elif particle - 1 in frame.pairs:
@@ -112,13 +114,23 @@ def derive_sectors(potential: Field, mirrors: str, probes: Array) -> Sectors:
     return Sectors(frame, mirrors, walls, invariant, span(own_walls), span(generators), even)
 
 
-def find_domain(sectors: Sectors, potential: Field, time_step: float, probes: Array) -> tuple[Array, bool]:
+def find_domain(sectors: Sectors, action: Action, probes: Array) -> tuple[Array, bool]:
     """The side of each wall on which the fewest rates are negative, and whether none is at any probe."""
-    frame = sectors.frame
+    frame, time_step = sectors.frame, action.time_step
+    potential = action.potential if action.name == "auto" and sectors.count > 1 else action.hamiltonian.exact
     folded = probes[:, : max(256, 32768 // sectors.count)].copy()
     folded[sectors.walls] = np.abs(folded[sectors.walls])
     values = potential(frame.signs(sectors.image_flips)[:, :, None] * folded[:, None])
-    values = values[:, np.isfinite(values).all(axis=0)]
+    defined = np.isfinite(values).all(axis=0)
+    if defined.mean() < 0.02:
+        image, point = np.argwhere(~np.isfinite(values))[0]
+        place = frame.describe(frame.signs(sectors.image_flips)[:, image] * folded[:, point])
+        raise InputError(
+            f"system.potential: is undefined at {place}, and at nearly every point"
+            f"{' or one of its mirror images' * (sectors.count > 1)}. Walkers go everywhere that no wall "
+            "forbids. Fence off the undefined side, as in wall(-x) + sqrt(x), or use abs."
+        )
+    values = values[:, defined]
     rates = hadamard(np.exp(-time_step * (values - values.min(axis=0))))
     relative = np.where(np.abs(rates) > ROUNDING * rates[0], rates / rates[0], 0)
 

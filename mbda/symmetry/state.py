@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mbda.action.stepping import Action
 from mbda.arrays import Array
 from mbda.config.settings import AXES, Settings
 from mbda.errors import InputError
 from mbda.model.field import Field, difference
-from mbda.model.frame import Frame, bits_of
+from mbda.model.frame import LAST_BIT, Frame, bits_of
 from mbda.symmetry.group import chi
 from mbda.symmetry.sectors import Sectors, derive_sectors, find_domain, walls_of
 
@@ -31,26 +32,40 @@ class Geometry(NamedTuple):
     sign_free: bool
 
 
-def demands_of(settings: Settings, potential: Field, probes: Array) -> list[Demand]:
-    """The exchange symmetries and parities of a config, each checked against the potential."""
-    frame, demands = potential.frame, []
+def demands_of(settings: Settings, frame: Frame) -> list[Demand]:
+    """The exchange symmetries of a config's pairs, and its parities."""
+    demands = [
+        Demand(
+            bits_of(frame.coordinates_of(first)),
+            1 if group.exchange == "symmetric" else -1,
+            f"system.particles[{index}].exchange",
+        )
+        for index, (first, group) in enumerate(frame.groups)
+        if first in frame.pairs
+    ]
+    return demands + [
+        Demand(bits_of(frame.along(AXES.index(axis))), 1 if parity == "even" else -1, f"state.parity.{axis}")
+        for axis, parity in settings.state.parity.items()
+    ]
+
+
+def check_demands(settings: Settings, potential: Field, probes: Array) -> None:
+    """Refuse a symmetry that the potential does not have."""
+    frame = potential.frame
     for index, (first, group) in enumerate(frame.groups):
         key = f"system.particles[{index}].exchange"
+        some = probes[:, :: 1 + group.count * potential.cost // 10_000]
         for particle in range(first, first + group.count - 1) if group.exchange else ():
             order = np.arange(frame.size).reshape(-1, frame.dimensions)
             order[[particle, particle + 1]] = order[[particle + 1, particle]]
-            swapped = frame.from_cartesian @ frame.to_cartesian[order.ravel()] @ probes
-            if (where := difference(potential, probes, swapped)) is not None:
+            swapped = frame.from_cartesian @ frame.to_cartesian[order.ravel()] @ some
+            if (where := difference(potential, some, swapped)) is not None:
                 raise InputError(
                     f"{key}: the potential is not symmetric under exchange of particles {particle + 1} and "
-                    f"{particle + 2}, for instance at {frame.describe(probes[:, where])}. Make "
+                    f"{particle + 2}, for instance at {frame.describe(some[:, where])}. Make "
                     "system.potential treat them alike, or remove exchange."
                 )
-        if first in frame.pairs:
-            demands.append(
-                Demand(bits_of(frame.coordinates_of(first)), 1 - 2 * (group.exchange != "symmetric"), key)
-            )
-    for axis, parity in settings.state.parity.items():
+    for axis in settings.state.parity:
         flips, key = bits_of(frame.along(AXES.index(axis))), f"state.parity.{axis}"
         if (where := difference(potential, probes, probes * frame.signs(flips))) is not None:
             raise InputError(
@@ -58,8 +73,6 @@ def demands_of(settings: Settings, potential: Field, probes: Array) -> list[Dema
                 f"{frame.describe(probes[:, where])}, so its states have no such parity. Remove it, or "
                 f"centre the system on {axis} = 0."
             )
-        demands.append(Demand(flips, 1 if parity == "even" else -1, key))
-    return demands
 
 
 def nodeless(demands: list[Demand]) -> bool:
@@ -67,17 +80,37 @@ def nodeless(demands: list[Demand]) -> bool:
     return all(demand.sign > 0 for demand in demands)
 
 
+def check_reachable(settings: Settings, demands: list[Demand], free_axes: tuple[int, ...]) -> None:
+    """Refuse a state with nodes that no mirror can impose."""
+    if nodeless(demands):
+        return
+    for index, group in enumerate(settings.system.particles):
+        if group.exchange and group.count > 2:
+            raise InputError(
+                f"system.particles[{index}].count: more than two identical bosons are beyond this "
+                "method, except in the nodeless ground state. Remove the odd parity or the "
+                "antisymmetric pair."
+            )
+    for axis in (AXES[axis] for axis in free_axes):
+        if axis in settings.state.parity:
+            raise InputError(
+                f"state.parity.{axis}: the centre of mass moves freely along {axis} and would take up "
+                "this parity at no cost. Remove it, or write the problem in relative coordinates."
+            )
+
+
 def can_impose(frame: Frame, mirrors: str, demand: Demand) -> bool:
     return not demand.flips & ~bits_of(walls_of(frame, mirrors))
 
 
 def choose_geometry(
-    asked: str, demands: list[Demand], potential: Field, time_step: float, probes: Array, drifting: bool
+    asked: str, demands: list[Demand], action: Action, probes: Array, drifting: bool
 ) -> Geometry:
     """The asked mirrors, or the fewest that impose the state and are sign-free, or else the most.
 
     With a `drifting` centre of mass, mirrors through the origin add nothing unless a parity needs them.
     """
+    potential = action.hamiltonian.exact
     frame, chosen, refusal = potential.frame, None, ""
     for mirrors in ("none", "exchange", "full") if asked == "auto" else (asked,):
         unmet = [] if nodeless(demands) else [d for d in demands if not can_impose(frame, mirrors, d)]
@@ -86,10 +119,12 @@ def choose_geometry(
             refusal = f'"{mirrors}" has no walls that can impose {unmet[0].key}. Use "auto" or "full".'
         elif count > MAX_MIRRORS:
             refusal = f'"{mirrors}" needs {count} mirrors; the limit is {MAX_MIRRORS}. Use fewer particles.'
+        elif max(walls_of(frame, mirrors), default=0) > LAST_BIT:
+            refusal = f"walls must be among the first {LAST_BIT + 1} coordinates. List the pairs first."
         elif not (chosen and (chosen.sign_free or drifting)):
             sectors = derive_sectors(potential, mirrors, probes)
             if sectors.count <= MAX_SECTORS:
-                chosen = Geometry(sectors, *find_domain(sectors, potential, time_step, probes))
+                chosen = Geometry(sectors, *find_domain(sectors, action, probes))
             refusal = f'"{mirrors}" makes classes of {sectors.count} sectors; the limit is {MAX_SECTORS}.'
     if chosen is None:
         raise InputError(f"method.mirrors: {refusal}")

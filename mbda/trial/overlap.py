@@ -3,10 +3,11 @@
 import operator
 from collections.abc import Sequence
 
+from mbda.action.stepping import Action
 from mbda.formula.calculus import gradient, laplacian
-from mbda.formula.graph import Expr, symbol, total
+from mbda.formula.graph import Expr, apply, ordered, symbol, total
+from mbda.formula.operations import OPAQUE
 from mbda.model.field import Field
-from mbda.model.hamiltonian import Hamiltonian
 
 NODE_BLUR = "node blur"
 
@@ -21,32 +22,40 @@ def guide_outputs(psi: Field, flips: Sequence[int]) -> list[Expr]:
     return [total(terms), squares, *gradient(total(terms), psi.frame.names)]
 
 
-def energy_outputs(psi: Field, hamiltonian: Hamiltonian, mending: Expr, flips: Sequence[int]) -> list[Expr]:
-    """Over the images `flips`: the overlap, the sum of psi^2, and the overlap with H psi.
+class EnergyOutputs:
+    """Over some images: the overlap, the sum of psi^2, and the overlap with H psi, less any looped terms."""
 
-    The squares include the slope of psi, so that they stay positive on a node that all the images share.
-    """
-    frame, potential = psi.frame, hamiltonian.exact.expression
-    terms, squares = _terms(psi, flips)
-    factors = {
-        name: hamiltonian.constant("kinetic", -0.5 / m)
-        for name, m in zip(frame.names, frame.masses, strict=True)
-    }
-    slopes = total(
-        -2 * factors[name] * slope**2
-        for g in flips
-        for name, slope in zip(
-            frame.names, gradient(frame.image(psi.expression, g), frame.names), strict=True
+    def __init__(self, action: Action) -> None:
+        hamiltonian = action.hamiltonian
+        assembly, frame = hamiltonian.assembly.copy(), hamiltonian.frame
+        self._mending, self._potential = action.mending(assembly), hamiltonian.exact.expression
+        if any(node.op in ("wall", "external") for node in ordered([self._potential])):
+            self._potential *= (1 + apply("sign", OPAQUE - self._potential)) / 2  # psi is 0 behind a wall
+        self._kinetic = {
+            name: assembly.constant("kinetic", -0.5 / m)
+            for name, m in zip(frame.names, frame.masses, strict=True)
+        }
+        self.values = assembly.values
+
+    def __call__(self, psi: Field, flips: Sequence[int]) -> list[Expr]:
+        frame, factors = psi.frame, self._kinetic
+        terms, squares = _terms(psi, flips)
+        # With the slope of psi, the squares stay positive on a node that all the images share.
+        slopes = total(
+            -2 * factors[name] * slope**2
+            for g in flips
+            for name, slope in zip(
+                frame.names, gradient(frame.image(psi.expression, g), frame.names), strict=True
+            )
         )
-    )
-    squares += symbol(NODE_BLUR) * slopes
-    mended = [frame.image(mending, g) for g in flips]
-    energies = [
-        laplacian(term, factors) + term * frame.image(potential, g)
-        for term, g in zip(terms, flips, strict=True)
-    ]
-    overlap, energy = (total(map(operator.mul, mended, parts)) for parts in (terms, energies))
-    return [overlap, squares, energy]
+        squares += symbol(NODE_BLUR) * slopes
+        mended = [frame.image(self._mending, g) for g in flips]
+        energies = [
+            laplacian(term, factors) + term * frame.image(self._potential, g)
+            for term, g in zip(terms, flips, strict=True)
+        ]
+        overlap, energy = (total(map(operator.mul, mended, parts)) for parts in (terms, energies))
+        return [overlap, squares, energy]
 
 
 def _terms(psi: Field, flips: Sequence[int]) -> tuple[list[Expr], Expr]:

@@ -5,9 +5,10 @@ import pytest
 from scipy.signal import lfilter
 
 from mbda.analysis.energy import EnergyAnalysis
-from mbda.analysis.extrapolate import extrapolate, observed_order
+from mbda.analysis.extrapolate import Orders, extrapolate, observed_order
 from mbda.analysis.reblock import Linear, estimate, optimal_block, ratio, reblock
 from mbda.analysis.series import Series
+from mbda.diagnosis.statistics import statistical_cautions
 from mbda.report.numbers import with_error
 
 with warnings.catch_warnings():
@@ -66,7 +67,7 @@ def analysis_of(energies, tau=1.0, projected=None):
 
 
 def kinds(analysis):
-    return [caution.kind for caution in analysis.cautions(0.0)]
+    return [caution.kind for caution in statistical_cautions(analysis, 0.0, False)]
 
 
 def test_each_fault_of_a_series_has_its_warning():
@@ -91,10 +92,10 @@ def test_a_lucky_error_bar_does_not_reach_the_target():
 def test_extrapolation_finds_the_intercept_the_order_and_a_bad_fit():
     steps, errors = np.array([0.16, 0.08, 0.04, 0.02, 0.01]), np.full(5, 1e-5)
     noise = errors * np.random.default_rng(1).normal(size=5)
-    fit = extrapolate(steps, 2 - 0.3 * steps**2 + noise, errors, 2, 4)
+    fit = extrapolate(steps, 2 - 0.3 * steps**2 + noise, errors, Orders((2,), 2))
     assert fit.orders == [2] and abs(fit.energy - 2) < 3 * fit.error < 3e-5
-    assert extrapolate(steps, 2 - steps + 2 * steps**2 + noise, errors, 1, 2).orders == [1, 2]
-    assert extrapolate(steps, 2 - steps + noise, errors, 2, 4).p_value < 1e-6
+    assert extrapolate(steps, 2 - steps + 2 * steps**2 + noise, errors, Orders((1,), 1)).orders == [1, 2]
+    assert extrapolate(steps, 2 - steps + noise, errors, Orders((2,), 2)).p_value < 1e-6
     assert observed_order(steps, 2 - steps**1.5 + noise, errors)[0] == pytest.approx(1.5, abs=0.01)
     assert observed_order(steps, 2 + noise, errors) is None
 

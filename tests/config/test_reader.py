@@ -96,7 +96,7 @@ def test_unreadable_files_are_explained(text, message):
         ("method.scheme", "average", "Did you mean 'averaged'"),
         ("system.dimensions", 4, "system.dimensions"),
         ("system.potential", "y^2", "system.potential, position 1: unknown name 'y'"),
-        ("system.particles", [{"count": 20}, {}], "limit of 20"),
+        ("system.particles", [{"count": 100}, {}], "limit of 100"),
         ("system.particles", [{"mass": "3 eV"}], r"particles\[0\].mass: 'eV' is not a unit of mass"),
         ("system.screening_length", 3, "no effect"),
         ("system.interaction", "keldysh", "screening_length: is missing"),

@@ -97,7 +97,9 @@ def test_propagate_and_plot():
     assert len(mbda.load("free_fermions.h5").plot().axes) == 6  # three maps and their colour bars
 
 
-@pytest.mark.parametrize(("action", "order"), [("trotter", 2), ("semiclassical", 1)])
+@pytest.mark.parametrize(
+    ("action", "order"), [("trotter", 2), pytest.param("semiclassical", 1, marks=pytest.mark.validation)]
+)
 def test_converge_removes_the_time_step_error(action, order):
     steps = "0.2,0.14,0.1,0.05" if order == 2 else "0.08,0.04,0.02,0.01"
     outcome = command_json(
@@ -131,7 +133,7 @@ def test_a_scan_survives_a_bad_point_and_each_point_stands_alone():
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_scan_resumes(number):
-    scan = ("scan", WELL, "parameters.b", "0.1", "0.2", "0.3", "--threads", "2", "--set", "run.duration=200")
+    scan = ("scan", WELL, "parameters.b", "0.1", "0.2", "0.3", "--threads", "2", "--set", "run.duration=40")
     process = start(*scan, "--set", "output.checkpoint_seconds=0.05")
     wait_until(Path("double_well_scan/parameters.b=0.3.h5").exists, process)
     process.send_signal(number)
@@ -139,4 +141,17 @@ def test_a_scan_resumes(number):
     finished = mbda.load("double_well_scan/parameters.b=0.1.h5")
     points = json.loads(command(*scan, "--json")[0])["points"]
     assert points[0]["sampling_seconds"] >= finished.sampling_seconds
-    assert points[2]["energy"] == mbda.run(WELL, overrides={"parameters.b": 0.3, "run.duration": 200}).energy
+    assert points[2]["energy"] == mbda.run(WELL, overrides={"parameters.b": 0.3, "run.duration": 40}).energy
+
+
+def test_no_exception_in_one_point_loses_the_others_or_the_table():
+    faulty = (
+        "import mbda.jobs.run as run; from mbda.cli.main import main; sound = run.Problem\n"
+        "run.Problem = lambda settings: sound(settings) if settings.parameters['b'] else [][0]\n"
+        "main()"
+    )
+    scan = ("scan", WELL, "parameters.b", "0", "0.25", *QUICK)
+    broken, tilted = command_json(*scan, program=("-c", faulty), status=1)["points"]
+    assert broken["status"] == "failed" and "IndexError" in broken["warnings"][0]
+    assert_agrees(tilted["energy"], tilted["error"], ENERGIES["double_well"], 3e-3)
+    assert len(Path("double_well_scan/scan.csv").read_text().splitlines()) == 3

@@ -77,7 +77,7 @@ def leg(walk, seed, position, label, amplitude):
         earlier = {
             f"previous {name}": q for name, q in zip(frame.names, flips * before[:, None], strict=True)
         }
-        potential = problem.stepped_potential.with_values(earlier)(flips * position[:, None])
+        potential = problem.action.potential.with_values(earlier)(flips * position[:, None])
         time = dt if problem.line_average or 0 < step < steps else dt / 2
         rates = characters @ np.exp(-time * (potential - problem.scales.energy)) / sectors.count
         negative += (rates < -1e-10 * rates[0]).sum()

@@ -1,11 +1,13 @@
 import shutil
 from pathlib import Path
 
+import pytest
+
 import mbda
 from benchmarks.publish import CONFIGS
 from mbda.kernel import cache
 from tests.exact import ENERGIES
-from tests.helpers import assert_agrees, command_json, finish, start
+from tests.helpers import OSCILLATOR, assert_agrees, command_json, finish, simulate, start
 
 SHORT = ("--set", "run.walkers=4096", "--set", "run.duration=60")
 
@@ -16,6 +18,8 @@ def entries(folder):
 
 def test_jobs_share_the_cache_and_recompile_only_for_a_new_formula():
     env = {"MBDA_CACHE_DIR": str(Path("cache").resolve())}
+    simulate(OSCILLATOR, {"walkers": 256, "duration": 1})  # the kernel is slow to compile, so borrow it
+    shutil.copytree(cache.cache_folder() / "kernel", Path("cache", cache.cache_folder().name, "kernel"))
 
     def run(*options):
         return command_json("run", CONFIGS / "double_well.toml", "--force", *SHORT, *options, env=env)
@@ -61,6 +65,7 @@ def test_a_home_that_cannot_be_written_falls_back(monkeypatch, tmp_path):
     assert folder.is_dir() and tmp_path in folder.parents
 
 
+@pytest.mark.validation
 def test_results_are_right_on_a_generic_processor():
     options = ("--set", "run.walkers=1024", "--set", "run.duration=130")
     summary = command_json(

@@ -8,6 +8,7 @@ from scipy import integrate
 from mbda.formula.graph import apply, ordered, symbol
 from mbda.formula.operations import OPERATIONS, keldysh
 from mbda.formula.parser import FUNCTIONS, parse
+from mbda.formula.table import tabulate
 from mbda.kernel import program
 from mbda.kernel.lanes import TILE, inlined, rows
 from mbda.kernel.maths import log_32, positive_tanh, power_of_two
@@ -27,7 +28,7 @@ def compiled(op, *arguments):
 
 
 @pytest.mark.parametrize(
-    "op", ["exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "erf", "erfc", "abs", "sign"]
+    "op", ["exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "erf", "erfc", "abs", "sign", "wall"]
 )
 def test_functions_match_numpy_and_scipy(op):
     floor = 1e-15 if op in ("sin", "cos") else 1e-300
@@ -75,10 +76,22 @@ def test_every_function_of_a_formula_is_vector_code(monkeypatch):
     monkeypatch.setattr(
         program, "cached", lambda name, build: build(False)
     )  # cached code cannot be inspected
-    two = ("pow", "atan2", "min", "max")
+    two = ("pow", "atan2", "min", "max", "keldysh")
     outputs = [parse(f"{name}(a, b)" if name in two else f"{name}(a)", "ab", "key") for name in FUNCTIONS]
-    outputs.append(apply("keldysh", symbol("a")))
+    outputs.append(apply("tabulated", symbol("a"), symbol("b")))
     assert {node.op for node in ordered(outputs)} >= {"exp", "log", "sin", "erf", "power", "atan", "keldysh"}
     code = CompiledGraph(outputs, ["a", "b"]).function.inspect_llvm()
     assert re.search(r"fmul (contract )?<\d+ x double>", code)
     assert not re.search(r"= f(mul|add|sub|div) (contract )?double|call [^\n<]*double @", code)
+
+
+def test_a_table_resolves_a_narrow_feature_and_has_no_ends():
+    def function(x):
+        return np.tanh(x) + np.exp(-(((x - 3) / 1e-5) ** 2))
+
+    marks = 3 + 1e-5 * np.linspace(-6, 6, 50)
+    table = tabulate(function, 0.0, 2.0, lambda *_: 1e-8, marks)
+    points = np.concatenate([SIGNED, 1e9 * SIGNED, 3 + 1e-5 * RANDOM.normal(size=1000)])
+    found, in_numpy = compiled("tabulated", np.full_like(points, table.address), points)
+    np.testing.assert_allclose(found, function(points), atol=1e-7)
+    np.testing.assert_allclose(found, in_numpy, atol=1e-9)

@@ -38,6 +38,11 @@ def state(population):
         ("h2_triplet", {"method__scheme": "switching"}),
         ("h2_triplet", {}),
         ("lithium", {}),
+        ("hard_spheres", {"system__particles[0]__count": 6, "system__pair": "50*exp(-(r/0.1)^2)"}),
+        (
+            "hard_spheres",
+            {"system__particles[0]__count": 6, "system__pair": "r", "method__action": "semiclassical"},
+        ),
     ],
 )
 def test_the_kernel_makes_the_same_leg_as_plain_numpy(name, overrides):

@@ -38,7 +38,7 @@ def test_the_semiclassical_action_is_the_average_along_the_step():
         shipped("ortho_helium"), method__action="semiclassical", system__potential="r1^4 + r2^4"
     )
     before, after = np.random.default_rng(1).normal(size=(2, 6, 1))
-    along = problem.stepped_potential.with_values(
+    along = problem.action.potential.with_values(
         dict(zip(map(previous, problem.frame.names), before, strict=True))
     )
     expected = integrate.quad(lambda t: problem.hamiltonian.exact(before + t * (after - before))[0], 0, 1)[0]
@@ -51,9 +51,20 @@ def test_the_semiclassical_action_is_the_average_along_the_step():
         (1, "x^3", ["no_bottom"]),
         (1, "x^2 - 0.001*x^4", ["no_bottom"]),
         (3, "x^2 + y^2 + 0.01*z", ["no_bottom"]),
-        (3, "-1/r", ["singularity"]),
-        (3, "-exp(-r)/r", ["singularity"]),
-        (2, "r^2 - 0.1/sqrt((x - 1)^2 + y^2)", ["singularity"]),
+        (3, "-1/sqrt(x^2 + 4*y^2 + z^2)", ["singularity"]),
+        (3, "r^2 - 0.2/r^2", ["singularity"]),
+        (3, "r^2 - 1e-3/r^3", ["singularity"]),
+        (1, "-1/abs(x - 2)", ["singularity"]),
+        (3, "r^2 - 0.1/r^2", []),
+        (1, "wall(-x) - 1/x", []),
+        (3, "-1/r", []),
+        (3, "-exp(-r)/r", []),
+        (2, "r^2 - 0.1/sqrt((x - 1)^2 + y^2)", []),
+        (1, "x^2 - 1e7*exp(-((x - 0.3)/1e-5)^2)", []),
+        (2, "r^2 - 1e6*exp(-(x^2 + 3*y^2)/1e-4)", []),
+        (2, "r^2 + 1/sqrt(x^2 + 3*y^2)", []),
+        (2, "r^2 + 1e4*exp(-((x - y^2/5)/1e-3)^2)", ["unresolved"]),
+        (2, "r^2 + wall(1e-6 - (x - 0.5)^2 - 3*y^2)", ["unresolved"]),
         (3, "-1/sqrt(r^2 + 0.0001)", []),
         (3, "1/r + r^2", []),
         (2, "log(r)", []),
@@ -62,7 +73,7 @@ def test_the_semiclassical_action_is_the_average_along_the_step():
         (1, "-5000*exp(-100*(x - 3)^2)", []),
     ],
 )
-def test_only_bottomless_potentials_are_flagged(dimensions, potential, kinds):
+def test_only_faulty_potentials_are_flagged(dimensions, potential, kinds):
     problem = problem_of({"system": {"dimensions": dimensions, "potential": potential}})
     assert [caution.kind for caution in setup_cautions(problem)] == kinds
 

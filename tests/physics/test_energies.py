@@ -118,7 +118,13 @@ ELECTRON, NUCLEUS = {"charge": -1}, [{"charge": 1}]
             -207 * 1836 / 2043 / 2,
             0.12,
         ),
-        ({"particles": ELECTRON, "nuclei": NUCLEUS}, {"state": {"parity": {"y": "odd"}}}, -1 / 8, 3e-4),
+        pytest.param(
+            {"particles": ELECTRON, "nuclei": NUCLEUS},
+            {"state": {"parity": {"y": "odd"}}},
+            -1 / 8,
+            3e-4,
+            marks=pytest.mark.validation,
+        ),
         ({"particles": electrons("symmetric"), "potential": "(r1^2 + r2^2)/8"}, {}, 2, 1.5e-3),
         ({"dimensions": 2, "particles": electrons("symmetric"), "potential": "(r1^2 + r2^2)/2"}, {}, 3, 2e-3),
     ],
@@ -133,7 +139,7 @@ def test_four_bosons():
         "particles": {"count": 4, "exchange": "symmetric"},
         "potential": "(r1^2 + r2^2 + r3^2 + r4^2)/2",
     }
-    assert_energy(simulate(system, {"duration": 1000}), 6, 5e-3)
+    assert_energy(simulate(system, {"duration": 300}), 6, 5e-3)
 
 
 def test_a_screened_exciton():

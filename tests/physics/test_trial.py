@@ -111,6 +111,7 @@ def test_a_disguised_kink_is_caught_by_the_growth_estimator():
     assert "estimators" in simulate(OSCILLATOR, trial={"psi": "exp(-x^2/3 - (x^4)^0.25/2)"}).warning_kinds
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("system", "psi", "time_step", "energy", "largest_error"),
     [

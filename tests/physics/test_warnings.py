@@ -1,10 +1,16 @@
 """Runs that cannot be trusted must say so, in the summary and in the file."""
 
+from pathlib import Path
+
 import pytest
 
 import mbda
 from benchmarks.publish import shipped
-from tests.helpers import OSCILLATOR, electrons, simulate
+from mbda.diagnosis.stops import sign_decayed
+from mbda.sampling.population import Population
+from mbda.sampling.simulation import Simulation
+from mbda.sampling.walk import Walk
+from tests.helpers import CASES, OSCILLATOR, electrons, problem_of, simulate
 
 ANION_TRIPLET = {"particles": electrons(), "nuclei": {"charge": 1}}
 EVEN = {"parity": dict.fromkeys("xyz", "even")}
@@ -12,6 +18,7 @@ SIGNED = {"dimensions": 1, "potential": "x^2/2 + 2*sin(4*x)"}
 
 
 def outcome(system, run=None, **sections):
+    Path("out.h5").unlink(missing_ok=True)
     try:
         result = simulate(system, {"walkers": 2048} | (run or {}), output={"file": "out.h5"}, **sections)
     except mbda.RunError as error:
@@ -27,7 +34,7 @@ def outcome(system, run=None, **sections):
     [
         (OSCILLATOR | {"potential": "-x^2"}, {}, {}, "no_bottom"),
         (OSCILLATOR | {"potential": "x^2/2 - 1e-4*x^4"}, {}, {}, "no_bottom"),
-        ({"potential": "-1/r"}, {"duration": 20}, {}, "singularity"),
+        ({"potential": "-1/r"}, {"duration": 20}, {"method": {"action": "trotter"}}, "singularity"),
         (
             {"particles": {"charge": -1}, "nuclei": {"charge": 1}},
             {},
@@ -39,6 +46,12 @@ def outcome(system, run=None, **sections):
         (ANION_TRIPLET, {"equilibration": 200}, {"trial": {"psi": "exp(-r1 - 0.3*r2)"}}, "tail"),
         ({"potential": "exp(-r^2)"}, {}, {}, "unbound"),
         (OSCILLATOR, {"time_step": 0.3, "duration": 5000}, {"trial": {"psi": "exp(-0.4*x^2)"}}, "time_step"),
+        (
+            {"particles": [{"count": 2, "charge": 1, "mass": 30}, {"charge": -1}]},
+            {"start": [[0, 0, 0], [500, 0, 0], [0, 0, 0]], "equilibration": 50},
+            {},
+            "spreading",
+        ),
         (OSCILLATOR, {"time_step": 1.0}, {}, "time_step"),
         ({"particles": {"charge": -1}, "nuclei": {"charge": 2}}, {"time_step": 0.5}, {}, "time_step"),
         (OSCILLATOR, {"duration": 2}, {}, "too_short"),
@@ -82,7 +95,7 @@ def test_an_untrustworthy_run_is_flagged(system, run, sections, kind):
 
 @pytest.mark.parametrize(
     ("potential", "message"),
-    [("x^2/2 + sqrt(x + 2.5)", "NaN at x = -2."), ("x^2/2 + exp(1000*step(x - 2))", "infinite at x = 2.")],
+    [("x^2/2 + sqrt(x + 2.5)", "NaN at x = -2."), ("x^2/2 - exp(1000*step(x - 2))", "infinite at x = 2.")],
 )
 def test_an_undefined_potential_fails_and_says_where(potential, message):
     result = outcome(OSCILLATOR | {"potential": potential})
@@ -93,3 +106,28 @@ def test_a_rare_undefined_point_keeps_the_last_good_state():
     result = outcome(OSCILLATOR | {"potential": "x^2/2 - 0.01*log(8 - x)"}, {"duration": 1e5})
     assert "NaN at x = 8." in result.warnings[0]
     assert len(result.series["energy"]) > 0
+
+
+def test_a_potential_that_is_undefined_on_every_point_or_its_image_is_refused():
+    with pytest.raises(mbda.InputError, match="system.potential: is undefined at x = -"):
+        mbda.run(CASES / "undefined_everywhere.toml")
+    with pytest.raises(mbda.InputError, match="system.potential: is undefined"):
+        simulate(OSCILLATOR | {"potential": "log(-1 - x^2)"})
+
+
+def test_no_remedy_is_already_in_use():
+    def remedy(**method):
+        problem = problem_of(shipped("h2_triplet") | {"method": method, "trial": {}})
+        return sign_decayed(Simulation(Population(Walk(problem, problem.contenders), 256, 1, 1), None)).remedy
+
+    poor, best = remedy(mirrors="full", scheme="switching"), remedy()
+    assert "averaged" in poor and "averaged" not in best and "mirrors" not in poor + best
+
+
+@pytest.mark.parametrize(
+    ("potential", "run", "cause"),
+    [("x^2 - 1/x^2", {}, "no lowest state"), ("wall(abs(x) - 1)", {"start": 50}, "Move run.start")],
+)
+def test_a_collapse_names_its_true_cause(potential, run, cause):
+    message = outcome(OSCILLATOR | {"potential": potential}, run).warnings[0]
+    assert cause in message and "time_step" not in message

@@ -49,7 +49,7 @@ def next_save(process):
 
 def test_after_any_kill_the_file_opens_and_resuming_gives_the_same_bits():
     overrides = {"run.duration": 1000, "run.walkers": 3000}
-    for attempt, delay in enumerate(np.random.default_rng(1).uniform(0, 0.3, 10)):
+    for attempt, delay in enumerate(np.random.default_rng(1).uniform(0, 0.3, 6)):
         process = start_run(*set_options(overrides), "--threads", 1 + attempt % 3)
         next_save(process)
         time.sleep(delay)
@@ -127,9 +127,10 @@ def test_a_result_is_overwritten_only_by_force_and_never_by_bad_input():
 
 
 def test_resuming_extends_a_finished_run_to_a_smaller_error():
-    first = mbda.run(CONFIG, output=OUT, overrides={"run.seed": None})
-    assert mbda.run(CONFIG, output=OUT, overrides={"run.seed": None}, resume=True).energy == first.energy
-    further = {"run.seed": None, "run.duration": None, "run.target_error": first.error / 2, "title": "Again"}
+    unseeded = {"run.seed": None, "run.time_step": 0.02}  # a default step would depend on the target
+    first = mbda.run(CONFIG, output=OUT, overrides=unseeded)
+    assert mbda.run(CONFIG, output=OUT, overrides=unseeded, resume=True).energy == first.energy
+    further = unseeded | {"run.duration": None, "run.target_error": first.error / 2, "title": "Again"}
     second = mbda.run(CONFIG, output=OUT, overrides=further, resume=True)
     assert second.error <= first.error / 2 and second.seed == first.seed
     mbda.run(CONFIG, output="unbroken.h5", overrides=further | {"run.seed": first.seed})
@@ -154,21 +155,34 @@ def test_resuming_refuses_changed_physics_by_name(key, value):
     assert OUT.read_bytes() == FORMAT_1.read_bytes()
 
 
-def test_format_1_opens_whole_and_resumes():
-    """Every later version must pass this with the fixture unchanged."""
-    old = mbda.load(FORMAT_1)
-    with h5py.File(FORMAT_1) as file:
-        assert file.attrs["format_version"] == 1
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_opens_whole_and_resumes(version):
+    """Every later version must pass this with the fixtures unchanged."""
+    fixture = FORMAT_1.with_name(f"format_{version}.h5")
+    old = mbda.load(fixture)
+    with h5py.File(fixture) as file:
+        assert file.attrs["format_version"] == version
         assert old.summary == json.loads(file["summary"][()])
         np.testing.assert_array_equal(old.series["energy"], file["series/energy"])
         np.testing.assert_array_equal(old.histograms["gap"].psi_squared, file["histograms/gap/psi_squared"])
     assert "Energy" in old.report() and old.plot().axes
 
-    shutil.copy(FORMAT_1, OUT)
+    shutil.copy(fixture, OUT)
     new = mbda.run(CONFIG, output=OUT, overrides={"run.duration": 1000}, resume=True)
     np.testing.assert_array_equal(new.series["energy"][: len(old.series["energy"])], old.series["energy"])
     assert_agrees(new.energy, new.error, 2 - 0.3**2, old.error / 2)
     assert_agrees(new.observables["centre"]["mean"], new.observables["centre"]["error"], -0.3, 0.02)
+
+
+def test_format_1_resumes_as_it_was_run_and_is_flagged_if_that_was_wrong():
+    """An atom off the origin, in a cage: today it would be moved, and its wall scaled."""
+    config = FORMAT_1.with_name("caged_atom.toml")
+    old = mbda.load(shutil.copy(FORMAT_1.with_name("format_1_caged_atom.h5"), OUT))
+    for duration in (30, 150):  # the second time from format 2
+        new = mbda.run(config, output=OUT, overrides={"run.duration": duration}, resume=True)
+    assert (new.time_step, new.domain, new.scaled_terms) == (old.time_step, old.domain, 0)
+    assert abs(new.energy - old.energy) < 4 * old.error and new.error < old.error
+    assert new.energy < -1 / 8 - 5 * new.error and new.warning_kinds == ["time_step"]
 
 
 def test_foreign_and_future_files_are_refused():

@@ -1,0 +1,147 @@
+"""Where the particles are to be found, and how fast they move there.
+
+A Gaussian cannot feel a hard core or a narrow well, but it can feel its scaled weight. That weight depends on
+the step, and the natural step on the Gaussian, so the two are settled in turn.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.action.rough import Family, RoughTerm, families_of, moved_to, rough_terms
+from mbda.action.scaled import lone_state
+from mbda.action.search import Search
+from mbda.action.stepping import Action
+from mbda.arrays import Array
+from mbda.model.clusters import Isomers, find_isomers, neighbour_spacing
+from mbda.model.coordinate import Coordinate
+from mbda.model.gaussians import Smeared, fit_scales, starting_centres
+from mbda.model.hamiltonian import Hamiltonian
+from mbda.model.scales import Scales
+from mbda.model.terrain import Terrain, explore
+
+ROUNDS = 4
+CEILING = 8.0  # in dt V: what a wall costs a Gaussian, which cannot keep out of it altogether
+
+
+class Landscape(NamedTuple):
+    terrain: Terrain
+    scales: Scales
+    families: list[Family]
+    rough: list[RoughTerm]
+    isomers: Isomers | None
+    tamed: Smeared  # the potential that the Gaussians were fitted in
+
+    def around(self, centre: Array) -> Scales:
+        """The Gaussian at one Cartesian point."""
+        scales = self.scales
+        return fit_scales(scales.hamiltonian, self.tamed, centre[:, None], scales.free_axes, pinned=True)
+
+
+def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: Sequence[int]) -> Landscape:
+    """`odd` are the reflections under which the state changes sign."""
+    frame, terrain = hamiltonian.frame, explore(hamiltonian.typed)
+    isomers = _isomers(hamiltonian, terrain, bool(free_axes))
+    centres = starting_centres(hamiltonian, isomers.wells if isomers else terrain.wells, free_axes)
+    tamed = Action(hamiltonian, "auto", 1.0).tamed()
+    scales = fit_scales(hamiltonian, tamed, centres, free_axes)
+    if (hidden := _hidden_wells(hamiltonian, scales)).size:
+        centres = np.hstack([centres, frame.to_cartesian @ hidden])
+        scales = fit_scales(hamiltonian, tamed, centres, free_axes)
+
+    families = families_of(hamiltonian, odd)
+    rough = rough_terms(families, scales, 2 * scales.natural_step)
+    step = 0.0
+    for _ in range(ROUNDS):
+        if not (scalable := [term for term in rough if term.scalable]):
+            break
+        previous, step = step, 2 * scales.natural_step
+        frequency, seats = _lone_scales(scalable, step)
+        step = min(step if scales.bound else np.inf, 0.1 / frequency) if frequency else step
+        action = Action(hamiltonian, "auto", step, rough)
+        tamed = action.tamed(
+            [lone_state(t.lone, np.array(t.places), step).energy + CEILING / step for t in scalable]
+        )
+        starts = np.hstack([centres, *_seated(hamiltonian, seats, scales)])
+        scales = fit_scales(hamiltonian, tamed, starts, free_axes)
+        scales = replace(scales, pair_frequency=frequency)
+        rough = rough_terms(families, scales, 2 * scales.natural_step)
+        if 0.3 < 2 * scales.natural_step / step < 3 or abs(step - previous) < 0.1 * step:
+            break
+
+    if terrain.pole and rough:  # a term's own poles are judged by its lone problem
+        covered = {member for term in rough for member in term.members}
+        rest = hamiltonian.assembly.copy().field(*hamiltonian.typed_parts(without=covered))
+        terrain = terrain._replace(pole=explore(rest).pole)
+    if hamiltonian.attractions:
+        scales = _with_heap(scales)
+    return Landscape(terrain, scales, families, rough, isomers, tamed)
+
+
+def _isomers(hamiltonian: Hamiltonian, terrain: Terrain, free: bool) -> Isomers | None:
+    if len(hamiltonian.frame.particles) < 3 or hamiltonian.attractions or terrain.abyss or terrain.pole:
+        return None
+    potential = hamiltonian.exact
+    wells = explore(potential).wells if hamiltonian.contacts else terrain.wells
+    spacing = neighbour_spacing(potential, wells[:, 0]) if wells.size else 0.0
+    return find_isomers(potential, wells[:, 0], spacing, free) if spacing else None
+
+
+def _hidden_wells(hamiltonian: Hamiltonian, scales: Scales) -> Array:
+    """Narrow places in the mixed part of the potential that lie below all of the cloud."""
+    typed, cloud = hamiltonian.typed, scales.cloud(256, np.random.default_rng(15), 3.0)
+    feet = Search(hamiltonian, (), typed, cloud).feet
+    if not feet.size:
+        return feet
+    depths = np.nan_to_num(typed(feet), nan=np.inf, neginf=np.inf)
+    lowest = np.argsort(depths, kind="stable")[:2]
+    return feet[:, lowest[depths[lowest] < np.nan_to_num(typed(cloud), nan=np.inf).min()]]
+
+
+def _lone_scales(terms: Sequence[RoughTerm], time_step: float) -> tuple[float, dict[Coordinate, float]]:
+    """The fastest frequency of a term that binds on its own, and where each holds its coordinate."""
+    frequency = 0.0
+    seats: dict[Coordinate, float] = {}
+    for term in terms:
+        state = lone_state(term.lone, np.array(term.places), time_step)
+        if state.kinetic_energy * time_step > 1e-4:
+            frequency = max(frequency, 4 * state.kinetic_energy / term.lone.dimensions)
+            peak = float(state.nodes[np.argmax(state.phi)])
+            seats |= dict.fromkeys(term.members, peak)
+    return frequency, seats
+
+
+def _seated(hamiltonian: Hamiltonian, seats: dict[Coordinate, float], scales: Scales) -> list[Array]:
+    """A Cartesian point at which every coordinate is near its seat, as far as they can all be."""
+    if not 0 < len(seats) <= 100:
+        return []
+    point = (
+        scales.centres[:, :1]
+        + 1e-3 * scales.widths[:, :1] * np.cos(np.arange(len(scales.widths)) ** 2)[:, None]
+    )
+    for coordinate, seat in 10 * list(seats.items()):
+        vector = coordinate.vector(point)
+        direction = vector / (np.linalg.norm(vector) + 1e-300) if coordinate.radial else np.ones((1, 1))
+        point = moved_to(coordinate, point, seat * direction, hamiltonian.frame.cartesian_masses)
+    return [point]
+
+
+def _with_heap(scales: Scales) -> Scales:
+    """Charges start close together: none much wider than its like, and free ones also in one heap.
+
+    A product of Gaussians often does best as fragments. But walkers that start apart never find each
+    other, whereas a heap falls apart by itself if nothing binds it.
+    """
+    frame = scales.hamiltonian.frame
+    kinds = np.repeat(
+        [f"{particle.mass} {particle.charge}" for particle in frame.particles], frame.dimensions
+    )
+    widest = 2 * max(scales.widths[kinds == kind, 0].min() for kind in set(kinds))
+    centres, widths = scales.centres, np.minimum(scales.widths, widest)
+    if len(scales.free_axes) == frame.dimensions:
+        together = np.ptp(centres, axis=0) < 5 * widest
+        centres = np.hstack([centres[:, together], np.zeros((frame.size, 1))])
+        widths = np.hstack([widths[:, together], np.full((frame.size, 1), widest / 2)])
+    return replace(scales, centres=centres, widths=widths)

@@ -1,0 +1,33 @@
+"""A field's loops, with each shape compiled once."""
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.kernel.layout import Loops
+from mbda.kernel.program import CompiledGraph
+from mbda.model.field import Field
+from mbda.model.frame import previous
+from mbda.model.loop import COMPONENTS
+
+
+def compiled_loops(field: Field | None) -> Loops:
+    if not (field and field.loops):
+        none = np.zeros((0, 1, 1))
+        return Loops(np.zeros(0, np.int64), np.zeros((0, 1)), none.astype(np.int64), none, np.zeros((0, 1)))
+    graphs = [CompiledGraph([loop.shape], [*COMPONENTS, *map(previous, COMPONENTS)]) for loop in field.loops]
+    pairs = list(zip(graphs, field.loops, strict=True))
+    return Loops(
+        np.concatenate([np.full(len(loop), graph.function.address, np.int64) for graph, loop in pairs]),
+        _stacked([graph.bind_each({**field.values, **loop.constants}, len(loop)) for graph, loop in pairs]),
+        *(
+            _stacked([getattr(loop, name) for loop in field.loops])
+            for name in ("places", "factors", "offsets")
+        ),
+    )
+
+
+def _stacked(arrays: list[Array]) -> Array:
+    """End to end, with zeros to fill out the other axes."""
+    shape = np.max([array.shape for array in arrays], axis=0)
+    padding = [[(0, 0), *((0, more) for more in (shape - array.shape)[1:])] for array in arrays]
+    return np.ascontiguousarray(np.concatenate(list(map(np.pad, arrays, padding))))

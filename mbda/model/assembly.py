@@ -1,0 +1,94 @@
+"""Adding terms up into a field: a few written out, so that images share work, and many as a loop."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.formula.graph import ZERO, Expr, substitute, symbol
+from mbda.model.coordinate import Coordinate, Form
+from mbda.model.field import Field
+from mbda.model.frame import Frame, length, previous
+from mbda.model.loop import COMPONENTS, Loop, component
+from mbda.model.splitting import S
+
+MOST_WRITTEN_OUT = 12  # terms of one shape
+
+
+class Summand(NamedTuple):
+    shape: Expr  # in COMPONENTS, the parameters and its own constants
+    vector: Sequence[Form]  # of the Cartesian coordinates
+    constants: Mapping[str, float] = {}
+
+
+def components(count: int) -> list[Expr]:
+    return [symbol(component(axis)) for axis in range(count)]
+
+
+def summand(shape: Expr, coordinate: Coordinate, constants: Mapping[str, float] | None = None) -> Summand:
+    """A term whose shape is written in S."""
+    return Summand(_in_components(shape, len(coordinate.forms)), coordinate.forms, constants or {})
+
+
+@lru_cache(maxsize=256)
+def _in_components(shape: Expr, count: int) -> Expr:
+    return substitute(shape, {S.name: length(components(count)) if count > 1 else components(1)[0]})
+
+
+class Assembly:
+    """Makes fields, and names their numbers, so that a new value does not change the compiled code."""
+
+    def __init__(self, frame: Frame, values: Mapping[str, float]) -> None:
+        self.frame, self.values = frame, dict(values)
+        self._names: dict[str, dict[float, str]] = defaultdict(dict)
+
+    def copy(self) -> "Assembly":
+        """One to add to, without changing the names that later additions to this one will get."""
+        other = Assembly(self.frame, self.values)
+        other._names.update({kind: dict(names) for kind, names in self._names.items()})
+        return other
+
+    def constant(self, kind: str, value: float) -> Expr:
+        if value == 0:
+            return ZERO
+        names = self._names[kind]
+        name = names.setdefault(abs(value), f"{kind} {len(names)}")
+        self.values[name] = abs(value)
+        return math.copysign(1, value) * symbol(name)
+
+    def written_out(self, term: Summand) -> Expr:
+        meanings = {kind: self.constant(kind, value) for kind, value in term.constants.items()}
+        earlier = {name: symbol(previous(name)) for name in self.frame.names}
+        for axis, form in enumerate(term.vector):
+            now = self.frame.expression(form, lambda value: self.constant("position", value))
+            meanings |= {component(axis): now, previous(component(axis)): substitute(now, earlier)}
+        return substitute(term.shape, meanings)
+
+    def field(self, expression: Expr, summands: Iterable[Summand] = ()) -> Field:
+        summands = list(summands)
+        loops = {key: terms for key, terms in by_shape(summands).items() if is_looped(terms)}
+        written = ZERO
+        for term in summands:
+            if (term.shape, len(term.vector)) not in loops:
+                written += self.written_out(term)
+        looped = tuple(map(self._loop, loops.values()))
+        return Field(self.frame, expression + written, dict(self.values), looped)
+
+    def _loop(self, terms: list[Summand]) -> Loop:
+        vectors = [[self.frame.converted(form) for form in term.vector] for term in terms]
+        constants = {name: np.array([term.constants[name] for term in terms]) for name in terms[0].constants}
+        return Loop.over(terms[0].shape, vectors, constants)
+
+
+def by_shape(summands: Iterable[Summand]) -> dict[tuple[Expr, int], list[Summand]]:
+    groups = defaultdict(list)
+    for term in summands:
+        groups[term.shape, len(term.vector)].append(term)
+    return groups
+
+
+def is_looped(terms: Sequence[Summand]) -> bool:
+    return len(terms) > MOST_WRITTEN_OUT and len(terms[0].vector) <= len(COMPONENTS)

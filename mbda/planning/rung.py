@@ -1,0 +1,137 @@
+"""One measurement of the time-step error, and what it says of other steps."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
+from mbda.config.settings import Run
+from mbda.errors import RunError
+from mbda.parallel.control import Control
+from mbda.planning.twins import STRIDE, Difference, Twins
+from mbda.sampling.effort import NOMINAL_SPEED, affordable_time, default_duration
+from mbda.sampling.walk import Walk
+
+GOAL = 0.5  # the bound on the bias, in statistical errors
+FEWEST_CYCLES = 3
+LOWEST_ORDER = 0.4  # a bare wall's is 1/2, but is reached from below
+
+# Of the run's work. Where its noise would shorten the run's step, a longer pilot pays.
+SHARE_TO_CHECK, SHARE_TO_CHOOSE = 0.08, 0.25
+MOST_WORK = 60 * NOMINAL_SPEED
+LEAST_WORK_IN_A_LEG = 5e6  # which outweighs the leg's fixed cost
+FASTEST_MACHINE = 10  # times the nominal speed
+
+
+class Rung(NamedTuple):
+    """What twins found at one step. The error is taken to grow at least as fast as step^order."""
+
+    step: float
+    order: float
+    differences: dict[str, Sequence[float]]  # by estimator: a Difference, which is stored as a list
+
+    def bound(self, estimator: str, time_step: float, noises: float = 1.0) -> float:
+        """The size of the bias, with so many `noises` added to what was measured."""
+        mean, noise = self.differences.get(estimator) or self.differences["growth"]
+        size = max(abs(mean) + noises * noise, 0.0)
+        return size * (time_step / self.step) ** self.order / (STRIDE**self.order - 1)
+
+    def step_for(self, estimator: str, bias: float) -> float:
+        return self.step * min(bias / (self.bound(estimator, self.step) + 1e-300), 1e6) ** (1 / self.order)
+
+
+class Evidence(NamedTuple):
+    rung: Rung
+    estimator: str  # the one that the run will report
+    error: float  # that the run will reach
+    longest_leg: float
+
+    @property
+    def wanted_step(self) -> float:
+        return self.rung.step_for(self.estimator, GOAL * self.error)
+
+    @property
+    def difference(self) -> Difference:
+        return Difference(*self.rung.differences[self.estimator])
+
+    def is_resolved(self, noises: float = 2.5) -> bool:
+        return abs(self.difference.mean) > noises * self.difference.noise
+
+    def followed_by(self, fine: "Evidence") -> "Evidence":
+        """Two rungs show the order. The finer one has the last word, unless it saw only its own noise."""
+        if fine.estimator != self.estimator:
+            return fine
+        before, after = self.difference, fine.difference
+        fall = max(abs(before.mean) - before.noise, 1e-300) / (abs(after.mean) + after.noise + 1e-300)
+        seen = min(max(math.log(fall, STRIDE), LOWEST_ORDER), 2.0)
+        if fine.is_resolved():
+            return fine._replace(rung=fine.rung._replace(order=seen))
+        rungs = [rung._replace(order=max(seen, self.rung.order)) for rung in (self.rung, fine.rung)]
+        return fine._replace(rung=min(rungs, key=lambda rung: rung.bound(fine.estimator, fine.rung.step)))
+
+
+def measure_rung(walk: Walk, order: float, seed: int, control: Control) -> Evidence | None:
+    """None if the run will be too short for it to matter, or the pilot could not tell."""
+    run = walk.problem.settings.run
+    by_clock = affordable_time(walk, run.walkers, NOMINAL_SPEED * (run.max_seconds or math.inf))
+    least = min(int(LEAST_WORK_IN_A_LEG / (walk.cost * walk.problem.steps_per_leg)), run.walkers // 2)
+    walkers = min(max(256, least, run.walkers // 10), 2**15)
+    try:
+        while True:
+            twins = Twins(walk, walkers, seed, control)
+            if not twins.settle(min(run.duration or math.inf, FASTEST_MACHINE * by_clock)):
+                return None
+            can_grow = 2 * walkers < run.walkers
+            evidence = _compare_enough(twins, order, min(run.duration or math.inf, by_clock), can_grow)
+            if not (can_grow and evidence and _needs_walkers(evidence, twins)):
+                return evidence
+            walkers = min(5 * walkers, run.walkers)
+    except RunError:
+        return None  # the run itself will meet the same fault, and report it with its file
+
+
+def _compare_enough(twins: Twins, order: float, longest_time: float, can_grow: bool) -> Evidence | None:
+    walk, due = twins.fine.walk, FEWEST_CYCLES
+    step, run = walk.problem.time_step, walk.problem.settings.run
+    while (alive := twins.compare()) or twins.cycles:
+        if alive and twins.cycles < due:
+            continue
+        due = twins.cycles + 1 + twins.cycles // 3
+        estimator, duration, error = _forecast(twins, run, longest_time)
+        evidence = Evidence(Rung(step, order, dict(twins.differences())), estimator, error, twins.longest_leg)
+        if not np.isfinite([error, *np.ravel(list(evidence.rung.differences.values()))]).all():
+            return None
+        shrink = step / (evidence.wanted_step + 1e-300)
+        share = SHARE_TO_CHECK if run.time_step else SHARE_TO_CHOOSE * min(shrink, 3)
+        budget = min(share * duration * run.walkers, affordable_time(walk, 1, MOST_WORK))
+        enough = shrink <= (2 if run.time_step else 1) or evidence.is_resolved(6)
+        if (
+            not alive
+            or enough
+            or twins.walker_time > budget
+            or (can_grow and _needs_walkers(evidence, twins))
+        ):
+            return evidence
+    return None
+
+
+def _needs_walkers(evidence: Evidence, twins: Twins) -> bool:
+    """Whether the pilot's own population bias, which time does not lower, could pass for a signal."""
+    return evidence.estimator == "growth" and abs(twins.population_bias()) > 2 * evidence.error
+
+
+def _forecast(twins: Twins, run: Run, longest_time: float) -> tuple[str, float, float]:
+    """The estimator that the run will report, how long it will sample, and the error that it will reach."""
+    analysis, tau = twins.analysis(), twins.relaxation_time
+    sampled = twins.fine.walkers * len(analysis.kept) * analysis.kept.leg_time
+    variance = analysis.best.error**2 * sampled / run.walkers  # of a run of unit duration
+    if run.target_error:
+        duration = min(longest_time, max(variance / run.target_error**2, SHORTEST_RUN_TO_STOP * tau))
+    elif math.isfinite(longest_time):
+        duration = longest_time
+    else:
+        duration = default_duration(twins.fine.walk, run.walkers, tau)
+    error = math.sqrt(variance / max(duration, tau)) + 1e-11 * abs(analysis.best.mean)
+    return analysis.name, duration, error

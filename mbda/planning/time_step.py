@@ -1,0 +1,85 @@
+"""Choosing the time step, and bounding its error, from measurements on the system itself."""
+
+from collections.abc import Iterator
+
+from mbda.action.search import resolving_step
+from mbda.model.field import Field
+from mbda.model.scales import round_step
+from mbda.parallel.control import Control, Progress
+from mbda.planning.rung import LOWEST_ORDER, Evidence, measure_rung
+from mbda.planning.twins import STRIDE
+from mbda.problem import Problem
+from mbda.sampling.walk import Walk
+
+MOST_RUNGS = 5
+
+# In natural steps:
+LONGEST, SHORTEST, SHORTEST_ON_REQUEST, SHORTEST_AT_A_WALL = 2, 1 / 32, 1 / 2000, 1 / 8
+
+
+def choose_step(
+    problem: Problem, classes: list[int], psi: Field | None, seed: int, control: Control
+) -> tuple[float, Evidence | None]:
+    """The config's step or else the longest that is good enough, and the evidence on its error."""
+    control.tell(Progress("measuring the time-step error"))
+    run, natural = problem.settings.run, problem.scales.natural_step
+
+    def descend(step: float) -> Iterator[tuple[Evidence, bool]]:
+        """All that is known after each rung, and whether that rung saw more than noise."""
+        known = None
+        for number in range(MOST_RUNGS):
+            walk = Walk(problem.at_step(step / STRIDE**number), classes, psi)
+            found = measure_rung(walk, _slowest_order(walk.problem), (seed + 2**40 + number) % 2**63, control)
+            if found is None:
+                return
+            known = known.followed_by(found) if known else found
+            yield known, found.is_resolved()
+
+    if run.time_step:
+        # Four times a long step would tell nothing, so then the coarse twin takes the step itself.
+        first = run.time_step if run.time_step < STRIDE * natural else run.time_step / STRIDE
+        return run.time_step, _checked(descend(first), run.time_step)
+    first = resolving_step(problem.search, natural)
+    shortest = natural * (SHORTEST_ON_REQUEST if run.target_error else SHORTEST)
+    longest = LONGEST * natural if first == natural else first
+    return _chosen(descend(first), first, shortest, longest, natural * SHORTEST_AT_A_WALL)
+
+
+def _checked(rungs: Iterator[tuple[Evidence, bool]], step: float) -> Evidence | None:
+    """A bias that seems to matter gets a second rung, in case its order is higher than was assumed."""
+    first, resolved = next(rungs, (None, False))
+    if (
+        first
+        and resolved
+        and first.wanted_step < step / 2
+        and first.rung.order < 2
+        and first.rung.step == step
+    ):
+        return next(rungs, (first,))[0]
+    return first
+
+
+def _chosen(
+    rungs: Iterator[tuple[Evidence, bool]], first: float, shortest: float, longest: float, at_a_wall: float
+) -> tuple[float, Evidence | None]:
+    """Go down the rungs until one is near enough to the step that it calls for."""
+    step, known = first, None
+    for number, (known, resolved) in enumerate(rungs):
+        rung, measured = known.rung, first / STRIDE**number
+        # Noise alone is no reason for a far shorter step. Nor is an error that no step could remove.
+        wanted = known.wanted_step if known.is_resolved() else max(known.wanted_step, rung.step / 3)
+        floor = at_a_wall if rung.order < 1 and wanted < shortest else shortest
+        step = round_step(min(max(wanted, floor), longest))
+        if not resolved or step >= measured / (8 if rung.order == 2 else 2.5) or measured <= 2 * floor:
+            break
+    return step, known
+
+
+def _slowest_order(problem: Problem) -> float:
+    """The lowest power of the time step that the error can have, between a pair of twins."""
+    structures = [problem.search.at(longer * problem.time_step) for longer in (1, 2)]
+    if any(structure.wall or structure.thin for structure in structures):
+        return LOWEST_ORDER
+    if any(structure.jagged for structure in structures) or problem.action.scaled or problem.line_average:
+        return 1.0
+    return 1.5 if problem.hamiltonian.contacts else 2.0

@@ -1,0 +1,23 @@
+"""How long a run samples when nothing says when to stop."""
+
+from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
+from mbda.sampling.walk import Walk
+
+DEFAULT_DURATION, FEWEST_DEFAULT_LEGS = 150, 400  # relaxation times; legs
+
+# Work is counted in the operations of Walk.cost and never by the clock, which would spoil reproducibility.
+NOMINAL_SPEED = 1e10  # of a small workstation, a second
+DEFAULT_WORK = 20 * NOMINAL_SPEED
+
+
+def default_duration(walk: Walk, walkers: int, relaxation_time: float) -> float:
+    """Many relaxation times, or for a costly system as few as give a reliable error bar."""
+    problem = walk.problem
+    leg_time = problem.time_step * problem.steps_per_leg
+    wanted = max(DEFAULT_DURATION * relaxation_time, FEWEST_DEFAULT_LEGS * leg_time)
+    least = max(SHORTEST_RUN_TO_STOP * relaxation_time, FEWEST_DEFAULT_LEGS / 3 * leg_time)
+    return min(wanted, max(least, affordable_time(walk, walkers, DEFAULT_WORK)))
+
+
+def affordable_time(walk: Walk, walkers: int, work: float) -> float:
+    return work / (walk.cost * walkers) * walk.problem.time_step

@@ -1,0 +1,41 @@
+"""A typed trial function and the symmetry of the state: each narrows the other."""
+
+from typing import NamedTuple
+
+from mbda.arrays import Array
+from mbda.config.settings import Settings
+from mbda.model.field import Field
+from mbda.model.frame import bits_of
+from mbda.model.scales import Scales
+from mbda.symmetry.state import Demand, nodeless
+from mbda.trial.typed import character, generic, projected, read_trial
+
+
+class Narrowed(NamedTuple):
+    psi: Field | None  # None if no part of it has the state's symmetry
+    parities: list[Demand]  # of its own, along the axes that the config left open
+    notes: list[str]
+
+
+def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], probes: Array) -> Narrowed:
+    assert settings.trial
+    typed = generic(read_trial(settings.trial, scales), settings.trial)
+    psi = projected(typed, [(demand.flips, demand.sign) for demand in demands], probes)
+    if psi is None:
+        return Narrowed(None, [], [])
+    notes = ["The trial function was projected onto the symmetry of the state."] * (
+        psi.expression != typed.expression
+    )
+    parities = {}
+    for index in range(psi.frame.dimensions):
+        flips, axis = bits_of(psi.frame.along(index)), psi.frame.placement.name(index)
+        is_open = axis not in settings.state.parity and index not in scales.free_axes
+        sign = character(psi, flips, probes)
+        if is_open and sign and character(scales.hamiltonian.exact, flips, probes) > 0:
+            parities[axis] = Demand(flips, sign, f"the parity in {axis} of trial.psi")
+    if parities and not nodeless([*demands, *parities.values()]):
+        listed = ", ".join(
+            f"{axis} {'even' if demand.sign > 0 else 'odd'}" for axis, demand in parities.items()
+        )
+        notes.append(f"The trial function's parity narrows the choice of state to {listed}.")
+    return Narrowed(psi, list(parities.values()), notes)
