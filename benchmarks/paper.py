@@ -26,14 +26,17 @@ PRINTED = {
     "ortho_helium_32": (-2.1744, 0.0012),
 }
 FERMIONS = ("anisotropic_fermions", "hookes_atom", "quartic_fermions", "ortho_helium", "ortho_helium_32")
+UNGUIDED = {  # runs by the paper's algorithm, for the systems whose configs do not ask for it
+    "hookes_atom": {"walkers": 32_768, "time_step": 0.05, "target_error": 2e-4, "seed": 1},
+    "quartic_fermions": {"walkers": 32_768, "time_step": 0.01, "target_error": 1e-3, "seed": 1},
+}
 PRINTED_SHARE = {"double_well": 0.537, "mexican_hat": 0.605}
 
 
 @cache
 def simulated(name, b=None, mirrors=None):
-    return mbda.run(
-        shipped(name), overrides={} if b is None else {"parameters.b": b, "method.mirrors": mirrors}
-    )
+    config = shipped(name) | ({"trial": {}, "run": UNGUIDED[name]} if name in UNGUIDED else {})
+    return mbda.run(config, overrides={} if b is None else {"parameters.b": b, "method.mirrors": mirrors})
 
 
 def tilted(b, x, y=0):

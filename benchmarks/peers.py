@@ -1,7 +1,7 @@
 """One measurement of another diffusion Monte Carlo code, on one thread, printed as JSON.
 
     python -m benchmarks.peers pyvibdmc double_well|mexican_hat|trap SECONDS
-    python -m benchmarks.peers pyqmc 3S|3P SECONDS
+    python -m benchmarks.peers pyqmc 3S|3P|Li SECONDS
 
 This module imports nothing of mbda, so it can run in an environment of its own.
 """
@@ -76,10 +76,15 @@ def pyqmc(state, budget):
     import pyqmc.api as code
     from pyscf import gto, scf
 
-    shells = [(0, 20, 0.01, 2.2), *([(1, 8, 0.012, 2.4)] if state == "3P" else [])]
-    atom = gto.M(atom="He 0 0 0", basis={"He": gto.etbs(shells)}, spin=2, symmetry="D2h", verbose=0)
+    shells = [(0, 21 if state == "Li" else 20, 0.01, 2.2), *([(1, 8, 0.012, 2.4)] if state == "3P" else [])]
+    element, spin = ("Li", 1) if state == "Li" else ("He", 2)
+    atom = gto.M(
+        atom=f"{element} 0 0 0", basis={element: gto.etbs(shells)}, spin=spin, symmetry="D2h", verbose=0
+    )
     field = scf.ROHF(atom)
-    field.irrep_nelec = {"Ag": (1, 0), "B1u": (1, 0)} if state == "3P" else {"Ag": (2, 0)}
+    field.irrep_nelec = {"3S": {"Ag": (2, 0)}, "3P": {"Ag": (1, 0), "B1u": (1, 0)}, "Li": {"Ag": (2, 1)}}[
+        state
+    ]
     field.kernel()
     psi, free = code.generate_wf(atom, field, jastrow_kws={"ion_cusp": False})
     code.line_minimization(
@@ -98,9 +103,8 @@ def pyqmc(state, budget):
     _, walkers, seconds = walk(40, walkers)
     blocks = int(40 * budget / seconds)
     table, _, seconds = walk(blocks, walkers)
-    return measurement(
-        table["energytotal"], table["weight"], min(100, blocks // 2), 2000 * 5 * blocks, seconds, 16
-    )
+    # Forty blocks give a variance to 23%.
+    return measurement(table["energytotal"], table["weight"], blocks // 10, 2000 * 5 * blocks, seconds, 40)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,13 @@ def shipped(name):
     return read_tables(CONFIGS / f"{name}.toml")
 
 
+def hand_written(name):
+    """The [trial] that an expert would give a shipped system, if there is one."""
+    if name == "ortho_helium":
+        return shipped("ortho_helium_guided")["trial"]
+    return read_tables(ROOT / "benchmarks" / "hand_written.toml").get(name)
+
+
 def _line(cells):
     return "| " + " | ".join(map(str, cells)) + " |"
 

@@ -3,22 +3,22 @@
 import numpy as np
 
 import mbda
-from benchmarks.publish import publish, shipped
+from benchmarks.publish import hand_written, publish, shipped
 
-# Walkers and imaginary time.
+# Walkers, imaginary time and time step.
 SYSTEMS = {
-    "helium_2_3P": (4096, 60),
-    "h2_triplet": (8192, 200),
-    "lithium": (2048, 40),
-    "beryllium": (1024, 12),
+    "helium_2_3P": (4096, 60, 0.01),
+    "h2_triplet": (8192, 200, 0.01),
+    "lithium": (2048, 40, 0.008),
+    "beryllium": (1024, 12, 0.005),
 }
 
 
 def decay(name, scheme):
     """The mean sign at the end, and its decay rate over the last three quarters of the run."""
-    walkers, duration = SYSTEMS[name]
-    config = shipped(name)
-    run = {"walkers": walkers, "time_step": config["run"]["time_step"], "seed": 1}
+    walkers, duration, step = SYSTEMS[name]
+    config = shipped(name) | {"trial": hand_written(name)}
+    run = {"walkers": walkers, "time_step": step, "seed": 1}
     run |= {"equilibration": duration / 4, "duration": 3 * duration / 4}
     try:
         result = mbda.run(config | {"run": run}, overrides={"method.scheme": scheme, "trial.optimize": False})

@@ -15,7 +15,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks import limits
-from benchmarks.publish import CONFIGS, ROOT, SCRATCH, publish
+from benchmarks.publish import CONFIGS, ROOT, SCRATCH, hand_written, publish
 from mbda.kernel.cache import cache_folder
 from tests.helpers import set_options
 
@@ -145,16 +145,21 @@ def against_pyvibdmc():
 
 def against_pyqmc():
     rows = []
-    for name, state in {"ortho_helium_guided": "3S", "helium_2_3P": "3P"}.items():
-        if not (theirs := peer("pyqmc", state, 25)):
+    for name, (system, label) in {
+        "ortho_helium": ("3S", "He 2 3S"),
+        "helium_2_3P": ("3P", "He 2 3P"),
+        "lithium": ("Li", "Li"),
+    }.items():
+        if not (theirs := peer("pyqmc", system, 60)):
             return
-        ours = whole_run(name, 12)
+        automatic = {"trial__psi": "auto", "run__walkers": "auto", "run__time_step": "auto"}
+        ours = whole_run(name, 30 if system == "Li" else 12, **automatic)
         sides = [
             f"{side[key]:{form}}"
             for key, form in (("energy", ".5f"), ("cost", ".1e"))
             for side in (ours, theirs)
         ]
-        rows.append((f"He 2 {state}", *sides, f"{theirs['cost'] / ours['cost']:.0f}"))
+        rows.append((label, *sides, f"{theirs['cost'] / ours['cost']:.0f}"))
     publish("pyqmc", ("State", "Energy, mbda", "Energy, PyQMC", "Cost, mbda", "Cost, PyQMC", "Ratio"), rows)
 
 
@@ -191,14 +196,19 @@ def system_size():
     for count in (2, 4, 8):
         trap = "+".join(f"r{i + 1}^2" for i in range(count))
         bosons = {"system__particles[0]__count": count, "system__particles[0]__exchange": "symmetric"}
-        run = whole_run("hookes_atom", 2, system__potential=f"({trap})/2", **bosons)
+        run = whole_run("hookes_atom", 2, system__potential=f"({trap})/2", trial="{}", **bosons)
         rows.append((f"{count} charged bosons in a trap", 1, f"{1e9 / run['rate']:.0f}", "", ""))
-    for name, sectors in {"ortho_helium_guided": 4, "lithium": 32, "beryllium": 128}.items():
+    for name, sectors in {"ortho_helium": 4, "lithium": 32, "beryllium": 128}.items():
         variants = [{"trial": "{}", "method__scheme": scheme} for scheme in ("switching", "averaged")]
-        runs = (whole_run(name, 2, **variant) for variant in (*variants, {"trial__optimize": "false"}))
-        rows.append((name.removesuffix("_guided"), sectors, *(f"{1e9 / run['rate']:.0f}" for run in runs)))
+        typed = hand_written(name)
+        values = ", ".join(f"{key} = {value}" for key, value in typed["parameters"].items())
+        variants += [{"trial__psi": " ".join(typed["psi"].split()), "trial__parameters": f"{{{values}}}"}]
+        runs = (whole_run(name, 2, **variant) for variant in variants)
+        rows.append((name, sectors, *(f"{1e9 / run['rate']:.0f}" for run in runs)))
     publish(
-        "systems", ("System", "Sectors", "Switching", "Averaged", "Averaged, with a trial function"), rows
+        "systems",
+        ("System", "Sectors", "Switching", "Averaged", "Averaged, with a trial function"),
+        rows,
     )
 
 

@@ -34,6 +34,7 @@ def climb(name, action):
     coulomb = name == "ortho_helium"
     # Helium's growth estimator is measured under a trial function, which leaves its mean unchanged.
     config = shipped("ortho_helium_guided" if coulomb else name)
+    config = config if coulomb else config | {"trial": {}}
     points = []
     for seed, step in enumerate(steps):
         short = coulomb and action != "auto"

@@ -1,11 +1,11 @@
 """The Python interface. The command line is a thin layer over it."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mbda.config.reader import Config, read_settings
 from mbda.config.settings import Settings
@@ -18,6 +18,9 @@ from mbda.parallel.ranks import Ranks, current_ranks, require_one_process
 from mbda.report.progress import showing_progress
 from mbda.result import Result
 from mbda.storage import hdf5
+
+if TYPE_CHECKING:
+    from mbda.planning.audition import Casting
 
 MAX_THREADS = 4096
 
@@ -86,9 +89,15 @@ def load(file: str | PathLike[str]) -> Result:
 
 
 def run_settings(
-    settings: Settings, path: Path | None, force: bool, resume: bool, control: Control, ranks: Ranks
+    settings: Settings,
+    path: Path | None,
+    force: bool,
+    resume: bool,
+    control: Control,
+    ranks: Ranks,
+    casting: "Callable[[], Casting] | None" = None,
 ) -> Result:
-    record, signal = run_job(settings, path, force, resume, control, ranks)
+    record, signal = run_job(settings, path, force, resume, control, ranks, casting)
     result = Result(record, path)
     if signal:
         raise Interrupted(signal, result)

@@ -3,9 +3,10 @@
 import csv
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -49,13 +50,14 @@ class Batch:
 
     def converge(self, time_steps: Sequence[float]) -> dict[str, Any]:
         """With no `time_steps`, the ladder ends at the step that a run would take."""
-        from mbda.jobs.ladder import default_ladder, expected_orders
+        from mbda.jobs.ladder import SharedCasting, default_ladder, expected_orders
 
         settings = read_settings(self.config, self.overrides)
         problem = Problem(settings)
+        shared = SharedCasting(problem)
         if not time_steps:
             with controlled(self.threads, require_one_process("a batch"), self.progress, "Ha") as control:
-                time_steps = default_ladder(problem, control)
+                time_steps = default_ladder(shared, control)
         if len(time_steps) < 2:
             raise InputError(
                 "--time-steps: give at least two, and better three or more, as in 0.08,0.04,0.02."
@@ -66,7 +68,7 @@ class Batch:
             for step in time_steps
             if settings.run.seed is not None
         }
-        heading, points = self._run("run.time_step", time_steps, seeds)
+        heading, points = self._run("run.time_step", time_steps, seeds, shared)
         warnings = []
         for point in points:
             point["time_step"] = point["value"]
@@ -106,7 +108,11 @@ class Batch:
         return strict(heading | outcome | {"csv": table, "plot": self._save_plot("converge", figure)})
 
     def _run(
-        self, key: str, values: Sequence[Any], seeds: Mapping[Any, int]
+        self,
+        key: str,
+        values: Sequence[Any],
+        seeds: Mapping[Any, int],
+        shared: Callable[[Control], Any] | None = None,
     ) -> tuple[dict[str, str], list[dict[str, Any]]]:
         ranks = require_one_process("a batch")
         if len(set(map(repr, values))) < len(values):
@@ -131,7 +137,12 @@ class Batch:
             with ThreadPoolExecutor(workers) as pool:
                 futures = [
                     pool.submit(
-                        self._point, key, value, entry, replace(control, threads=threads, observer=None)
+                        self._point,
+                        key,
+                        value,
+                        entry,
+                        replace(control, threads=threads, observer=None),
+                        partial(shared, control) if shared else None,
                     )
                     for value, entry, threads in zip(values, settings, shares, strict=True)
                 ]
@@ -145,7 +156,12 @@ class Batch:
         return {"title": sound[0].title, "units": sound[0].output.units}, points
 
     def _point(
-        self, key: str, value: Any, settings: Settings | Exception, control: Control
+        self,
+        key: str,
+        value: Any,
+        settings: Settings | Exception,
+        control: Control,
+        casting: Callable[[], Any] | None,
     ) -> dict[str, Any]:
         path = self.folder.resolve() / _file_name(key, value)
         point: dict[str, Any] = dict.fromkeys(_COLUMNS) | {"value": value}
@@ -153,7 +169,9 @@ class Batch:
             control.raise_if_stopped()
             if isinstance(settings, Exception):
                 raise settings
-            summary = run_settings(settings, path, self.force, not self.force, control, Ranks()).summary
+            summary = run_settings(
+                settings, path, self.force, not self.force, control, Ranks(), casting
+            ).summary
         except Exception as error:  # whatever goes wrong with one point, the others keep their results
             if (result := error.result if isinstance(error, RunError) else None) is None:
                 return point | {

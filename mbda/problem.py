@@ -25,7 +25,9 @@ from mbda.symmetry import state
 from mbda.symmetry.group import chi, generators_of, symmetries
 from mbda.trial import typed as trial
 from mbda.trial.narrowing import trial_in_state
+from mbda.trial.walls import STIFF
 
+DEFAULT_WALKERS = 20_000
 MAX_SAMPLED_SECTORS = 4096
 MAX_CONTENDERS = 64
 LONGEST_LEG = 64
@@ -54,7 +56,7 @@ class Problem:
         self.demands = state.demands_of(settings, self.frame)
         self.psi: Field | None = None
         if not propagating:
-            if settings.trial:
+            if settings.trial.typed:
                 self.psi, parities, notes = trial_in_state(settings, self.scales, self.demands, self.probes)
                 self.demands, self.notes = self.demands + parities, self.notes + notes
             state.check_reachable(settings, self.demands, free_axes)
@@ -71,6 +73,20 @@ class Problem:
     def time_step(self) -> float:
         """The config's, or a first guess until `at_step` gives a measured one."""
         return self.action.time_step
+
+    @property
+    def walkers(self) -> int:
+        """The config's, or the most that a plan would choose."""
+        return self.settings.run.walkers or DEFAULT_WALKERS
+
+    @property
+    def guided(self) -> bool:
+        """Whether there is a typed trial function, or one is to be built."""
+        return bool(self.psi) or (self.settings.trial.psi == "auto" and not self.propagating)
+
+    @property
+    def has_bare_wall(self) -> bool:
+        return self.search.at(self.time_step).height * self.time_step > STIFF
 
     @property
     def line_average(self) -> bool:
@@ -95,7 +111,7 @@ class Problem:
 
     @property
     def scheme(self) -> str:
-        automatic = "switching" if self.sign_free and not self.psi else "averaged"
+        automatic = "switching" if self.sign_free and not self.guided else "averaged"
         return automatic if self.settings.method.scheme == "auto" else self.settings.method.scheme
 
     @property
@@ -104,7 +120,7 @@ class Problem:
         zero_point, coulomb = self.scales.frequencies / 2, self.hamiltonian.coulomb_energy
         rate = math.hypot(*zero_point, coulomb) if coulomb else zero_point.sum()
         # A trial function is measured once a leg, and its weights are less even near nodes.
-        steps = min((0.6 if self.psi else 1) / (rate * self.time_step), LONGEST_LEG)
+        steps = min((0.6 if self.guided else 1) / (rate * self.time_step), LONGEST_LEG)
         steps = min(steps, 1 / (self.action.unevenness + 1e-9))
         steps = min(steps, (self.settings.run.duration or math.inf) / (LEGS_IN_A_SHORT_RUN * self.time_step))
         # Random numbers come four steps at a time.
@@ -130,7 +146,7 @@ class Problem:
 
     def trial_for(self, label: int) -> Field | None:
         """The part of the trial function that lies in a class, at the config's parameter values."""
-        if self.psi is None or self.settings.trial is None:
+        if self.psi is None:
             return None
         part = trial.projected(self.psi, self.sectors.characters(label), self.probes)
         return part.with_values(dict(self.settings.trial.parameters)) if part else None
@@ -140,7 +156,7 @@ class Problem:
         return {
             "title": self.settings.title,
             "units": self.settings.output.units,
-            "walkers": self.settings.run.walkers,
+            "walkers": self.walkers,
             "time_step": self.time_step,
             "mirrors": self.sectors.mirrors,
             "scheme": self.scheme,
@@ -188,12 +204,12 @@ class Problem:
     def _contenders(self) -> list[int]:
         sectors, labels = self.sectors, self.open_classes
         if self.together:
-            if self.psi:
+            if self.guided:
                 raise InputError(
-                    'method.classes: a trial function guides one class. Use "lowest", or remove [trial].'
+                    'method.classes: a trial function guides one class. Use "lowest", or trial.psi = "none".'
                 )
             if (count := len(labels) * sectors.count) > min(
-                MAX_SAMPLED_SECTORS, self.settings.run.walkers * sectors.count
+                MAX_SAMPLED_SECTORS, self.walkers * sectors.count
             ):
                 raise InputError(
                     f"method.classes: {count} sectors at once exceed the walkers or the limit of "

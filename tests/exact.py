@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 from scipy.sparse.linalg import eigsh
 
-MEV, KELVIN = 1 / 27211.386246, 1 / 315775.025
+MEV, KELVIN, WAVENUMBER = 1 / 27211.386246, 1 / 315775.025, 1 / 219474.6314
 
 ENERGIES = {
     "ortho_helium": -2.175229378,
@@ -28,19 +28,23 @@ ENERGIES = {
     "anisotropic_fermions": 11.0,
     "hookes_atom": 1.25,
     "mos2_exciton": -0.0203966,
+    "lithium_hydride": -8.070548,
+    "hd_ion": -0.597898,
+    "water": 4609.1 * WAVENUMBER,
+    "helium_trimer": -0.1264 * KELVIN,
+    "helium_tetramer": -0.55898 * KELVIN,
 }
 # Of the configs in tests/fixtures/cases.
 CASES = {
     "box": 1.231958,
-    "hard_core": 1.615936,
+    "hard_core": 1.6159131,
     "hard_spheres": 3.034915,
     "narrow_barrier": 1.733063,
     "unitary_pair": 2.014574,
-    "helium_trimer": -0.1264 * KELVIN,
+    "helium_trimer": ENERGIES["helium_trimer"],
     "muonic_molecule": -112.973,
     "h2_triplet_pasted": -0.8971,
 }
-HELIUM_TETRAMER = -0.55898 * KELVIN
 ARGON_13_BOUND = -38.58  # of a correlated Gaussian about the icosahedron
 UNTILTED = {"double_well": -0.29952137, "mexican_hat": -0.19866262}
 SYMMETRIC_SHARE = {"double_well": 0.5376, "mexican_hat": 0.606}

@@ -32,19 +32,19 @@ def problem_of(config, **overrides):
 
 
 def simulate(system, run=None, **sections):
-    """A short seeded run that writes no file."""
+    """A short seeded run that writes no file. It has no trial function unless one is asked for."""
     run = {"walkers": 8192, "duration": 100, "seed": 1} | (run or {})
-    return mbda.run({"system": system, "run": run, **sections}, threads=1)
+    return mbda.run({"system": system, "run": run, "trial": {}, **sections}, threads=1)
 
 
-def assert_agrees(value, error, exact, largest_error):
+def assert_agrees(value, error, exact, largest_error, known_to=0):
     assert 0 < error <= largest_error
-    assert abs(value - exact) <= 4 * error, f"{value} +- {error} is not {exact}"
+    assert abs(value - exact) <= 4 * error + known_to, f"{value} +- {error} is not {exact}"
 
 
-def assert_energy(result, exact, largest_error):
+def assert_energy(result, exact, largest_error, known_to=0):
     assert result.warnings == []
-    assert_agrees(result.energy, result.error, exact, largest_error)
+    assert_agrees(result.energy, result.error, exact, largest_error, known_to)
 
 
 def set_options(overrides):

@@ -30,20 +30,21 @@ class Shape(NamedTuple):
     def __add__(self, other):
         return Shape(f"{self.text} + {other.text}", self.marks + other.marks)
 
-    def edges(self, low=0.0, cells=3000):
-        return exact.graded_edges(low, REACH, self.marks, cells, 1e-6)
+    def edges(self, fineness, low=0.0, cells=3000):
+        return exact.graded_edges(low, REACH, self.marks, cells * fineness, 1e-6)
 
-    def radial_energy(self, mass, dimensions):
-        return exact.on_mesh(self, self.edges(), mass, dimensions)[2]
+    def radial_energy(self, fineness, mass, dimensions):
+        return exact.on_mesh(self, self.edges(fineness), mass, dimensions)[2]
 
-    def levels(self, count=1):
-        return exact.lowest_levels(self, self.edges(-REACH), 1, count)
+    def levels(self, fineness, count=1):
+        return exact.lowest_levels(self, self.edges(fineness, -REACH), 1, count)
 
 
 class Drawn(NamedTuple):
     kind: str
     config: dict
     energy: float
+    error: float  # of the grids
 
 
 def spread(random, low, high):
@@ -115,26 +116,26 @@ def central(random, dimensions):
     return features(random, first, 0.2, 1.5, 1)
 
 
-def single_on_a_line(random):
+def single_on_a_line(random, fineness):
     v = on_a_line(random)
-    return {"dimensions": 1, "potential": "v(x)"}, {"v": v}, {}, v.levels()[0]
+    return {"dimensions": 1, "potential": "v(x)"}, {"v": v}, {}, v.levels(fineness)[0]
 
 
-def single_radial(random):
+def single_radial(random, fineness):
     dimensions, odd = int(random.integers(2, 4)), random.random() < 0.3
     v = trap(random, False) + central(random, dimensions)
     system = {"dimensions": dimensions, "potential": "v(r)"}
-    return system, {"v": v}, {"x": "odd"} if odd else {}, v.radial_energy(1, dimensions + 2 * odd)
+    return system, {"v": v}, {"x": "odd"} if odd else {}, v.radial_energy(fineness, 1, dimensions + 2 * odd)
 
 
-def slanted_plane(random):
+def slanted_plane(random, fineness):
     v, w, angle = on_a_line(random), on_a_line(random), random.uniform(0, np.pi)
     c, s = float(np.cos(angle)), float(np.sin(angle))
     system = {"dimensions": 2, "potential": f"v({c}*x + {s}*y) + w({c}*y - {s}*x)"}
-    return system, {"v": v, "w": w}, {}, v.levels()[0] + w.levels()[0]
+    return system, {"v": v, "w": w}, {}, v.levels(fineness)[0] + w.levels(fineness)[0]
 
 
-def elliptical_plane(random):
+def elliptical_plane(random, fineness):
     """A central feature in a trap that is not round, which does not separate."""
     v, stretch = central(random, 2), round(random.uniform(0.3, 1.5), 2)
     momenta, angles = np.arange(0, 14, 2), np.linspace(0, 2 * np.pi, 64, endpoint=False)
@@ -146,13 +147,13 @@ def elliptical_plane(random):
         r = r[:, None, None]
         return (v(r) + r**2 / 2) * np.eye(7) + np.diag(momenta**2) / (2 * r**2) + stretch * r**2 * along_y
 
-    round_trap = (v + Shape("0.5*s^2")).radial_energy(1, 2)
-    energy = exact.with_channels(coupling, v.edges(cells=1500), 1, 2, round_trap - 0.1)
+    round_trap = (v + Shape("0.5*s^2")).radial_energy(fineness, 1, 2)
+    energy = exact.with_channels(coupling, v.edges(fineness, cells=1500), 1, 2, round_trap - 0.1)
     system = {"dimensions": 2, "potential": f"h(r) + {2 * stretch}*h(y) + v(r)"}
     return system, {"v": v, "h": Shape("0.5*s^2")}, {}, energy
 
 
-def trapped_pair(random):
+def trapped_pair(random, fineness):
     dimensions, exchange = (
         int(random.integers(1, 4)),
         str(random.choice(["none", "symmetric", "antisymmetric"])),
@@ -161,7 +162,7 @@ def trapped_pair(random):
     reduced = other / (1 + other)
     particles = [{"mass": 1}, {"mass": other}] if exchange == "none" else [{"count": 2, "exchange": exchange}]
     relative = v + Shape(f"{reduced / 2}*s^2")
-    edges = exact.graded_edges(0, REACH / reduced**0.5, v.marks, 3000, 1e-6)
+    edges = exact.graded_edges(0, REACH / reduced**0.5, v.marks, 3000 * fineness, 1e-6)
     energy = exact.on_mesh(relative, edges, reduced, dimensions + 2 * (exchange == "antisymmetric"))[2]
     system = {
         "dimensions": dimensions,
@@ -171,7 +172,7 @@ def trapped_pair(random):
     return system, {"v": v, "h": Shape("0.5*s^2")}, {}, energy + dimensions / 2
 
 
-def pair_in_a_quartic_trap(random):
+def pair_in_a_quartic_trap(random, fineness):
     """Its centre of mass does not separate."""
     v, odd = central(random, 1), random.random() < 0.4
     grid, kinetic = exact.sinc_grid(2.7, 22, mass=2)
@@ -180,21 +181,21 @@ def pair_in_a_quartic_trap(random):
         held = 0.3 * ((grid + r[:, None] / 2) ** 4 + (grid - r[:, None] / 2) ** 4) + v(r)[:, None]
         return kinetic + held[:, :, None] * np.eye(22)
 
-    floor = (v + Shape("0.0375*s^4")).radial_energy(0.5, 1 + 2 * odd)
-    energy = exact.with_channels(coupling, v.edges(cells=800), 0.5, 1 + 2 * odd, floor)
+    floor = (v + Shape("0.0375*s^4")).radial_energy(fineness, 0.5, 1 + 2 * odd)
+    energy = exact.with_channels(coupling, v.edges(fineness, cells=800), 0.5, 1 + 2 * odd, floor)
     particles = [{"count": 2, "exchange": "antisymmetric" if odd else "symmetric"}]
     system = {"dimensions": 1, "particles": particles, "external": "q(x)", "pair": "v(r)"}
     return system, {"v": v, "q": Shape("0.3*s^4")}, {}, energy
 
 
-def fermions_on_a_line(random):
+def fermions_on_a_line(random, fineness):
     """The second fills a level for which no weight was made."""
     v = trap(random, True) + feature(random, -1.2, 1.2)
     system = {"dimensions": 1, "particles": [{"count": 2, "exchange": "antisymmetric"}], "external": "v(x)"}
-    return system, {"v": v}, {}, v.levels(2).sum()
+    return system, {"v": v}, {}, v.levels(fineness, 2).sum()
 
 
-def uneven_ridge(random):
+def uneven_ridge(random, fineness):
     """A feature whose height varies along it, so that it is no term in one coordinate."""
     v, tilt = bump(random, round(random.uniform(-1, 1), 3)), round(random.uniform(0.1, 0.5), 2)
     grid, kinetic = exact.sinc_grid(5.2, 26, mass=1)
@@ -203,7 +204,7 @@ def uneven_ridge(random):
         held = (x[:, None] ** 2 + grid**2) / 2 + v(x)[:, None] * (1 + tilt * np.tanh(grid / 2))
         return kinetic + held[:, :, None] * np.eye(26)
 
-    energy = exact.with_channels(coupling, v.edges(-REACH, 600), 1, 1, -10)
+    energy = exact.with_channels(coupling, v.edges(fineness, -REACH, 600), 1, 1, -10)
     system = {"dimensions": 2, "potential": "h(r) + v(x)*g(y)/g(0)"}
     return system, {"v": v, "h": Shape("0.5*s^2"), "g": Shape(f"1 + {tilt}*tanh(s/2)")}, {}, energy
 
@@ -221,8 +222,11 @@ KINDS = [
 
 
 def draw(series, number):
-    random, kind = np.random.default_rng([series, number]), KINDS[number % len(KINDS)]
-    system, shapes, parity, energy = kind(random)
+    kind = KINDS[number % len(KINDS)]
+    # The grids are of second order. Finer ones than these lose more to rounding than they gain.
+    coarse, middle = (kind(np.random.default_rng([series, number]), fineness)[-1] for fineness in (0.25, 0.5))
+    system, shapes, parity, fine = kind(random := np.random.default_rng([series, number]), 1)
+    energy, check = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
     mass, length = spread(random, 1e-2, 1e2), spread(random, 1e-2, 1e2)
     unit = 1 / (mass * length**2)
     particles = [group | {"mass": mass * group.get("mass", 1)} for group in system.get("particles", [{}])]
@@ -237,4 +241,4 @@ def draw(series, number):
         "state": {"parity": parity},
         "run": {"seed": number},
     }
-    return Drawn(kind.__name__, config, float(energy * unit))
+    return Drawn(kind.__name__, config, float(energy * unit), float(abs(energy - check) * unit))

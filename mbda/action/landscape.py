@@ -129,7 +129,7 @@ def _seated(hamiltonian: Hamiltonian, seats: dict[Coordinate, float], scales: Sc
 
 
 def _with_heap(scales: Scales) -> Scales:
-    """Charges start close together: none much wider than its like, and free ones also in one heap.
+    """Charges start close together: none much wider than the lightest, and none far from the others.
 
     A product of Gaussians often does best as fragments. But walkers that start apart never find each
     other, whereas a heap falls apart by itself if nothing binds it.
@@ -138,10 +138,18 @@ def _with_heap(scales: Scales) -> Scales:
     kinds = np.repeat(
         [f"{particle.mass} {particle.charge}" for particle in frame.particles], frame.dimensions
     )
-    widest = 2 * max(scales.widths[kinds == kind, 0].min() for kind in set(kinds))
+    # The lightest set the size. One that the fit left on its own is as wide as it likes.
+    light = frame.cartesian_masses < 5 * frame.cartesian_masses.min()
+    narrowest = [scales.widths[kinds == kind, 0].min() for kind in set(kinds[light])]
+    widest = 2 * min(max(narrowest), 4 * min(narrowest))
     centres, widths = scales.centres, np.minimum(scales.widths, widest)
     if len(scales.free_axes) == frame.dimensions:
         together = np.ptp(centres, axis=0) < 5 * widest
         centres = np.hstack([centres[:, together], np.zeros((frame.size, 1))])
         widths = np.hstack([widths[:, together], np.full((frame.size, 1), widest / 2)])
+    elif len(nuclei := np.array(scales.hamiltonian.nuclei)) and scales.hamiltonian.typed.is_constant:
+        positions = centres.T.reshape(-1, frame.dimensions)
+        distances = np.linalg.norm(positions[:, None] - nuclei, axis=2)
+        strayed = distances.min(axis=1, keepdims=True) > 5 * widest
+        centres = np.where(strayed, nuclei[distances.argmin(axis=1)], positions).reshape(-1, frame.size).T
     return replace(scales, centres=centres, widths=widths)

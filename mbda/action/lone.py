@@ -76,8 +76,11 @@ class Lone:
             nodes = np.sort(np.append(nodes, (nodes[:-1] + sizes / 2)[bent]))
         return nodes
 
-    def solve(self, nodes: Array, time_step: float, with_term: bool = True) -> LoneState:
-        """Linear elements with lumped masses: second order, and positive however fast the state falls."""
+    def solve(self, nodes: Array, time_step: float, with_term: bool = True, blur: float = 0.0) -> LoneState:
+        """Linear elements with lumped masses: second order, and positive however fast the state falls.
+
+        A `blur` leaves in the states within that energy, so that phi levels off away from the term.
+        """
         from scipy.linalg import lapack
 
         sizes = np.diff(nodes)
@@ -110,7 +113,7 @@ class Lone:
             middle = (low + high) / 2
             low, high = (low, middle) if factors(resolution * np.sinh(middle))[2] else (middle, high)
         energy = float(resolution * np.sinh(low))
-        gap = resolution + 1e-13 * abs(energy)
+        gap = blur + resolution + 1e-13 * abs(energy)
         while (factored := factors(energy - gap))[2]:  # by rounding
             gap *= 4
 

@@ -57,7 +57,7 @@ def families_of(hamiltonian: Hamiltonian, odd: Sequence[int]) -> list[Family]:
     for coordinate in {**hamiltonian.terms, **charges}:
         involved = tuple(kinds[k // frame.dimensions] for k, _ in coordinate.forms[0] if k != CONSTANT)
         key = hamiltonian.terms.get(coordinate, ZERO), charges.get(coordinate, ZERO), len(coordinate.forms)
-        own = _momentum(coordinate, frame, odd), coordinate.mass(frame.cartesian_masses), involved
+        own = momentum_of(coordinate, frame, odd), coordinate.mass(frame.cartesian_masses), involved
         axis = None if coordinate.radial else coordinate.forms[0][0][0] % frame.dimensions
         groups[(*key, *own, axis)].append(coordinate)
 
@@ -134,7 +134,7 @@ def landmark_points(families: Sequence[Family], scales: Scales) -> Array:
     return frame.from_cartesian @ np.hstack(found)
 
 
-def _momentum(coordinate: Coordinate, frame: Frame, odd: Sequence[int]) -> int:
+def momentum_of(coordinate: Coordinate, frame: Frame, odd: Sequence[int]) -> int:
     """How many `odd` reflections act on this coordinate alone, and so make psi vanish at its centre."""
     if not odd:
         return 0

@@ -25,9 +25,10 @@ class EnergyAnalysis:
         if kept.has_projection():
             self.quantities["projected"] = kept.projected(weights)
         self.estimators = {name: self._estimate(quantity) for name, quantity in self.quantities.items()}
+        if projected := self.estimators.get("projected"):
+            self.estimators["projected"] = projected = self._for_short_runs(projected)
 
         # The projected estimator is preferred unless clearly worse, so that luck does not pick between them.
-        projected = self.estimators.get("projected")
         self.name = (
             "projected"
             if projected and not projected.error > 2 * self.estimators["growth"].error
@@ -42,6 +43,15 @@ class EnergyAnalysis:
 
     def _estimate(self, quantity: Linear) -> Estimate:
         return estimate(quantity, BLOCK * self.tau)
+
+    def _for_short_runs(self, projected: Estimate) -> Estimate:
+        """A good trial function ends a run after few blocks, whose scatter may be small by luck."""
+        # Correlations can only add to this error, so the many short blocks set a floor.
+        error = max(projected.error, estimate(self.quantities["projected"]).error)
+        freedom = max(1.5 * (len(self.kept) / projected.block - 1), 10)
+        error *= math.sqrt(freedom / (freedom - 2))  # the spread of Student's t
+        hidden = math.sqrt(self.kept.hidden_variance / (self.walkers * max(len(self.kept), 1)))
+        return projected._replace(error=max(error, hidden))
 
     @property
     def cautious_error(self) -> float:

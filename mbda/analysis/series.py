@@ -25,6 +25,7 @@ class Series:
     reference_energy: float
     guided: bool
     projects: bool = True  # whether the overlap with H times the trial function is complete
+    hidden_variance: float = 0.0  # of the local energy: known to be there, though walkers may not find it
 
     def __len__(self) -> int:
         return max(0, len(self.columns["importance"]) - 1)

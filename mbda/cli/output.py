@@ -65,6 +65,7 @@ def show_overview(overview: Mapping[str, Any], as_json: bool) -> None:
         ),
         ("Sign", verdict),
         ("Scheme", overview["scheme"]),
+        ("Trial function", {"auto": "built by the run"}.get(overview["trial"], overview["trial"])),
         (
             "Time step",
             f"{overview['time_step']:g}, with {overview['steps_per_leg']} steps to a leg"

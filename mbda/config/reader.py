@@ -34,7 +34,6 @@ MAX_WALKERS = 2_000_000_000
 MAX_HISTOGRAMS = 20
 MAX_OBSERVABLES = 100
 MAX_BINS = 4_000_000
-DEFAULT_WALKERS = 20_000
 DEFAULT_BINS = {1: 100, 2: 64, 3: 32}
 
 
@@ -83,16 +82,16 @@ def _settings(tables: Mapping[str, Any]) -> Settings:
     constants = Vocabulary(parameters, definitions_of(functions, parameters))
     system, names = with_formulas(system, root["system"], constants), constants.plus(variables)
     parity = root["state"]["parity"].table(list(AXES[: system.dimensions]))
-    observables = root["observables"]
+    observables, method = root["observables"], _method(root["method"])
     return Settings(
         title=root["title"].otherwise("").label(),
         system=system,
         parameters=parameters,
         functions=functions,
         state=State({axis: parity[axis].choice("even", "odd") for axis in sorted(parity.names())}),
-        method=_method(root["method"]),
-        trial=_trial(root["trial"], names) if root["trial"].names() else None,
-        run=_run(root["run"], system),
+        method=method,
+        trial=_trial(root["trial"], method, names),
+        run=_run(root["run"], system, observables.names(MAX_OBSERVABLES)),
         observables={
             _name(observables[name], name): observables[name].formula(names)
             for name in observables.names(MAX_OBSERVABLES)
@@ -117,8 +116,21 @@ def _method(table: Entry) -> Method:
     )
 
 
-def _trial(table: Entry, names: Vocabulary) -> Trial:
+def default_psi(method: Method) -> str:
+    """A config that picks one of the paper's own schemes or actions gets the paper's algorithm."""
+    papers = method.scheme == "switching" or method.classes == "all" or method.action != "auto"
+    return "none" if papers else "auto"
+
+
+def _trial(table: Entry, method: Method, names: Vocabulary) -> Trial:
     own = table["parameters"]
+    if not table.names():
+        return Trial(default_psi(method) if table.absent else "none")
+    if (word := table["psi"].otherwise(default_psi(method)).text().strip().lower()) in ("auto", "none"):
+        # With a typed function in the file, --set trial.psi=auto leaves its parameters idle.
+        if table["psi"].absent and (own.names(100) or table["optimize"].flag()):
+            table["psi"].expected("the formula that these parameters are in, or remove [trial]")
+        return Trial(word)
     parameters = {
         own[name].symbol(name, {*names.names, *names.functions}): own[name].number(None)
         for name in own.names(100)
@@ -128,12 +140,17 @@ def _trial(table: Entry, names: Vocabulary) -> Trial:
     return Trial(table["psi"].formula(names.plus(parameters)), parameters, table["optimize"].flag())
 
 
-def _run(table: Entry, system: System) -> Run:
+def _run(table: Entry, system: System, observables: list[str]) -> Run:
+    walkers, errors = table["walkers"], table["observable_errors"]
+    for name in errors.names(MAX_OBSERVABLES):
+        if name not in observables:
+            hint = suggestion(name, observables) if observables else "Define it under [observables]."
+            errors[name].fail(f"there is no such observable. {hint}")
     equilibration, steps, seed = table["equilibration"], table["steps_per_leg"], table["seed"]
     if not equilibration.automatic and equilibration.number() < 0:
         equilibration.expected('an imaginary time of 0 or more, or "auto"')
     return Run(
-        walkers=table["walkers"].otherwise(DEFAULT_WALKERS).integer(2, MAX_WALKERS),
+        walkers=None if walkers.automatic else walkers.integer(2, MAX_WALKERS),
         time_step=table["time_step"].optional(),
         steps_per_leg=None if steps.automatic else steps.integer(1, 10_000),
         equilibration=None if equilibration.automatic else equilibration.number(),
@@ -143,6 +160,7 @@ def _run(table: Entry, system: System) -> Run:
         projection_time=table["projection_time"].optional(),
         seed=None if seed.automatic else seed.integer(0, 2**63 - 1),
         start=None if table["start"].automatic else _positions(table["start"], system),
+        observable_errors={name: errors[name].positive(None) for name in errors.names()} or None,
     )
 
 

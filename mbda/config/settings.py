@@ -87,14 +87,18 @@ class Method:
 
 @dataclass(frozen=True)
 class Trial:
-    psi: str
-    parameters: Mapping[str, float]
-    optimize: bool
+    psi: str  # a formula, "auto" or "none"
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    optimize: bool = False
+
+    @property
+    def typed(self) -> bool:
+        return self.psi not in ("auto", "none")
 
 
 @dataclass(frozen=True)
 class Run:
-    walkers: int
+    walkers: int | None
     time_step: float | None
     steps_per_leg: int | None
     equilibration: float | None
@@ -104,6 +108,7 @@ class Run:
     projection_time: float | None
     seed: int | None
     start: tuple[tuple[float, ...], ...] | None = None
+    observable_errors: Mapping[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -137,7 +142,7 @@ class Settings:
     method: Method
     run: Run
     output: Output
-    trial: Trial | None = None
+    trial: Trial
     propagate: Propagate | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
     observables: Mapping[str, str] = field(default_factory=dict)

@@ -140,7 +140,7 @@ class Entry:
             self.expected(f"a finite number, at most {LARGEST:g} in size")
         return result
 
-    def positive(self, dimension: str = "plain") -> float:
+    def positive(self, dimension: str | None = "plain") -> float:
         if (result := self.number(dimension)) < SMALLEST:
             self.expected("positive" if result <= 0 else f"at least {SMALLEST:g}")
         return result

@@ -24,7 +24,7 @@ def observable_cautions(forward: ForwardWalk) -> Iterator[Caution]:
             "ancestors",
             "Too few walkers leave descendants over the projection time, so averages over |psi|^2 are "
             "biased and their errors unreliable.",
-            "Raise run.walkers, or add a trial function.",
+            "Raise run.walkers." + " A trial function helps too." * (not forward.walk.psi),
         )
     for name, result in forward.results().items():
         if not math.isfinite(result.value.mean):

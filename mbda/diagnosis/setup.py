@@ -21,7 +21,7 @@ def setup_cautions(problem: Problem) -> Iterator[Caution]:
     yield from dict.fromkeys(faults)
     if not (faults or problem.propagating):
         yield from structure_cautions(problem)
-    if problem.settings.trial and not (problem.psi or problem.propagating):
+    if problem.settings.trial.typed and not (problem.psi or problem.propagating):
         yield UNUSABLE_TRIAL
 
 

@@ -42,12 +42,14 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
         yield Caution(
             "tail",
             "The wave function has not fallen off at the farthest points that the trial function lets "
-            "walkers reach. Either there is no bound state, or trial.psi decays too fast.",
-            "Widen it, or run without it.",
+            "walkers reach. Either there is no bound state, or that function decays too fast.",
+            'Run with trial.psi = "none" to tell which.' if walk.built else "Widen it, or run without it.",
         )
     if simulation.series().columns["unguided"].any():
         yield Caution(
-            "trial", "trial.psi underflowed to zero where walkers went, so they were lost.", "Widen it."
+            "trial",
+            "The trial function underflowed to zero where walkers went, so they were lost.",
+            'Run with trial.psi = "none".' if walk.built else "Widen it.",
         )
     yield from _symmetry(simulation)
 

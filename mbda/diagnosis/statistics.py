@@ -44,7 +44,7 @@ def statistical_cautions(
             "trial",
             "The trial function has almost no overlap with the state that the walkers found, so the "
             "projected estimator was dropped.",
-            "It may describe an excited state; try a simpler one.",
+            'It may describe an excited state. Compare with trial.psi = "none".',
         )
     if len(kept) >= needed:
         yield from _disagreement(analysis, time_step_error)

@@ -25,7 +25,7 @@ def sign_decayed(simulation: Simulation) -> Caution:
     untried = {
         'method.scheme = "averaged"': problem.scheme != "averaged",
         'method.mirrors = "full"': problem.sectors.mirrors != "full" and not problem.scales.free_axes,
-        "a trial function": walk.psi is None,
+        'trial.psi = "auto", which restarts': problem.settings.trial.psi != "auto",
     }
     advice = " or ".join(name for name, helps in untried.items() if helps)
     return Caution(

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.observables import observable_cautions
+from mbda.diagnosis.projection import projection_cautions
 from mbda.diagnosis.setup import UNUSABLE_TRIAL, setup_cautions
 from mbda.diagnosis.state import bound_cautions, class_cautions, cloud_cautions
 from mbda.diagnosis.statistics import NOT_EQUILIBRATED, statistical_cautions
 from mbda.diagnosis.time_step import time_step_cautions
 from mbda.planning.plan import Plan
 from mbda.sampling.measurements import Measurements
+from mbda.sampling.restarts import Projections
 
 
 def run_cautions(
@@ -31,6 +33,8 @@ def run_cautions(
         if simulation.kept_legs >= 2:
             allowance = 2 * evidence.bound("growth", walk.problem.time_step) if evidence else 0.0
             yield from statistical_cautions(analysis, allowance, walk.problem.scales.allows_escape)
+            if isinstance(simulation, Projections):
+                yield from projection_cautions(simulation, analysis)
             yield from bound_cautions(analysis, walk.problem)
             yield from class_cautions(analysis, walk.problem, plan)
     if measurements.forward and simulation.kept_legs:

@@ -6,7 +6,7 @@ differentiating an expression tree repeats every shared factor. The tests check 
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from mbda.formula.graph import ONE, ZERO, Expr, apply, ordered, substitute, symbol, total
 
@@ -40,50 +40,115 @@ _SLOPES: dict[str, Callable[..., tuple[Expr, ...]]] = {
 }
 
 
-def dependents(expression: Expr, variables: Sequence[str]) -> list[Expr]:
+_TWO = ONE + ONE
+_COMMON_CURVATURES: dict[str, Callable[[Expr, Expr], Expr]] = {  # the rest are derived from the slopes
+    "square": lambda f, x: _TWO,
+    "reciprocal": lambda f, x: 2 * f**3,
+    "length": lambda f, x: -0.25 * (1 / f) ** 3,
+    "exp": lambda f, x: f,
+    "log": lambda f, x: -((1 / x) ** 2),
+}
+_STEPWISE = ("piece", "entry")  # their slope is zero, and where they jump the spline does not
+_MOST_THROUGH_THE_METRIC = 40  # pairs of pivots in a dot product; beyond it the variables are cheaper
+
+
+def dependents(expression: Expr, variables: Collection[str]) -> list[Expr]:
     """The nodes of `expression` that vary with `variables`, operands first."""
-    varying: dict[Expr, None] = {}
+    varying: dict[bytes, Expr] = {}
+    names = set(variables)
     for node in ordered([expression]):
-        if node.name in variables or any(arg in varying for arg in node.args):
-            varying[node] = None
-    return list(varying)
+        if node.name in names or (node.op not in _STEPWISE and any(arg.key in varying for arg in node.args)):
+            varying[node.key] = node
+    return list(varying.values())
 
 
 def gradient(expression: Expr, variables: Sequence[str]) -> list[Expr]:
     """All first derivatives in one backward sweep."""
-    sensitivity: dict[Expr, Expr] = defaultdict(lambda: ZERO, {expression: ONE})
-    for node in reversed(dependents(expression, variables)):
+    nodes = dependents(expression, variables)
+    sensitivity = dict.fromkeys((node.key for node in nodes), ZERO) | {expression.key: ONE}
+    for node in reversed(nodes):
         if node.args:
             for arg, slope in zip(node.args, _SLOPES[node.op](node, *node.args), strict=True):
-                sensitivity[arg] += sensitivity[node] * slope
-    return [sensitivity[symbol(name)] for name in variables]
+                if arg.key in sensitivity:
+                    sensitivity[arg.key] += sensitivity[node.key] * slope
+    return [sensitivity.get(symbol(name).key, ZERO) for name in variables]
 
 
 def laplacian(expression: Expr, weights: Mapping[str, Expr]) -> Expr:
-    """The sum over variables v of weights[v] d2/dv2, in one forward sweep."""
-    first: dict[Expr, dict[str, Expr]] = {}
-    second: dict[Expr, Expr] = {}
+    return Derivatives(weights).laplacian(expression)
 
-    def dot(a: Expr, b: Expr) -> Expr:
-        by_weight: dict[Expr, Expr] = defaultdict(lambda: ZERO)
-        for name in sorted(first[a].keys() & first[b].keys()):
-            by_weight[weights[name]] += first[a][name] * first[b][name]
-        return total(weight * part for weight, part in by_weight.items())
 
-    for node in dependents(expression, list(weights)):
+class Derivatives:
+    """Sums over variables v, with `weights`, by forward sweeps that share their work.
+
+    Slopes are kept with respect to pivots, the distances and differences through which a formula usually
+    depends on its variables. A function of one distance then has one slope rather than six.
+    """
+
+    def __init__(self, weights: Mapping[str, Expr]) -> None:
+        self._weights = weights
+        self._first: dict[Expr, dict[Expr, Expr]] = {}
+        self._second: dict[Expr, Expr] = {}
+        self._in_variables: dict[Expr, dict[str, Expr]] = {}
+        self._metric: dict[tuple[Expr, Expr], Expr] = {}
+
+    def laplacian(self, expression: Expr) -> Expr:
+        """The sum of weights[v] d2/dv2."""
+        for node in dependents(expression, self._weights):
+            if node not in self._first:
+                self._differentiate(node)
+        return self._second.get(expression, ZERO)
+
+    def dot(self, a: Expr, b: Expr) -> Expr:
+        """The sum of weights[v] da/dv db/dv, for expressions whose Laplacians have been taken."""
+        left, right = sorted((self._first.get(a, {}), self._first.get(b, {})), key=len)
+        if len(left) * len(right) > _MOST_THROUGH_THE_METRIC:
+            return self._plain_dot(a, b)
+        return total(
+            outer * total(self._between(v, w) * inner for w, inner in right.items())
+            for v, outer in left.items()
+        )
+
+    def _differentiate(self, node: Expr) -> None:
         if not node.args:
-            first[node], second[node] = {node.name: ONE}, ZERO
-            continue
-        slopes = _SLOPES[node.op](node, *node.args)
-        varying = [(arg, slope) for arg, slope in zip(node.args, slopes, strict=True) if arg in first]
-        first[node], second[node] = {}, total(slope * second[arg] for arg, slope in varying)
-        for arg, slope in varying:
-            for name, inner in first[arg].items():
-                first[node][name] = first[node].get(name, ZERO) + slope * inner
+            self._first[node], self._second[node] = {node: ONE}, ZERO
+            self._in_variables[node] = {node.name: ONE}
+            return
+        first: dict[Expr, Expr] = {}
+        second = ZERO
+        for arg, slope in zip(node.args, _SLOPES[node.op](node, *node.args), strict=True):
+            if arg in self._first:
+                second += slope * self._second[arg]
+                for pivot, inner in self._first[arg].items():
+                    first[pivot] = first.get(pivot, ZERO) + slope * inner
         for a, b, curvature in _curvatures(node):
-            if a in first and b in first:
-                second[node] += curvature * dot(a, b)
-    return second.get(expression, ZERO)
+            if a in self._first and b in self._first:
+                second += curvature * self.dot(a, b)
+        self._first[node], self._second[node] = first, second
+        if node.op == "length" or (len(first) == 2 and not any(arg.args for arg in node.args)):
+            self._slopes(node)
+            self._first[node] = {node: ONE}
+
+    def _slopes(self, node: Expr) -> dict[str, Expr]:
+        if node not in self._in_variables:
+            slopes: dict[str, Expr] = defaultdict(lambda: ZERO)
+            for pivot, outer in self._first[node].items():
+                for name, inner in self._in_variables[pivot].items():
+                    slopes[name] += outer * inner
+            self._in_variables[node] = dict(slopes)
+        return self._in_variables[node]
+
+    def _between(self, v: Expr, w: Expr) -> Expr:
+        if (v, w) not in self._metric:
+            self._metric[v, w] = self._metric[w, v] = self._plain_dot(v, w)
+        return self._metric[v, w]
+
+    def _plain_dot(self, a: Expr, b: Expr) -> Expr:
+        left, right = self._slopes(a), self._slopes(b)
+        by_weight: dict[Expr, Expr] = defaultdict(lambda: ZERO)
+        for name in sorted(left.keys() & right.keys()):
+            by_weight[self._weights[name]] += left[name] * right[name]
+        return total(weight * part for weight, part in by_weight.items())
 
 
 def _curvatures(node: Expr) -> list[tuple[Expr, Expr, Expr]]:
@@ -91,7 +156,9 @@ def _curvatures(node: Expr) -> list[tuple[Expr, Expr, Expr]]:
     if node.op in ("add", "sub", "neg"):
         return []
     if node.op == "mul":
-        return [(node.args[0], node.args[1], ONE + ONE)]
+        return [(node.args[0], node.args[1], _TWO)]
+    if node.op in _COMMON_CURVATURES:
+        return [(node.args[0], node.args[0], _COMMON_CURVATURES[node.op](node, node.args[0]))]
     names = [f"operand {i}" for i in range(len(node.args))]
     operands = tuple(map(symbol, names))
     restore = dict(zip(names, node.args, strict=True))

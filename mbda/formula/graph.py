@@ -6,7 +6,7 @@ of a potential then share whatever they have in common, such as r12 in every ima
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from hashlib import blake2b
 
 import numpy as np
@@ -23,7 +23,7 @@ class Expr:
 
     def __init__(self, op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0) -> None:
         self.op, self.args, self.name, self.value = op, args, name, value
-        text = f"{op}:{name}:{value!r}:".encode() + b"".join(arg.key for arg in args)
+        text = f"{op}:{name}:{value!r}:".encode() + b"".join([arg.key for arg in args])
         self.key: bytes = blake2b(text, digest_size=16).digest()
 
     def __hash__(self) -> int:
@@ -75,6 +75,12 @@ ZERO, ONE = number(0), number(1)
 
 def total(terms: Iterable[Expr]) -> Expr:
     return sum(terms, ZERO)
+
+
+def paired_total(terms: Sequence[Expr]) -> Expr:
+    """A sum in halves, which keeps the derivatives of a long one cheap to build."""
+    half = len(terms) // 2
+    return paired_total(terms[:half]) + paired_total(terms[half:]) if half else total(terms)
 
 
 def apply(op: str, *args: Expr) -> Expr:
@@ -146,27 +152,34 @@ def _unsigned(node: Expr) -> tuple[bool, Expr]:
     return negative, -node if negative else node
 
 
+def _in_order(a: Expr, b: Expr) -> tuple[tuple[bool, Expr], tuple[bool, Expr]]:
+    first, second = _unsigned(a), _unsigned(b)
+    return (first, second) if first[1].key <= second[1].key else (second, first)
+
+
 def _add(a: Expr, b: Expr) -> Expr:
     if a.op == b.op == "number":
         return number(a.value + b.value)
-    if ZERO in (a, b):
-        return b if a == ZERO else a
-    (a_negative, a), (b_negative, b) = sorted(map(_unsigned, (a, b)), key=lambda term: term[1].key)
-    if a_negative != b_negative and a == b:
+    if ZERO.key in (a.key, b.key):
+        return b if a.key == ZERO.key else a
+    (a_negative, a), (b_negative, b) = _in_order(a, b)
+    if a_negative != b_negative and a.key == b.key:
         return ZERO
     node = Expr("add" if a_negative == b_negative else "sub", (a, b))
     return -node if a_negative else node
 
 
 def _multiply(a: Expr, b: Expr) -> Expr:
+    if a is ONE or b is ONE:
+        return b if a is ONE else a
     if a.op == b.op == "number":
         return number(a.value * b.value)
-    if ZERO in (a, b):
+    if ZERO.key in (a.key, b.key):
         return ZERO
-    (a_negative, a), (b_negative, b) = sorted(map(_unsigned, (a, b)), key=lambda factor: factor[1].key)
-    if ONE in (a, b):
-        node = b if a == ONE else a
-    elif a == b:
+    (a_negative, a), (b_negative, b) = _in_order(a, b)
+    if ONE.key in (a.key, b.key):
+        node = b if a.key == ONE.key else a
+    elif a.key == b.key:
         node = apply("square", a)
     else:
         node = Expr("mul", (a, b))

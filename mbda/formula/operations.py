@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.formula.spline import entry, piece
 from mbda.formula.table import tabulated
 
 # double potential(double *coordinates): how a potential given as a Python function is called.
@@ -74,6 +75,8 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
     "wall": lambda x: np.heaviside(x, 0) * WALL,
     "behind": lambda wall, rest: np.where(wall > OPAQUE, wall, wall + rest),  # a sum; a wall hides a NaN
     "tabulated": tabulated,
+    "piece": piece,
+    "entry": entry,
     "keldysh": keldysh,
     "soft_coulomb": soft_coulomb,
     "external": _external,

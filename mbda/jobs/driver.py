@@ -3,7 +3,6 @@
 import math
 import platform
 import time
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,6 +26,7 @@ from mbda.problem import Problem
 from mbda.sampling.cloud import scatter
 from mbda.sampling.measurements import Measurements
 from mbda.sampling.population import Population
+from mbda.sampling.restarts import Projections, needs_restarts
 from mbda.sampling.simulation import Simulation
 from mbda.sampling.walk import Walk
 from mbda.storage import hdf5
@@ -52,13 +52,15 @@ class Driver:
         self.limits = run = problem.settings.run
         self.population = Population(
             Walk(problem, plan.classes, plan.trial(problem), given.forward_walking),
-            run.walkers,
+            problem.walkers,
             plan.choices["run.seed"],
             control.threads,
             ranks,
             plan.reference_energy,
         )
-        self.simulation = Simulation(self.population, run.equilibration)
+        self.simulation = (Projections if needs_restarts(self.population) else Simulation)(
+            self.population, run.equilibration
+        )
         self.measurements = Measurements(self.simulation)
         self.signal = 0
         self._earlier_seconds, self._started = 0.0, time.monotonic()
@@ -87,7 +89,7 @@ class Driver:
             late = now - self._started >= (self.limits.max_seconds or math.inf)
             # Clocks and signals differ between ranks, which must all act at the same leg.
             signal, late_anywhere, save = self.ranks.largest([self.control.stop(), late, now >= next_save])
-            if ending := natural_ending(self.simulation, self.limits):
+            if ending := natural_ending(self.measurements, self.limits):
                 return self._save(ending)
             if signal or late_anywhere:
                 self.signal = signal
@@ -96,7 +98,7 @@ class Driver:
                 self._save(RUNNING)
                 next_save = time.monotonic() + self._save_interval(time.monotonic() - now)
             if self.control.observer and now >= next_report:
-                self.control.tell(progress(self.simulation, self.limits, now - self._started))
+                self.control.tell(progress(self.measurements, self.limits, now - self._started))
                 next_report = now + max(PROGRESS_SECONDS, (time.monotonic() - now) / SAVING_SHARE)
             try:
                 if self.simulation.step(self.control.stop):
@@ -143,12 +145,15 @@ class Driver:
                 ),
                 "sums": {name: column.copy() for name, column in series.columns.items()},
             }
+            if isinstance(simulation, Projections) and analysis:
+                stored_series["projection"] = simulation.pool().curve(analysis.best.block)
         return Record(
             summary=hdf5.strict(summary),
             config=self.problem.stored_form(self.plan.resolved(self.given)),
             given_config=self.problem.stored_form(self.given),
             versions=VERSIONS,
-            plan=asdict(self.plan),
+            plan=self.plan.document(),
+            trial=self.plan.built or {},
             series=stored_series,
             histograms=self.measurements.trees(),
             checkpoint=simulation.checkpoint() | self.measurements.checkpoint(),

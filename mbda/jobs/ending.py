@@ -9,6 +9,7 @@ from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.stops import never_settled, sign_decayed
 from mbda.parallel.control import Progress
 from mbda.sampling.effort import default_duration
+from mbda.sampling.measurements import Measurements
 from mbda.sampling.simulation import Simulation
 
 
@@ -18,13 +19,16 @@ class Ending(NamedTuple):
     cautions: tuple[Caution, ...] = ()
 
 
+FEWEST_CYCLES = 6  # of forward walking, from which an error can be judged
+
 RUNNING = Ending("running")
 INTERRUPTED = Ending("interrupted", "signal")
 OUT_OF_TIME = Ending("finished", "max_seconds")
 
 
-def natural_ending(simulation: Simulation, limits: Run) -> Ending | None:
+def natural_ending(measurements: Measurements, limits: Run) -> Ending | None:
     """The ending that the run itself has reached, whatever the clock says."""
+    simulation = measurements.simulation
     if limits.duration and simulation.kept_legs >= simulation.legs_in(limits.duration):
         return Ending("finished", "duration")
     if not simulation.just_reviewed:
@@ -35,19 +39,18 @@ def natural_ending(simulation: Simulation, limits: Run) -> Ending | None:
         )
     if (simulation.automatic or not limits.duration) and simulation.is_hopeless():
         return Ending("failed", "unbound", (never_settled(simulation),))
-    if (
-        limits.target_error
-        and simulation.kept_legs > 1
-        and simulation.analysis().reached(limits.target_error)
-    ):
-        return Ending("finished", "target_error")
-    unlimited = not (limits.duration or limits.target_error or limits.max_seconds)
+    if (limits.target_error or limits.observable_errors) and simulation.kept_legs > 1:
+        energy_is_done = simulation.analysis().reached(limits.target_error or math.inf)
+        if energy_is_done and _shares_done(measurements, limits, default=1.0) >= 1:
+            return Ending("finished", "target_error")
+    unlimited = not (limits.duration or limits.target_error or limits.observable_errors or limits.max_seconds)
     if unlimited and (simulation.kept_legs >= _default_legs(simulation) or _sign_has_halved(simulation)):
         return Ending("finished", "duration")
     return None
 
 
-def progress(simulation: Simulation, limits: Run, seconds: float) -> Progress:
+def progress(measurements: Measurements, limits: Run, seconds: float) -> Progress:
+    simulation = measurements.simulation
     age = simulation.legs * simulation.leg_time
     fractions = [seconds / limits.max_seconds] if limits.max_seconds else []
     if simulation.kept_legs < 8:
@@ -55,10 +58,25 @@ def progress(simulation: Simulation, limits: Run, seconds: float) -> Progress:
     analysis = simulation.analysis()
     if limits.duration:
         fractions.append(simulation.kept_legs / simulation.legs_in(limits.duration))
-    if limits.target_error and analysis.best.error > 0:
-        fractions.append((limits.target_error / analysis.cautious_error) ** 2)
+    if (limits.target_error and analysis.best.error > 0) or limits.observable_errors:
+        energy = (min((limits.target_error or math.inf) / (analysis.cautious_error + 1e-300), 1e6)) ** 2
+        fractions.append(min(energy, _shares_done(measurements, limits, default=math.inf)))
     fraction = max(fractions, default=simulation.kept_legs / _default_legs(simulation))
     return Progress("sampling", min(fraction, 0.99), age, analysis.best.mean, analysis.best.error)
+
+
+def _shares_done(measurements: Measurements, limits: Run, default: float) -> float:
+    """The least, over the observables that have a target, of the share of their sampling that is done."""
+    forward = measurements.forward
+    if not (forward and limits.observable_errors):
+        return default
+    results, shares = forward.results(), [len(forward.cycles) / FEWEST_CYCLES]
+    for name, target in limits.observable_errors.items() if results else ():
+        value = results[name].value
+        # One that is NaN never gets better, and has a warning of its own.
+        error = value.error + 1.5 * value.uncertainty if math.isfinite(value.mean) else 0.0
+        shares.append(min(target / (error + 1e-300), 1e6) ** 2)
+    return min(shares)
 
 
 def _sign_has_halved(simulation: Simulation) -> bool:

@@ -15,7 +15,7 @@ def walker_bytes(problem: Problem) -> int:
     rows = 3 + coordinates + (sectors if problem.scheme == "averaged" else 1)
     if problem.settings.forward_walking:
         rows += sectors + coordinates + 1
-    return 2 * 8 * rows * problem.settings.run.walkers
+    return 2 * 8 * rows * problem.walkers
 
 
 def check_footprint(problem: Problem, ranks: int = 1) -> None:

@@ -1,7 +1,10 @@
 """The ladder of time steps that `mbda converge` climbs, and the powers that its energies may follow."""
 
+import threading
+
 from mbda.analysis.extrapolate import Orders
 from mbda.parallel.control import Control
+from mbda.planning.audition import Casting, cast
 from mbda.planning.plan import make_plan
 from mbda.problem import Problem
 
@@ -9,13 +12,28 @@ from mbda.problem import Problem
 WALL_DEPTH = 1 / (2 * 0.5826**2)
 
 
-def default_ladder(problem: Problem, control: Control) -> list[float]:
+class SharedCasting:
+    """One trial function for all the rungs. It is built when the first of them needs it."""
+
+    def __init__(self, problem: Problem) -> None:
+        # The same command must find the same function and ladder, in order to resume it.
+        self.problem = problem.with_keys({"run.seed": problem.settings.run.seed or 0})
+        self._lock, self._casting = threading.Lock(), list[Casting]()
+
+    def __call__(self, control: Control) -> Casting:
+        with self._lock:
+            if not self._casting:
+                self._casting.append(cast(self.problem, self.problem.settings.run.seed or 0, control))
+        return self._casting[0]
+
+
+def default_ladder(shared: SharedCasting, control: Control) -> list[float]:
     """Down to the step that a run would take. A wall needs two powers fitted, and so more rungs."""
+    problem = shared.problem
     step = problem.settings.run.time_step
     if step is None:
-        # The same command must find the same ladder, in order to resume it.
-        seeded = problem.with_keys({"run.seed": problem.settings.run.seed or 0})
-        step = min(make_plan(seeded, control).choices["run.time_step"], problem.scales.natural_step)
+        plan = make_plan(problem, control, shared(control))
+        step = min(plan.choices["run.time_step"], problem.scales.natural_step)
     return [
         float(f"{multiple * step:.12g}")
         for multiple in ((8, 4, 2, 1, 0.5) if problem.search.at(step).wall else (4, 2, 1))

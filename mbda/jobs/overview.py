@@ -23,6 +23,7 @@ def overview(settings: Settings) -> dict[str, Any]:
         "candidates": [sectors.describe(label) for label in problem.contenders],
         "sectors_per_class": sectors.count,
         "sectors": [sectors.name(label) for label in sectors.of_classes(listed).tolist()],
+        "trial": "typed" if problem.psi else "auto" if problem.guided else "none",
         "sign_free": problem.sign_free,
         "time_step_is_a_guess": not (settings.run.time_step or problem.propagating),
         "steps_per_leg": problem.steps_per_leg,

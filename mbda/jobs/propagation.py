@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.config.settings import Settings
+from mbda.config.settings import Settings, Trial
 from mbda.diagnosis.setup import setup_cautions
 from mbda.diagnosis.time_step import structure_cautions
 from mbda.errors import InputError
@@ -40,7 +40,7 @@ def propagate(settings: Settings, control: Control) -> Record:
         problem = problem.on_side(np.where(start < 0, -1.0, 1.0))
 
     walk, choices = Walk(problem, problem.contenders), choices_of(problem)
-    walkers = settings.run.walkers // REPLICAS
+    walkers = problem.walkers // REPLICAS
     if walkers < len(walk.sector_labels):
         raise InputError(
             f"run.walkers: propagating needs at least {REPLICAS * len(walk.sector_labels)} walkers."
@@ -83,7 +83,7 @@ def propagate(settings: Settings, control: Control) -> Record:
     trees = {
         histogram.histogram.name: histogram.tree(2 ** len(problem.sectors.walls)) for histogram in histograms
     }
-    resolved = replace(settings.updated(choices), trial=None)
+    resolved = replace(settings.updated(choices), trial=Trial("none"))
     stored = {name: tree for name, tree in trees.items() if tree}
     return Record(
         strict(summary),

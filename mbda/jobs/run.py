@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -19,6 +19,7 @@ from mbda.storage.migration import upgraded
 
 if TYPE_CHECKING:
     from mbda.jobs.driver import Driver
+    from mbda.planning.audition import Casting
 
 
 @contextmanager
@@ -41,18 +42,31 @@ def claimed_output(path: Path | None, may_exist: bool, ranks: Ranks) -> Iterator
 
 
 def run_job(
-    settings: Settings, path: Path | None, force: bool, resume: bool, control: Control, ranks: Ranks
+    settings: Settings,
+    path: Path | None,
+    force: bool,
+    resume: bool,
+    control: Control,
+    ranks: Ranks,
+    casting: Callable[[], Casting] | None = None,
 ) -> tuple[Record, int]:
-    """The run's record, and the signal that stopped it or 0."""
+    """The run's record, and the signal that stopped it or 0. `casting` may supply the trial function."""
     if force and resume:
         raise InputError("--force starts afresh and --resume goes on. Choose one.")
     with claimed_output(path, force or resume, ranks) as exists:
         with control.stop.at_once() if ranks.size == 1 else nullcontext():
-            driver = _prepare(settings, path, resume and exists, control, ranks)
+            driver = _prepare(settings, path, resume and exists, control, ranks, casting)
         return driver.run(), driver.signal
 
 
-def _prepare(settings: Settings, path: Path | None, resuming: bool, control: Control, ranks: Ranks) -> Driver:
+def _prepare(
+    settings: Settings,
+    path: Path | None,
+    resuming: bool,
+    control: Control,
+    ranks: Ranks,
+    casting: Callable[[], Casting] | None,
+) -> Driver:
     problem = Problem(settings)
     check_footprint(problem, ranks.size)
     control.tell(Progress("preparing"))
@@ -62,7 +76,7 @@ def _prepare(settings: Settings, path: Path | None, resuming: bool, control: Con
     from mbda.planning.plan import Plan, check_same_physics, make_plan, remeasured
 
     if not (path and resuming):
-        plan = ranks.on_root(lambda: make_plan(problem, control))
+        plan = ranks.on_root(lambda: make_plan(problem, control, casting() if casting else None))
         control.tell(Progress("loading or compiling the kernel"))
         driver = Driver(plan.applied_to(problem), plan, settings, path, control, ranks)
         ranks.on_root(control.raise_if_stopped)  # before an earlier result is replaced by an empty one
@@ -74,7 +88,7 @@ def _prepare(settings: Settings, path: Path | None, resuming: bool, control: Con
         raise InputError(f"{path} holds a propagator, which cannot be resumed. Choose another -o FILE.")
     stored = upgraded(stored)
     check_same_physics(problem.stored_form(settings), stored.given_config, stored.config)
-    planned = Plan(**stored.plan)
+    planned = Plan(**stored.plan, built=stored.trial or None)
     problem = planned.applied_to(problem)
     limits = ("duration", "target_error", "max_seconds")
     same_limits = all(stored.given_config["run"].get(key) == getattr(settings.run, key) for key in limits)

@@ -8,6 +8,7 @@ from mbda.diagnosis.caution import Caution
 from mbda.planning.plan import Plan
 from mbda.problem import Problem
 from mbda.sampling.measurements import Measurements
+from mbda.sampling.restarts import Projections
 
 MOST_EMPTY_SECTORS = 64
 
@@ -17,7 +18,7 @@ def summarise(
 ) -> dict[str, Any]:
     simulation = measurements.simulation
     population, series = simulation.population, simulation.series()
-    problem = population.walk.problem
+    problem, built = population.walk.problem, population.walk.built
     negative_rates = round(series.columns["negative_rates"].sum() * population.walkers)
     summary: dict[str, Any] = problem.description() | {
         "energy": math.nan,
@@ -29,7 +30,12 @@ def summarise(
         "negative_rates": negative_rates,
         "observables": measurements.observables(),
         "projection_time": measurements.forward.projection_time if measurements.forward else None,
+        "restarts": _restarts(simulation)
+        if isinstance(simulation, Projections) and simulation.kept_legs > 1 and analysis
+        else None,
+        "trial": "auto" if built else "typed" if population.walk.psi else "none",
         "trial_parameters": plan.trial_parameters,
+        "variational_energy": {"mean": built.facts.energy, "error": built.facts.error} if built else None,
         "equilibration": (simulation.legs - simulation.kept_legs) * simulation.leg_time,
         "duration": simulation.kept_legs * simulation.leg_time,
         "relaxation_time": simulation.relaxation_time,
@@ -57,6 +63,15 @@ def summarise(
         "parity": problem.sectors.parities(leader),
         "warnings": [caution.text for caution in cautions],
         "warning_kinds": [caution.kind for caution in cautions],
+    }
+
+
+def _restarts(projections: Projections) -> dict[str, float]:
+    return {
+        "count": len(projections.starts),
+        "length": projections.length * projections.leg_time,
+        "left_out": (projections.first_kept or 0) * projections.leg_time,
+        "bias": projections.levelling().bias,
     }
 
 

@@ -13,9 +13,9 @@ from mbda.arrays import Array
 from mbda.kernel.board import claim, finish, post, posted_job
 from mbda.kernel.branch import choose_parents, inherit, rescale
 from mbda.kernel.cache import cached
-from mbda.kernel.guide import project
-from mbda.kernel.images import label_of
-from mbda.kernel.lanes import OPTIONS, TILE, convert, inlined, lane_numbers, lane_sum, rows, where
+from mbda.kernel.guide import importance_of, project
+from mbda.kernel.images import label_of, unfold
+from mbda.kernel.lanes import OPTIONS, TILE, Rows, convert, inlined, lane_numbers, lane_sum, rows, where
 from mbda.kernel.layout import (
     CHUNK,
     CUMULATIVE,
@@ -30,6 +30,8 @@ from mbda.kernel.layout import (
     Tally,
     Work,
 )
+from mbda.kernel.program import aligned_zeros
+from mbda.kernel.random import STEPS_PER_DRAW
 from mbda.kernel.step import walk, weight
 
 
@@ -63,7 +65,7 @@ def make_chunk(job: Job, chunk: int, scratch: Scratch) -> None:
         rescale(work, rules, walkers < leg.walkers)
         if first + tile * TILE < leg.walkers:
             walk(work, rows(scratch.noise, 0), rules, leg, walkers)
-        measure(work, rules)
+        measure(work, rules, rows(scratch.noise, STEPS_PER_DRAW * len(rules.spread)))
         for lane in range(TILE):
             cumulative += state[IMPORTANCE, lane]
             state[CUMULATIVE, lane] = cumulative
@@ -73,7 +75,7 @@ def make_chunk(job: Job, chunk: int, scratch: Scratch) -> None:
 
 
 @inlined
-def measure(work: Work, rules: Rules) -> None:
+def measure(work: Work, rules: Rules, uniforms: Rows) -> None:
     """Tally the walker at the end of a leg, and set the importance on which it will branch."""
     magnitude = convert(0.0, np.float64)
     for row in range(rules.own_rows):
@@ -91,11 +93,11 @@ def measure(work: Work, rules: Rules) -> None:
     tagged = convert(0.0, np.float64)
     for row in range(rules.own_rows, len(rules.row_shifts)):
         tagged += abs(work.amplitude[row]) * (1 / len(rules.shifts))
-    importance = (
-        project(work, rules, tagged)
-        if rules.guide.address
-        else (magnitude + tagged) * work.walker[IMPORTANCE]
-    )
+    importance = (magnitude + tagged) * work.walker[IMPORTANCE]
+    if rules.guide.address:
+        unfold(work, rules)
+        importance = importance_of(work, rules, tagged)
+        project(work, rules, convert(uniforms[0], np.float64))
     work.walker[IMPORTANCE] = importance
     work.tally[Tally.AMPLITUDE] += weight(work, rules)
     work.tally[Tally.MAGNITUDE] += magnitude
@@ -111,8 +113,8 @@ def workspace(state: Array, values: Array, rules: Rules) -> Work:
     inputs = rows(survival, coordinates)
     vector = rows(inputs, 2 * coordinates + sectors)
     outputs = rows(vector, VECTOR)
-    sums = rows(outputs, coordinates + 3)
-    factors = rows(sums, coordinates + 3)
+    sums = rows(outputs, coordinates + 2)
+    factors = rows(sums, coordinates + 2)
     return Work(
         rows(state, 0),
         rows(state, POSITION),
@@ -127,23 +129,17 @@ def workspace(state: Array, values: Array, rules: Rules) -> Work:
         factors,
         rows(factors, sectors),
         rows(values, 0),
+        rows(factors, 2 * sectors),
     )
 
 
 def new_scratch(rules: Rules) -> Scratch:
     """Room for `workspace` and for the random numbers of one thread."""
     coordinates, sectors = len(rules.spread), len(rules.shifts)
-    count = TALLIES + len(rules.sectors) + 7 * coordinates + 3 * sectors + 6 + VECTOR
+    count = TALLIES + len(rules.sectors) + 7 * coordinates + 3 * sectors + 4 + VECTOR
+    count += max(program.scratch_rows for program in (rules.guide, rules.heights, rules.local_energy))
     noise = aligned_zeros((4 * coordinates + 4, TILE), np.float32)
     return Scratch(aligned_zeros((count, TILE)), noise, np.zeros(CHUNK, dtype=np.int64))
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
-    """An array that starts on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, dtype=np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def compiled_kernel(*example: Any) -> Any:

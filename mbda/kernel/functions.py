@@ -1,4 +1,4 @@
-"""Every operation of the expression graph, on lanes. Imported only when a formula must be compiled."""
+"""Every operation that a compiled formula can hold, on lanes. Imported only to compile one."""
 
 import math
 import operator
@@ -11,7 +11,6 @@ from mbda.formula import operations
 from mbda.formula.operations import OPAQUE, WALL
 from mbda.formula.table import BRANCH, BRANCHES, ROOTS
 from mbda.kernel.lanes import (
-    HAS_AVX512,
     Lanes,
     any_lane,
     copysign,
@@ -19,11 +18,10 @@ from mbda.kernel.lanes import (
     look_up,
     polynomial,
     reinterpret,
-    rough_inverse_sqrt,
     sqrt,
     where,
 )
-from mbda.kernel.maths import ROUNDER, economised, exp, fit, log
+from mbda.kernel.maths import ROUNDER, economised, exp, fit, inverse_length, log
 
 _PI_PARTS = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)  # n * part is exact
 _SIN = (1.0, *economised([(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 15)], 0, 2.47, 7))
@@ -101,22 +99,6 @@ def power(base: Lanes, exponent: Lanes) -> Lanes:
     shifted = exponent + ROUNDER
     signed = where((reinterpret(shifted, np.int64) & 1) == 1, -size, size)
     return where(base < 0.0, where(shifted - ROUNDER == exponent, signed, np.nan), size)
-
-
-@inlined
-def plain_inverse_length(squared: Lanes) -> Lanes:
-    return 1.0 / sqrt(squared)
-
-
-@inlined
-def refined_inverse_length(squared: Lanes) -> Lanes:
-    """The same in a third of the time, from the series of (1 - miss)^(-1/2)."""
-    rough = rough_inverse_sqrt(squared)
-    miss = 1.0 - squared * rough * rough
-    return rough + rough * miss * polynomial(miss, (1 / 2, 3 / 8, 5 / 16))
-
-
-inverse_length = refined_inverse_length if HAS_AVX512 else plain_inverse_length
 
 
 @inlined

@@ -1,14 +1,19 @@
-"""What a trial function does in the kernel. It changes where walkers go, never what they represent."""
+"""What a trial function does in the kernel. It changes where walkers go, never what they represent.
+
+A cheap form of it, the guide, steers every step and sets the importance. The full one projects once a leg.
+"""
 
 import numpy as np
 
-from mbda.kernel.images import sum_over_images, unfold
+from mbda.formula.operations import OPAQUE
+from mbda.kernel.images import guide_on_images, reflect, sum_of_terms, unfold
 from mbda.kernel.lanes import Lanes, Rows, convert, inlined, rows, sqrt, where
 from mbda.kernel.layout import Rules, Tally, Work
-from mbda.kernel.maths import exp
+from mbda.kernel.maths import exp, inverse_length, log
+from mbda.kernel.program import run
 
 NODE_FLOOR = 0.01  # keeps importance positive on a trial node, which may be in the wrong place
-NODE_BLUR_STEPS = 15 / NODE_FLOOR  # so that importance is flat within about four steps of a node
+NODE_BLUR = 15.0  # so that importance is flat within about four steps of a node
 
 # The drift fades within about three steps of a node. One that drove walkers away from a misplaced node
 # would still be exact on average, but only through weights too rare and large for any error bar.
@@ -18,16 +23,17 @@ NODE_CAUTION = 8.0
 @inlined
 def steer(work: Work, rules: Rules, normals: Rows) -> None:
     """Add a drift up the gradient of the overlap, and undo its effect with the exact ratio of Gaussians."""
-    coordinates = len(rules.spread)
     unfold(work, rules)
-    sum_over_images(work, rules, work.previous, rules.guide, rules.guide_batch, 2, coordinates)
-    overlap, drift = work.sums[0], rows(work.sums, 2)
-    scale = overlap / squared_importance(work, rules)
+    guide_on_images(work, rules, work.previous)
+    overlap, squares, drift = work.sums[0], work.sums[1], rows(work.sums, 2)
+    widening = 1.0 - rules.tail_power * rules.tail_level / (rules.tail_level + squares)
+    scale = overlap * widening / squared_importance(work, rules)
     log_ratio = convert(0.0, np.float64)
-    for k in range(coordinates):
+    for k in range(len(rules.spread)):
         push = drift[k] * scale * rules.spread[k]
         steepness = push * push * NODE_CAUTION
-        push = where(steepness < 1e100, push / (1.0 + steepness * steepness), 0.0)  # 0 for NaN
+        damping = 1.0 / (1.0 + steepness * steepness) if rules.wary else inverse_length(1.0 + push * push)
+        push = where(steepness < 1e100, push * damping, 0.0)  # 0 for NaN
         work.position[k] += push * rules.spread[k]
         log_ratio -= push * (convert(normals[k], np.float64) + 0.5 * push)
     ratio = exp(log_ratio)
@@ -36,16 +42,18 @@ def steer(work: Work, rules: Rules, normals: Rows) -> None:
 
 
 @inlined
-def project(work: Work, rules: Rules, tagged: Lanes) -> Lanes:
-    """Tally the projected estimator, and return the walker's importance."""
-    unfold(work, rules)
-    sum_over_images(work, rules, work.position, rules.local_energy, rules.local_energy_batch, 3, 0)
-    work.tally[Tally.OVERLAP] += work.sums[0]
-    work.tally[Tally.LOCAL_ENERGY] += work.sums[2]
-    work.tally[Tally.UNGUIDED] += where((work.sums[1] == 0.0) & (work.images[0] != 0.0), 1.0, 0.0)
-    return sqrt(
-        squared_importance(work, rules) + NODE_FLOOR * len(rules.shifts) * tagged * tagged * work.sums[1]
-    )
+def importance_of(work: Work, rules: Rules, tagged: Lanes) -> Lanes:
+    """The overlap with the guide, raised at nodes and in the tails, where a weight could else be huge."""
+    guide_on_images(work, rules, work.position)
+    squares = work.sums[1]
+    squared = squared_importance(work, rules) + NODE_FLOOR * len(rules.shifts) * tagged * tagged * squares
+    for k in range(len(rules.spread) if rules.wary else 0):
+        slope = work.sums[2 + k] * rules.spread[k]
+        squared += NODE_BLUR * slope * slope
+    widening = exp(rules.tail_power * log(1.0 + rules.tail_level / (squares + 1e-300)))
+    lost = (squares == 0.0) & (abs(work.images[0]) > rules.negligible)
+    work.tally[Tally.UNGUIDED] += where(lost, 1.0, 0.0)
+    return sqrt(squared * widening)
 
 
 @inlined
@@ -54,3 +62,57 @@ def squared_importance(work: Work, rules: Rules) -> Lanes:
     for image in range(len(rules.shifts)):
         norm += work.images[image] * work.images[image]
     return work.sums[0] * work.sums[0] + NODE_FLOOR * norm * work.sums[1]
+
+
+@inlined
+def project(work: Work, rules: Rules, uniform: Lanes) -> None:
+    """Tally the walker's overlap with psi and with H psi: over all images, or over a few drawn by weight."""
+    coordinates, count = len(rules.spread), len(rules.shifts)
+    spacing = odds_of_images(work, rules) / rules.glimpses if rules.glimpses else uniform
+    for turn in range(rules.glimpses or count // rules.local_energy_batch):
+        if rules.glimpses:
+            glimpse(work, rules, (turn + 1.0 - uniform) * spacing, spacing)
+        else:
+            first = turn * rules.local_energy_batch
+            reflect(work.position, work.inputs, coordinates, rules.image_flips[first])
+            for image in range(rules.local_energy_batch):
+                work.inputs[coordinates + image] = work.images[first + image]
+        run(rules.local_energy, work.inputs, work.outputs, work.scratch)
+        overlap, energy = work.outputs[0], work.outputs[1]
+        potential = sum_of_terms(work, rules.exact_loops, 0)
+        if rules.exact.address:
+            run(rules.exact, work.inputs, work.outputs, work.scratch)
+            potential += work.outputs[0]
+        work.tally[Tally.OVERLAP] += overlap
+        work.tally[Tally.LOCAL_ENERGY] += energy + where(potential < OPAQUE, overlap * potential, 0.0)
+
+
+@inlined
+def odds_of_images(work: Work, rules: Rules) -> Lanes:
+    """Put each image's odds of being drawn into `work.factors`, and return their sum."""
+    for first in range(0, len(rules.shifts), rules.guide_batch):
+        reflect(work.position, work.inputs, len(rules.spread), rules.image_flips[first])
+        run(rules.heights, work.inputs, rows(work.factors, first), work.scratch)
+    floor, total = work.sums[1] * (NODE_FLOOR / len(rules.shifts)), convert(0.0, np.float64)
+    for image in range(len(rules.shifts)):
+        height = work.factors[image]
+        work.factors[image] = abs(work.images[image]) * sqrt(height * height + floor) + 1e-300
+        total += work.factors[image]
+    return total
+
+
+@inlined
+def glimpse(work: Work, rules: Rules, remaining: Lanes, spacing: Lanes) -> None:
+    """Make `work.inputs` the image at `remaining` along the odds, with its amplitude over its chance."""
+    amplitude, odds, flips = work.images[0], work.factors[0], convert(0, np.int64)
+    for image in range(1, len(rules.shifts)):
+        remaining -= work.factors[image - 1]
+        reached = remaining >= 0.0
+        amplitude, odds = (
+            where(reached, work.images[image], amplitude),
+            where(reached, work.factors[image], odds),
+        )
+        flips = where(reached, rules.image_flips[image], flips)
+    for k in range(len(rules.spread)):
+        work.inputs[k] = where(((flips >> min(k, 63)) & 1) != 0, -work.position[k], work.position[k])
+    work.inputs[len(rules.spread)] = amplitude * (spacing / odds)

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from mbda.formula.operations import OPAQUE
 from mbda.kernel.lanes import Lanes, Rows, any_lane, convert, inlined, reinterpret, rows, where
 from mbda.kernel.layout import LABEL, VECTOR, Loops, Rules, Work
-from mbda.kernel.program import Program, run
+from mbda.kernel.program import run
 
 
 @inlined
@@ -44,7 +43,7 @@ def sum_of_terms(work: Work, loops: Loops, previous: int) -> Lanes:
                     place = loops.places[term, axis, part] + moment * previous
                     component += work.inputs[place] * loops.factors[term, axis, part]
                 work.vector[3 * moment + axis] = component
-        run((loops.addresses[term], loops.constants[term]), work.vector, value)
+        run((loops.addresses[term], loops.constants[term], 0), work.vector, value, work.scratch)
         total += value[0]
     return total
 
@@ -54,12 +53,12 @@ def potential_on_images(work: Work, rules: Rules) -> bool:
     """Put V on each image into `work.factors`, and say whether all are finite."""
     coordinates, count = len(rules.spread), len(rules.shifts)
     if rules.potential_batch == count and not rules.line_average:
-        run(rules.potential, work.position, work.factors)
+        run(rules.potential, work.position, work.factors, work.scratch)
     else:
         for first in range(0, count, rules.potential_batch):
             reflect(work.position, work.inputs, coordinates, rules.image_flips[first])
             reflect(work.anchor, rows(work.inputs, coordinates), coordinates, rules.image_flips[first])
-            run(rules.potential, work.inputs, rows(work.factors, first))
+            run(rules.potential, work.inputs, rows(work.factors, first), work.scratch)
     for image in range(count if len(rules.loops.addresses) else 0):
         reflect(work.position, work.inputs, coordinates, rules.image_flips[image])
         reflect(work.anchor, rows(work.inputs, coordinates), coordinates, rules.image_flips[image])
@@ -89,22 +88,16 @@ def unfold(work: Work, rules: Rules) -> None:
 
 
 @inlined
-def sum_over_images(
-    work: Work, rules: Rules, at: Rows, program: Program, batch: int, scalars: int, vectors: int
-) -> None:
-    """Add up a trial program's outputs in `work.sums`: `scalars` plain ones, then `vectors` components."""
+def guide_on_images(work: Work, rules: Rules, at: Rows) -> None:
+    """Put into `work.sums` the overlap with the guide, its sum of squares, and the overlap's gradient."""
     coordinates = len(rules.spread)
-    for row in range(scalars + vectors):
+    for row in range(2 + coordinates):
         work.sums[row] = 0.0
-    for first in range(0, len(rules.shifts), batch):
+    for first in range(0, len(rules.shifts), rules.guide_batch):
         reflect(at, work.inputs, coordinates, rules.image_flips[first])
-        for image in range(batch):
+        for image in range(rules.guide_batch):
             work.inputs[coordinates + image] = work.images[first + image]
-        run(program, work.inputs, work.outputs)
-        if scalars == 3 and len(rules.exact_loops.addresses):  # H psi, one image at a time
-            potential = sum_of_terms(work, rules.exact_loops, 0)
-            work.outputs[2] += work.outputs[0] * where(potential > OPAQUE, 0.0, potential)
-        components = rows(work.outputs, scalars)
-        reflect(components, components, vectors, rules.image_flips[first])
-        for row in range(scalars + vectors):
+        run(rules.guide, work.inputs, work.outputs, work.scratch)
+        reflect(rows(work.outputs, 2), rows(work.outputs, 2), coordinates, rules.image_flips[first])
+        for row in range(2 + coordinates):
             work.sums[row] += work.outputs[row]

@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
@@ -301,12 +302,12 @@ def rough_inverse_sqrt(typing: Any, x: Any) -> Any:
 
 @intrinsic
 def rows(typing: Any, memory: Any, first: Any) -> Any:
-    """The rows of a contiguous array, or of other rows, from row `first` onwards."""
+    """The rows of a contiguous array, a pointer or other rows, from row `first` onwards."""
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         start = (
             values[0]
-            if isinstance(memory, RowsType)
+            if isinstance(memory, RowsType | types.CPointer)
             else context.make_array(memory)(context, builder, values[0]).data
         )
         return builder.gep(start, [builder.mul(values[1], cgutils.intp_t(TILE))])
@@ -343,6 +344,12 @@ def look_up(typing: Any, address: Any, places: Any) -> Any:
         return result
 
     return address(address, places), lower
+
+
+@inlined
+def number_at(address: Lanes, places: Lanes) -> Lanes:
+    """`look_up`, for places that are whole numbers held as floats."""
+    return look_up(address, reinterpret(places + 1.5 * 2.0**52, np.int64) & 0xFFFFFFF)
 
 
 def vector_at(builder: Any, start: Any, row: Any, width: int = TILE) -> Any:

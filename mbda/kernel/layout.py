@@ -79,9 +79,16 @@ class Rules(NamedTuple):
     loops: Loops  # the rest of V
     guide: Program  # (position, image amplitudes) -> overlap, sum of squares, gradient of the overlap
     guide_batch: int
-    local_energy: Program  # (position, image amplitudes) -> overlap, sum of squares, overlap with H psi
+    heights: Program  # position -> the guide on a batch of images
+    wary: bool  # of nodes, which may be misplaced
+    tail_level: float  # the sum of squares below which importance falls more slowly than the guide
+    tail_power: float  # and by how much
+    negligible: float  # an amplitude that it is no loss to drop where the guide is zero
+    glimpses: int  # images drawn for the projection; 0 for all of them
+    local_energy: Program  # (position, image amplitudes) -> overlap, overlap with H psi
     local_energy_batch: int
-    exact_loops: Loops  # the rest of the V in H psi
+    exact: Program  # with the loops, any part of the V in H psi that is left out of that
+    exact_loops: Loops
 
 
 class Leg(NamedTuple):
@@ -120,11 +127,12 @@ class Work(NamedTuple):
     survival: Rows  # (K) at each wall, were it absorbing
     inputs: Rows  # (2K + S) of a program
     vector: Rows  # (VECTOR) of one term in a loop, now and before the step; then its value
-    outputs: Rows  # (K + 3)
-    sums: Rows  # (K + 3) of outputs over batches
+    outputs: Rows  # (K + 2)
+    sums: Rows  # (K + 2) of outputs over batches
     factors: Rows  # (S) one per image
     images: Rows  # (S) the walker's amplitude on each image
     tally: Rows
+    scratch: Rows  # for an interpreted program
 
 
 class Scratch(NamedTuple):

@@ -20,11 +20,12 @@ from numba.extending import intrinsic
 
 from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import Expr, ordered
+from mbda.formula.graph import Expr, cost_of, ordered
 from mbda.kernel.cache import cached
 from mbda.kernel.lanes import OPTIONS, REGISTER, TILE, LanesType, broadcast, rows, vector_at
 
 _POINTER = types.CPointer(types.float64)
+SIGNATURE = types.void(*[_POINTER] * 4)  # inputs, constants, outputs, scratch
 _SHORT_PROGRAM = 48  # longer ones run out of registers on a whole tile, and take it in slices
 
 
@@ -33,6 +34,7 @@ class Program(NamedTuple):
 
     address: int
     constants: Array
+    scratch_rows: int = 0
 
 
 NO_PROGRAM = Program(0, np.zeros(1))
@@ -65,7 +67,7 @@ class CompiledGraph:
             slots[node] = len(instructions)
             instructions.append(instruction)
         results = [slot(output) for output in outputs]
-        self.function = _compile(json.dumps([instructions, results]))
+        self.function, self.cost = _compile(json.dumps([instructions, results])), cost_of(outputs)
 
     def bind(self, parameters: Mapping[str, float]) -> Program:
         return Program(self.function.address, np.array([*evaluate(self._constants, parameters), 0.0]))
@@ -78,48 +80,64 @@ class CompiledGraph:
 
 def evaluate_program(program: Program, points: Array, outputs: int) -> Array:
     """(outputs, n) values at (inputs, n) points."""
-    count = points.shape[1]
-    tiles = np.pad(points, ((0, 0), (0, -count % TILE))).reshape(len(points), -1, TILE).transpose(1, 0, 2)
+    tiles = as_tiles(points)
     results = np.empty((len(tiles), outputs, TILE))
-    _tile_loop()(*program, np.ascontiguousarray(tiles), results)
-    return results.transpose(1, 0, 2).reshape(outputs, -1)[:, :count]
+    _tile_loop()(program, tiles, results, aligned_zeros((program.scratch_rows + 1, TILE)))
+    return from_tiles(results)[:, : points.shape[1]]
+
+
+def as_tiles(values: Array) -> Array:
+    """(tiles, rows, lanes) from (rows, n), filled up with zeros."""
+    padded = np.pad(values, ((0, 0), (0, -values.shape[1] % TILE))) if values.shape[1] % TILE else values
+    return padded.reshape(len(values), -1, TILE).transpose(1, 0, 2).copy()
+
+
+def from_tiles(tiles: Array) -> Array:
+    return tiles.transpose(1, 0, 2).reshape(tiles.shape[1], -1)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, dtype=np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 @intrinsic
-def run(typing: Any, program: Any, inputs: Any, outputs: Any) -> Any:
+def run(typing: Any, program: Any, inputs: Any, outputs: Any, scratch: Any) -> Any:
     """Call a `Program` on one tile."""
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
-        address, constants = cgutils.unpack_tuple(builder, values[0])
-        pointers = [values[1], context.make_array(program[1])(context, builder, constants).data, values[2]]
+        address, constants, _ = cgutils.unpack_tuple(builder, values[0])
+        pointers = [values[1], context.make_array(program[1])(context, builder, constants).data, *values[2:]]
         function_type = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
         builder.call(builder.inttoptr(address, function_type.as_pointer()), pointers)
         return context.get_dummy_value()
 
-    return types.none(program, inputs, outputs), lower
+    return types.none(program, inputs, outputs, scratch), lower
 
 
-def _run_on_tiles(address: int, constants: Array, inputs: Array, outputs: Array) -> None:
+def _run_on_tiles(program: Program, inputs: Array, outputs: Array, scratch: Array) -> None:
     for tile in range(len(inputs)):
-        run((address, constants), rows(inputs[tile], 0), rows(outputs[tile], 0))
+        run(program, rows(inputs[tile], 0), rows(outputs[tile], 0), rows(scratch, 0))
 
 
 @cache
 def _tile_loop() -> Any:
     tiles = types.float64[:, :, ::1]
-    signature = types.none(types.intp, types.float64[::1], tiles, tiles)
-    return cached("tiles", lambda use: numba.njit(signature, cache=use, **OPTIONS)(_run_on_tiles))
+    signature = types.none(numba.typeof(NO_PROGRAM), tiles, tiles, types.float64[:, ::1])
+    return cached("tiles", lambda use: numba.njit(signature, cache=use, nogil=True, **OPTIONS)(_run_on_tiles))
 
 
 @cache
 def _compile(listing: str) -> Any:
-    def formulas(inputs: Any, constants: Any, outputs: Any) -> None:
+    def formulas(inputs: Any, constants: Any, outputs: Any, scratch: Any) -> None:
         _emit(listing, inputs, constants, outputs)
 
     # Numba names machine code after the function, and two formulas in one process must not clash.
     name = formulas.__qualname__ = f"formulas_{sha256(listing.encode()).hexdigest()[:24]}"
-    signature = types.void(_POINTER, _POINTER, _POINTER)
-    return cached(name, lambda use: numba.cfunc(signature, cache=use, **OPTIONS)(formulas))
+    return cached(name, lambda use: numba.cfunc(SIGNATURE, cache=use, **OPTIONS)(formulas))
 
 
 @intrinsic(prefer_literal=True)

@@ -32,7 +32,7 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> Non
     for step in range(rules.steps + 1):
         last, turn = step == rules.steps, step % STEPS_PER_DRAW
         if turn == 0:
-            blocks = range(coordinates if last else 0, coordinates + switching)
+            blocks = range(coordinates if last else 0, coordinates + (switching or rules.glimpses > 0))
             draw(noise, blocks, coordinates, walkers, leg, step)
 
         time = potential_time(rules, leg, step)

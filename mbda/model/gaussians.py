@@ -66,6 +66,23 @@ def fit_scales(
     frame, mobility = hamiltonian.frame, mobilities(hamiltonian.frame, free_axes)
     fit = _Fit(potential, centres, mobility)
     bound = fit.find_overall_size()
+    energy = _descend(hamiltonian, fit, pinned)
+    if hamiltonian.attractions and not pinned and fit.regain(mobility):  # their size is set by the masses
+        bound, energy = True, _descend(hamiltonian, fit, pinned)
+
+    # A well that looks a little higher may still hold the ground state, so walkers start there too.
+    order = np.argsort(energy, kind="stable")
+    frequencies = mobility / (2 * fit.widths[:, order[0]] ** 2)
+    kept = order[energy[order] <= energy[order[0]] + 2 * frequencies.sum() * min(1, 6 / frame.size)]
+    lowest = float(energy[order[0]]) if abs(energy[order[0]]) < 1e40 else 0.0
+    return Scales(
+        hamiltonian, free_axes, fit.centres[:, kept], fit.widths[:, kept], frequencies, lowest, bound
+    )
+
+
+def _descend(hamiltonian: Hamiltonian, fit: "_Fit", pinned: bool) -> Array:
+    """The energy in each well, once no move of a centre or a width lowers it much."""
+    frame = hamiltonian.frame
     strides, energy = [0.3, 0.6, 1.0], fit.improve(0.0, 1.0)
     for _ in range(MOST_SWEEPS):
         stride, before = strides[-1], energy.min()
@@ -81,15 +98,7 @@ def fit_scales(
             strides.pop()
         if not strides:
             break
-
-    # A well that looks a little higher may still hold the ground state, so walkers start there too.
-    order = np.argsort(energy, kind="stable")
-    frequencies = mobility / (2 * fit.widths[:, order[0]] ** 2)
-    kept = order[energy[order] <= energy[order[0]] + 2 * frequencies.sum() * min(1, 6 / frame.size)]
-    lowest = float(energy[order[0]]) if abs(energy[order[0]]) < 1e40 else 0.0
-    return Scales(
-        hamiltonian, free_axes, fit.centres[:, kept], fit.widths[:, kept], frequencies, lowest, bound
-    )
+    return energy
 
 
 def _outwards(centres: Array, dimensions: int) -> Array:
@@ -140,6 +149,21 @@ class _Fit:
                 self.centres, self.widths = self.centres[:, bound], (self.widths * factors[best])[:, bound]
                 return True
         return False
+
+    def regain(self, mobility: Array) -> bool:
+        """Go back to the true masses, if the shape that heavier particles found binds at some larger size."""
+        if np.array_equal(self.mobility, mobility):
+            return False
+        heavier, self.mobility, factors = self.mobility, mobility, np.append(np.geomspace(1, 300, 20), 1e7)
+        energies = self.energies(*(part[:, None] * factors[:, None] for part in (self.centres, self.widths)))
+        lowest = energies.min(axis=0)
+        bound = np.isfinite(lowest) & ~np.isclose(lowest, energies[-1], rtol=1e-9, atol=0)
+        if not bound.any():
+            self.mobility = heavier
+            return False
+        best = factors[energies.argmin(axis=0)]
+        self.centres, self.widths = (self.centres * best)[:, bound], (self.widths * best)[:, bound]
+        return True
 
     def improve(self, shifts: Array | float, factors: Array | float) -> Array:
         centres, widths = self.centres[:, None], self.widths[:, None]

@@ -39,7 +39,7 @@ class Contact(NamedTuple):
 
     @property
     def coordinate(self) -> Coordinate:
-        return _coordinate_of(self.separation)
+        return coordinate_of(self.separation)
 
 
 class Hamiltonian:
@@ -162,7 +162,7 @@ class Hamiltonian:
         own = [*(shape for shapes in shapes.values() for shape in shapes), *[constant] * (constant != ZERO)]
         for (i, a), (j, b) in combinations(enumerate(frame.particles), 2):
             if pair.between in (None, (a.name, b.name), (b.name, a.name)):
-                self._shapes[_coordinate_of(frame.separation(i, j))] += own
+                self._shapes[coordinate_of(frame.separation(i, j))] += own
 
     def _contacts(self) -> Iterator[Contact]:
         frame, dielectric = self.frame, self.system.dielectric
@@ -183,7 +183,7 @@ class Hamiltonian:
         return float(evaluate([energy], self.assembly.values)[0]) / self.system.dielectric
 
 
-def _coordinate_of(vector: list[Form]) -> Coordinate:
+def coordinate_of(vector: list[Form]) -> Coordinate:
     if len(vector) == 1:
         return line(vector[0])[0]
     return Coordinate(

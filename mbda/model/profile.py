@@ -39,6 +39,9 @@ class Profile:
         known: dict[str, Array | float] = {**self.values, S.name: np.abs(points) if self.folded else points}
         return np.clip(evaluate([self.shape], known)[0] + 0 * points, -WALL, WALL)
 
+    def folded_over(self) -> "Profile":
+        return Profile(self.shape, self.values, self.mass, True)
+
     @cached_property
     def marks(self) -> Array:
         """Points at which no feature goes unseen."""

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.kernel.advance import aligned_zeros, compiled_kernel, new_scratch
+from mbda.kernel.advance import compiled_kernel, new_scratch
 from mbda.kernel.board import BOARD_SIZE, DISMISSED
 from mbda.kernel.layout import Job
+from mbda.kernel.program import aligned_zeros
 
 
 class Threads:

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,13 @@ from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.model.field import Field
 from mbda.parallel.control import Control
+from mbda.planning.audition import Casting, cast
 from mbda.planning.race import race
 from mbda.planning.rung import Rung
 from mbda.planning.time_step import choose_step
 from mbda.planning.tuning import optimise
 from mbda.problem import Problem
+from mbda.trial.automatic import AutomaticTrial
 
 # These say when to stop or how to report. Any other key would make a resumed run a different one.
 MAY_CHANGE_ON_RESUME = (
@@ -23,6 +25,7 @@ MAY_CHANGE_ON_RESUME = (
     "run.duration",
     "run.target_error",
     "run.max_seconds",
+    "run.observable_errors",
     "output.file",
     "output.units",
     "output.checkpoint_seconds",
@@ -36,12 +39,16 @@ class Plan:
     classes: list[int]
     side: list[float]
     reference_energy: float
-    trial_parameters: dict[str, float] | None  # None when no trial function is used
+    trial_parameters: dict[str, float] | None  # None unless a typed trial function is used
     notes: list[str]
     rivals: list[Any]  # (name, advantage)
     rung: Sequence[Any] | None  # the evidence on the time-step error, if any could be had
     placement: dict[str, Any]  # of the frame in which the walkers are stored
     plain: bool = False  # see Problem
+    built: dict[str, Any] | None = None  # an automatic trial function, as it is stored
+
+    def document(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "built"}
 
     @property
     def step_evidence(self) -> Rung | None:
@@ -54,13 +61,15 @@ class Plan:
         return problem.with_keys(self.choices).on_side(np.array(self.side))
 
     def trial(self, problem: Problem) -> Field | None:
+        if self.built:
+            return AutomaticTrial.restored(self.built, problem.frame)
         psi = problem.trial_for(self.classes[0]) if self.trial_parameters is not None else None
         return psi.with_values(self.trial_parameters or {}) if psi else None
 
     def resolved(self, settings: Settings) -> Settings:
         """Settings that repeat the run with nothing left to choose."""
         settings = settings.updated(self.choices)
-        if settings.trial and self.trial_parameters:
+        if self.trial_parameters:
             return replace(
                 settings, trial=replace(settings.trial, parameters=self.trial_parameters, optimize=False)
             )
@@ -71,41 +80,64 @@ def choices_of(problem: Problem) -> dict[str, Any]:
     seed = problem.settings.run.seed
     return {
         "run.seed": secrets.randbits(32) if seed is None else seed,
+        "run.walkers": problem.walkers,
         "run.time_step": problem.time_step,
         "run.steps_per_leg": problem.steps_per_leg,
         "method.mirrors": problem.sectors.mirrors,
         "method.scheme": problem.scheme,
+        "trial.psi": problem.settings.trial.psi,
     }
 
 
-def make_plan(problem: Problem, control: Control) -> Plan:
-    choices, classes = choices_of(problem), problem.contenders
-    notes = list(problem.notes)
-    rivals: list[Any] = []
+def make_plan(problem: Problem, control: Control, casting: Casting | None = None) -> Plan:
+    """`casting` is that of another run of the same system, if its trial function is to serve again."""
+    run, seed = problem.settings.run, choices_of(problem)["run.seed"]
+    casting = casting or cast(problem, seed, control)
+    problem = problem.with_keys({**casting.choices, "run.seed": seed})
+    classes, rivals = [casting.label] if casting.trial else problem.contenders, list(casting.rivals)
     if len(classes) > 1 and not problem.together:
-        winner, rivals = race(problem, choices["run.seed"], control)
+        winner, rivals = race(problem, dict.fromkeys(classes), seed, control)
         classes = [winner]
+    notes = [*problem.notes, *casting.notes]
     if len(problem.open_classes) > 1 and not problem.together and len(classes) == 1:
         notes.append(
             f"Of {len(problem.open_classes)} open classes, sampled: {problem.sectors.describe(classes[0])}."
         )
 
-    parameters = None
-    if (psi := problem.trial_for(classes[0])) and problem.settings.trial:
+    parameters, built, energy = None, None, problem.scales.energy
+    if psi := problem.trial_for(classes[0]):
         parameters = dict(problem.settings.trial.parameters)
         if problem.settings.trial.optimize:
-            parameters = optimise(problem, classes[0], psi, choices["run.seed"], control)
-    tuned = psi.with_values(parameters or {}) if psi else None
-    step, evidence = choose_step(problem, classes, tuned, choices["run.seed"], control)
-    choices = choices_of(problem.with_keys({"run.seed": choices["run.seed"], "run.time_step": step}))
-    if evidence and not problem.settings.run.steps_per_leg:
+            parameters = optimise(problem, classes[0], psi, seed, control)
+        psi = psi.with_values(parameters)
+    elif casting.trial:
+        built, energy = casting.trial.stored(), casting.trial.facts.energy
+        psi = AutomaticTrial.restored(built, problem.frame)
+
+    sized = bool(built) and not (run.walkers or run.duration or run.observable_errors)
+    elastic = sized and not (run.target_error or run.time_step)
+    step, evidence = choose_step(problem, classes, psi, seed, control, elastic)
+    choices = choices_of(problem.with_keys({"run.time_step": step}))
+    if evidence and not run.steps_per_leg:
         choices["run.steps_per_leg"] = int(
             max(1, min(choices["run.steps_per_leg"], evidence.longest_leg / step))
         )
+    if evidence and sized:
+        choices["run.walkers"] = evidence.walkers_for_target if run.target_error else evidence.walkers
     rung = evidence.rung if evidence else None
     placement = {name: values.tolist() for name, values in problem.frame.placement._asdict().items()}
-    side, energy = problem.side.tolist(), problem.scales.energy
-    return Plan(choices, classes, side, energy, parameters, notes, rivals, rung, placement)
+    return Plan(
+        choices,
+        classes,
+        problem.side.tolist(),
+        energy,
+        parameters,
+        notes,
+        rivals,
+        rung,
+        placement,
+        built=built,
+    )
 
 
 def remeasured(plan: Plan, problem: Problem, control: Control) -> Plan:
@@ -120,7 +152,7 @@ def check_same_physics(
     """Refuse to resume with a config that differs from the stored one, as given and as resolved."""
     now, before, chosen = (dict(_flatten(tables, "")) for tables in (config, given, resolved))
     for key in sorted(now.keys() | before.keys()):
-        left_open = key == "run.seed" and key not in now
+        left_open = key in ("run.seed", "run.walkers") and key not in now
         if not (
             key.startswith(MAY_CHANGE_ON_RESUME)
             or left_open

@@ -6,6 +6,7 @@ whose sign decays would win by the size of its amplitudes rather than by its ene
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,8 +19,9 @@ from mbda.sampling.cloud import scatter
 from mbda.sampling.population import Population
 from mbda.sampling.simulation import Simulation
 from mbda.sampling.walk import Walk
+from mbda.trial.automatic import AutomaticTrial
 
-MOST_WALKERS, FEWEST_WALKERS = 8192, 2048
+MOST_WALKERS, FEWEST_WALKERS, GUIDED_WALKERS = 8192, 2048, 512
 LONGEST_RACE = 60  # relaxation times of the leader
 DECISIVE = 4.0  # errors
 
@@ -31,11 +33,15 @@ class Rival(NamedTuple):
     advantage: float  # how far below the winner it could lie
 
 
-def race(problem: Problem, seed: int, control: Control) -> tuple[int, list[Rival]]:
+def race(
+    problem: Problem, trials: Mapping[int, AutomaticTrial | None], seed: int, control: Control
+) -> tuple[int, list[Rival]]:
+    """Between the classes that `trials` has a key for."""
     run, simulations, faded = problem.settings.run, {}, set()
-    walkers = max(FEWEST_WALKERS, min(run.walkers, MOST_WALKERS))
-    for label in problem.contenders:
-        population = Population(Walk(problem, [label]), walkers, (seed + 1 + label) % 2**63, control.threads)
+    for label, psi in trials.items():
+        walkers = GUIDED_WALKERS if psi else max(FEWEST_WALKERS, min(problem.walkers, MOST_WALKERS))
+        walk, energy = Walk(problem, [label], psi), psi.facts.energy if psi else None
+        population = Population(walk, walkers, (seed + 1 + label) % 2**63, control.threads, None, energy)
         scatter(population)
         simulations[label] = Simulation(population, None)
 
@@ -50,10 +56,7 @@ def race(problem: Problem, seed: int, control: Control) -> tuple[int, list[Rival
                 faded.add(label)
         energies = {label: _energy(simulation, label in faded) for label, simulation in simulations.items()}
         if faded.issuperset(simulations):
-            raise RunError(
-                "The sign decayed in every class before they could be compared. Give a trial function with "
-                "the symmetry of the state."
-            )
+            raise RunError("The sign decayed in every class before they could be compared. Set state.parity.")
         winner = min(simulations.keys() - faded, key=lambda label: energies[label].mean)
         leader = simulations[winner]
         advantages = {
@@ -77,12 +80,14 @@ def _energy(simulation: Simulation, faded: bool) -> Estimate:
         recent = replace(recent, columns={**recent.columns, "amplitude": recent.columns["magnitude"]})
     tau = simulation.relaxation_time / simulation.leg_time
     weights = recent.control_weights(recent.affordable_memory(math.ceil(2 * tau)))
-    result = estimate(recent.growth(weights), BLOCK * tau)
+    result = estimate(recent.growth(weights) if faded else recent.energy(weights), BLOCK * tau)
     return result if math.isfinite(result.mean + result.error) else Estimate(math.inf, math.inf, math.inf, 1)
 
 
 def _advantage(simulation: Simulation, energy: Estimate, leader: Estimate) -> float:
     # A cloud that is still spreading has a kinetic energy of a few over its age left to lose.
     unsettled = 0 if simulation.first_kept else 4 / (simulation.legs * simulation.leg_time)
+    if built := simulation.population.walk.built:  # it starts near its end, and falls ever more slowly
+        unsettled = min(unsettled, 2 * (abs(built.facts.energy - energy.mean) + DECISIVE * built.facts.error))
     margin = DECISIVE * math.hypot(energy.error, leader.error) + unsettled
     return leader.mean - energy.mean + margin if math.isfinite(margin) else math.inf

@@ -11,11 +11,12 @@ from mbda.config.settings import Run
 from mbda.errors import RunError
 from mbda.parallel.control import Control
 from mbda.planning.twins import STRIDE, Difference, Twins
-from mbda.sampling.effort import NOMINAL_SPEED, affordable_time, default_duration
+from mbda.sampling.effort import NOMINAL_SPEED, RUN_TIMES, affordable_time, default_duration, rounded_walkers
 from mbda.sampling.walk import Walk
 
 GOAL = 0.5  # the bound on the bias, in statistical errors
 FEWEST_CYCLES = 3
+DISTORTED = 0.03  # a change of the growth energy, in units of the lowest excitation
 LOWEST_ORDER = 0.4  # a bare wall's is 1/2, but is reached from below
 
 # Of the run's work. Where its noise would shorten the run's step, a longer pilot pays.
@@ -47,10 +48,31 @@ class Evidence(NamedTuple):
     estimator: str  # the one that the run will report
     error: float  # that the run will reach
     longest_leg: float
+    relaxation_time: float
+    walkers: int  # of the run
+    duration: float
+    growth_error: float = math.inf  # that it will reach, if it measures more than the energy
 
     @property
     def wanted_step(self) -> float:
-        return self.rung.step_for(self.estimator, GOAL * self.error)
+        """Observables follow the sampled state, whose error shows in the growth energy alone."""
+        own = self.rung.step_for(self.estimator, GOAL * self.error)
+        return min(own, max(self.rung.step_for("growth", 4 * self.growth_error), self.rung.step / 8))
+
+    @property
+    def is_too_coarse(self) -> bool:
+        """The projected energy stays near the trial function's however wrong the state is.
+
+        So between two steps that both distort the state, it may hardly differ.
+        """
+        mean, noise = self.rung.differences["growth"]
+        return self.estimator == "projected" and (abs(mean) - 2 * noise) * self.relaxation_time > DISTORTED
+
+    @property
+    def walkers_for_target(self) -> int:
+        """As many as reach the error in `RUN_TIMES`."""
+        spare = self.duration / (RUN_TIMES * self.relaxation_time)
+        return max(self.walkers, rounded_walkers(spare * self.walkers))
 
     @property
     def difference(self) -> Difference:
@@ -74,20 +96,20 @@ class Evidence(NamedTuple):
 
 def measure_rung(walk: Walk, order: float, seed: int, control: Control) -> Evidence | None:
     """None if the run will be too short for it to matter, or the pilot could not tell."""
-    run = walk.problem.settings.run
-    by_clock = affordable_time(walk, run.walkers, NOMINAL_SPEED * (run.max_seconds or math.inf))
-    least = min(int(LEAST_WORK_IN_A_LEG / (walk.cost * walk.problem.steps_per_leg)), run.walkers // 2)
-    walkers = min(max(256, least, run.walkers // 10), 2**15)
+    run, all_walkers = walk.problem.settings.run, walk.problem.walkers
+    by_clock = affordable_time(walk, all_walkers, NOMINAL_SPEED * (run.max_seconds or math.inf))
+    least = min(int(LEAST_WORK_IN_A_LEG / (walk.cost * walk.problem.steps_per_leg)), all_walkers // 2)
+    walkers = min(max(256, least, all_walkers // 10), 2**15)
     try:
         while True:
             twins = Twins(walk, walkers, seed, control)
             if not twins.settle(min(run.duration or math.inf, FASTEST_MACHINE * by_clock)):
                 return None
-            can_grow = 2 * walkers < run.walkers
+            can_grow = 2 * walkers < all_walkers
             evidence = _compare_enough(twins, order, min(run.duration or math.inf, by_clock), can_grow)
             if not (can_grow and evidence and _needs_walkers(evidence, twins)):
                 return evidence
-            walkers = min(5 * walkers, run.walkers)
+            walkers = min(5 * walkers, all_walkers)
     except RunError:
         return None  # the run itself will meet the same fault, and report it with its file
 
@@ -100,13 +122,19 @@ def _compare_enough(twins: Twins, order: float, longest_time: float, can_grow: b
             continue
         due = twins.cycles + 1 + twins.cycles // 3
         estimator, duration, error = _forecast(twins, run, longest_time)
-        evidence = Evidence(Rung(step, order, dict(twins.differences())), estimator, error, twins.longest_leg)
+        rung = Rung(step, order, dict(twins.differences()))
+        evidence = Evidence(
+            rung, estimator, error, twins.longest_leg, twins.relaxation_time, walk.problem.walkers, duration
+        )
+        if walk.problem.settings.forward_walking and estimator == "projected":
+            growth, projected = (twins.analysis().estimators[name].error for name in ("growth", estimator))
+            evidence = evidence._replace(growth_error=error * growth / (projected + 1e-300))
         if not np.isfinite([error, *np.ravel(list(evidence.rung.differences.values()))]).all():
             return None
         shrink = step / (evidence.wanted_step + 1e-300)
         share = SHARE_TO_CHECK if run.time_step else SHARE_TO_CHOOSE * min(shrink, 3)
-        budget = min(share * duration * run.walkers, affordable_time(walk, 1, MOST_WORK))
-        enough = shrink <= (2 if run.time_step else 1) or evidence.is_resolved(6)
+        budget = min(share * duration * walk.problem.walkers, affordable_time(walk, 1, MOST_WORK))
+        enough = shrink <= (2 if run.time_step else 1) or evidence.is_resolved(6) or evidence.is_too_coarse
         if (
             not alive
             or enough
@@ -125,13 +153,14 @@ def _needs_walkers(evidence: Evidence, twins: Twins) -> bool:
 def _forecast(twins: Twins, run: Run, longest_time: float) -> tuple[str, float, float]:
     """The estimator that the run will report, how long it will sample, and the error that it will reach."""
     analysis, tau = twins.analysis(), twins.relaxation_time
+    walkers = twins.fine.walk.problem.walkers
     sampled = twins.fine.walkers * len(analysis.kept) * analysis.kept.leg_time
-    variance = analysis.best.error**2 * sampled / run.walkers  # of a run of unit duration
+    variance = analysis.best.error**2 * sampled / walkers  # of a run of unit duration
     if run.target_error:
         duration = min(longest_time, max(variance / run.target_error**2, SHORTEST_RUN_TO_STOP * tau))
     elif math.isfinite(longest_time):
         duration = longest_time
     else:
-        duration = default_duration(twins.fine.walk, run.walkers, tau)
+        duration = default_duration(twins.fine.walk, walkers, tau)
     error = math.sqrt(variance / max(duration, tau)) + 1e-11 * abs(analysis.best.mean)
     return analysis.name, duration, error

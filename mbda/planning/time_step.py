@@ -9,7 +9,9 @@ from mbda.parallel.control import Control, Progress
 from mbda.planning.rung import LOWEST_ORDER, Evidence, measure_rung
 from mbda.planning.twins import STRIDE
 from mbda.problem import Problem
+from mbda.sampling.effort import rounded_walkers
 from mbda.sampling.walk import Walk
+from mbda.trial.automatic import AutomaticTrial
 
 MOST_RUNGS = 5
 
@@ -18,36 +20,59 @@ LONGEST, SHORTEST, SHORTEST_ON_REQUEST, SHORTEST_AT_A_WALL = 2, 1 / 32, 1 / 2000
 
 
 def choose_step(
-    problem: Problem, classes: list[int], psi: Field | None, seed: int, control: Control
+    problem: Problem,
+    classes: list[int],
+    psi: Field | None,
+    seed: int,
+    control: Control,
+    elastic: bool = False,
 ) -> tuple[float, Evidence | None]:
-    """The config's step or else the longest that is good enough, and the evidence on its error."""
+    """The config's step or else the longest that is good enough, and the evidence on its error.
+
+    An `elastic` run has a fixed amount of work, so a shorter step means fewer walkers.
+    """
     control.tell(Progress("measuring the time-step error"))
     run, natural = problem.settings.run, problem.scales.natural_step
 
-    def descend(step: float) -> Iterator[tuple[Evidence, bool]]:
-        """All that is known after each rung, and whether that rung saw more than noise."""
+    def descend(step: float) -> Iterator[tuple[Evidence, bool, float]]:
+        """All that is known after each rung, whether that rung saw more than noise, and its step."""
         known = None
         for number in range(MOST_RUNGS):
-            walk = Walk(problem.at_step(step / STRIDE**number), classes, psi)
+            walkers = (
+                rounded_walkers(problem.walkers * step / natural / STRIDE**number)
+                if elastic
+                else problem.walkers
+            )
+            changes = {"run.time_step": step / STRIDE**number, "run.walkers": walkers}
+            walk = Walk(problem.with_keys(changes), classes, psi)
             found = measure_rung(walk, _slowest_order(walk.problem), (seed + 2**40 + number) % 2**63, control)
             if found is None:
                 return
+            if found.is_too_coarse and number < 2:
+                continue
             known = known.followed_by(found) if known else found
-            yield known, found.is_resolved()
+            yield known, found.is_resolved(), found.rung.step
 
+    crowded = isinstance(psi, AutomaticTrial) and is_crowded(problem)
     if run.time_step:
         # Four times a long step would tell nothing, so then the coarse twin takes the step itself.
-        first = run.time_step if run.time_step < STRIDE * natural else run.time_step / STRIDE
+        longest = natural / STRIDE * 1.5 if crowded else STRIDE * natural
+        first = run.time_step if run.time_step < longest else run.time_step / STRIDE
         return run.time_step, _checked(descend(first), run.time_step)
-    first = resolving_step(problem.search, natural)
+    first = min(resolving_step(problem.search, natural), natural / STRIDE if crowded else natural)
     shortest = natural * (SHORTEST_ON_REQUEST if run.target_error else SHORTEST)
     longest = LONGEST * natural if first == natural else first
     return _chosen(descend(first), first, shortest, longest, natural * SHORTEST_AT_A_WALL)
 
 
-def _checked(rungs: Iterator[tuple[Evidence, bool]], step: float) -> Evidence | None:
+def is_crowded(problem: Problem) -> bool:
+    """Where several cores can meet, a step longer than the natural one says little of a projected energy."""
+    return sum(len(term.members) for term in problem.action.scaled) > 2
+
+
+def _checked(rungs: Iterator[tuple[Evidence, bool, float]], step: float) -> Evidence | None:
     """A bias that seems to matter gets a second rung, in case its order is higher than was assumed."""
-    first, resolved = next(rungs, (None, False))
+    first, resolved, _ = next(rungs, (None, False, 0.0))
     if (
         first
         and resolved
@@ -60,12 +85,19 @@ def _checked(rungs: Iterator[tuple[Evidence, bool]], step: float) -> Evidence | 
 
 
 def _chosen(
-    rungs: Iterator[tuple[Evidence, bool]], first: float, shortest: float, longest: float, at_a_wall: float
+    rungs: Iterator[tuple[Evidence, bool, float]],
+    first: float,
+    shortest: float,
+    longest: float,
+    at_a_wall: float,
 ) -> tuple[float, Evidence | None]:
     """Go down the rungs until one is near enough to the step that it calls for."""
     step, known = first, None
-    for number, (known, resolved) in enumerate(rungs):
-        rung, measured = known.rung, first / STRIDE**number
+    for known, resolved, measured in rungs:
+        rung, longest = (
+            known.rung,
+            longest if known.rung.step == first else min(longest, STRIDE * known.rung.step),
+        )
         # Noise alone is no reason for a far shorter step. Nor is an error that no step could remove.
         wanted = known.wanted_step if known.is_resolved() else max(known.wanted_step, rung.step / 3)
         floor = at_a_wall if rung.order < 1 and wanted < shortest else shortest

@@ -1,4 +1,4 @@
-"""Tuning the parameters of a trial function before the run.
+"""Tuning the parameters of a typed trial function before the run.
 
 The quantity minimised is the variance of the projected estimator on a small pilot population. The pilot
 samples the true state, so the tuning cannot drift to an excited state, as variance minimisation on the
@@ -14,6 +14,7 @@ from mbda.model.field import Field
 from mbda.parallel.control import Control, Progress
 from mbda.problem import Problem
 from mbda.sampling.cloud import scatter
+from mbda.sampling.guidance import TypedGuidance
 from mbda.sampling.population import Population
 from mbda.sampling.simulation import Simulation
 from mbda.sampling.walk import Walk
@@ -32,7 +33,6 @@ class Samples(NamedTuple):
 
 
 def optimise(problem: Problem, label: int, psi: Field, seed: int, control: Control) -> dict[str, float]:
-    assert problem.settings.trial
     values = dict(problem.settings.trial.parameters)
     walk = Walk(problem, [label], psi)
     population = Population(walk, PILOT_WALKERS, (seed - 1) % 2**63, control.threads)
@@ -62,8 +62,7 @@ def optimise(problem: Problem, label: int, psi: Field, seed: int, control: Contr
             np.hstack(positions), np.hstack(amplitudes), simulation.relaxation_time / simulation.leg_time
         )
         values = _least_variance(walk, psi, values, samples, control)
-        walk.psi = psi.with_values(values)
-        population.rules = walk.rules()
+        population.rules = Walk(problem, [label], psi.with_values(values)).rules()
     return values
 
 
@@ -72,6 +71,8 @@ def _least_variance(
 ) -> dict[str, float]:
     from scipy.optimize import least_squares
 
+    guidance = walk.guidance
+    assert isinstance(guidance, TypedGuidance)
     first = np.array(list(start.values()))
     sizes = np.where(first != 0, np.maximum(np.abs(first), 0.01), 0.1)
 
@@ -80,7 +81,7 @@ def _least_variance(
 
     def overlaps(step: Array) -> tuple[Array, Array]:
         control.raise_if_stopped()
-        return walk.overlaps(psi.with_values(stepped(step)), samples.positions, samples.amplitudes)
+        return guidance.overlaps(psi.with_values(stepped(step)), samples.positions, samples.amplitudes)
 
     # The part of the residual that follows the parameters' own shapes is smooth, so it persists for a
     # relaxation time rather than a leg, and counts that much more. Without this, a weakly bound system

@@ -64,6 +64,8 @@ def result_figure(record: Record, units: str) -> Figure:
         painters.append(partial(draw_trace, record=record, units=units))
         if len(record.series["sector_names"]) > 1:
             painters.append(partial(draw_shares, record=record))
+        if "projection" in record.series and record.summary["restarts"]:
+            painters.append(partial(_draw_projection, record=record, units=units))
         painters.append(partial(_draw_reblocking, record=record, units=units))
     for name, histogram in histograms_of(record).items():
         draw = partial(draw_density, histogram=histogram)
@@ -91,13 +93,26 @@ def draw_trace(axes: Axes, record: Record, units: str) -> None:
     size, series = UNITS[units].size, record.series
     time, energy = _smoothed(series["time"]), _smoothed(series["energy"]) / size
     axes.plot(time, energy, linewidth=0.8)
-    axes.axvspan(0, record.summary["equilibration"], color="0.9", label="equilibration")
+    if not record.summary.get("restarts"):
+        axes.axvspan(0, record.summary["equilibration"], color="0.9", label="equilibration")
     if record.summary["energy"] is not None:
         axes.axhline(record.summary["energy"] / size, color="C1", label="mean")
         late = energy[len(energy) // 2 :]
         if 0 < (spread := float(np.std(late))) < math.inf:
             axes.set_ylim(late.mean() - 6 * spread, late.mean() + 8 * spread)
     axes.set(xlabel="imaginary time (1/Ha)", ylabel=f"energy ({units})", title="Energy")
+    axes.ticklabel_format(useOffset=False)
+    axes.legend(loc="upper right")
+
+
+def _draw_projection(axes: Axes, record: Record, units: str) -> None:
+    size, summary = UNITS[units].size, record.summary
+    time, energy, error, _ = record.series["projection"].T
+    axes.errorbar(time, energy / size, error / size, fmt="o", markersize=3, label="pooled")
+    axes.axvspan(0, summary["restarts"]["left_out"], color="0.9", label="left out")
+    if summary["energy"] is not None:
+        axes.axhline(summary["energy"] / size, color="C1", label="mean")
+    axes.set(xlabel="projection time (1/Ha)", ylabel=f"energy ({units})", title="Since each start")
     axes.ticklabel_format(useOffset=False)
     axes.legend(loc="upper right")
 

@@ -89,6 +89,9 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
             "   (rough: a drift leaves the tails of psi undersampled)" if entry.get("heavy_tailed") else ""
         )
         rows.append((f"  {name}", energy_text(entry["mean"], entry["error"], units) + doubt))
+    if variational := summary.get("variational_energy"):
+        energy = energy_text(variational["mean"], variational["error"], units)
+        rows.append(("  variational", f"{energy}   (of the automatic trial function: an upper bound)"))
     rows += [
         (f"<{name}>", with_error(entry["mean"], entry["error"]))
         for name, entry in summary["observables"].items()
@@ -102,13 +105,18 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
         rows.append(
             (
                 "Population bias",
-                f"corrected by {bias['correction'] / UNITS[units].size:.1e} {units}; {left} remains",
+                f"corrected by {bias['correction'] / UNITS[units].size:.1e} {units}"
+                + f"; {left} remains" * (not summary.get("restarts")),
             )
         )
     if summary.get("time_step_error") is not None:
         rows.append(
             ("Time-step error", f"up to {summary['time_step_error'] / UNITS[units].size:.1e} {units}")
         )
+    if restarts := summary.get("restarts"):
+        pooled = "{count} from the trial function, of up to {length:.3g} less the first {left_out:.3g}"
+        bias = f"{(restarts['bias'] or 0) / UNITS[units].size:.1e} {units}"
+        rows.append(("Projections", f"{pooled.format_map(restarts)}; too high by up to {bias}"))
     if summary["trial_parameters"]:
         rows.append(
             ("Trial", ", ".join(f"{name}={value:.6g}" for name, value in summary["trial_parameters"].items()))

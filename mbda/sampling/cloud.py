@@ -1,5 +1,6 @@
 """The cloud of walkers: where it starts, and how large and slow it is."""
 
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
@@ -8,6 +9,7 @@ from mbda.analysis.equilibration import Survey
 from mbda.arrays import Array
 from mbda.sampling.population import Population
 from mbda.sampling.slab import SLAB, Slab
+from mbda.sampling.walk import Walk
 
 SURVEY_WALKERS, MOST_PAIRS_SURVEYED = 2048, 200
 _STARTING = 1
@@ -25,6 +27,9 @@ def scatter(population: Population) -> None:
         choices = np.array(walk.labels) if problem.scheme == "averaged" else sectors
         labels = choices[random.integers(len(choices), size=SLAB)[slab.own]]
         amplitudes = np.ones((walk.own_rows, len(slab))) / walk.own_rows
+        if walk.built:
+            places = random.integers(walk.built.start.shape[1], size=SLAB)[slab.own]
+            return at_points(walk, walk.built.start[:, places], labels, walk.built.guide)
         if walk.psi and not problem.sign_free:  # signs that agree from the start need not cancel later
             amplitudes = walk.fold(walk.psi(walk.images_of(positions)), labels)[: walk.own_rows]
             amplitudes /= np.abs(amplitudes).sum(axis=0) + 1e-300
@@ -36,6 +41,20 @@ def scatter(population: Population) -> None:
         }
 
     population.fill(start)
+
+
+def at_points(walk: Walk, points: Array, labels: Array, psi: Callable[[Array], Array]) -> dict[str, Array]:
+    """Walkers that stand for `psi`, given Cartesian points that follow its square."""
+    walls, positions = walk.sectors.walls, walk.frame.from_cartesian @ points
+    positions[walls] = np.copysign(positions[walls], walk.problem.side[walls, None])
+    heights = psi(walk.images_of(positions))
+    amplitudes = walk.fold(heights / ((heights**2).sum(axis=0) + 1e-300), labels)[: walk.own_rows]
+    return {
+        "position": positions,
+        "label": labels,
+        "amplitude": amplitudes,
+        "importance": np.ones(len(labels)),
+    }
 
 
 def survey(population: Population) -> Survey:
@@ -61,14 +80,27 @@ def survey(population: Population) -> Survey:
     relaxation = max(mass * variance for (mass, _), variance in zip(vectors, variances, strict=True))
 
     looseness = float(variances[means.argmax()] ** 0.5 / (means.max() + 1e-300))
-    tail = _tail(distances.max(axis=0), magnitudes, frame.dimensions)
+    tail = _tail(_widest_gaps(positions, pinned), magnitudes, frame.dimensions) if guided else 0.0
     return Survey(
         population.legs, float(means.max()), float(relaxation) * (2 if guided else 1), looseness, tail
     )
 
 
+def _widest_gaps(positions: Array, pinned: list[int]) -> Array:
+    """The longest edge of each walker's shortest spanning tree: how far it is from being in one piece."""
+    each = np.arange(positions.shape[2])
+    first = positions[:, pinned] if pinned else positions - positions[0]
+    nearest, widest = (first**2).sum(axis=1), np.zeros(len(each))
+    joined = np.zeros(nearest.shape, dtype=bool)
+    for _ in positions:
+        newest = np.where(joined, np.inf, nearest).argmin(axis=0)
+        widest, joined[newest, each] = np.maximum(widest, nearest[newest, each]), True
+        nearest = np.minimum(nearest, ((positions - positions[newest, :, each].T) ** 2).sum(axis=1))
+    return np.sqrt(widest)
+
+
 def _tail(distances: Array, magnitudes: Array, dimensions: int) -> float:
-    """psi at the rim of the cloud over psi halfway out, by the walkers' largest distances."""
+    """psi at the rim of the cloud over psi halfway out, by a distance for each walker."""
     radii = np.quantile(distances, [0.35, 0.65, 0.96, 0.995])
     with np.errstate(all="ignore"):
         densities = np.histogram(distances, radii, weights=magnitudes)[0] / np.diff(radii**dimensions)

@@ -1,8 +1,12 @@
 """How long a run samples when nothing says when to stop."""
 
 from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
+from mbda.kernel.layout import CHUNK
+from mbda.problem import DEFAULT_WALKERS
 from mbda.sampling.walk import Walk
 
+RUN_TIMES = 100  # relaxation times, for which walkers are counted out
+FEWEST_WALKERS = 2 * CHUNK  # that a run chooses for itself
 DEFAULT_DURATION, FEWEST_DEFAULT_LEGS = 150, 400  # relaxation times; legs
 
 # Work is counted in the operations of Walk.cost and never by the clock, which would spoil reproducibility.
@@ -17,6 +21,14 @@ def default_duration(walk: Walk, walkers: int, relaxation_time: float) -> float:
     wanted = max(DEFAULT_DURATION * relaxation_time, FEWEST_DEFAULT_LEGS * leg_time)
     least = max(SHORTEST_RUN_TO_STOP * relaxation_time, FEWEST_DEFAULT_LEGS / 3 * leg_time)
     return min(wanted, max(least, affordable_time(walk, walkers, DEFAULT_WORK)))
+
+
+def rounded_walkers(wanted: float) -> int:
+    return (
+        DEFAULT_WALKERS
+        if wanted > DEFAULT_WALKERS
+        else FEWEST_WALKERS * max(1, round(wanted / FEWEST_WALKERS))
+    )
 
 
 def affordable_time(walk: Walk, walkers: int, work: float) -> float:

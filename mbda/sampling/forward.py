@@ -13,6 +13,7 @@ import numpy as np
 
 from mbda.analysis.expectation import Expectation, expectations
 from mbda.arrays import Array
+from mbda.sampling.cloud import sloshing_time
 from mbda.sampling.histograms import Accumulator
 from mbda.sampling.simulation import Simulation
 from mbda.sampling.slab import SLAB, Slab
@@ -34,6 +35,7 @@ class ForwardWalk:
         }
         self.first_leg = self.half_cycle = 0  # in legs
         self.cycles: list[Array] = []  # each (families, lags, 1 + observables); the last is under way
+        self.ends: list[int] = []  # the legs at which they ended
 
     @property
     def projection_time(self) -> float:
@@ -48,9 +50,21 @@ class ForwardWalk:
             self.simulation.legs,
             max(1, self.simulation.legs_in(projection_time / 2)),
         )
-        self.cycles = []
+        self.cycles, self.ends = [], []
         for histogram in self.histograms:
             histogram.sums[1] = 0
+
+    def first_projection_time(self) -> float:
+        natural = max(self.simulation.relaxation_time, sloshing_time(self.population))
+        return self.walk.problem.settings.run.projection_time or RELAXATION_TIMES * natural
+
+    def legs_needed(self) -> int:
+        """For one cycle."""
+        return 2 * self.half_cycle or self.simulation.legs_in(1.3 * self.first_projection_time()) + 2
+
+    def take_up(self) -> None:
+        """Go on with new walkers. The cycle that the old ones had begun is lost."""
+        self.first_leg, self.cycles = self.simulation.legs, self.cycles[:-1]
 
     def after_leg(self) -> None:
         halves, remainder = divmod(self.simulation.legs - self.first_leg, self.half_cycle)
@@ -59,6 +73,7 @@ class ForwardWalk:
         if halves:
             self._measure(lag=2 - halves % 2)
         if halves % 2 == 0:
+            self.ends += [self.simulation.legs] * (halves > 0)
             for slab in self.population.slabs():
                 self._tag(slab)
             self.cycles.append(np.zeros((FAMILIES, 3, 1 + len(self.observables))))
@@ -67,17 +82,15 @@ class ForwardWalk:
     def results(self) -> dict[str, Expectation]:
         if len(self.cycles) < 2 or not self.observables:
             return {}
-        kept = self.simulation.series().between(self.first_leg)
-        ends = 2 * self.half_cycle * np.arange(1, len(self.cycles)) - 1
-        weights = kept.control_weights(kept.affordable_memory(3 * self.half_cycle))[ends]
+        weights = self.simulation.weights_after(self.ends, 2 * self.half_cycle)
         return dict(zip(self.observables, expectations(self.completed, weights), strict=True))
 
     def _tag(self, slab: Slab) -> None:
         walk, positions, labels = self.walk, slab["position"], slab["label"][0]
         on_images = walk.unfold(slab["amplitude"], labels)
         odds = np.abs(on_images)
-        if walk.psi:
-            squares = walk.psi(walk.images_of(positions)) ** 2
+        if walk.guide:
+            squares = walk.guide(walk.images_of(positions)) ** 2
             odds *= np.sqrt(squares + 0.01 * squares.mean(axis=0))
         cumulative = np.cumsum(odds + 1e-300, axis=0)
         uniform = slab.random(self.population.seed, _TAGGING, self.simulation.legs).random(SLAB)[slab.own]
@@ -97,7 +110,9 @@ class ForwardWalk:
             on_images = walk.unfold(slab["tag"], slab["label"][0]) / self.population.importance
             # Any function that overlaps psi will do to read the tags; a trial function is the quietest.
             weights = (
-                (on_images * walk.psi(walk.images_of(slab["position"]))).sum(0) if walk.psi else on_images[0]
+                (on_images * walk.guide(walk.images_of(slab["position"]))).sum(0)
+                if walk.guide
+                else on_images[0]
             )
             ancestors, families = slab["ancestor"], slab["family"][0].astype(np.intp)
             sums[0] += np.bincount(families, weights, FAMILIES)
@@ -111,8 +126,13 @@ class ForwardWalk:
             histogram.sums[1] += ranks.total(density)
 
     def checkpoint(self) -> dict[str, Any]:
-        return {"first_leg": self.first_leg, "half_cycle": self.half_cycle, "cycles": np.array(self.cycles)}
+        return {
+            "first_leg": self.first_leg,
+            "half_cycle": self.half_cycle,
+            "cycles": np.array(self.cycles),
+            "ends": np.array(self.ends, dtype=np.int64),
+        }
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
         self.first_leg, self.half_cycle = int(checkpoint["first_leg"]), int(checkpoint["half_cycle"])
-        self.cycles = list(checkpoint["cycles"])
+        self.cycles, self.ends = list(checkpoint["cycles"]), checkpoint["ends"].tolist()

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from mbda.sampling.cloud import sloshing_time
-from mbda.sampling.forward import RELAXATION_TIMES, ForwardWalk
+from mbda.sampling.forward import ForwardWalk
 from mbda.sampling.histograms import Accumulator, default_histogram
+from mbda.sampling.restarts import Projections
 from mbda.sampling.simulation import Simulation
 
 # The share of a run's time that goes into histograms of psi.
@@ -22,6 +22,8 @@ class Measurements:
         wanted = (default_histogram(walk),) if asked is None else asked
         self.histograms = [Accumulator(histogram, walk) for histogram in wanted]
         self.forward = ForwardWalk(simulation, self.histograms) if walk.tagged else None
+        if isinstance(simulation, Projections) and (forward := self.forward):
+            simulation.must_last = forward.legs_needed
         budget = (
             (EFFORT_IF_ASKED_FOR if asked else EFFORT_BY_DEFAULT)
             * walk.cost
@@ -33,7 +35,7 @@ class Measurements:
 
     def after_leg(self) -> None:
         simulation, population, forward = self.simulation, self.simulation.population, self.forward
-        if simulation.first_kept is None or simulation.legs < simulation.first_kept:
+        if simulation.first_kept is None or simulation.age < simulation.first_kept:
             return
         automatic = self.settings.run.projection_time is None
         if simulation.legs == simulation.first_kept:
@@ -41,8 +43,9 @@ class Measurements:
                 histogram.sums[:] = 0
                 histogram.choose_range(population)
             if forward:
-                natural = max(simulation.relaxation_time, sloshing_time(population))
-                forward.begin(self.settings.run.projection_time or RELAXATION_TIMES * natural)
+                forward.begin(forward.first_projection_time())
+        elif forward and simulation.age == simulation.first_kept:
+            forward.take_up()
         elif forward and automatic and simulation.just_reviewed:
             early = len(forward.cycles) < 60  # later, starting afresh would throw too much away
             if early and not all(result.converged for result in forward.results().values()):

@@ -10,9 +10,9 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.errors import RunError
-from mbda.kernel.advance import aligned_zeros
 from mbda.kernel.lanes import TILE
 from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, TALLIES, TILES, Job, Leg, Tally
+from mbda.kernel.program import aligned_zeros
 from mbda.parallel.ranks import Ranks
 from mbda.parallel.threads import Threads
 from mbda.sampling.slab import SLAB, Slab, row_ranges

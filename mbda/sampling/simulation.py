@@ -41,6 +41,11 @@ class Simulation:
         return 0 if self.first_kept is None else max(0, self.legs - self.first_kept)
 
     @property
+    def age(self) -> int:
+        """The legs since the walkers were last set."""
+        return self.legs
+
+    @property
     def relaxation_time(self) -> float:
         return relaxation_time(self.surveys) if self.surveys else self.leg_time
 
@@ -75,6 +80,13 @@ class Simulation:
 
     def analysis(self) -> EnergyAnalysis:
         return EnergyAnalysis(self.kept(), self.relaxation_time, self.population.walkers)
+
+    def weights_after(self, ends: list[int], cycle: int) -> Array:
+        """What population control took from cycles of so many legs, which ended after `ends` legs."""
+        kept = self.series().between(ends[0] - cycle)
+        return kept.control_weights(kept.affordable_memory(3 * cycle // 2))[
+            np.array(ends) - ends[0] + cycle - 1
+        ]
 
     def signal_is_gone(self) -> bool:
         """Whether signs have cancelled, or turned over, since the last review but one."""
@@ -144,6 +156,13 @@ def series_of(table: Array, population: Population) -> Series:
     columns = {tally.name.lower(): table[:, tally] for tally in Tally}
     columns |= {"sectors": table[:, TALLIES:-1], "importance": table[:, -1]}
     rules, walk = population.rules, population.walk
+    hidden = walk.built.facts.hidden_variance if walk.built else 0.0
     return Series(
-        columns, rules.time_step, rules.steps, population.reference_energy, bool(walk.psi), walk.projects
+        columns,
+        rules.time_step,
+        rules.steps,
+        population.reference_energy,
+        bool(walk.psi),
+        walk.projects,
+        hidden,
     )

@@ -19,7 +19,7 @@ from mbda.storage.files import is_claimed, replacing
 FORMAT_VERSION = 2
 
 _DOCUMENTS = ("summary", "config", "given_config", "plan", "versions")
-_TREES = ("series", "histograms", "checkpoint")
+_TREES = ("series", "histograms", "checkpoint", "trial")
 
 
 @dataclass
@@ -34,6 +34,7 @@ class Record:
     series: dict[str, Any] = field(default_factory=dict)
     histograms: dict[str, Any] = field(default_factory=dict)
     checkpoint: dict[str, Any] = field(default_factory=dict)
+    trial: dict[str, Any] = field(default_factory=dict)
     format_version: int = FORMAT_VERSION
 
 
@@ -118,8 +119,9 @@ def read(path: Path) -> Record:
     was_live = is_claimed(path)
     with _opened(path) as file:
         documents = {name: json.loads(file[name][()]) for name in _DOCUMENTS}
-        record = Record(**documents, **{name: _read_tree(file[name]) for name in _TREES})
-        record.format_version = int(file.attrs["format_version"])
+        version = int(file.attrs["format_version"])
+        trees = {name: _read_tree(file[name]) for name in _TREES if version > 1 or name != "trial"}
+        record = Record(**documents, **trees, format_version=version)
     if record.summary["status"] == "running" and not (was_live or is_claimed(path)):
         record.summary["status"] = "killed"
     return record

@@ -1,9 +1,11 @@
 """Bringing a stored run up to the present format, in order to resume it. Reading needs none of this."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
+from mbda.config.reader import default_psi
+from mbda.config.settings import Method, Trial
 from mbda.storage.hdf5 import Record
 
 
@@ -12,15 +14,34 @@ def upgraded(record: Record) -> Record:
 
 
 def _from_format_1(record: Record) -> Record:
-    """It stored warnings, had a guessed time-step error for each looseness, and moved and scaled nothing."""
+    """It stored warnings, had a guessed time-step error for each looseness, and moved and scaled nothing.
+
+    With no [trial] it had no trial function, though the same config now asks for one.
+    """
     dimensions = record.config["system"]["dimensions"]
     plan = {key: value for key, value in record.plan.items() if key != "cautions"}
     placement = {"origin": [0.0] * dimensions, "axes": np.eye(dimensions).tolist()}
     surveys = record.checkpoint["surveys"].copy()
     surveys[:, 3] = 1.0  # as loose as any bound state
+    choices, config, given = (
+        {"run.walkers": record.config["run"]["walkers"]},
+        record.config,
+        record.given_config,
+    )
+    if "trial" not in config:
+        choices["trial.psi"] = "none"
+        config = config | {"trial": asdict(Trial("none"))}
+        given = given | {"trial": asdict(Trial(default_psi(Method(**given["method"]))))}
+    checkpoint = record.checkpoint | {"surveys": surveys}
+    if forward := checkpoint.get("forward"):
+        ends = forward["first_leg"] + 2 * forward["half_cycle"] * np.arange(1, len(forward["cycles"]))
+        checkpoint["forward"] = forward | {"ends": ends}
     return replace(
         record,
-        plan=plan | {"rung": None, "placement": placement, "plain": True},
-        checkpoint=record.checkpoint | {"surveys": surveys},
+        config=config,
+        given_config=given,
+        plan=plan
+        | {"choices": plan["choices"] | choices, "rung": None, "placement": placement, "plain": True},
+        checkpoint=checkpoint,
         format_version=2,
     )

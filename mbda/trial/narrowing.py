@@ -18,7 +18,6 @@ class Narrowed(NamedTuple):
 
 
 def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], probes: Array) -> Narrowed:
-    assert settings.trial
     typed = generic(read_trial(settings.trial, scales), settings.trial)
     psi = projected(typed, [(demand.flips, demand.sign) for demand in demands], probes)
     if psi is None:

@@ -9,8 +9,6 @@ from mbda.formula.graph import Expr, apply, ordered, symbol, total
 from mbda.formula.operations import OPAQUE
 from mbda.model.field import Field
 
-NODE_BLUR = "node blur"
-
 
 def amplitude_names(count: int) -> list[str]:
     return [f"amplitude {image}" for image in range(count)]
@@ -23,7 +21,7 @@ def guide_outputs(psi: Field, flips: Sequence[int]) -> list[Expr]:
 
 
 class EnergyOutputs:
-    """Over some images: the overlap, the sum of psi^2, and the overlap with H psi, less any looped terms."""
+    """Over some images: the overlap with psi, and that with H psi, less any looped terms."""
 
     def __init__(self, action: Action) -> None:
         hamiltonian = action.hamiltonian
@@ -38,24 +36,13 @@ class EnergyOutputs:
         self.values = assembly.values
 
     def __call__(self, psi: Field, flips: Sequence[int]) -> list[Expr]:
-        frame, factors = psi.frame, self._kinetic
-        terms, squares = _terms(psi, flips)
-        # With the slope of psi, the squares stay positive on a node that all the images share.
-        slopes = total(
-            -2 * factors[name] * slope**2
-            for g in flips
-            for name, slope in zip(
-                frame.names, gradient(frame.image(psi.expression, g), frame.names), strict=True
-            )
-        )
-        squares += symbol(NODE_BLUR) * slopes
+        frame, terms = psi.frame, _terms(psi, flips)[0]
         mended = [frame.image(self._mending, g) for g in flips]
         energies = [
-            laplacian(term, factors) + term * frame.image(self._potential, g)
+            laplacian(term, self._kinetic) + term * frame.image(self._potential, g)
             for term, g in zip(terms, flips, strict=True)
         ]
-        overlap, energy = (total(map(operator.mul, mended, parts)) for parts in (terms, energies))
-        return [overlap, squares, energy]
+        return [total(map(operator.mul, mended, parts)) for parts in (terms, energies)]
 
 
 def _terms(psi: Field, flips: Sequence[int]) -> tuple[list[Expr], Expr]:

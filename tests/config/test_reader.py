@@ -213,7 +213,7 @@ VALUES = st.recursive(
 
 def reads_or_refuses(action):
     try:
-        assert action().run.walkers >= 2
+        assert (action().run.walkers or 2) >= 2
     except InputError as error:
         assert str(error)
 

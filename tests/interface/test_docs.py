@@ -29,8 +29,8 @@ def test_the_tutorial_runs_without_a_warning_and_is_right():
     (energy,), grid, (psi,) = exact.on_grid(
         lambda x: (1500 * ((x / d) ** 2 - 1) ** 2 + 100 * x / d) * wavenumber, [1.007 * 1822.8885], 1.8, 80
     )
-    for result in map(mbda.load, ("proton.h5", "guided.h5")):
-        assert_agrees(result.energy, result.error, energy, 0.4 * wavenumber)
+    for result in map(mbda.load, ("proton.h5", "plain.h5")):
+        assert_agrees(result.energy, result.error, energy, 2 * wavenumber, known_to=1e-4 * wavenumber)
         assert_agrees(
             *(result.observables["position"][key] for key in ("mean", "error")), psi**2 @ grid, 0.01
         )

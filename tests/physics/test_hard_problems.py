@@ -22,10 +22,17 @@ BRIEFLY = {
 @pytest.mark.parametrize("name", BRIEFLY)
 def test_classic_problems_are_right_and_unwarned(name):
     changes, largest_error = BRIEFLY[name]
-    overrides = {"run.seed": 1, "run.walkers": 6144} | changes
+    overrides = {"run.seed": 1, "run.walkers": 6144, "trial.psi": "none"} | changes
     result = mbda.run(CASES / f"{name}.toml", overrides=overrides, threads=1)
     assert_energy(result, exact.CASES[name], largest_error)
     assert result.time_step_error < 2 * result.error
+
+
+@pytest.mark.parametrize("name", ["box", "hard_core", "hard_spheres", "narrow_barrier", "unitary_pair"])
+def test_the_automatic_trial_function_makes_short_work_of_them(name):
+    overrides = {"run.seed": 1, "run.walkers": 512, "run.duration": 30}
+    result = mbda.run(CASES / f"{name}.toml", overrides=overrides, threads=1)
+    assert_energy(result, exact.CASES[name], BRIEFLY[name][1] / 20, known_to=1e-6)
 
 
 def step(u):

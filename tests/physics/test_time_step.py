@@ -26,7 +26,7 @@ def test_the_reported_error_is_the_oscillators_own(time_step):
 
 @pytest.mark.parametrize("target", [1e-3, 1e-4, 1e-5])
 def test_the_default_step_keeps_the_bias_below_the_error_asked_for(target):
-    problem = problem_of({"system": OSCILLATOR, "run": {"target_error": target, "seed": 1}})
+    problem = problem_of({"system": OSCILLATOR, "trial": {}, "run": {"target_error": target, "seed": 1}})
     step = make_plan(problem, Control(1, Stop())).choices["run.time_step"]
     assert target / 20 < -oscillator_bias(step) < target * 0.6
 

@@ -13,7 +13,7 @@ FERMIONS = {
 }
 GAUSSIAN = "exp(-((x1 - y1)^2 + (x2 - y2)^2)/4 - ((x1 + y1)^2 + (x2 + y2)^2)/2)"
 HYDROGEN = {"particles": {"charge": -1}, "nuclei": {"charge": 1}}
-RUN = {"walkers": 16384, "duration": 100}
+RUN = {"walkers": 16384, "duration": 130}
 
 
 @pytest.mark.parametrize("scheme", ["switching", "averaged"])

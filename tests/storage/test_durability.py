@@ -13,6 +13,7 @@ import pytest
 
 import mbda
 from benchmarks.publish import ROOT
+from tests import exact
 from tests.helpers import (
     assert_agrees,
     assert_same_bits,
@@ -155,8 +156,27 @@ def test_resuming_refuses_changed_physics_by_name(key, value):
     assert OUT.read_bytes() == FORMAT_1.read_bytes()
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_every_format_opens_whole_and_resumes(version):
+def bumpy_pair():
+    """The energy, and the mean of x."""
+    levels, grid, states = exact.on_grid(
+        lambda x, y: x**2 / 2 + x**4 / 20 + y**2 + 2 * np.exp(-((x - 0.5) ** 2) - (y - 0.7) ** 2),
+        [1, 1],
+        5,
+        40,
+        2,
+    )
+    return levels.sum(), (states**2).sum(axis=(0, 2)) @ grid / 2
+
+
+@pytest.mark.parametrize(
+    ("version", "config", "duration", "known"),
+    [
+        (1, CONFIG, 1000, lambda: (2 - 0.3**2, -0.3)),
+        (2, CONFIG.with_name("bumpy_pair.toml"), 300, bumpy_pair),
+    ],
+    ids=["format 1", "format 2"],
+)
+def test_every_format_opens_whole_and_resumes(version, config, duration, known):
     """Every later version must pass this with the fixtures unchanged."""
     fixture = FORMAT_1.with_name(f"format_{version}.h5")
     old = mbda.load(fixture)
@@ -168,10 +188,17 @@ def test_every_format_opens_whole_and_resumes(version):
     assert "Energy" in old.report() and old.plot().axes
 
     shutil.copy(fixture, OUT)
-    new = mbda.run(CONFIG, output=OUT, overrides={"run.duration": 1000}, resume=True)
+    new = mbda.run(config, output=OUT, overrides={"run.duration": duration}, resume=True)
     np.testing.assert_array_equal(new.series["energy"][: len(old.series["energy"])], old.series["energy"])
-    assert_agrees(new.energy, new.error, 2 - 0.3**2, old.error / 2)
-    assert_agrees(new.observables["centre"]["mean"], new.observables["centre"]["error"], -0.3, 0.02)
+    energy, centre = known()
+    assert new.trial == ("typed" if version == 1 else "auto")
+    assert_agrees(new.energy, new.error, energy, old.error / 2)
+    assert_agrees(
+        new.observables["centre"]["mean"],
+        new.observables["centre"]["error"],
+        centre,
+        0.03 if version == 2 else 0.02,
+    )
 
 
 def test_format_1_resumes_as_it_was_run_and_is_flagged_if_that_was_wrong():
@@ -180,7 +207,11 @@ def test_format_1_resumes_as_it_was_run_and_is_flagged_if_that_was_wrong():
     old = mbda.load(shutil.copy(FORMAT_1.with_name("format_1_caged_atom.h5"), OUT))
     for duration in (30, 150):  # the second time from format 2
         new = mbda.run(config, output=OUT, overrides={"run.duration": duration}, resume=True)
-    assert (new.time_step, new.domain, new.scaled_terms) == (old.time_step, old.domain, 0)
+    assert (new.time_step, new.domain, new.scaled_terms) == (
+        old.time_step,
+        old.domain,
+        0,
+    ) and new.trial == "none"
     assert abs(new.energy - old.energy) < 4 * old.error and new.error < old.error
     assert new.energy < -1 / 8 - 5 * new.error and new.warning_kinds == ["time_step"]
 

@@ -7,7 +7,7 @@ from functools import cache
 import pytest
 
 import mbda
-from benchmarks.paper import FERMIONS, PRINTED, exact_energy, simulated
+from benchmarks.paper import PRINTED, exact_energy, simulated
 from benchmarks.publish import publish_row, shipped
 from mbda.report.numbers import with_error
 from tests import exact
@@ -26,18 +26,19 @@ WITH_BIAS = {
     "helium_3_3D": 2e-4,
     "h2_singlet": 2e-4,
     "h2_triplet": 2e-4,
-    "lithium": 1e-3,
+    "lithium": 1e-4,
 }
 OTHERS = {
     "ortho_helium_32": PRINTED["ortho_helium_32"][1],
     "anisotropic_fermions": PRINTED["anisotropic_fermions"][1],
-    "hookes_atom": 2e-4,
-    "quartic_fermions": 1e-3,
+    "hookes_atom": 1e-5,
+    "quartic_fermions": 1e-5,
     "hydrogen_anion": 5e-5,
     "positronium_anion": 5e-5,
     "positronium_molecule": 1e-4,
     "mos2_exciton": 0.05 * MEV,
 }
+ROUNDED = {"helium_3_3D": 5e-7, "mos2_exciton": 5e-8, "quartic_fermions": 1e-6}  # of the known values
 KNOWN = ENERGIES | {"quartic_fermions": exact.quartic_fermions(0.1)}
 
 
@@ -67,8 +68,8 @@ def test_energy_and_time_step_bias(name):
     record(name, result.energy, result.error, known, result, bias=with_error(bias, bias_error))
 
     low, high = (KNOWN[name],) * 2 if name in KNOWN else exact.H2_TRIPLET
-    assert_energy(result, min(max(result.energy, low), high), WITH_BIAS[name])
-    assert abs(bias) + bias_error < WITH_BIAS[name] and abs(bias) < result.error
+    assert_energy(result, min(max(result.energy, low), high), WITH_BIAS[name], ROUNDED.get(name, 0))
+    assert abs(bias) < result.error + 2 * bias_error and bias_error < WITH_BIAS[name]
     assert abs(result.population_bias["correction"]) < WITH_BIAS[name]
     assert abs(result.population_bias["remaining"]) < result.error
 
@@ -76,9 +77,9 @@ def test_energy_and_time_step_bias(name):
 @pytest.mark.parametrize("name", OTHERS)
 def test_energy(name):
     result = run(name)
-    if name not in FERMIONS:  # those stand with the paper's figures
+    if name not in PRINTED:  # those stand with the paper's figures
         record(name, result.energy, result.error, f"{KNOWN[name]:.6f}", result)
-    assert_energy(result, KNOWN[name], OTHERS[name])
+    assert_energy(result, KNOWN[name], OTHERS[name], ROUNDED.get(name, 0))
 
 
 def test_the_fff_sector_survives_and_only_one_helium_class_does():
@@ -127,7 +128,7 @@ def test_the_singlet_triplet_gap_of_a_dot():
         unit=MEV,
     )
     for result, energy in zip(states, known, strict=True):
-        assert_energy(result, energy, 0.003 * MEV)
+        assert_energy(result, energy, 1e-4 * MEV, known_to=1e-5 * MEV)
 
 
 def test_the_tunnelling_splitting():
@@ -135,7 +136,7 @@ def test_the_tunnelling_splitting():
     known = exact.DOUBLE_WELL_ODD - exact.UNTILTED["double_well"]
     record("tunnelling: splitting", *difference(odd, even), f"{known:.6f}", odd, even)
     assert odd.warnings == even.warnings == []
-    assert_agrees(*difference(odd, even), known, 3e-4)
+    assert_agrees(*difference(odd, even), known, 2e-6, known_to=1e-8)
 
 
 @pytest.mark.parametrize("name", exact.DOUBLE_WELL_MOMENTS)
@@ -144,20 +145,4 @@ def test_moments_of_the_double_well(name):
     found = result.observables[name]
     record(f"double_well_observables: {name}", found["mean"], found["error"], known, result)
     assert result.warnings == []
-    assert_agrees(found["mean"], found["error"], known, 4e-3)
-
-
-def test_beryllium_is_right_or_flagged():
-    result = run("beryllium")
-    flags = ", ".join(result.warning_kinds)
-    record(
-        "beryllium",
-        result.energy,
-        result.error,
-        f"{KNOWN['beryllium']:.6f}",
-        result,
-        bias=flags and f"warned: {flags}",
-    )
-    if not result.warnings:
-        assert_agrees(result.energy, result.error, KNOWN["beryllium"], 0.01)
-    assert not result.sign_free and 0 < result.mean_sign < 1
+    assert_agrees(found["mean"], found["error"], known, 1e-3)

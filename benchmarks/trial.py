@@ -1,0 +1,56 @@
+"""What the automatic trial function gains on every shipped system: python -m benchmarks.trial [NAME...]"""
+
+import sys
+from statistics import median
+
+import mbda
+from benchmarks.publish import CONFIGS, hand_written, publish, shipped
+
+SECONDS = 3  # of sampling
+SECONDS_IF_COSTLY = {"lithium": 6, "beryllium": 15, "lithium_hydride": 15, "argon_13": 6}
+REPEATS = ("ortho_helium_32", "ortho_helium_guided", "double_well_observables")  # of other configs' systems
+UNFINISHED = {"not_equilibrated", "too_short", "sign", "collapse", "population"}
+
+
+def cost(name, trial):
+    """Error^2 times the CPU seconds of the samples kept, and whether it is only a lower limit.
+
+    A run that is too short to settle sees too little of its own noise.
+    """
+    config = {key: table for key, table in shipped(name).items() if key != "method"}
+    run = {"max_seconds": SECONDS_IF_COSTLY.get(name, SECONDS), "seed": 1}
+    if trial["psi"] != "auto":  # with fewer walkers than by default, a short run gets past equilibration
+        run["walkers"] = 1024 if trial["psi"] != "none" else 4096
+    try:
+        result = mbda.run(config | {"trial": trial, "run": run})
+    except mbda.RunError:
+        return None, True
+    share = result.duration / (result.duration + result.equilibration) or 0.5
+    seconds = share * result.sampling_seconds * result.threads
+    return result.error and result.error**2 * seconds, bool(UNFINISHED & {*result.warning_kinds})
+
+
+def shown(value, limit, form=".1e"):
+    return "no result" if value is None else f"{'≥ ' * limit}{value:{form}}"
+
+
+def main(names):
+    rows, gains = [], []
+    for name in names:
+        (auto, _), (none, limit) = (cost(name, {"psi": psi}) for psi in ("auto", "none"))
+        by_hand = shown(*cost(name, hand_written(name))) if hand_written(name) else ""
+        gains += [none / auto] if none else []
+        gain = shown(none and none / auto, limit, ".1e" if none and none > 1e4 * auto else ".0f")
+        rows.append((name, shown(auto, False), shown(none, limit), by_hand, gain))
+        print(*rows[-1], flush=True)
+    rows.append(("**median**", "", "", "", f"{median(gains):.0f}"))
+    return rows
+
+
+if __name__ == "__main__":
+    systems = [path.stem for path in sorted(CONFIGS.glob("*.toml")) if "propagate" not in shipped(path.stem)]
+    table = main(sys.argv[1:] or [name for name in systems if name not in REPEATS])
+    if not sys.argv[1:]:
+        publish(
+            "gains", ("System", 'Cost, "auto"', 'Cost, "none"', "Cost, by hand", 'Gain over "none"'), table
+        )

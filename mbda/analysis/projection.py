@@ -1,0 +1,124 @@
+"""Projections that each start afresh from the trial function, pooled.
+
+At every age, the imaginary time since a start, the pooled energy is an upper bound. It falls from the
+variational energy as a sum of decaying exponentials, none slower than the lowest excitation.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.analysis.reblock import Estimate, estimate
+from mbda.analysis.series import Series
+from mbda.arrays import Array
+
+POINTS = 16  # of the curve of energy against age
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pooled(Series):
+    """Some `rows` of a series. A leg's age is its number since the last start, from 1."""
+
+    ages: Array
+    rows: Array
+    log_weights: Array  # all that population control has taken since the start
+
+    @classmethod
+    def of(cls, series: Series, starts: list[int]) -> "Pooled":
+        """Every leg but the first of each projection."""
+        legs = np.arange(len(series) + 1)
+        firsts = np.array(starts)[np.searchsorted(starts, legs, side="right") - 1]
+        growth, ages = np.log(series.columns["importance"]), legs - firsts + 1
+        sums = np.append(0, np.cumsum(growth - growth[ages > 1].mean() if (ages > 1).any() else growth))
+        return cls(**vars(series), ages=ages, rows=legs[ages > 1], log_weights=sums[legs] - sums[firsts])
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, name: str) -> Array:
+        return self.columns[name][self.rows]
+
+    def between(self, first: int, last: int | None = None) -> "Pooled":
+        return replace(self, rows=self.rows[first - 1 : last and last - 1])
+
+    def aged(self, above: float, up_to: float = math.inf) -> "Pooled":
+        ages = self.ages[self.rows]
+        return replace(self, rows=self.rows[(ages > above) & (ages <= up_to)])
+
+    def control_weights(self, memory: int) -> Array:
+        """In full, so that no population is small enough to bias the pool, or to hide a decay."""
+        exponents = self.log_weights[self.rows]
+        return np.exp(exponents - exponents.max())
+
+    def affordable_memory(self, wanted: int) -> int:
+        """0 if the weights are so uneven that a few projections count for all."""
+        return wanted * bool(self.log_weights[self.rows].var() < 0.5)
+
+    def sign_decay_rate(self) -> float:
+        """Of the overlap with the trial function, beside the importance that carries it."""
+        parts = [part for part in self._by_age(POINTS) if len(part)]
+        if len(parts) < 2:
+            return math.nan
+        signs = np.array([part.signal() for part in parts]).clip(1e-3)
+        times = np.array([part.mean_age() for part in parts])
+        weights = signs * np.sqrt([len(part) for part in parts])
+        return -float(np.polyfit(times, np.log(signs), 1, w=weights)[0]) + 0.0
+
+    def signal(self) -> float:
+        weights = self.control_weights(0)
+        return float(weights @ self["overlap"] / (weights @ self["importance"]))
+
+    def mean_age(self) -> float:
+        return float(self.ages[self.rows].mean()) * self.leg_time
+
+    def pooled_energy(self, block: float) -> Estimate:
+        return estimate(self.projected(self.control_weights(0)), block)
+
+    def slowest_share(self, relaxation_time: float) -> float:
+        """What is left in these legs of an excess of energy that decays as slowly as it can."""
+        return float(np.exp(-self.ages[self.rows] * self.leg_time / relaxation_time).mean()) + 1e-300
+
+    def curve(self, block: float) -> Array:
+        """(points, 4): the age, the energy and its error, and the signal."""
+        parts = [part for part in self._by_age(POINTS) if len(part) > 1]
+        rows = [(part.mean_age(), *part.pooled_energy(block)[:2], part.signal()) for part in parts]
+        return np.reshape(rows, (-1, 4))
+
+    def _by_age(self, count: int) -> list["Pooled"]:
+        """Stretches that are shorter at first, where the energy changes fastest."""
+        ages = self.ages[self.rows] if len(self) else np.zeros(1)
+        edges = ages.min() - 1 + (np.ptp(ages) + 1) * np.linspace(0, 1, count + 1) ** 1.7
+        return [self.aged(low, high) for low, high in zip(edges, edges[1:] + 1e-9, strict=False)]
+
+    def _growth_terms(self) -> tuple[Array, Array]:
+        overlap = self.columns["overlap"]
+        return overlap[self.rows], (overlap / self.columns["importance"])[self.rows - 1]
+
+
+class Levelling(NamedTuple):
+    bias: float  # by which the energy may still be too high
+    fall: float  # within the legs that were kept, in errors
+
+
+def levelling(pool: Pooled, discarded: int, excess: float, relaxation_time: float, block: float) -> Levelling:
+    """`excess` bounds the variational energy's. Of two bounds on what is left of it, the tighter holds."""
+    kept, before = pool.aged(discarded), pool.aged(discarded / 2, discarded)
+    left, energy = kept.slowest_share(relaxation_time), kept.pooled_energy(block)
+    bias = excess * left
+    if len(before) > 1:
+        earlier = before.pooled_energy(block)
+        drop = max(earlier.mean - energy.mean, 0) + math.hypot(earlier.error, energy.error)
+        bias = min(bias, drop / (before.slowest_share(relaxation_time) / left - 1))
+
+    # A lower state than the relaxation time knows of would show as a fall that goes on.
+    middle = np.quantile(pool.ages[kept.rows], 0.4)
+    early, late = kept.aged(0, middle), kept.aged(middle)
+    if min(len(early), len(late)) < 2:
+        return Levelling(bias, 0.0)
+    first, second = early.pooled_energy(block), late.pooled_energy(block)
+    fall = (first.mean - second.mean) / (
+        math.hypot(first.error, second.error) + 1e-12 * abs(energy.mean) + 1e-300
+    )
+    return Levelling(max(bias, (first.mean - second.mean) * (fall > 3)), fall)

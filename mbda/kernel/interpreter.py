@@ -1,0 +1,101 @@
+"""Expression graphs as data, for formulas that are large and short-lived: compiling would take longer than
+running them.
+
+A listing is a run of instructions on the rows of a scratch area. Nearly all are sums of rows and of products
+of two rows, and each acts on a whole tile, which spreads the cost of reading it over many walkers.
+"""
+
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.spline import CELLS, COLUMNS, INDEX, PIECES
+from mbda.kernel.cache import cached
+from mbda.kernel.lanes import OPTIONS, Lanes, Rows, any_lane, convert, inlined, reinterpret, rows, sqrt, where
+from mbda.kernel.lanes import number_at as _at
+from mbda.kernel.maths import ROUNDER, exp, inverse_length, log
+from mbda.kernel.program import SIGNATURE
+
+# An instruction is its code, its target and its operands. A sum's are the numbers of rows and of products, a
+# constant, then (factor, row) and (factor, row, row) for each.
+SUM, INPUT, OUTPUT, END, RECIPROCAL, INVERSE_LENGTH, ROOT, EXP, LOG, PIECE, ENTRY = range(11)
+CODES = {
+    "reciprocal": RECIPROCAL,
+    "inverse_length": INVERSE_LENGTH,
+    "length": ROOT,
+    "sqrt": ROOT,
+    "exp": EXP,
+    "log": LOG,
+    "piece": PIECE,
+    "entry": ENTRY,
+}
+
+
+def interpret(inputs: Any, listing: Array, outputs: Any, scratch: Any) -> None:
+    row, at = rows(scratch, 0), 0
+    while _whole(listing[at]) != END:
+        code, target = _whole(listing[at]), _whole(listing[at + 1])
+        first, second = _whole(listing[at + 2]), _whole(listing[at + 3])
+        at += 4
+        if code == SUM:
+            total = convert(listing[at], np.float64)
+            at += 1
+            for _ in range(first):
+                total += listing[at] * row[_whole(listing[at + 1])]
+                at += 2
+            for _ in range(second):
+                total += listing[at] * row[_whole(listing[at + 1])] * row[_whole(listing[at + 2])]
+                at += 3
+            row[target] = total
+        elif code == INPUT:
+            row[target] = rows(inputs, 0)[first]
+        elif code == OUTPUT:
+            rows(outputs, 0)[target] = row[first]
+        else:
+            row[target] = _function(code, row, first, second)
+
+
+@inlined
+def _whole(word: float) -> int:
+    return int(np.float64(word).view(np.int64))
+
+
+@inlined
+def _function(code: int, row: Rows, first: int, second: int) -> Lanes:
+    x = row[first]
+    if code == RECIPROCAL:
+        return 1.0 / x
+    if code == INVERSE_LENGTH:
+        return inverse_length(x)
+    if code == ROOT:
+        return sqrt(x)
+    if code == EXP:
+        return exp(x)
+    if code == LOG:
+        return log(x)
+    return _piece(x, row[second]) if code == PIECE else _at(x, row[second])
+
+
+@inlined
+def _piece(address: Lanes, x: Lanes) -> Lanes:
+    """See `formula.spline`. Bisection, among the few pieces that share a cell of the index."""
+    header = reinterpret(reinterpret(address, np.int64) & 0, np.float64)
+    offset = x - _at(address, header)
+    cell = (
+        (offset / (abs(offset) + _at(address, header + 1.0)) + 1.0) * (CELLS / 2) - 0.5 + ROUNDER
+    ) - ROUNDER
+    cell = where(cell > 0.0, where(cell < CELLS, cell, CELLS - 1.0), 0.0) + INDEX  # the first for NaN
+    low, high = _at(address, cell), _at(address, cell + 1.0)
+    while any_lane(low < high):
+        middle = ((low + high) * 0.5 + 0.25 + ROUNDER) - ROUNDER
+        beyond = (x >= _at(address, middle * COLUMNS + PIECES)) | (low == high)
+        low, high = where(beyond, middle, low), where(beyond, high, middle - 1.0)
+    return low * COLUMNS + PIECES
+
+
+@cache
+def compiled_interpreter() -> Any:
+    return cached("interpreter", lambda use: numba.cfunc(SIGNATURE, cache=use, **OPTIONS)(interpret))

@@ -1,0 +1,123 @@
+"""The form psi = A exp(U) of an automatic trial function, at each level of richness."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.graph import ONE, Expr, symbol, total
+from mbda.model.field import Field
+from mbda.symmetry.sectors import Sectors
+from mbda.trial.fillings import Configuration
+from mbda.trial.jastrow import Jastrow, name_of
+from mbda.trial.orbitals import Orbitals
+from mbda.trial.typed import projected
+
+NEARLY_AS_LOW, MOST_CONFIGURATIONS = 0.6, 8  # in quanta of the softest motion
+NORM = "norm"  # a constant in U
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """All that is needed to write A for one class."""
+
+    sectors: Sectors
+    label: int
+    orbitals: Orbitals
+    probes: Array
+
+    @property
+    def are_known(self) -> bool:
+        """A class of one sector has nodes on its absorbing walls and nowhere else."""
+        return self.label == 0 or self.sectors.count == 1
+
+    def on_walls(self) -> Expr:
+        frame, factor = self.sectors.frame, ONE
+        for k in (k for k in self.sectors.walls if self.label >> k & 1):
+            factor *= symbol(frame.names[k]) / float(np.median(np.abs(self.probes[k])))
+        return factor
+
+    def candidates(self) -> Iterator[Configuration]:
+        """The lowest configurations that have a part in the class."""
+        lowest, count = np.inf, 0
+        for energy, configuration in self.orbitals.configurations():
+            if energy > lowest + NEARLY_AS_LOW or count == MOST_CONFIGURATIONS:
+                return
+            if self.in_class(*self.orbitals.product(configuration, 0, {})) is not None:
+                lowest, count = min(lowest, energy), count + 1
+                yield configuration
+
+    def in_class(self, factor: Expr, names: Collection[str]) -> Expr | None:
+        """The part of `factor` with the class's symmetry, at any values of its parameters."""
+        generic = dict(
+            zip(names, np.random.default_rng(20).uniform(0.5, 1, len(names)).tolist(), strict=True)
+        )
+        field, probes = Field(self.sectors.frame, factor, generic), self.probes[:, :128]
+        part = projected(field, self.sectors.characters(self.label), probes)
+        vanishes = part is None or not np.median(np.abs(part(probes))) > 1e-9 * np.median(
+            np.abs(field(probes))
+        )
+        return None if vanishes or part is None else part.expression
+
+
+@dataclass(frozen=True)
+class Form:
+    jastrow: Jastrow
+    nodes: Nodes
+    configurations: tuple[Configuration, ...]  # the leading one first; none if the nodes are known
+    level: int = 0
+
+    @cached_property
+    def exponent(self) -> tuple[Expr, list[str]]:
+        """U and its parameters."""
+        expression, names = self.jastrow.exponent(self.level)
+        return expression + symbol(NORM), names
+
+    @cached_property
+    def factor(self) -> tuple[Expr, dict[str, float]]:
+        """A, and its parameters with their first values."""
+        if not self.configurations:
+            return self.nodes.on_walls(), {}
+        dressing, values = self._dressing()
+        terms = []
+        for index, configuration in enumerate(self.configurations):
+            term, own = self.nodes.orbitals.product(configuration, self.level, {} if index else dressing)
+            values |= own | {weight_of(configuration): 0.0} if index else own
+            terms.append(symbol(weight_of(configuration)) * term if index else term)
+        factor = self.nodes.in_class(total(terms), values)
+        assert factor
+        return factor, values
+
+    def at_level(self, level: int) -> "Form":
+        return replace(self, level=level)
+
+    def first_values(self) -> dict[str, float]:
+        tails = self.nodes.orbitals.tails(self.configurations[0]) if self.configurations else {}
+        return self.jastrow.first_values(tails)
+
+    def _dressing(self) -> tuple[dict[tuple[int, int], Expr], dict[str, float]]:
+        """Let each orbital but the first depend on the other particles too, which moves the nodes."""
+        jastrow, dressing, values = self.jastrow, {}, dict[str, float]()
+        whole = all(symmetry.particles for symmetry in jastrow.ties.variables.symmetries)
+        for group, own in zip(self.nodes.orbitals.groups, self.configurations[0], strict=True):
+            if not (whole and len(own) > 1 and self.level):
+                continue
+            orbits = jastrow.products(self.level, group.particles[0])
+            for place in range(1, len(own)):
+                names = [name_of(f"d {own[place].parities} {own[place].rank}", orbit) for orbit in orbits]
+                values |= dict.fromkeys(names, 0.0)
+                for i in group.particles:
+                    terms = {
+                        monomial: sign * symbol(name)
+                        for name, orbit in zip(names, orbits, strict=True)
+                        for (marked, monomial), sign in orbit.items()
+                        if marked == i
+                    }
+                    dressing[i, place] = 1 + jastrow.polynomial(terms)
+        return dressing, values
+
+
+def weight_of(configuration: Configuration) -> str:
+    return f"c {[[(o.parities, o.rank) for o in own] for own in configuration]}"

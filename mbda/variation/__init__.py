@@ -1,0 +1,1 @@
+"""Variational Monte Carlo: sampling a trial function, and tuning its parameters."""

@@ -1,0 +1,21 @@
+"""What all the candidates for a trial function share."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mbda.parallel.blocks import Mapper
+
+
+@dataclass
+class Workshop:
+    rate: float  # the system's typical frequency
+    interval: float  # the imaginary time between two measurements of the run
+    each: Mapper
+    on_work: Callable[[float], None]
+    lowest: float = math.inf  # a bound on the energy, from the candidates so far
+    work: float = 0.0  # done so far, in the operations of `Walk.cost`
+
+    def spend(self, work: float) -> None:
+        self.work += work
+        self.on_work(self.work)
