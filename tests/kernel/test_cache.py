@@ -20,6 +20,7 @@ def test_jobs_share_the_cache_and_recompile_only_for_a_new_formula():
     env = {"MBDA_CACHE_DIR": str(Path("cache").resolve())}
     simulate(OSCILLATOR, {"walkers": 256, "duration": 1})  # the kernel is slow to compile, so borrow it
     shutil.copytree(cache.cache_folder() / "kernel", Path("cache", cache.cache_folder().name, "kernel"))
+    borrowed = len(entries("cache"))  # one for each installation that shares the cache
 
     def run(*options):
         return command_json("run", CONFIGS / "double_well.toml", "--force", *SHORT, *options, env=env)
@@ -31,13 +32,13 @@ def test_jobs_share_the_cache_and_recompile_only_for_a_new_formula():
         finish(job)
     assert len({mbda.load(f"{n}.h5").energy for n in range(3)}) == 1
     first = entries("cache")
-    assert len(first) == 2  # the kernel and one potential
+    assert len(first) == borrowed + 1  # the potential
 
     assert run("--set", "parameters.b=-0.3")["energy"] < -1.1
     assert entries("cache") == first
     edited = run("--set", "system.potential=x^2/2 + b*x")
     assert_agrees(edited["energy"], edited["error"], 0.5 - 0.25**2 / 2, 3e-3)
-    assert len(entries("cache")) == 3
+    assert len(entries("cache")) == borrowed + 2
 
     for path in first:
         if "formulas" in path.name:
