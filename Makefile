@@ -33,6 +33,7 @@ convergence: .venv/installed
 	$(BIN)/python -m benchmarks.time_step
 	$(BIN)/python -m benchmarks.population
 	$(BIN)/python -m benchmarks.signs
+	$(BIN)/python -m benchmarks.fermions
 
 clean:
 	rm -rf .venv build dist

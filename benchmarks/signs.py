@@ -15,11 +15,11 @@ SYSTEMS = {
 
 
 def decay(name, scheme):
-    """The mean sign at the end, and its decay rate over the last three quarters of the run."""
+    """What became of the sign, and its decay rate."""
     walkers, duration, step = SYSTEMS[name]
     config = shipped(name) | {"trial": hand_written(name)}
     run = {"walkers": walkers, "time_step": step, "seed": 1}
-    run |= {"equilibration": duration / 4, "duration": 3 * duration / 4}
+    run |= {"duration": duration}
     try:
         result = mbda.run(config | {"run": run}, overrides={"method.scheme": scheme, "trial.optimize": False})
     except mbda.RunError as error:
@@ -27,6 +27,8 @@ def decay(name, scheme):
     signs, end = result.series["mean_sign"], result.series["time"][-1]
     if "sign" in result.warning_kinds:
         return f"gone by {end:.0f}", ""
+    if result.restarts:
+        return f"restarts after {result.restarts['length']:.2g}", f"{result.sign_decay_rate:.1e}"
     if result.sign_free:
         return "1", "0"
     return f"{abs(np.median(signs[-len(signs) // 10 :])):.2f} at {end:.0f}", f"{result.sign_decay_rate:.1e}"

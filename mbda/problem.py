@@ -21,13 +21,21 @@ from mbda.model.field import Field
 from mbda.model.hamiltonian import Hamiltonian, placed_hamiltonian
 from mbda.model.remarks import remarks
 from mbda.model.scales import Scales, find_free_axes
-from mbda.symmetry import state
-from mbda.symmetry.group import chi, generators_of, symmetries
+from mbda.symmetry import choice, state
+from mbda.symmetry.group import chi, echelon, generators_of, span, symmetries
+from mbda.symmetry.permutations import Permutations
 from mbda.trial import typed as trial
+from mbda.trial.fillings import lowest_parities, pauli_factor
+from mbda.trial.form import Nodes
 from mbda.trial.narrowing import trial_in_state
+from mbda.trial.orbitals import Orbitals
+from mbda.trial.variables import Variables
 from mbda.trial.walls import STIFF
 
-DEFAULT_WALKERS = 20_000
+DEFAULT_WALKERS, FEWEST_WALKERS = 20_000, 512  # that a run chooses for itself
+DEFAULT_AMPLITUDES = 2**21  # in all, where images are permutations
+# Work is counted in the operations of Walk.cost and never by the clock, which would spoil reproducibility.
+NOMINAL_SPEED = 1e10  # a second
 MAX_SAMPLED_SECTORS = 4096
 MAX_CONTENDERS = 64
 LONGEST_LEG = 64
@@ -39,6 +47,7 @@ class Problem:
 
     def __init__(self, settings: Settings, propagating: bool = False, plain: bool = False) -> None:
         self.settings, self.propagating, self.plain = settings, propagating, plain
+        choice.check_counts(settings)
         self.hamiltonian = Hamiltonian(settings) if propagating or plain else placed_hamiltonian(settings)
         self.frame, exact = self.hamiltonian.frame, self.hamiltonian.exact
         self.notes = list(remarks(self.hamiltonian))
@@ -46,6 +55,14 @@ class Problem:
         free_axes = () if propagating else find_free_axes(self.hamiltonian)
         odd = [demand.flips for demand in state.demands_of(settings, self.frame) if demand.sign < 0]
         self.landscape = survey_landscape(self.hamiltonian, free_axes, odd)
+        if (
+            self.frame.many_fermions and not self.hamiltonian.attractions
+        ):  # a product of Gaussians is too tight
+            scales = self.landscape.scales
+            widths = (
+                scales.widths * np.repeat(pauli_factor(self.frame), self.frame.dimensions)[:, None] ** 0.5
+            )
+            self.landscape = self.landscape._replace(scales=replace(scales, widths=widths))
         self.scales = self.landscape.scales
         if propagating:
             self._follow_propagation()
@@ -59,12 +76,9 @@ class Problem:
             if settings.trial.typed:
                 self.psi, parities, notes = trial_in_state(settings, self.scales, self.demands, self.probes)
                 self.demands, self.notes = self.demands + parities, self.notes + notes
-            state.check_reachable(settings, self.demands, free_axes)
-        # A propagator spans every class, so nothing may be left to the ground state's own symmetry.
-        mirrors = "full" if propagating and settings.method.mirrors == "auto" else settings.method.mirrors
-        self.sectors, self.side, self.sign_free = state.choose_geometry(
-            mirrors, self.demands, self.action, self.probes, bool(free_axes)
-        )
+            state.check_reachable(settings, self.demands, self.frame, free_axes)
+        self.groups: list[Permutations] = []  # to choose from, with three or more like fermions
+        self.sectors, self.side, self.sign_free = self._find_geometry(bool(free_axes))
         self.open_classes = state.open_classes(self.sectors, self.demands)
         self.together = propagating or settings.method.classes == "all"
         self.contenders = self._contenders()
@@ -77,7 +91,17 @@ class Problem:
     @property
     def walkers(self) -> int:
         """The config's, or the most that a plan would choose."""
-        return self.settings.run.walkers or DEFAULT_WALKERS
+        return self.settings.run.walkers or self.most_walkers
+
+    @property
+    def most_walkers(self) -> int:
+        affordable = FEWEST_WALKERS * max(1, DEFAULT_AMPLITUDES // (FEWEST_WALKERS * self.sectors.count))
+        return min(DEFAULT_WALKERS, affordable) if self.groups else DEFAULT_WALKERS
+
+    @property
+    def plain_cost(self) -> int:
+        """Roughly the operations of a walker's step with no trial function, at any time step."""
+        return self.sectors.cost + self.sectors.count * self.hamiltonian.exact.cost // 2
 
     @property
     def guided(self) -> bool:
@@ -111,7 +135,7 @@ class Problem:
 
     @property
     def scheme(self) -> str:
-        automatic = "switching" if self.sign_free and not self.guided else "averaged"
+        automatic = "switching" if self.sign_free and not (self.guided or self.groups) else "averaged"
         return automatic if self.settings.method.scheme == "auto" else self.settings.method.scheme
 
     @property
@@ -119,6 +143,7 @@ class Problem:
         """Long enough to make branching cheap, short enough to keep the weights even."""
         zero_point, coulomb = self.scales.frequencies / 2, self.hamiltonian.coulomb_energy
         rate = math.hypot(*zero_point, coulomb) if coulomb else zero_point.sum()
+        rate *= max(pauli_factor(self.frame)) ** (0.5 if self.guided else 1)
         # A trial function is measured once a leg, and its weights are less even near nodes.
         steps = min((0.6 if self.guided else 1) / (rate * self.time_step), LONGEST_LEG)
         steps = min(steps, 1 / (self.action.unevenness + 1e-9))
@@ -133,9 +158,16 @@ class Problem:
         return other
 
     def with_keys(self, changes: Mapping[str, Any]) -> "Problem":
-        """The same problem with new values for keys that leave its geometry as it is."""
+        """The same problem with new values for keys that keep its geometry, or pick one of `groups`."""
         other = self.at_step(changes.get("run.time_step", self.time_step))
         other.settings = self.settings.updated(changes)
+        picked = (images for images in self.groups if images.mirrors == changes.get("method.mirrors"))
+        return next(map(other.on_images, picked), other)
+
+    def on_images(self, images: Permutations) -> "Problem":
+        """The same problem with another of its `groups`."""
+        other = copy.copy(self)
+        other.sectors, other.sign_free = images, self._is_sign_free(images)
         return other
 
     def on_side(self, side: Array) -> "Problem":
@@ -151,6 +183,15 @@ class Problem:
         part = trial.projected(self.psi, self.sectors.characters(label), self.probes)
         return part.with_values(dict(self.settings.trial.parameters)) if part else None
 
+    def nodes_of(self, label: int, cloud: Array) -> Nodes:
+        """What an automatic function's nodes are made from, with lengths that suit a Cartesian `cloud`."""
+        sectors, odd = self.sectors, [demand.flips for demand in self.demands if demand.sign < 0]
+        if sectors.count == 1 and not self.groups:
+            odd = [1 << k for k in sectors.walls if label >> k & 1]
+        return Nodes(
+            sectors, label, Orbitals(Variables(self.start, sectors, odd, self.probes), cloud), self.probes
+        )
+
     def description(self) -> dict[str, Any]:
         """The entries that every kind of summary has."""
         return {
@@ -159,6 +200,7 @@ class Problem:
             "walkers": self.walkers,
             "time_step": self.time_step,
             "mirrors": self.sectors.mirrors,
+            "images": self.sectors.count,
             "scheme": self.scheme,
             "action": self.settings.method.action,
             "domain": self.sectors.describe_domain(self.side),
@@ -168,6 +210,32 @@ class Problem:
     def stored_form(self, settings: Settings) -> dict[str, Any]:
         """`settings` as plain tables, with text in the place of a Python function."""
         return settings.updated({"system.potential": self.hamiltonian.potential_text}).as_config()
+
+    def _find_geometry(self, drifting: bool) -> state.Geometry:
+        mirrors = self.settings.method.mirrors
+        if not self.frame.many_fermions:
+            # A propagator spans every class, so nothing may be left to the ground state's own symmetry.
+            mirrors = "full" if self.propagating and mirrors == "auto" else mirrors
+            return state.choose_geometry(mirrors, self.demands, self.action, self.probes, drifting)
+        demanded = span(echelon(demand.flips for demand in self.demands))
+        found = demanded if self.propagating else choice.symmetries_of(self.hamiltonian.exact, self.probes)
+        self.groups = choice.groups_for(mirrors, self.frame, found, drifting)
+        first = next((images for images in self.groups if images.mirrors == "exchange"), self.groups[0])
+        return state.Geometry(first, np.ones(self.frame.size), self._is_sign_free(first))
+
+    def _is_sign_free(self, images: Permutations) -> bool:
+        """If V is the same on every image the step is a positive matrix, in the lowest state's class."""
+        labels = state.open_classes(images, self.demands)
+        if self.frame.dimensions == 1:
+            return images.mirrors == "exchange" and any(map(images.knows_nodes, labels))
+        found = [images.parities(label) for label in labels]
+        lowest = lowest_parities(self.frame, self.scales.frequencies)
+        return (
+            images.mirrors != "none"
+            and not (self.hamiltonian.contacts or self.action.scaled)
+            and images.leave_alone(self.hamiltonian.exact, self.probes[:, :256])
+            and any(own.items() <= wanted.items() for own in found for wanted in lowest)
+        )
 
     def _action_at(self, time_step: float) -> Action:
         rough = () if self.plain else self.landscape.rough
@@ -223,6 +291,8 @@ class Problem:
                 labels = [label for label in labels if chi(label, flips) != -sign]
             if len(labels) < len(self.open_classes):
                 self.notes.append("The trial function's symmetry narrows the choice of class.")
+        if self.groups and not any(map(sectors.knows_nodes, labels)):
+            choice.check_determinants(self.settings)
         labels = state.contenders(sectors, labels, self.hamiltonian.exact, self.probes)
         if len(labels) > MAX_CONTENDERS:
             raise InputError(

@@ -19,6 +19,7 @@ ENERGIES = {
     "helium_3_3D": -2.055636,
     "h2_singlet": -1.174475714,
     "lithium": -7.478060324,
+    "lithium_4P": -5.36801,
     "beryllium": -14.667356,
     "hydrogen_anion": -0.527751017,
     "positronium_anion": -0.262005070,
@@ -51,6 +52,7 @@ SYMMETRIC_SHARE = {"double_well": 0.5376, "mexican_hat": 0.606}
 DOUBLE_WELL_ODD = 0.04637108
 DOUBLE_WELL_MOMENTS = {"x": -1.567792, "x_squared": 2.769698}
 H2_TRIPLET = (-0.7845, -0.7840)
+H2_TRIPLET_AT_2 = -0.897076
 
 
 def sinc_grid(half_width, points, mass):

@@ -22,6 +22,10 @@ def electrons(exchange="antisymmetric", **more):
     return [{"count": 2, "charge": -1, "exchange": exchange, **more}]
 
 
+def fermions(count, **more):
+    return {"count": count, "exchange": "antisymmetric" if count > 1 else "none", **more}
+
+
 def dotted(overrides):
     """Keyword arguments such as run__seed, as keys of a config."""
     return {key.replace("__", "."): value for key, value in overrides.items()}
@@ -49,6 +53,10 @@ def assert_energy(result, exact, largest_error, known_to=0):
 
 def set_options(overrides):
     return [word for key, value in dotted(overrides).items() for word in ("--set", f"{key}={value}")]
+
+
+def ranks(count):
+    return (str(Path(sys.executable).with_name("mpiexec")), "-n", str(count))
 
 
 def start(*arguments, launcher=(), program=("-m", "mbda"), env=None, **options):

@@ -14,7 +14,7 @@ from mbda.model.assembly import MOST_WRITTEN_OUT
 from mbda.model.coordinate import CONSTANT, Coordinate
 from mbda.model.field import Field, same, typical_size
 from mbda.model.frame import Frame, bits_of
-from mbda.model.hamiltonian import Hamiltonian
+from mbda.model.hamiltonian import Hamiltonian, coordinate_of
 from mbda.model.profile import Profile
 from mbda.model.scales import Scales
 
@@ -135,14 +135,18 @@ def landmark_points(families: Sequence[Family], scales: Scales) -> Array:
 
 
 def momentum_of(coordinate: Coordinate, frame: Frame, odd: Sequence[int]) -> int:
-    """How many `odd` reflections act on this coordinate alone, and so make psi vanish at its centre."""
+    """How many exchanges or `odd` reflections act on this coordinate alone, and zero psi at its centre."""
+    for group in frame.many_fermions:
+        own = {k // frame.dimensions for k, _ in coordinate.forms[0]}
+        if len(own) == 2 and own <= set(group) and coordinate == coordinate_of(frame.separation(*own)):
+            return 1
     if not odd:
         return 0
     forms = [frame.converted(form) for form in coordinate.forms]
     if any(len(form) > 1 for form in forms):
         return 0
-    own = bits_of(form[0][0] for form in forms)
-    return len({flips for flips in odd if not flips & ~own})
+    reversed_alone = bits_of(form[0][0] for form in forms)
+    return len({flips for flips in odd if not flips & ~reversed_alone})
 
 
 def _is_even(profile: Profile) -> bool:

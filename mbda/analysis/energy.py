@@ -20,8 +20,10 @@ class EnergyAnalysis:
         self.tau = max(relaxation_time / kept.leg_time, 1.0)  # in legs
         self.memory = kept.affordable_memory(math.ceil(MEMORY * self.tau))
         self.weights = weights = kept.control_weights(self.memory)
-        self.outflow, self.potential = kept.outflow(weights), kept.potential(weights)
-        self.quantities = {"growth": kept.growth(weights), "flux": self.outflow.plus(self.potential)}
+        self.quantities = {"growth": kept.growth(weights)}
+        if kept.has_flux:
+            self.outflow, self.potential = kept.outflow(weights), kept.potential(weights)
+            self.quantities["flux"] = self.outflow.plus(self.potential)
         if kept.has_projection():
             self.quantities["projected"] = kept.projected(weights)
         self.estimators = {name: self._estimate(quantity) for name, quantity in self.quantities.items()}
@@ -73,11 +75,12 @@ class EnergyAnalysis:
 
     def as_json(self) -> dict[str, Any]:
         estimators = {name: value.as_json() for name, value in self.estimators.items()}
-        estimators["flux"] |= {
-            "outflow": self.outflow.value,
-            "potential": self.potential.value,
-            "heavy_tailed": self.kept.guided,
-        }
+        if self.kept.has_flux:
+            estimators["flux"] |= {
+                "outflow": self.outflow.value,
+                "potential": self.potential.value,
+                "heavy_tailed": self.kept.guided,
+            }
         return {
             "energy": self.best.mean,
             "error": self.best.error,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbda.analysis.reblock import Estimate, estimate
+from mbda.analysis.reblock import Estimate, Linear, estimate
 from mbda.analysis.series import Series
 from mbda.arrays import Array
 
@@ -27,12 +27,17 @@ class Pooled(Series):
 
     @classmethod
     def of(cls, series: Series, starts: list[int]) -> "Pooled":
-        """Every leg but the first of each projection."""
+        """Every leg but the first of each projection. Any before the first start are left out."""
         legs = np.arange(len(series) + 1)
-        firsts = np.array(starts)[np.searchsorted(starts, legs, side="right") - 1]
+        firsts = np.array(starts)[np.maximum(np.searchsorted(starts, legs, side="right") - 1, 0)]
         growth, ages = np.log(series.columns["importance"]), legs - firsts + 1
         sums = np.append(0, np.cumsum(growth - growth[ages > 1].mean() if (ages > 1).any() else growth))
-        return cls(**vars(series), ages=ages, rows=legs[ages > 1], log_weights=sums[legs] - sums[firsts])
+        return cls(
+            **vars(series),
+            ages=ages,
+            rows=legs[ages > 1],
+            log_weights=sums[legs] - sums[np.minimum(firsts, len(legs))],
+        )
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -52,38 +57,53 @@ class Pooled(Series):
         exponents = self.log_weights[self.rows]
         return np.exp(exponents - exponents.max())
 
+    def has_overlap(self) -> bool:
+        """Each projection began as the trial function, however far its sign has decayed since."""
+        return self.guided
+
     def affordable_memory(self, wanted: int) -> int:
         """0 if the weights are so uneven that a few projections count for all."""
         return wanted * bool(self.log_weights[self.rows].var() < 0.5)
 
     def sign_decay_rate(self) -> float:
-        """Of the overlap with the trial function, beside the importance that carries it."""
         parts = [part for part in self._by_age(POINTS) if len(part)]
         if len(parts) < 2:
             return math.nan
-        signs = np.array([part.signal() for part in parts]).clip(1e-3)
+        signs = np.array([part.pooled_signal() for part in parts]).clip(1e-3)
         times = np.array([part.mean_age() for part in parts])
         weights = signs * np.sqrt([len(part) for part in parts])
         return -float(np.polyfit(times, np.log(signs), 1, w=weights)[0]) + 0.0
 
-    def signal(self) -> float:
-        weights = self.control_weights(0)
-        return float(weights @ self["overlap"] / (weights @ self["importance"]))
+    def pooled_signal(self) -> float:
+        return self.signal(self.control_weights(0))
+
+    def signal_over_noise(self, block: float) -> float:
+        signed = self.control_weights(0) * self._growth_terms()[0]
+        found = estimate(Linear(float(signed.mean()), signed - signed.mean()), block)
+        return found.mean / (found.error + 1e-300)
+
+    def growth_variance(self, tau: float) -> float:
+        """How fast that of `log_weights` grows, for each leg. `tau` is the relaxation time in legs."""
+        growth = np.log(self["importance"])
+        return estimate(Linear(0.0, growth - growth.mean()), min(tau, len(self) / 8)).error ** 2 * len(self)
 
     def mean_age(self) -> float:
         return float(self.ages[self.rows].mean()) * self.leg_time
 
     def pooled_energy(self, block: float) -> Estimate:
-        return estimate(self.projected(self.control_weights(0)), block)
+        return estimate(self.energy(self.control_weights(0)), block)
 
     def slowest_share(self, relaxation_time: float) -> float:
         """What is left in these legs of an excess of energy that decays as slowly as it can."""
         return float(np.exp(-self.ages[self.rows] * self.leg_time / relaxation_time).mean()) + 1e-300
 
-    def curve(self, block: float) -> Array:
+    def curve(self, projections: int) -> Array:
         """(points, 4): the age, the energy and its error, and the signal."""
         parts = [part for part in self._by_age(POINTS) if len(part) > 1]
-        rows = [(part.mean_age(), *part.pooled_energy(block)[:2], part.signal()) for part in parts]
+        rows = [
+            (part.mean_age(), *part.pooled_energy(len(part) / projections)[:2], part.pooled_signal())
+            for part in parts
+        ]
         return np.reshape(rows, (-1, 4))
 
     def _by_age(self, count: int) -> list["Pooled"]:
@@ -93,8 +113,8 @@ class Pooled(Series):
         return [self.aged(low, high) for low, high in zip(edges, edges[1:] + 1e-9, strict=False)]
 
     def _growth_terms(self) -> tuple[Array, Array]:
-        overlap = self.columns["overlap"]
-        return overlap[self.rows], (overlap / self.columns["importance"])[self.rows - 1]
+        signed = self.columns["overlap" if self.guided else "amplitude"]
+        return signed[self.rows], (signed / self.columns["importance"])[self.rows - 1]
 
 
 class Levelling(NamedTuple):
@@ -102,15 +122,31 @@ class Levelling(NamedTuple):
     fall: float  # within the legs that were kept, in errors
 
 
-def levelling(pool: Pooled, discarded: int, excess: float, relaxation_time: float, block: float) -> Levelling:
-    """`excess` bounds the variational energy's. Of two bounds on what is left of it, the tighter holds."""
-    kept, before = pool.aged(discarded), pool.aged(discarded / 2, discarded)
+def levelling(
+    pool: Pooled, discarded: int, start: Estimate | None, excess: float, relaxation_time: float, block: float
+) -> Levelling:
+    """Whatever decays no slower than the relaxation time has a remainder that is bounded by its fall so far.
+
+    The fall is taken from the variational energy at the `start`, and from each half of the legs left out.
+    `excess` is any other bound on that energy's own error.
+    """
+    kept = pool.aged(discarded)
     left, energy = kept.slowest_share(relaxation_time), kept.pooled_energy(block)
-    bias = excess * left
-    if len(before) > 1:
-        earlier = before.pooled_energy(block)
-        drop = max(earlier.mean - energy.mean, 0) + math.hypot(earlier.error, energy.error)
-        bias = min(bias, drop / (before.slowest_share(relaxation_time) / left - 1))
+    halves = [
+        half for half in (pool.aged(0, discarded / 2), pool.aged(discarded / 2, discarded)) if len(half) > 1
+    ]
+    earlier = [(half.pooled_energy(block), half.slowest_share(relaxation_time)) for half in halves]
+    rise = not pool.has_projection()  # only a projected energy is sure to fall
+    bounds = (
+        (
+            max(then.mean - energy.mean, rise * (energy.mean - then.mean))
+            + math.hypot(then.error, energy.error)
+        )
+        / (share / left - 1 + 1e-9)
+        for then, share in earlier + [(start, 1.0)] * bool(start)
+        if then
+    )
+    bias = min([excess * left, *bounds])
 
     # A lower state than the relaxation time knows of would show as a fall that goes on.
     middle = np.quantile(pool.ages[kept.rows], 0.4)

@@ -26,6 +26,7 @@ class Series:
     guided: bool
     projects: bool = True  # whether the overlap with H times the trial function is complete
     hidden_variance: float = 0.0  # of the local energy: known to be there, though walkers may not find it
+    has_flux: bool = True  # whether the amplitude is a plain sum over the domain
 
     def __len__(self) -> int:
         return max(0, len(self.columns["importance"]) - 1)
@@ -55,6 +56,11 @@ class Series:
 
     def has_projection(self) -> bool:
         return self.projects and self.has_overlap()
+
+    def signal(self, weights: Array | float = 1.0) -> float:
+        """The overlap with the trial function, or else the signed weight, over the importance."""
+        signed = self["overlap" if self.guided else "amplitude"]
+        return float((weights * signed).sum() / (weights * self["importance"]).sum())
 
     def has_signal(self) -> bool:
         return self.has_overlap() or self.mean_sign() > WEAKEST_SIGNAL

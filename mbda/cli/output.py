@@ -51,6 +51,8 @@ def show_overview(overview: Mapping[str, Any], as_json: bool) -> None:
     verdict = (
         "sign-free at every point probed"
         if overview["sign_free"]
+        else "the sign may decay"
+        if overview["images"] > overview["sectors_per_class"] or len(overview["groups"]) > 1
         else "some rates are negative; the sign will decay"
     )
     rows = [
@@ -62,6 +64,10 @@ def show_overview(overview: Mapping[str, Any], as_json: bool) -> None:
             "Sectors",
             f"{overview['sectors_per_class']} to a class: "
             f"{' '.join(sectors[:32])}{' ...' * (len(sectors) > 32)}",
+        ),
+        *(
+            ("Images" * (place == 0) or "  or", _group(group))
+            for place, group in enumerate(overview["groups"])
         ),
         ("Sign", verdict),
         ("Scheme", overview["scheme"]),
@@ -77,6 +83,14 @@ def show_overview(overview: Mapping[str, Any], as_json: bool) -> None:
         *(("WARNING", warning) for warning in overview["warnings"]),
     ]
     _show(overview, layout(overview["title"], rows), as_json, overview["warnings"])
+
+
+def _group(group: Mapping[str, Any]) -> str:
+    microseconds = float(f"{group['seconds_per_step'] * 1e6:.1g}")
+    return (
+        f"{group['images']:,} with mirrors {group['mirrors']}: about {microseconds:,g} "
+        f"microseconds for each walker's step, and {group['memory_bytes'] / 1e6:,.1f} MB"
+    )
 
 
 def _points_table(outcome: Mapping[str, Any], heading: str) -> str:

@@ -54,11 +54,6 @@ def _particles(table: Entry) -> Particles:
     table.table(keys_of(Particles))
     count = table["count"].otherwise(1).integer(1, MAX_PARTICLES)
     exchange = table["exchange"].choice("none", "symmetric", "antisymmetric")
-    if exchange == "antisymmetric" and count > 2:
-        table["count"].fail(
-            f"{count} fermions in one antisymmetric group are beyond this method, whose mirrors exchange "
-            "two particles. Groups of two (such as one pair per spin) are the most it can do."
-        )
     if exchange != "none" and count == 1:
         table["exchange"].fail("needs identical particles to exchange. Set count = 2, or remove it.")
     mass, charge = table["mass"].otherwise(1).positive("mass"), table["charge"].otherwise(0).number()

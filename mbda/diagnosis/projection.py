@@ -1,4 +1,4 @@
-"""The warning that pooled projections were too short."""
+"""The warnings that pooled projections were too short, or too long."""
 
 from collections.abc import Iterator
 
@@ -6,16 +6,25 @@ from mbda.analysis.energy import EnergyAnalysis
 from mbda.diagnosis.caution import Caution
 from mbda.sampling.restarts import Projections
 
-STILL_FALLING, TOLERATED = 3.5, 1.5  # errors
+STILL_FALLING, TOLERATED, CLEAR = 3.5, 1.5, 5.0  # errors
 
 
 def projection_cautions(projections: Projections, analysis: EnergyAnalysis) -> Iterator[Caution]:
+    if projections.pool().aged(projections.first_kept or 0).signal_over_noise(analysis.best.block) < CLEAR:
+        yield Caution(
+            "sign",
+            "The sign has decayed in the part of each projection that is kept, so the energy is a ratio "
+            "of noise.",
+            "Lower run.equilibration, or raise run.walkers.",
+        )
     bias, fall = projections.levelling()
     if fall > STILL_FALLING or bias > TOLERATED * analysis.best.error + 1e-11 * abs(analysis.best.mean):
+        is_bound = analysis.name == "projected"
+        claim = "is an upper bound, and may be too high" if is_bound else "may be off"
         yield Caution(
-            "upper_bound",
+            "upper_bound" if is_bound else "sign",
             "The energy had not been seen to level off when the projections ended, at imaginary time "
-            f"{projections.length * projections.leg_time:.3g}. It is an upper bound, and may be too high by "
+            f"{projections.length * projections.leg_time:.3g}. It {claim} by "
             f"{bias:.1g} Ha{' or more' * (fall > STILL_FALLING)}.",
             "A longer run.equilibration projects further, at the price of more noise.",
         )

@@ -71,7 +71,7 @@ def _symmetry(simulation: Simulation) -> Iterator[Caution]:
 
 def bound_cautions(analysis: EnergyAnalysis, problem: Problem) -> Iterator[Caution]:
     """A step's energy is never above that of any function in the potential that it steps with."""
-    if not nodeless(problem.demands) or problem.line_average:
+    if not nodeless(problem.demands, problem.frame) or problem.line_average:
         return
     growth, bound = analysis.estimators["growth"], problem.variational_bound
     if growth.mean - ALARM * growth.error > bound:

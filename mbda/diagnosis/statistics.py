@@ -55,7 +55,8 @@ def _disagreement(analysis: EnergyAnalysis, time_step_error: float) -> Iterator[
     other = (
         "projected" if "projected" in analysis.estimators else "growth" if analysis.kept.guided else "flux"
     )
-    growth, second = analysis.estimators["growth"], analysis.estimators[other]
+    growth = analysis.estimators["growth"]
+    second = analysis.estimators.get(other, growth)
     allowed = ALARM * math.hypot(growth.error, second.error) + time_step_error + 1e-12 * abs(growth.mean)
     if abs(growth.mean - second.mean) > allowed:
         yield Caution(

@@ -24,7 +24,9 @@ def sign_decayed(simulation: Simulation) -> Caution:
     problem = walk.problem
     untried = {
         'method.scheme = "averaged"': problem.scheme != "averaged",
-        'method.mirrors = "full"': problem.sectors.mirrors != "full" and not problem.scales.free_axes,
+        'method.mirrors = "full"': problem.sectors.mirrors != "full"
+        and not problem.scales.free_axes
+        and (not problem.groups or problem.settings.method.mirrors != "auto" or len(problem.groups) > 2),
         'trial.psi = "auto", which restarts': problem.settings.trial.psi != "auto",
     }
     advice = " or ".join(name for name, helps in untried.items() if helps)

@@ -33,7 +33,7 @@ def run_cautions(
         if simulation.kept_legs >= 2:
             allowance = 2 * evidence.bound("growth", walk.problem.time_step) if evidence else 0.0
             yield from statistical_cautions(analysis, allowance, walk.problem.scales.allows_escape)
-            if isinstance(simulation, Projections):
+            if isinstance(simulation, Projections) and simulation.starts:
                 yield from projection_cautions(simulation, analysis)
             yield from bound_cautions(analysis, walk.problem)
             yield from class_cautions(analysis, walk.problem, plan)

@@ -74,6 +74,19 @@ def gradient(expression: Expr, variables: Sequence[str]) -> list[Expr]:
     return [sensitivity.get(symbol(name).key, ZERO) for name in variables]
 
 
+def forward_gradient(expression: Expr, variables: Sequence[str]) -> list[Expr]:
+    """The same from the inside out, so that the slopes of each part depend on that part alone."""
+    slopes: dict[Expr, dict[str, Expr]] = {}
+    for node in dependents(expression, variables):
+        own = slopes[node] = {} if node.args else {node.name: ONE}
+        for arg, outer in zip(
+            node.args, _SLOPES[node.op](node, *node.args) if node.args else (), strict=True
+        ):
+            for name, inner in slopes.get(arg, {}).items():
+                own[name] = own.get(name, ZERO) + outer * inner
+    return [slopes.get(expression, {}).get(name, ZERO) for name in variables]
+
+
 def laplacian(expression: Expr, weights: Mapping[str, Expr]) -> Expr:
     return Derivatives(weights).laplacian(expression)
 

@@ -83,6 +83,13 @@ def paired_total(terms: Sequence[Expr]) -> Expr:
     return paired_total(terms[:half]) + paired_total(terms[half:]) if half else total(terms)
 
 
+def paired_product(factors: Sequence[Expr]) -> Expr:
+    half = len(factors) // 2
+    return (
+        paired_product(factors[:half]) * paired_product(factors[half:]) if half else next(iter(factors), ONE)
+    )
+
+
 def apply(op: str, *args: Expr) -> Expr:
     """The canonical node for an operation of `OPERATIONS`."""
     first = args[0]

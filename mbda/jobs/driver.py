@@ -26,8 +26,7 @@ from mbda.problem import Problem
 from mbda.sampling.cloud import scatter
 from mbda.sampling.measurements import Measurements
 from mbda.sampling.population import Population
-from mbda.sampling.restarts import Projections, needs_restarts
-from mbda.sampling.simulation import Simulation
+from mbda.sampling.restarts import Projections, simulation_of
 from mbda.sampling.walk import Walk
 from mbda.storage import hdf5
 from mbda.storage.hdf5 import Record
@@ -58,9 +57,7 @@ class Driver:
             ranks,
             plan.reference_energy,
         )
-        self.simulation = (Projections if needs_restarts(self.population) else Simulation)(
-            self.population, run.equilibration
-        )
+        self.simulation = simulation_of(self.population, run.equilibration)
         self.measurements = Measurements(self.simulation)
         self.signal = 0
         self._earlier_seconds, self._started = 0.0, time.monotonic()
@@ -145,8 +142,8 @@ class Driver:
                 ),
                 "sums": {name: column.copy() for name, column in series.columns.items()},
             }
-            if isinstance(simulation, Projections) and analysis:
-                stored_series["projection"] = simulation.pool().curve(analysis.best.block)
+            if isinstance(simulation, Projections) and simulation.starts and analysis:
+                stored_series["projection"] = simulation.pool().curve(len(simulation.starts))
         return Record(
             summary=hdf5.strict(summary),
             config=self.problem.stored_form(self.plan.resolved(self.given)),

@@ -41,7 +41,7 @@ def natural_ending(measurements: Measurements, limits: Run) -> Ending | None:
         return Ending("failed", "unbound", (never_settled(simulation),))
     if (limits.target_error or limits.observable_errors) and simulation.kept_legs > 1:
         energy_is_done = simulation.analysis().reached(limits.target_error or math.inf)
-        if energy_is_done and _shares_done(measurements, limits, default=1.0) >= 1:
+        if energy_is_done and _shares_done(measurements, limits) >= 1:
             return Ending("finished", "target_error")
     unlimited = not (limits.duration or limits.target_error or limits.observable_errors or limits.max_seconds)
     if unlimited and (simulation.kept_legs >= _default_legs(simulation) or _sign_has_halved(simulation)):
@@ -60,16 +60,16 @@ def progress(measurements: Measurements, limits: Run, seconds: float) -> Progres
         fractions.append(simulation.kept_legs / simulation.legs_in(limits.duration))
     if (limits.target_error and analysis.best.error > 0) or limits.observable_errors:
         energy = (min((limits.target_error or math.inf) / (analysis.cautious_error + 1e-300), 1e6)) ** 2
-        fractions.append(min(energy, _shares_done(measurements, limits, default=math.inf)))
+        fractions.append(min(energy, _shares_done(measurements, limits)))
     fraction = max(fractions, default=simulation.kept_legs / _default_legs(simulation))
     return Progress("sampling", min(fraction, 0.99), age, analysis.best.mean, analysis.best.error)
 
 
-def _shares_done(measurements: Measurements, limits: Run, default: float) -> float:
+def _shares_done(measurements: Measurements, limits: Run) -> float:
     """The least, over the observables that have a target, of the share of their sampling that is done."""
     forward = measurements.forward
     if not (forward and limits.observable_errors):
-        return default
+        return math.inf
     results, shares = forward.results(), [len(forward.cycles) / FEWEST_CYCLES]
     for name, target in limits.observable_errors.items() if results else ():
         value = results[name].value
@@ -82,7 +82,10 @@ def _shares_done(measurements: Measurements, limits: Run, default: float) -> flo
 def _sign_has_halved(simulation: Simulation) -> bool:
     """Then a run that is long enough already would gain little by going on."""
     kept = simulation.kept()
-    if simulation.kept_legs * kept.leg_time < SHORTEST_RUN_TO_STOP * simulation.relaxation_time:
+    if (
+        simulation.starts
+        or simulation.kept_legs * kept.leg_time < SHORTEST_RUN_TO_STOP * simulation.relaxation_time
+    ):
         return False
     return not kept.guided and kept.sign_decay_rate() * len(kept) * kept.leg_time > math.log(2)
 

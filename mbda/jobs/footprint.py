@@ -19,7 +19,7 @@ def walker_bytes(problem: Problem) -> int:
 
 
 def check_footprint(problem: Problem, ranks: int = 1) -> None:
-    sectors = problem.sectors.count * (len(problem.contenders) if problem.together else 1)
+    sectors = len(problem.sectors.shifts) * (len(problem.contenders) if problem.together else 1)
     cells = (2 + sectors) * sum(
         math.prod(histogram.bins) for histogram in problem.settings.output.histograms or ()
     )

@@ -18,13 +18,13 @@ class SharedCasting:
     def __init__(self, problem: Problem) -> None:
         # The same command must find the same function and ladder, in order to resume it.
         self.problem = problem.with_keys({"run.seed": problem.settings.run.seed or 0})
-        self._lock, self._casting = threading.Lock(), list[Casting]()
+        self._lock = threading.Lock()
+        self._casting: Casting | None = None
 
     def __call__(self, control: Control) -> Casting:
         with self._lock:
-            if not self._casting:
-                self._casting.append(cast(self.problem, self.problem.settings.run.seed or 0, control))
-        return self._casting[0]
+            self._casting = self._casting or cast(self.problem, self.problem.settings.run.seed or 0, control)
+            return self._casting
 
 
 def default_ladder(shared: SharedCasting, control: Control) -> list[float]:

@@ -25,6 +25,7 @@ from mbda.sampling.slab import Slab
 from mbda.sampling.walk import Walk
 from mbda.storage.hdf5 import Record, strict
 from mbda.symmetry.group import chi
+from mbda.symmetry.permutations import Permutations
 
 REPLICAS = 16  # independent populations, whose scatter is the error
 
@@ -36,7 +37,7 @@ def propagate(settings: Settings, control: Control) -> Record:
     problem = problem.with_keys({"run.time_step": settings.propagate.time / steps})
     check_footprint(problem)
     start = problem.frame.from_cartesian @ np.ravel(settings.propagate.start)
-    if problem.sectors.count == 1:  # every orthant is then as good as any other
+    if problem.sectors.count == 1 and not problem.groups:  # every orthant is then as good as any other
         problem = problem.on_side(np.where(start < 0, -1.0, 1.0))
 
     walk, choices = Walk(problem, problem.contenders), choices_of(problem)
@@ -80,9 +81,7 @@ def propagate(settings: Settings, control: Control) -> Record:
         "notes": [],
         "warnings": [caution.text for caution in cautions],
     }
-    trees = {
-        histogram.histogram.name: histogram.tree(2 ** len(problem.sectors.walls)) for histogram in histograms
-    }
+    trees = {histogram.histogram.name: histogram.tree(problem.sectors.copies) for histogram in histograms}
     resolved = replace(settings.updated(choices), trial=Trial("none"))
     stored = {name: tree for name, tree in trees.items() if tree}
     return Record(
@@ -97,6 +96,16 @@ def propagate(settings: Settings, control: Control) -> Record:
 def _at_start(walk: Walk, start: Array, slab: Slab, walkers: int) -> dict[str, Array]:
     """A unit of amplitude in every sector, signed by the reflection that brings `start` into the domain."""
     problem = walk.problem
+    if isinstance(walk.sectors, Permutations):
+        amplitudes, (image, sign) = np.zeros((walk.own_rows, 1)), walk.sectors.locate(start, walk.labels[0])
+        amplitudes[image] = sign
+        position, ones = walk.sectors.folded(start[:, None], problem.side), np.ones(len(slab))
+        return {
+            "position": position,
+            "label": np.array(walk.labels),
+            "amplitude": amplitudes,
+            "importance": ones,
+        }
     outside = bits_of(k for k in walk.sectors.walls if start[k] * problem.side[k] < 0)
     choices = np.array(walk.labels) if problem.scheme == "averaged" else walk.sector_labels
     picks = np.arange(slab.start, slab.stop) % len(choices)

@@ -31,7 +31,7 @@ def summarise(
         "observables": measurements.observables(),
         "projection_time": measurements.forward.projection_time if measurements.forward else None,
         "restarts": _restarts(simulation)
-        if isinstance(simulation, Projections) and simulation.kept_legs > 1 and analysis
+        if isinstance(simulation, Projections) and simulation.starts and simulation.kept_legs > 1 and analysis
         else None,
         "trial": "auto" if built else "typed" if population.walk.psi else "none",
         "trial_parameters": plan.trial_parameters,
@@ -59,7 +59,9 @@ def summarise(
         if analysis.best.error <= 1e-12 * abs(analysis.best.mean):
             summary["notes"].append("The energy has no variance: the trial function is an exact eigenstate.")
     return summary | {
-        "state": problem.sectors.describe(leader) if problem.sectors.walls else "nodeless ground state",
+        "state": problem.sectors.describe(leader)
+        if problem.sectors.walls or problem.groups
+        else "nodeless ground state",
         "parity": problem.sectors.parities(leader),
         "warnings": [caution.text for caution in cautions],
         "warning_kinds": [caution.kind for caution in cautions],
@@ -77,7 +79,7 @@ def _restarts(projections: Projections) -> dict[str, float]:
 
 def _empty_sectors(problem: Problem) -> dict[str, float]:
     """The sectors of all open classes, so that those which were ruled out show a share of 0."""
-    few = len(problem.open_classes) * problem.sectors.count <= MOST_EMPTY_SECTORS
+    few = len(problem.open_classes) * len(problem.sectors.shifts) <= MOST_EMPTY_SECTORS
     return {
         problem.sectors.name(label): 0.0
         for label in problem.sectors.of_classes(problem.open_classes).tolist()

@@ -15,7 +15,18 @@ from mbda.kernel.branch import choose_parents, inherit, rescale
 from mbda.kernel.cache import cached
 from mbda.kernel.guide import importance_of, project
 from mbda.kernel.images import label_of, unfold
-from mbda.kernel.lanes import OPTIONS, TILE, Rows, convert, inlined, lane_numbers, lane_sum, rows, where
+from mbda.kernel.lanes import (
+    OPTIONS,
+    TILE,
+    Lanes,
+    Rows,
+    convert,
+    inlined,
+    lane_numbers,
+    lane_sum,
+    rows,
+    where,
+)
 from mbda.kernel.layout import (
     CHUNK,
     CUMULATIVE,
@@ -30,7 +41,7 @@ from mbda.kernel.layout import (
     Tally,
     Work,
 )
-from mbda.kernel.program import aligned_zeros
+from mbda.kernel.program import aligned_zeros, run
 from mbda.kernel.random import STEPS_PER_DRAW
 from mbda.kernel.step import walk, weight
 
@@ -59,7 +70,7 @@ def make_chunk(job: Job, chunk: int, scratch: Scratch) -> None:
     cumulative = 0.0
     for tile in range(TILES):
         state = job.children[chunk, tile]
-        work = workspace(state, scratch.values, rules)
+        work = workspace(state, scratch, rules)
         walkers = lane_numbers() + (first + tile * TILE)
         inherit(job.parents, scratch.chosen[tile * TILE :], state)
         rescale(work, rules, walkers < leg.walkers)
@@ -80,7 +91,39 @@ def measure(work: Work, rules: Rules, uniforms: Rows) -> None:
     magnitude = convert(0.0, np.float64)
     for row in range(rules.own_rows):
         magnitude += abs(work.amplitude[row])
-    if rules.own_rows == len(rules.sectors):
+    # Tags count too: a switching walker may be absorbed in its own sector while its tag lives on in another.
+    tagged = convert(0.0, np.float64)
+    for row in range(rules.own_rows, len(rules.row_shifts)):
+        tagged += abs(work.amplitude[row]) * (1 / len(rules.shifts))
+    importance, signed = (magnitude + tagged) * work.walker[IMPORTANCE], weight(work, rules)
+    if rules.guide.address:
+        unfold(work, rules)
+        importance = importance_of(work, rules, tagged * (len(rules.shifts) / rules.images))
+        project(work, rules, convert(uniforms[0], np.float64))
+    if rules.reads:
+        signed = work.sums[0] if rules.guide.address else read(work, rules)
+        magnitude = abs(signed)
+    work.walker[IMPORTANCE] = importance
+    work.tally[Tally.AMPLITUDE] += signed
+    work.tally[Tally.MAGNITUDE] += magnitude
+    work.tally[Tally.IMPORTANCE_SQUARED] += importance * importance
+    tally_sectors(work, rules, signed)
+
+
+@inlined
+def read(work: Work, rules: Rules) -> Lanes:
+    run(rules.heights, work.position, work.factors, work.scratch)
+    total = convert(0.0, np.float64)
+    for image in range(rules.images):
+        total += work.amplitude[image] * work.factors[image]
+    return total
+
+
+@inlined
+def tally_sectors(work: Work, rules: Rules, signed: Lanes) -> None:
+    if rules.permuting:
+        work.tally[TALLIES] += signed
+    elif rules.own_rows == len(rules.sectors):
         for row in range(rules.own_rows):
             work.tally[TALLIES + row] += work.amplitude[row]
     else:
@@ -89,29 +132,15 @@ def measure(work: Work, rules: Rules, uniforms: Rows) -> None:
             present = label_of(work) ^ rules.row_shifts[row] == rules.sectors[index]
             work.tally[TALLIES + index] += where(present, work.amplitude[row], 0.0)
 
-    # Tags count too: a switching walker may be absorbed in its own sector while its tag lives on in another.
-    tagged = convert(0.0, np.float64)
-    for row in range(rules.own_rows, len(rules.row_shifts)):
-        tagged += abs(work.amplitude[row]) * (1 / len(rules.shifts))
-    importance = (magnitude + tagged) * work.walker[IMPORTANCE]
-    if rules.guide.address:
-        unfold(work, rules)
-        importance = importance_of(work, rules, tagged)
-        project(work, rules, convert(uniforms[0], np.float64))
-    work.walker[IMPORTANCE] = importance
-    work.tally[Tally.AMPLITUDE] += weight(work, rules)
-    work.tally[Tally.MAGNITUDE] += magnitude
-    work.tally[Tally.IMPORTANCE_SQUARED] += importance * importance
-
 
 @inlined
-def workspace(state: Array, values: Array, rules: Rules) -> Work:
-    coordinates, sectors = len(rules.spread), len(rules.shifts)
+def workspace(state: Array, scratch: Scratch, rules: Rules) -> Work:
+    coordinates, images, values = len(rules.spread), rules.images, scratch.values
     previous = rows(values, TALLIES + len(rules.sectors))
     anchor = rows(previous, coordinates)
     survival = rows(anchor, coordinates)
     inputs = rows(survival, coordinates)
-    vector = rows(inputs, 2 * coordinates + sectors)
+    vector = rows(inputs, 2 * coordinates + images)
     outputs = rows(vector, VECTOR)
     sums = rows(outputs, coordinates + 2)
     factors = rows(sums, coordinates + 2)
@@ -127,19 +156,22 @@ def workspace(state: Array, values: Array, rules: Rules) -> Work:
         outputs,
         sums,
         factors,
-        rows(factors, sectors),
+        rows(factors, images),
         rows(values, 0),
-        rows(factors, 2 * sectors),
+        rows(factors, 2 * images),
+        scratch.likely,
     )
 
 
 def new_scratch(rules: Rules) -> Scratch:
     """Room for `workspace` and for the random numbers of one thread."""
-    coordinates, sectors = len(rules.spread), len(rules.shifts)
-    count = TALLIES + len(rules.sectors) + 7 * coordinates + 3 * sectors + 4 + VECTOR
-    count += max(program.scratch_rows for program in (rules.guide, rules.heights, rules.local_energy))
+    coordinates, images = len(rules.spread), rules.images
+    count = TALLIES + len(rules.sectors) + 7 * coordinates + 3 * images + 4 + VECTOR
+    programs = (rules.potential, rules.guide, rules.heights, rules.local_energy, rules.exact)
+    elements, on_a_line = len(rules.chambers.elements), int(rules.chambers.lines[:, 1].max(initial=0))
+    count += max(3 * elements, on_a_line**2, *(program.scratch_rows for program in programs))
     noise = aligned_zeros((4 * coordinates + 4, TILE), np.float32)
-    return Scratch(aligned_zeros((count, TILE)), noise, np.zeros(CHUNK, dtype=np.int64))
+    return Scratch(aligned_zeros((count, TILE)), noise, *(np.zeros(n, np.int64) for n in (CHUNK, elements)))
 
 
 def compiled_kernel(*example: Any) -> Any:

@@ -21,7 +21,7 @@ from mbda.kernel.lanes import (
     sqrt,
     where,
 )
-from mbda.kernel.maths import ROUNDER, economised, exp, fit, inverse_length, log
+from mbda.kernel.maths import ROUNDER, cell_at, economised, exp, fit, inverse_length, log
 
 _PI_PARTS = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)  # n * part is exact
 _SIN = (1.0, *economised([(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 15)], 0, 2.47, 7))
@@ -123,13 +123,6 @@ def keldysh(x: Lanes) -> Lanes:
 
 
 @inlined
-def _cell_at(place: Lanes, count: int) -> Lanes:
-    """The whole part of `place`, from 0 to count - 1."""
-    cell = (place - 0.5 + ROUNDER) - ROUNDER
-    return where(cell > 0.0, where(cell < count, cell, count - 1.0), 0.0)  # 0 for NaN
-
-
-@inlined
 def _row_at(row: Lanes) -> Lanes:
     return (reinterpret(row + ROUNDER, np.int64) & 0xFFFFFFF) << 2
 
@@ -140,11 +133,11 @@ def tabulated(address: Lanes, x: Lanes) -> Lanes:
     header = reinterpret(address, np.int64) & 0
     offset = x - look_up(address, header)
     place = (offset / (abs(offset) + look_up(address, header + 1)) + 1.0) * (ROOTS / 2)
-    cell = _cell_at(place, ROOTS)
+    cell = cell_at(place, ROOTS)
     fraction, row = place - cell, _row_at(cell + 1.0)
     first, last = look_up(address, row), look_up(address, row + 3)
     while any_lane(last == BRANCH):
-        deeper, cell = last == BRANCH, _cell_at(fraction * BRANCHES, BRANCHES)
+        deeper, cell = last == BRANCH, cell_at(fraction * BRANCHES, BRANCHES)
         fraction = where(deeper, fraction * BRANCHES - cell, fraction)
         row = where(deeper, _row_at(first + cell), row)
         first, last = look_up(address, row), look_up(address, row + 3)

@@ -6,8 +6,8 @@ A cheap form of it, the guide, steers every step and sets the importance. The fu
 import numpy as np
 
 from mbda.formula.operations import OPAQUE
-from mbda.kernel.images import guide_on_images, reflect, sum_of_terms, unfold
-from mbda.kernel.lanes import Lanes, Rows, convert, inlined, rows, sqrt, where
+from mbda.kernel.images import coordinate_on, guide_on_images, move_to_image, sum_of_terms, unfold
+from mbda.kernel.lanes import Lanes, Rows, any_lane, convert, inlined, rows, sqrt, where
 from mbda.kernel.layout import Rules, Tally, Work
 from mbda.kernel.maths import exp, inverse_length, log
 from mbda.kernel.program import run
@@ -27,7 +27,7 @@ def steer(work: Work, rules: Rules, normals: Rows) -> None:
     guide_on_images(work, rules, work.previous)
     overlap, squares, drift = work.sums[0], work.sums[1], rows(work.sums, 2)
     widening = 1.0 - rules.tail_power * rules.tail_level / (rules.tail_level + squares)
-    scale = overlap * widening / squared_importance(work, rules)
+    scale = overlap * widening / (overlap * overlap + NODE_FLOOR * squared_norm(work, rules) * squares)
     log_ratio = convert(0.0, np.float64)
     for k in range(len(rules.spread)):
         push = drift[k] * scale * rules.spread[k]
@@ -45,36 +45,40 @@ def steer(work: Work, rules: Rules, normals: Rows) -> None:
 def importance_of(work: Work, rules: Rules, tagged: Lanes) -> Lanes:
     """The overlap with the guide, raised at nodes and in the tails, where a weight could else be huge."""
     guide_on_images(work, rules, work.position)
-    squares = work.sums[1]
-    squared = squared_importance(work, rules) + NODE_FLOOR * len(rules.shifts) * tagged * tagged * squares
+    squares, blur = work.sums[1], convert(0.0, np.float64)
     for k in range(len(rules.spread) if rules.wary else 0):
         slope = work.sums[2 + k] * rules.spread[k]
-        squared += NODE_BLUR * slope * slope
-    widening = exp(rules.tail_power * log(1.0 + rules.tail_level / (squares + 1e-300)))
+        blur += NODE_BLUR * slope * slope
+    norm = squared_norm(work, rules)
+    squared = (
+        work.sums[0] * work.sums[0] + NODE_FLOOR * (norm + rules.images * tagged * tagged) * squares + blur
+    )
+    height = squares + blur / (norm + 1e-300) + 1e-300  # so that a node is not taken for a far tail
+    widening = exp(rules.tail_power * log(1.0 + rules.tail_level / height))
     lost = (squares == 0.0) & (abs(work.images[0]) > rules.negligible)
     work.tally[Tally.UNGUIDED] += where(lost, 1.0, 0.0)
     return sqrt(squared * widening)
 
 
 @inlined
-def squared_importance(work: Work, rules: Rules) -> Lanes:
+def squared_norm(work: Work, rules: Rules) -> Lanes:
     norm = convert(0.0, np.float64)
-    for image in range(len(rules.shifts)):
+    for image in range(rules.images):
         norm += work.images[image] * work.images[image]
-    return work.sums[0] * work.sums[0] + NODE_FLOOR * norm * work.sums[1]
+    return norm
 
 
 @inlined
 def project(work: Work, rules: Rules, uniform: Lanes) -> None:
     """Tally the walker's overlap with psi and with H psi: over all images, or over a few drawn by weight."""
-    coordinates, count = len(rules.spread), len(rules.shifts)
+    coordinates, count = len(rules.spread), rules.images
     spacing = odds_of_images(work, rules) / rules.glimpses if rules.glimpses else uniform
     for turn in range(rules.glimpses or count // rules.local_energy_batch):
         if rules.glimpses:
             glimpse(work, rules, (turn + 1.0 - uniform) * spacing, spacing)
         else:
             first = turn * rules.local_energy_batch
-            reflect(work.position, work.inputs, coordinates, rules.image_flips[first])
+            move_to_image(work.position, work.inputs, rules, first)
             for image in range(rules.local_energy_batch):
                 work.inputs[coordinates + image] = work.images[first + image]
         run(rules.local_energy, work.inputs, work.outputs, work.scratch)
@@ -90,11 +94,11 @@ def project(work: Work, rules: Rules, uniform: Lanes) -> None:
 @inlined
 def odds_of_images(work: Work, rules: Rules) -> Lanes:
     """Put each image's odds of being drawn into `work.factors`, and return their sum."""
-    for first in range(0, len(rules.shifts), rules.guide_batch):
-        reflect(work.position, work.inputs, len(rules.spread), rules.image_flips[first])
+    for first in range(0, rules.images, rules.guide_batch):
+        move_to_image(work.position, work.inputs, rules, first)
         run(rules.heights, work.inputs, rows(work.factors, first), work.scratch)
-    floor, total = work.sums[1] * (NODE_FLOOR / len(rules.shifts)), convert(0.0, np.float64)
-    for image in range(len(rules.shifts)):
+    floor, total = work.sums[1] * (NODE_FLOOR / rules.images), convert(0.0, np.float64)
+    for image in range(rules.images):
         height = work.factors[image]
         work.factors[image] = abs(work.images[image]) * sqrt(height * height + floor) + 1e-300
         total += work.factors[image]
@@ -104,15 +108,16 @@ def odds_of_images(work: Work, rules: Rules) -> Lanes:
 @inlined
 def glimpse(work: Work, rules: Rules, remaining: Lanes, spacing: Lanes) -> None:
     """Make `work.inputs` the image at `remaining` along the odds, with its amplitude over its chance."""
-    amplitude, odds, flips = work.images[0], work.factors[0], convert(0, np.int64)
-    for image in range(1, len(rules.shifts)):
+    amplitude, odds = work.images[0], work.factors[0]
+    move_to_image(work.position, work.inputs, rules, 0)
+    for image in range(1, rules.images):
         remaining -= work.factors[image - 1]
-        reached = remaining >= 0.0
-        amplitude, odds = (
-            where(reached, work.images[image], amplitude),
-            where(reached, work.factors[image], odds),
-        )
-        flips = where(reached, rules.image_flips[image], flips)
-    for k in range(len(rules.spread)):
-        work.inputs[k] = where(((flips >> min(k, 63)) & 1) != 0, -work.position[k], work.position[k])
+        here = (remaining >= 0.0) & (remaining < work.factors[image])
+        if any_lane(here):
+            amplitude, odds = (
+                where(here, work.images[image], amplitude),
+                where(here, work.factors[image], odds),
+            )
+            for k in range(len(rules.spread)):
+                work.inputs[k] = where(here, coordinate_on(work.position, rules, image, k), work.inputs[k])
     work.inputs[len(rules.spread)] = amplitude * (spacing / odds)

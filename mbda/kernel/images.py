@@ -26,9 +26,15 @@ def hadamard(values: Rows, count: int) -> None:
 
 
 @inlined
-def reflect(source: Rows, target: Rows, count: int, flips: int) -> None:
-    for k in range(count):
-        target[k] = source[k] * (-1.0 if (flips >> min(k, 63)) & 1 else 1.0)
+def move_to_image(source: Rows, target: Rows, rules: Rules, image: int) -> None:
+    for k in range(len(rules.spread)):
+        target[k] = coordinate_on(source, rules, image, k)
+
+
+@inlined
+def coordinate_on(position: Rows, rules: Rules, image: int, k: int) -> Lanes:
+    source = rules.maps[image, k]
+    return position[abs(source) - 1] * (-1.0 if source < 0 else 1.0)
 
 
 @inlined
@@ -51,17 +57,17 @@ def sum_of_terms(work: Work, loops: Loops, previous: int) -> Lanes:
 @inlined
 def potential_on_images(work: Work, rules: Rules) -> bool:
     """Put V on each image into `work.factors`, and say whether all are finite."""
-    coordinates, count = len(rules.spread), len(rules.shifts)
+    coordinates, count = len(rules.spread), rules.images
     if rules.potential_batch == count and not rules.line_average:
         run(rules.potential, work.position, work.factors, work.scratch)
     else:
         for first in range(0, count, rules.potential_batch):
-            reflect(work.position, work.inputs, coordinates, rules.image_flips[first])
-            reflect(work.anchor, rows(work.inputs, coordinates), coordinates, rules.image_flips[first])
+            move_to_image(work.position, work.inputs, rules, first)
+            move_to_image(work.anchor, rows(work.inputs, coordinates), rules, first)
             run(rules.potential, work.inputs, rows(work.factors, first), work.scratch)
     for image in range(count if len(rules.loops.addresses) else 0):
-        reflect(work.position, work.inputs, coordinates, rules.image_flips[image])
-        reflect(work.anchor, rows(work.inputs, coordinates), coordinates, rules.image_flips[image])
+        move_to_image(work.position, work.inputs, rules, image)
+        move_to_image(work.anchor, rows(work.inputs, coordinates), rules, image)
         work.factors[image] += sum_of_terms(work, rules.loops, coordinates if rules.line_average else 0)
     total = work.factors[0]
     for image in range(1, count):
@@ -72,11 +78,11 @@ def potential_on_images(work: Work, rules: Rules) -> bool:
 @inlined
 def unfold(work: Work, rules: Rules) -> None:
     """Put the walker's amplitude on each image, the sum of chi_l(g) psi_l, into `work.images`."""
-    count = len(rules.shifts)
+    count = rules.images
     if rules.averaged:
         for m in range(count):
             work.images[m] = work.amplitude[m]
-        hadamard(work.images, count)
+        hadamard(work.images, len(rules.shifts))
         return
     work.images[0] = work.amplitude[0]
     bit = 1
@@ -93,11 +99,12 @@ def guide_on_images(work: Work, rules: Rules, at: Rows) -> None:
     coordinates = len(rules.spread)
     for row in range(2 + coordinates):
         work.sums[row] = 0.0
-    for first in range(0, len(rules.shifts), rules.guide_batch):
-        reflect(at, work.inputs, coordinates, rules.image_flips[first])
+    for first in range(0, rules.images, rules.guide_batch):
+        move_to_image(at, work.inputs, rules, first)
         for image in range(rules.guide_batch):
             work.inputs[coordinates + image] = work.images[first + image]
         run(rules.guide, work.inputs, work.outputs, work.scratch)
-        reflect(rows(work.outputs, 2), rows(work.outputs, 2), coordinates, rules.image_flips[first])
-        for row in range(2 + coordinates):
-            work.sums[row] += work.outputs[row]
+        work.sums[0] += work.outputs[0]
+        work.sums[1] += work.outputs[1]
+        for k in range(coordinates):  # only reflections come in several batches, and each undoes itself
+            work.sums[2 + k] += coordinate_on(rows(work.outputs, 2), rules, first, k)

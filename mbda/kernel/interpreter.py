@@ -16,12 +16,13 @@ from mbda.formula.spline import CELLS, COLUMNS, INDEX, PIECES
 from mbda.kernel.cache import cached
 from mbda.kernel.lanes import OPTIONS, Lanes, Rows, any_lane, convert, inlined, reinterpret, rows, sqrt, where
 from mbda.kernel.lanes import number_at as _at
-from mbda.kernel.maths import ROUNDER, exp, inverse_length, log
-from mbda.kernel.program import SIGNATURE
+from mbda.kernel.maths import ROUNDER, cell_at, exp, inverse_length, log
+from mbda.kernel.program import SIGNATURE, run
 
 # An instruction is its code, its target and its operands. A sum's are the numbers of rows and of products, a
-# constant, then (factor, row) and (factor, row, row) for each.
-SUM, INPUT, OUTPUT, END, RECIPROCAL, INVERSE_LENGTH, ROOT, EXP, LOG, PIECE, ENTRY = range(11)
+# constant, then (factor, row) and (factor, row, row) for each. A call's are the number of rows, the
+# address of a compiled operation, and those rows.
+SUM, INPUT, OUTPUT, END, RECIPROCAL, INVERSE_LENGTH, ROOT, EXP, LOG, PIECE, ENTRY, CALL = range(12)
 CODES = {
     "reciprocal": RECIPROCAL,
     "inverse_length": INVERSE_LENGTH,
@@ -54,6 +55,11 @@ def interpret(inputs: Any, listing: Array, outputs: Any, scratch: Any) -> None:
             row[target] = rows(inputs, 0)[first]
         elif code == OUTPUT:
             rows(outputs, 0)[target] = row[first]
+        elif code == CALL:
+            for operand in range(first):
+                row[operand] = row[_whole(listing[at + operand])]
+            at += first
+            run((second, listing, 0), row, rows(row, target), row)
         else:
             row[target] = _function(code, row, first, second)
 
@@ -84,10 +90,7 @@ def _piece(address: Lanes, x: Lanes) -> Lanes:
     """See `formula.spline`. Bisection, among the few pieces that share a cell of the index."""
     header = reinterpret(reinterpret(address, np.int64) & 0, np.float64)
     offset = x - _at(address, header)
-    cell = (
-        (offset / (abs(offset) + _at(address, header + 1.0)) + 1.0) * (CELLS / 2) - 0.5 + ROUNDER
-    ) - ROUNDER
-    cell = where(cell > 0.0, where(cell < CELLS, cell, CELLS - 1.0), 0.0) + INDEX  # the first for NaN
+    cell = cell_at((offset / (abs(offset) + _at(address, header + 1.0)) + 1.0) * (CELLS / 2), CELLS) + INDEX
     low, high = _at(address, cell), _at(address, cell + 1.0)
     while any_lane(low < high):
         middle = ((low + high) * 0.5 + 0.25 + ROUNDER) - ROUNDER

@@ -55,8 +55,20 @@ class Loops(NamedTuple):
     offsets: Array
 
 
+class Chambers(NamedTuple):
+    """The groups that permute three or more like fermions. See `symmetry.chambers`."""
+
+    places: Array  # (mirrors, 2) the coordinates that each normal has a part in
+    normals: Array  # (mirrors, 2) those parts
+    folds: Array  # mirrors, in the order in which they fold
+    starts: Array  # of each chamber's elements, and the end of the last
+    elements: Array  # (elements, 3) the parent within the chamber, the wall, and the wall as that turns it
+    sources: Array  # (S, elements) twice the image g k, plus 1 for a minus sign
+    lines: Array  # (any, 2) the first coordinate and the count of fermions on a line
+
+
 class Rules(NamedTuple):
-    """The system and the method, as far as the kernel cares. K coordinates, S sectors to a class."""
+    """The system and the method, as far as the kernel cares. K coordinates, S images."""
 
     time_step: float
     steps: int  # in a leg, the stretch between two branchings
@@ -68,7 +80,12 @@ class Rules(NamedTuple):
     stiffness: Array  # (K,) 1 / spread^2
     walls: Array  # the coordinates that have a mirror
     side: Array  # (K,) +1 or -1: where the domain lies
-    image_bits: float  # log2(S)
+    permuting: bool  # amplitudes are on the images, and `chambers` take the place of walls and sectors
+    chambers: Chambers
+    reads: bool  # a walker's signed weight is its overlap with the guide, or else with `heights`
+    images: int  # S
+    maps: Array  # (S, K) for each coordinate of an image, the one that it reads: from 1, and with a sign
+    image_bits: float  # log2 of the factor that the transforms between sectors and images bring
     image_flips: Array  # (S,) the coordinates that each image reverses, as bits
     shifts: Array  # (S,) label ^ shifts[m] is the sector at distance m from the walker's label
     row_shifts: Array  # the shift of each row of amplitudes
@@ -132,7 +149,8 @@ class Work(NamedTuple):
     factors: Rows  # (S) one per image
     images: Rows  # (S) the walker's amplitude on each image
     tally: Rows
-    scratch: Rows  # for an interpreted program
+    scratch: Rows  # for an interpreted program, or an exchange
+    likely: Array  # elements of a chamber's group
 
 
 class Scratch(NamedTuple):
@@ -141,3 +159,4 @@ class Scratch(NamedTuple):
     values: Array
     noise: Array
     chosen: Array
+    likely: Array

@@ -103,6 +103,13 @@ def positive_tanh(x: Lanes, scale: float) -> Lanes:
 
 
 @inlined
+def cell_at(place: Lanes, count: int) -> Lanes:
+    """The whole part of `place`, from 0 to count - 1."""
+    cell = (place - 0.5 + ROUNDER) - ROUNDER
+    return where(cell > 0.0, where(cell < count, cell, count - 1.0), 0.0)  # 0 for NaN
+
+
+@inlined
 def plain_inverse_length(squared: Lanes) -> Lanes:
     return 1.0 / sqrt(squared)
 

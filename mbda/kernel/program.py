@@ -110,7 +110,9 @@ def run(typing: Any, program: Any, inputs: Any, outputs: Any, scratch: Any) -> A
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         address, constants, _ = cgutils.unpack_tuple(builder, values[0])
-        pointers = [values[1], context.make_array(program[1])(context, builder, constants).data, *values[2:]]
+        if isinstance(program[1], types.Array):
+            constants = context.make_array(program[1])(context, builder, constants).data
+        pointers = [values[1], constants, *values[2:]]
         function_type = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
         builder.call(builder.inttoptr(address, function_type.as_pointer()), pointers)
         return context.get_dummy_value()

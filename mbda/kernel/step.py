@@ -5,11 +5,12 @@ which is why choices between walkers are written with `where`.
 
 A walker has a position in the domain, a label whose bits are the walls that absorb it, and amplitudes.
 The paper's switching walker has one amplitude, its signed weight. An averaged walker has one for every
-sector of its class.
+sector of its class; with three or more like fermions, one for every image.
 """
 
 import numpy as np
 
+from mbda.kernel.exchange import exchange, fold, keep_order
 from mbda.kernel.guide import steer
 from mbda.kernel.images import hadamard, label_of, potential_on_images
 from mbda.kernel.lanes import Lanes, Rows, any_lane, convert, copysign, inlined, reinterpret, rows, where
@@ -26,7 +27,7 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> Non
     The walkers thus end between two halves, where they sample psi to second order in the time step.
     """
     coordinates = len(rules.spread)
-    switching = len(rules.shifts) > 1 and not rules.averaged
+    switching = rules.images > 1 and not rules.averaged
     uniforms = rows(noise, STEPS_PER_DRAW * coordinates)
     work.tally[Tally.ENTERING] += weight(work, rules)
     for step in range(rules.steps + 1):
@@ -46,6 +47,8 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> Non
             boltzmann_factors(work, rules, time, leg.reference_energy)
             if switching:
                 switch(work, rules, convert(uniforms[turn], np.float64))
+            elif rules.permuting:
+                weigh_images(work, rules)
             else:
                 mix(work, rules)
         if step == 0:
@@ -56,7 +59,10 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> Non
 
         if not last:
             diffuse(work, rules, rows(noise, turn * coordinates))
-            reflect_and_absorb(work, rules)
+            if rules.permuting:
+                sort_and_exchange(work, rules)
+            else:
+                reflect_and_absorb(work, rules)
 
 
 @inlined
@@ -101,11 +107,24 @@ def reflect_and_absorb(work: Work, rules: Rules) -> None:
 
 
 @inlined
+def sort_and_exchange(work: Work, rules: Rules) -> None:
+    """The same for three or more like fermions, whose walls share amplitudes out among the images."""
+    chambers = rules.chambers
+    work.tally[Tally.OFFERED] += weight(work, rules)
+    fold(work, chambers)
+    for chamber in range(len(chambers.starts) - 1):
+        exchange(work, rules, chamber)
+    for line in range(len(chambers.lines)):
+        keep_order(work, rules, chambers.lines[line, 0], chambers.lines[line, 1])
+    work.tally[Tally.SURVIVED] += weight(work, rules)
+
+
+@inlined
 def boltzmann_factors(work: Work, rules: Rules, time: float, reference_energy: float) -> None:
     """Turn V on each image into exp(-time (V - reference_energy)) / S."""
     slope = time / LN2
     offset = reference_energy * slope - rules.image_bits
-    for image in range(len(rules.shifts)):
+    for image in range(rules.images):
         work.factors[image] = power_of_two(offset - work.factors[image] * slope)
 
 
@@ -114,11 +133,11 @@ def switch(work: Work, rules: Rules, uniform: Lanes) -> None:
     """Jump by shifts[m] with probability |M_m| / sum |M|, and take on the weight sum |M| and M_m's sign."""
     rates = rates_from_factors(work, rules)
     total = rates[0]
-    for m in range(1, len(rules.shifts)):
+    for m in range(1, rules.images):
         total += abs(rates[m])
 
     remaining, rate, shift = uniform * total - rates[0], rates[0], convert(0, np.int64)
-    for m in range(1, len(rules.shifts)):
+    for m in range(1, rules.images):
         reached = remaining > 0.0
         rate, shift = where(reached, rates[m], rate), where(reached, rules.shifts[m], shift)
         remaining -= abs(rates[m])
@@ -131,7 +150,7 @@ def switch(work: Work, rules: Rules, uniform: Lanes) -> None:
 @inlined
 def mix(work: Work, rules: Rules) -> None:
     """Make every switch at once. On images, rather than sectors, that is a product with exp(-dt V)."""
-    sectors = len(rules.shifts)
+    sectors = rules.images
     for first in range(0, len(rules.row_shifts), sectors):
         amplitude = rows(work.amplitude, first)
         hadamard(amplitude, sectors)
@@ -143,12 +162,20 @@ def mix(work: Work, rules: Rules) -> None:
 
 
 @inlined
+def weigh_images(work: Work, rules: Rules) -> None:
+    """Amplitudes that are on the images already need only that product."""
+    for first in range(0, len(rules.row_shifts), rules.images):
+        for image in range(rules.images):
+            work.amplitude[first + image] *= work.factors[image]
+
+
+@inlined
 def rates_from_factors(work: Work, rules: Rules) -> Rows:
     """Turn the factors of the images into the switching rates M_m, in place."""
     rates = work.factors
-    hadamard(rates, len(rules.shifts))
+    hadamard(rates, rules.images)
     floor = rates[0] * -ROUNDING
-    for m in range(1, len(rules.shifts)):
+    for m in range(1, rules.images):
         if any_lane(rates[m] < floor):
             work.tally[Tally.NEGATIVE_RATES] += where(rates[m] < floor, 1.0, 0.0)
     return rates
@@ -168,8 +195,8 @@ def promise(potential: Lanes, rules: Rules, leg: Leg) -> Lanes:
 
 @inlined
 def weight(work: Work, rules: Rules) -> Lanes:
-    """The walker's signed amplitude, summed over sectors."""
+    """The walker's signed amplitude in the domain, summed over sectors."""
     total = work.amplitude[0]
-    for row in range(1, rules.own_rows):
+    for row in range(1, min(rules.own_rows, len(rules.shifts))):
         total += work.amplitude[row]
     return total

@@ -8,7 +8,7 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.formula.calculus import dependents
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import Expr, cost_of
+from mbda.formula.graph import Expr, cost_of, paired_total, substitute, symbol
 from mbda.formula.table import Table
 from mbda.model.frame import Frame, previous
 from mbda.model.loop import Loop
@@ -62,6 +62,19 @@ class Field:
     def with_expression(self, expression: Expr) -> "Field":
         """Another formula with the same parameters."""
         return replace(self, expression=expression, loops=())
+
+    def written_out(self) -> "Field":
+        """With no loops. Their constants become named values, so that new ones leave the formula as it is."""
+        names, terms = dict[tuple[int, str, float], str](), []
+        for index, loop in enumerate(self.loops):
+            for term in range(len(loop)):
+                meanings = loop.components(term, self.frame.names)
+                for name, column in loop.constants.items():
+                    own = names.setdefault((index, name, float(column[term])), f"looped {len(names)}")
+                    meanings[name] = symbol(own)
+                terms.append(substitute(loop.shape, meanings))
+        values = {name: value for (*_, value), name in names.items()}
+        return self.with_expression(self.expression + paired_total(terms)).with_values(values)
 
     def with_values(self, values: dict[str, float]) -> "Field":
         return replace(self, values=self.values | values)

@@ -43,6 +43,11 @@ class Frame:
         firsts = np.cumsum([0, *(group.count for group in system.particles)]).tolist()
         self.groups = list(zip(firsts, system.particles, strict=False))
         self.pairs = [first for first, group in self.groups if group.exchange and group.count == 2]
+        self.fermions = [range(i, i + g.count) for i, g in self.groups if g.exchange == "antisymmetric"]
+        self.many_fermions = [group for group in self.fermions if len(group) > 2]
+        crowds = (range(i, i + g.count) for i, g in self.groups if g.exchange == "symmetric" and g.count > 2)
+        bosons = (k for group in crowds for i in group for k in self.coordinates_of(i))
+        self.many_bosons = bits_of(k for k in bosons if k <= LAST_BIT)  # their coordinates
         mixing = np.eye(len(self.particles))
         for first in self.pairs:
             mixing[first : first + 2, first : first + 2] = [[1, 1], [-1, 1]]
@@ -50,6 +55,7 @@ class Frame:
         self.from_cartesian = np.kron(np.linalg.inv(mixing), np.eye(self.dimensions))
         self.cartesian_masses = np.repeat([particle.mass for particle in self.particles], self.dimensions)
         self.masses = self.cartesian_masses @ self.to_cartesian**2
+        self.kinetic_weights = dict(zip(self.names, (-0.5 / self.masses).tolist(), strict=True))
         self._forms = [
             tuple((int(k), float(row[k])) for k in np.flatnonzero(row)) for row in self.to_cartesian
         ]
@@ -59,6 +65,26 @@ class Frame:
 
     def along(self, axis: int) -> range:
         return range(axis, self.size, self.dimensions)
+
+    def reversal(self, axis: int) -> int:
+        """The flips that reverse one axis for every particle."""
+        return bits_of(self.along(axis))
+
+    def swap(self, first: int, second: int) -> Array:
+        order = list(range(len(self.particles)))
+        order[first], order[second] = second, first
+        return self.reordered(order)
+
+    def reordered(self, order: Sequence[int]) -> Array:
+        """(K, K): the matrix that gives particle i the place of particle order[i]."""
+        moves = np.kron(np.eye(len(order))[list(order)], np.eye(self.dimensions))
+        return self.from_cartesian @ moves @ self.to_cartesian
+
+    def transformed(self, expression: Expr, matrix: Array, names: Sequence[str] = ()) -> Expr:
+        """f(matrix q), where q is called `names` if not these coordinates."""
+        symbols = [symbol(name) for name in names or self.names]
+        meanings = (total(float(row[k]) * symbols[k] for k in np.flatnonzero(row)) for row in matrix)
+        return substitute(expression, dict(zip(self.names, meanings, strict=True)))
 
     def users(self, particle: int) -> list[Form]:
         """A particle's position in the user's frame, as forms of the Cartesian coordinates."""

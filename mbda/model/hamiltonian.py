@@ -172,7 +172,7 @@ class Hamiltonian:
                     yield Contact(coupling, particle.mass, frame.from_point(i, position), False)
         for (i, a), (j, b) in combinations(enumerate(frame.particles), 2):
             if coupling := a.charge * b.charge / dielectric:
-                apart = i in frame.pairs and j == i + 1 and a.exchange == "antisymmetric"
+                apart = any(i in group and j in group for group in frame.fermions)
                 yield Contact(coupling, 1 / (1 / a.mass + 1 / b.mass), frame.separation(i, j), apart)
 
     def _nuclear_repulsion(self) -> float:

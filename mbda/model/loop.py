@@ -7,7 +7,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import Expr
+from mbda.formula.graph import Expr, symbol, total
 from mbda.model.coordinate import CONSTANT, Form
 from mbda.model.frame import previous
 
@@ -71,6 +71,19 @@ class Loop:
             part *= factors[..., None]
             vectors += part
         return vectors
+
+    def components(self, term: int, names: Sequence[str]) -> dict[str, Expr]:
+        """Of one term, now and at the previous step, in the coordinates `names`."""
+        found = {}
+        for axis, offset in enumerate(self.offsets[term].tolist()):
+            parts = list(
+                zip(self.places[term, axis].tolist(), self.factors[term, axis].tolist(), strict=True)
+            )
+            for moment in (str, previous):
+                found[moment(component(axis))] = offset + total(
+                    c * symbol(moment(names[k])) for k, c in parts
+                )
+        return found
 
     def _terms(self, vectors: dict[str, Array], values: Mapping[str, float]) -> Array:
         own = {name: column[:, None] for name, column in self.constants.items()}

@@ -4,24 +4,22 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from mbda.analysis.energy import ALARM, SHORTEST_RUN_TO_STOP, EnergyAnalysis
-from mbda.errors import RunError
-from mbda.parallel.control import Control, Progress
-from mbda.planning.building import build_trials, repays_building
+from mbda.analysis.energy import ALARM, SHORTEST_RUN_TO_STOP
+from mbda.config.settings import Run
+from mbda.parallel.control import Control
+from mbda.planning.building import Builder, repays_building
+from mbda.planning.forecast import TIMES, Pilot
+from mbda.planning.images import best_pilot, work_at_stake
+from mbda.planning.partners import without_partners
 from mbda.planning.race import Rival, race
 from mbda.planning.time_step import is_crowded
 from mbda.planning.twins import STRIDE
-from mbda.problem import DEFAULT_WALKERS, Problem
-from mbda.sampling.cloud import scatter
-from mbda.sampling.effort import FEWEST_WALKERS, NOMINAL_SPEED, RUN_TIMES, default_duration, rounded_walkers
-from mbda.sampling.population import Population
-from mbda.sampling.simulation import Simulation
+from mbda.problem import DEFAULT_WALKERS, FEWEST_WALKERS, NOMINAL_SPEED, Problem
+from mbda.sampling.effort import default_duration, rounded_walkers, run_times
 from mbda.sampling.walk import Walk
 from mbda.trial.automatic import AutomaticTrial
 from mbda.variation.ensemble import Lost
 
-PILOT_WALKERS, PILOT_WORK = FEWEST_WALKERS, 0.5 * NOMINAL_SPEED
-PILOT_TIMES, FEWEST_PILOT_LEGS = 12, 64  # relaxation times; legs
 SWOLLEN = 4  # times the first relaxation time
 SHORTEST_RUN_WORK = 0.5 * NOMINAL_SPEED
 
@@ -55,15 +53,19 @@ def cast(problem: Problem, seed: int, control: Control) -> Casting:
 def _audition(problem: Problem, seed: int, control: Control) -> Casting:
     if reason := _obstacle(problem):
         raise Lost(reason)
-    trials = build_trials(problem, seed, control)
+    builder = Builder(problem, seed, control)
+    trials = without_partners(problem, builder.trials())
     label, rivals = race(problem, trials, seed, control) if len(trials) > 1 else (next(iter(trials)), [])
-    control.tell(Progress("trying out the trial function"))
-    guided, plain = _pilot(Walk(problem, [label], trials[label]), seed + 2**41, control), None
-    if problem.sign_free:
-        plain = _pilot(Walk(problem.with_keys({"trial.psi": "none"}), [label]), seed + 2**42, control)
-    if reason := _objection(guided, plain, problem):
+    guided, plain = best_pilot(problem, label, trials[label], seed + 2**41, control), None
+    # What a decaying sign costs could not be known in advance.
+    if guided.simulation.starts and builder.go_on(label, work_at_stake(guided)):
+        guided = best_pilot(problem, label, builder.trials()[label], seed + 2**41, control)
+    if problem.sign_free and not problem.groups:
+        plain = Pilot.of(Walk(problem.with_keys({"trial.psi": "none"}), [label]), seed + 2**42, control)
+    if reason := _objection(guided, plain):
         raise Lost(reason)
-    return Casting({"run.walkers": _walkers(problem, guided)}, (), trials[label], label, rivals)
+    choices = {"run.walkers": _walkers(guided), "method.mirrors": guided.walk.sectors.mirrors}
+    return Casting(choices, (), guided.walk.built, label, rivals)
 
 
 def _obstacle(problem: Problem) -> str | None:
@@ -81,77 +83,52 @@ def _obstacle(problem: Problem) -> str | None:
     return None
 
 
-def _pilot(walk: Walk, seed: int, control: Control) -> Simulation:
-    energy = walk.built.facts.energy if walk.built else None
-    population = Population(walk, PILOT_WALKERS, seed % 2**63, control.threads, None, energy)
-    scatter(population)
-    simulation, leg_work = Simulation(population, None), PILOT_WALKERS * walk.cost * population.rules.steps
-    try:
-        while simulation.legs < FEWEST_PILOT_LEGS or (
-            simulation.legs * simulation.leg_time < PILOT_TIMES * simulation.relaxation_time
-            and simulation.legs * (leg_work + 1e6) < PILOT_WORK
-        ):
-            simulation.step(control.stop)
-            control.raise_if_stopped()
-    except RunError:
-        if walk.psi:
-            raise
-    return simulation
-
-
-def _analysis(pilot: Simulation) -> EnergyAnalysis:
-    return EnergyAnalysis(pilot.series().between(pilot.legs // 3), pilot.relaxation_time, PILOT_WALKERS)
-
-
-def _variance(pilot: Simulation) -> float:
-    """Of the energy from one walker in a unit of imaginary time."""
-    analysis = _analysis(pilot)
-    return analysis.best.error**2 * PILOT_WALKERS * len(analysis.kept) * pilot.leg_time
-
-
-def _objection(guided: Simulation, plain: Simulation | None, problem: Problem) -> str | None:
-    if not guided.series().has_projection():
+def _objection(guided: Pilot, plain: Pilot | None) -> str | None:
+    simulation, problem = guided.simulation, guided.walk.problem
+    if not simulation.series().between(1, 4 if simulation.starts else None).has_projection():
         return "the one that was built does not resemble the state"
     # It begins as wide as it should stay.
-    if guided.surveys[-1].relaxation_time > SWOLLEN * guided.surveys[0].relaxation_time:
+    if simulation.surveys[-1].relaxation_time > SWOLLEN * simulation.surveys[0].relaxation_time:
         return "walkers leak away from the one that was built"
-    if not plain or plain.legs * plain.leg_time < PILOT_TIMES / 2 * plain.relaxation_time:
+    if not plain or plain.times < TIMES / 2:
         return None
-    ours, theirs = (_analysis(pilot).best for pilot in (guided, plain))
+    ours, theirs = (pilot.analysis().best for pilot in (guided, plain))
     # A trial function can hold the walkers in a state that they would otherwise leave for a lower one.
-    allowance = 1e-3 / guided.population.rules.time_step
-    if ours.mean - theirs.mean > ALARM * math.hypot(ours.error, theirs.error) + allowance:
+    if ours.mean - theirs.mean > ALARM * math.hypot(ours.error, theirs.error) + 1e-3 / problem.time_step:
         return "walkers without one reach a lower energy"
-    prices = [pilot.population.walk.cost / problem.time_step for pilot in (guided, plain)]
     run = problem.settings.run
-    if (
-        run.target_error
-        and run.walkers
-        and run.walkers > FEWEST_WALKERS
-        and not (run.duration or run.observable_errors)
-    ):
-        least = SHORTEST_RUN_TO_STOP * guided.relaxation_time * run.walkers
-        without = max(least, _variance(plain) / run.target_error**2) * prices[1]
-        if least * prices[0] > max(2 * without, 3 * NOMINAL_SPEED):
+    if run.target_error and (run.walkers or 0) > FEWEST_WALKERS and _is_open_ended(run):
+        least = SHORTEST_RUN_TO_STOP * simulation.relaxation_time * problem.walkers
+        without = max(least, plain.variance() / run.target_error**2) * plain.price
+        if least * guided.price > max(2 * without, 3 * NOMINAL_SPEED):
             return "with so many walkers, this target is met sooner without one"
-    costs = [_variance(pilot) * price for pilot, price in zip((guided, plain), prices, strict=True)]
+    costs = [pilot.variance() * pilot.price for pilot in (guided, plain)]
     return "the one that was built does not pay for itself" if costs[0] > 2 * costs[1] else None
 
 
-def _walkers(problem: Problem, pilot: Simulation) -> int:
+def _walkers(pilot: Pilot) -> int:
     """As many as the accuracy needs, since the run must last for many relaxation times in any case."""
-    run, walk = problem.settings.run, pilot.population.walk
-    if run.walkers or run.duration or run.observable_errors:
+    walk, tau = pilot.walk, pilot.simulation.relaxation_time
+    problem, run = walk.problem, walk.problem.settings.run
+    if not is_sized_by_accuracy(run):
         return problem.walkers
-    time = RUN_TIMES * pilot.relaxation_time
-    each = time / problem.time_step * walk.cost
+    time = run_times(walk) * tau
+    each = time * pilot.price
     if run.target_error:  # too few, if anything: the time-step pilot will know better
-        wanted = max(_variance(pilot) / run.target_error**2 / time / 3, SHORTEST_RUN_WORK / each)
+        wanted = max(pilot.variance() / run.target_error**2 / time / 3, SHORTEST_RUN_WORK / each)
     elif run.max_seconds:
         wanted = math.inf
     else:  # about the work of a run with no trial function
         plain = Walk(problem.with_keys({"trial.psi": "none"}), walk.labels)
-        work = default_duration(plain, DEFAULT_WALKERS, pilot.relaxation_time) * DEFAULT_WALKERS * plain.cost
-        wanted = work / (default_duration(walk, PILOT_WALKERS, pilot.relaxation_time) * walk.cost)
-    wanted = min(wanted, (run.max_seconds or math.inf) * NOMINAL_SPEED / each)
+        work = default_duration(plain, DEFAULT_WALKERS, tau) * DEFAULT_WALKERS * plain.cost
+        wanted = work / (default_duration(walk, FEWEST_WALKERS, tau) * walk.cost)
+    wanted = min(wanted, (run.max_seconds or math.inf) * NOMINAL_SPEED / each, problem.walkers)
     return rounded_walkers(wanted)
+
+
+def is_sized_by_accuracy(run: Run) -> bool:
+    return not run.walkers and _is_open_ended(run)
+
+
+def _is_open_ended(run: Run) -> bool:
+    return not (run.duration or run.observable_errors)

@@ -1,15 +1,17 @@
 """Building a trial function: candidates are tuned, and the lowest are made richer while that pays."""
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
 from mbda.parallel.blocks import in_blocks
 from mbda.parallel.control import Control, Progress
 from mbda.planning.entrants import first_forms
-from mbda.problem import Problem
-from mbda.sampling.effort import DEFAULT_WORK, FEWEST_DEFAULT_LEGS, NOMINAL_SPEED
-from mbda.sampling.walk import plain_cost
+from mbda.problem import NOMINAL_SPEED, Problem
+from mbda.sampling.effort import DEFAULT_WORK, FEWEST_DEFAULT_LEGS
 from mbda.trial.automatic import AutomaticTrial
 from mbda.trial.jastrow import LEVELS
 from mbda.variation.ensemble import Lost
@@ -23,32 +25,59 @@ WORK_PER_TERM = 2e8  # of the crudest function
 GROWTH = 2.5  # of the work, from one level to the next
 
 
-def build_trials(problem: Problem, seed: int, control: Control) -> dict[int, AutomaticTrial]:
-    """For each class that may be the lowest. Raises `Lost` if a class that may be has none."""
+class Builder:
+    """Of a function for each class that may be the lowest. Raises `Lost` if a class that may be has none."""
 
-    def on_work(work: float) -> None:
-        control.raise_if_stopped()
-        control.tell(Progress("building the trial function", min(work / max(expected, 2 * work), 0.99)))
+    def __init__(self, problem: Problem, seed: int, control: Control) -> None:
+        step, self._control, self._expected = problem.scales.natural_step, control, ALWAYS_AFFORDED
+        guided = problem.with_keys({"run.time_step": step, "run.steps_per_leg": None, "run.duration": None})
+        self._workshop = Workshop(0.1 / step, guided.steps_per_leg * step, map, self._on_work)
+        # Short projections lean on the function, so the crudest one will not do for them.
+        self._first_level = math.inf if problem.groups and not problem.sign_free else ALWAYS_AFFORDED
+        self._levels = [*range(1, len(LEVELS)), len(LEVELS) - 1]
+        with self._at_work():
+            self._entrants = _leaders(
+                [_settled(problem, label, seed, self._workshop) for label in problem.contenders]
+            )
+            self._spent = self._workshop.work / GROWTH / len(problem.contenders)  # on the last level
+            self._enrich(partial(_sampling_work, problem))
 
-    step, expected = problem.scales.natural_step, ALWAYS_AFFORDED
-    guided = problem.with_keys({"run.time_step": step, "run.steps_per_leg": None, "run.duration": None})
-    with in_blocks(control.threads) as each, np.errstate(all="ignore"):
-        workshop = Workshop(0.1 / step, guided.steps_per_leg * step, each, on_work)
-        entrants = _leaders([_settled(problem, label, seed, workshop) for label in problem.contenders])
-        spent = workshop.work / GROWTH / len(problem.contenders)
-        for level in (*range(1, len(LEVELS)), len(LEVELS) - 1):
-            best, before = entrants[0].tuner, workshop.work
-            affordable = max(SHARE * _sampling_work(problem, entrants[0]), ALWAYS_AFFORDED * (level == 1))
-            if entrants[0].is_exact or GROWTH * spent > affordable:
-                break
-            expected, excess = before + GROWTH * spent, best.excess
-            for entrant in entrants:
+    def trials(self) -> dict[int, AutomaticTrial]:
+        labels = dict.fromkeys(entrant.label for entrant in self._entrants)
+        with self._at_work():
+            return {label: frozen([e for e in self._entrants if e.label == label]) for label in labels}
+
+    def go_on(self, label: int, work: float) -> bool:
+        """Whether one class's function was worth making richer, if sampling with it would take `work`."""
+        self._entrants = [entrant for entrant in self._entrants if entrant.label == label]
+        before = self._entrants[0].tuner
+        with self._at_work():
+            self._enrich(lambda entrant: work * entrant.tuner.excess / before.excess)
+        return self._entrants[0].tuner is not before
+
+    def _enrich(self, sampling_work: Callable[[Entrant], float]) -> None:
+        while self._levels:
+            level, leader, before = self._levels[0], self._entrants[0], self._workshop.work
+            affordable = max(SHARE * sampling_work(leader), self._first_level * (level == 1))
+            if leader.is_exact or GROWTH * self._spent > affordable:
+                return
+            self._expected, excess = before + GROWTH * self._spent, leader.tuner.excess
+            for entrant in self._entrants:
                 entrant.enrich(level, 1 if level > entrant.tuner.form.level else 4)
-            entrants, spent = _leaders([entrants]), workshop.work - before
-            if level > 1 and entrants[0].tuner.excess > 0.8 * excess:
-                break
-        labels = dict.fromkeys(entrant.label for entrant in entrants)
-        return {label: frozen([e for e in entrants if e.label == label]) for label in labels}
+            self._entrants, self._spent = _leaders([self._entrants]), self._workshop.work - before
+            self._levels = (
+                [] if level > 1 and self._entrants[0].tuner.excess > 0.8 * excess else self._levels[1:]
+            )
+
+    @contextmanager
+    def _at_work(self) -> Iterator[None]:
+        with in_blocks(self._control.threads) as self._workshop.mapper, np.errstate(all="ignore"):
+            yield
+
+    def _on_work(self, work: float) -> None:
+        self._control.raise_if_stopped()
+        fraction = min(work / max(self._expected, 2 * work), 0.99)
+        self._control.tell(Progress("building the trial function", fraction))
 
 
 def repays_building(problem: Problem) -> bool:
@@ -61,7 +90,7 @@ def _allowed_work(problem: Problem) -> float:
     run, step = problem.settings.run, 2 * problem.scales.natural_step
     return min(
         (run.max_seconds or math.inf) * NOMINAL_SPEED,
-        (run.duration or math.inf) / step * problem.walkers * plain_cost(problem),
+        (run.duration or math.inf) / step * problem.walkers * problem.plain_cost,
     )
 
 
@@ -75,7 +104,7 @@ def _leaders(groups: list[list[Entrant]]) -> list[Entrant]:
     return [entrant for entrant in leaders if not entrant.spreads or entrant.label != leaders[0].label]
 
 
-def _settled(problem: Problem, label: int, seed: int, workshop: Workshop) -> list[Entrant]:
+def _settled(problem: Problem, label: int, seed: int, workshop: Workshop, tries: int = 2) -> list[Entrant]:
     """The best crude function for a class: one entrant, or one for each of several wells."""
     entrants, failure = [], Lost("no form of it has the state's symmetry")
     random = np.random.default_rng([seed, label, 21])
@@ -91,7 +120,9 @@ def _settled(problem: Problem, label: int, seed: int, workshop: Workshop) -> lis
         if entrant.is_exact and not entrant.copies and not entrant.tuner.form.configurations:
             return [entrant]
     if not entrants:
-        raise failure
+        if tries == 1:
+            raise failure
+        return _settled(problem, label, seed + 1, workshop, tries - 1)
     best, *others = sorted(entrants, key=lambda entrant: entrant.tuner.quality.energy)
     if best.copies:
         return [entrant for entrant in entrants if entrant.copies]
@@ -105,7 +136,7 @@ def _settled(problem: Problem, label: int, seed: int, workshop: Workshop) -> lis
 def _sampling_work(problem: Problem, entrant: Entrant) -> float:
     """What the run would take with this trial function. It depends on no choice that a plan fills in."""
     run, step, tuner = problem.settings.run, 2 * problem.scales.natural_step, entrant.tuner
-    plain = plain_cost(problem)
+    plain = problem.plain_cost
     guided = (
         plain
         + entrant.crude.cost * problem.sectors.count**0.5

@@ -9,11 +9,9 @@ from mbda.action.rough import moved_to
 from mbda.arrays import Array
 from mbda.problem import Problem
 from mbda.trial.bases import Base, bases_of
-from mbda.trial.form import Form, Nodes
+from mbda.trial.form import Form
 from mbda.trial.jastrow import Jastrow
-from mbda.trial.orbitals import Orbitals
 from mbda.trial.ties import Ties
-from mbda.trial.variables import Variables
 from mbda.trial.wells import separate_wells
 
 
@@ -24,20 +22,16 @@ class Guess(NamedTuple):
 
 
 def first_forms(problem: Problem, label: int, random: np.random.Generator) -> Iterator[Guess]:
-    landscape, frame, sectors = problem.landscape, problem.frame, problem.sectors
-    odd = [demand.flips for demand in problem.demands if demand.sign < 0]
-    if sectors.count == 1:
-        odd = [1 << k for k in sectors.walls if label >> k & 1]
-    variables = Variables(problem.start, sectors, odd, problem.probes)
-    cloud = frame.to_cartesian @ problem.start.cloud(1024, random, 1.0)
-    nodes, ties = Nodes(sectors, label, Orbitals(variables, cloud), problem.probes), Ties(variables)
+    cloud = problem.frame.to_cartesian @ problem.start.cloud(1024, random, 1.0)
+    nodes, landscape = problem.nodes_of(label, cloud), problem.landscape
+    ties = Ties(variables := nodes.orbitals.variables)
 
     bases = bases_of(landscape, ties, cloud, smooth_too=True)
     cloud = _drawn_from(bases, ties, cloud, random)
     jastrow = Jastrow.around(ties, bases, cloud)
     for configurations in [()] if nodes.are_known else [(one,) for one in nodes.candidates()]:
         yield Guess(Form(jastrow, nodes, configurations), cloud, [])
-    for well in separate_wells(variables, random) if label == 0 else ():
+    for well in separate_wells(variables, random) if not problem.sectors.has_nodes(label) else ():
         local = Ties(variables, well.site)
         jastrow = Jastrow.around(local, bases_of(landscape, local, well.cloud, smooth_too=False), well.cloud)
         yield Guess(Form(jastrow, nodes, ()), well.cloud, well.copies)

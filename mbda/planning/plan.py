@@ -11,12 +11,14 @@ from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.model.field import Field
 from mbda.parallel.control import Control
-from mbda.planning.audition import Casting, cast
+from mbda.planning.audition import Casting, cast, is_sized_by_accuracy
 from mbda.planning.race import race
 from mbda.planning.rung import Rung
 from mbda.planning.time_step import choose_step
 from mbda.planning.tuning import optimise
-from mbda.problem import Problem
+from mbda.problem import FEWEST_WALKERS, Problem
+from mbda.sampling.effort import run_times
+from mbda.sampling.walk import Walk
 from mbda.trial.automatic import AutomaticTrial
 
 # These say when to stop or how to report. Any other key would make a resumed run a different one.
@@ -56,7 +58,9 @@ class Plan:
 
     def applied_to(self, problem: Problem) -> Problem:
         geometry = {key: self.choices[key] for key in ("method.mirrors", "run.time_step")}
-        if self.plain or geometry["method.mirrors"] != problem.sectors.mirrors:
+        if self.plain or geometry["method.mirrors"] not in (
+            own.mirrors for own in (problem.sectors, *problem.groups)
+        ):
             problem = Problem(problem.settings.updated(geometry), plain=self.plain)
         return problem.with_keys(self.choices).on_side(np.array(self.side))
 
@@ -112,9 +116,9 @@ def make_plan(problem: Problem, control: Control, casting: Casting | None = None
         psi = psi.with_values(parameters)
     elif casting.trial:
         built, energy = casting.trial.stored(), casting.trial.facts.energy
-        psi = AutomaticTrial.restored(built, problem.frame)
+        psi = AutomaticTrial.restored(built, problem.frame)  # it may have been built for another run's frame
 
-    sized = bool(built) and not (run.walkers or run.duration or run.observable_errors)
+    sized = bool(built) and is_sized_by_accuracy(run)
     elastic = sized and not (run.target_error or run.time_step)
     step, evidence = choose_step(problem, classes, psi, seed, control, elastic)
     choices = choices_of(problem.with_keys({"run.time_step": step}))
@@ -123,7 +127,11 @@ def make_plan(problem: Problem, control: Control, casting: Casting | None = None
             max(1, min(choices["run.steps_per_leg"], evidence.longest_leg / step))
         )
     if evidence and sized:
-        choices["run.walkers"] = evidence.walkers_for_target if run.target_error else evidence.walkers
+        wanted = evidence.walkers_for_target(run_times(Walk(problem, classes, psi)))
+        choices["run.walkers"] = min(wanted, problem.most_walkers) if run.target_error else evidence.walkers
+    if sized and problem.groups and problem.settings.forward_walking:  # a tag holds only one of the images
+        needed = min(FEWEST_WALKERS * problem.sectors.count, problem.most_walkers)
+        choices["run.walkers"] = max(choices["run.walkers"], needed)
     rung = evidence.rung if evidence else None
     placement = {name: values.tolist() for name, values in problem.frame.placement._asdict().items()}
     return Plan(

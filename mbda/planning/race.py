@@ -17,6 +17,7 @@ from mbda.parallel.control import Control, Progress
 from mbda.problem import Problem
 from mbda.sampling.cloud import scatter
 from mbda.sampling.population import Population
+from mbda.sampling.restarts import simulation_of
 from mbda.sampling.simulation import Simulation
 from mbda.sampling.walk import Walk
 from mbda.trial.automatic import AutomaticTrial
@@ -43,7 +44,7 @@ def race(
         walk, energy = Walk(problem, [label], psi), psi.facts.energy if psi else None
         population = Population(walk, walkers, (seed + 1 + label) % 2**63, control.threads, None, energy)
         scatter(population)
-        simulations[label] = Simulation(population, None)
+        simulations[label] = simulation_of(population) if psi else Simulation(population, None)
 
     legs, started = 48, time.monotonic()
     while True:
@@ -75,18 +76,22 @@ def race(
 
 def _energy(simulation: Simulation, faded: bool) -> Estimate:
     """Once the sign has `faded`, a lower bound: amplitudes grow no faster with their signs than without."""
-    recent = simulation.series().between(simulation.legs // 3)
+    recent = simulation.kept() if simulation.starts else simulation.series().between(simulation.legs // 3)
     if faded:
         recent = replace(recent, columns={**recent.columns, "amplitude": recent.columns["magnitude"]})
     tau = simulation.relaxation_time / simulation.leg_time
     weights = recent.control_weights(recent.affordable_memory(math.ceil(2 * tau)))
     result = estimate(recent.growth(weights) if faded else recent.energy(weights), BLOCK * tau)
+    if faded and simulation.population.walk.reads:  # and the sign, which began at 1, has lost over a factor e
+        result = result._replace(mean=result.mean + 1 / (simulation.legs * simulation.leg_time))
     return result if math.isfinite(result.mean + result.error) else Estimate(math.inf, math.inf, math.inf, 1)
 
 
 def _advantage(simulation: Simulation, energy: Estimate, leader: Estimate) -> float:
     # A cloud that is still spreading has a kinetic energy of a few over its age left to lose.
-    unsettled = 0 if simulation.first_kept else 4 / (simulation.legs * simulation.leg_time)
+    unsettled = (
+        0 if simulation.first_kept and not simulation.starts else 4 / (simulation.age * simulation.leg_time)
+    )
     if built := simulation.population.walk.built:  # it starts near its end, and falls ever more slowly
         unsettled = min(unsettled, 2 * (abs(built.facts.energy - energy.mean) + DECISIVE * built.facts.error))
     margin = DECISIVE * math.hypot(energy.error, leader.error) + unsettled

@@ -11,19 +11,26 @@ from mbda.config.settings import Run
 from mbda.errors import RunError
 from mbda.parallel.control import Control
 from mbda.planning.twins import STRIDE, Difference, Twins
-from mbda.sampling.effort import NOMINAL_SPEED, RUN_TIMES, affordable_time, default_duration, rounded_walkers
+from mbda.problem import NOMINAL_SPEED
+from mbda.sampling.effort import affordable_time, default_duration, rounded_walkers
 from mbda.sampling.walk import Walk
 
 GOAL = 0.5  # the bound on the bias, in statistical errors
+# Where charges attract, the bias follows what tuning has left near them, and so varies with the seed.
+TUNED_GOAL = 0.25
 FEWEST_CYCLES = 3
 DISTORTED = 0.03  # a change of the growth energy, in units of the lowest excitation
 LOWEST_ORDER = 0.4  # a bare wall's is 1/2, but is reached from below
 
 # Of the run's work. Where its noise would shorten the run's step, a longer pilot pays.
-SHARE_TO_CHECK, SHARE_TO_CHOOSE = 0.08, 0.25
+SHARE_TO_CHECK, SHARE_TO_CHOOSE = 0.08, 0.12
 MOST_WORK = 60 * NOMINAL_SPEED
 LEAST_WORK_IN_A_LEG = 5e6  # which outweighs the leg's fixed cost
 FASTEST_MACHINE = 10  # times the nominal speed
+
+
+class TooCoarse(Exception):
+    """Weights grow uneven, or the sign decays, within a step or two."""
 
 
 class Rung(NamedTuple):
@@ -52,11 +59,12 @@ class Evidence(NamedTuple):
     walkers: int  # of the run
     duration: float
     growth_error: float = math.inf  # that it will reach, if it measures more than the energy
+    goal: float = GOAL
 
     @property
     def wanted_step(self) -> float:
         """Observables follow the sampled state, whose error shows in the growth energy alone."""
-        own = self.rung.step_for(self.estimator, GOAL * self.error)
+        own = self.rung.step_for(self.estimator, self.goal * self.error)
         return min(own, max(self.rung.step_for("growth", 4 * self.growth_error), self.rung.step / 8))
 
     @property
@@ -68,10 +76,9 @@ class Evidence(NamedTuple):
         mean, noise = self.rung.differences["growth"]
         return self.estimator == "projected" and (abs(mean) - 2 * noise) * self.relaxation_time > DISTORTED
 
-    @property
-    def walkers_for_target(self) -> int:
-        """As many as reach the error in `RUN_TIMES`."""
-        spare = self.duration / (RUN_TIMES * self.relaxation_time)
+    def walkers_for_target(self, times: int) -> int:
+        """As many as reach the error in so many relaxation times."""
+        spare = self.duration / (times * self.relaxation_time)
         return max(self.walkers, rounded_walkers(spare * self.walkers))
 
     @property
@@ -94,7 +101,9 @@ class Evidence(NamedTuple):
         return fine._replace(rung=min(rungs, key=lambda rung: rung.bound(fine.estimator, fine.rung.step)))
 
 
-def measure_rung(walk: Walk, order: float, seed: int, control: Control) -> Evidence | None:
+def measure_rung(
+    walk: Walk, order: float, choosing: bool, may_refuse: bool, seed: int, control: Control
+) -> Evidence | None:
     """None if the run will be too short for it to matter, or the pilot could not tell."""
     run, all_walkers = walk.problem.settings.run, walk.problem.walkers
     by_clock = affordable_time(walk, all_walkers, NOMINAL_SPEED * (run.max_seconds or math.inf))
@@ -105,8 +114,12 @@ def measure_rung(walk: Walk, order: float, seed: int, control: Control) -> Evide
             twins = Twins(walk, walkers, seed, control)
             if not twins.settle(min(run.duration or math.inf, FASTEST_MACHINE * by_clock)):
                 return None
+            if may_refuse and twins.longest_leg < walk.problem.time_step:
+                raise TooCoarse
             can_grow = 2 * walkers < all_walkers
-            evidence = _compare_enough(twins, order, min(run.duration or math.inf, by_clock), can_grow)
+            evidence = _compare_enough(
+                twins, order, choosing, min(run.duration or math.inf, by_clock), can_grow
+            )
             if not (can_grow and evidence and _needs_walkers(evidence, twins)):
                 return evidence
             walkers = min(5 * walkers, all_walkers)
@@ -114,7 +127,9 @@ def measure_rung(walk: Walk, order: float, seed: int, control: Control) -> Evide
         return None  # the run itself will meet the same fault, and report it with its file
 
 
-def _compare_enough(twins: Twins, order: float, longest_time: float, can_grow: bool) -> Evidence | None:
+def _compare_enough(
+    twins: Twins, order: float, choosing: bool, longest_time: float, can_grow: bool
+) -> Evidence | None:
     walk, due = twins.fine.walk, FEWEST_CYCLES
     step, run = walk.problem.time_step, walk.problem.settings.run
     while (alive := twins.compare()) or twins.cycles:
@@ -126,15 +141,17 @@ def _compare_enough(twins: Twins, order: float, longest_time: float, can_grow: b
         evidence = Evidence(
             rung, estimator, error, twins.longest_leg, twins.relaxation_time, walk.problem.walkers, duration
         )
+        if walk.built and walk.problem.hamiltonian.attractions:
+            evidence = evidence._replace(goal=TUNED_GOAL)
         if walk.problem.settings.forward_walking and estimator == "projected":
             growth, projected = (twins.analysis().estimators[name].error for name in ("growth", estimator))
             evidence = evidence._replace(growth_error=error * growth / (projected + 1e-300))
         if not np.isfinite([error, *np.ravel(list(evidence.rung.differences.values()))]).all():
             return None
         shrink = step / (evidence.wanted_step + 1e-300)
-        share = SHARE_TO_CHECK if run.time_step else SHARE_TO_CHOOSE * min(shrink, 3)
+        share = SHARE_TO_CHOOSE * min(shrink, 3) if choosing else SHARE_TO_CHECK
         budget = min(share * duration * walk.problem.walkers, affordable_time(walk, 1, MOST_WORK))
-        enough = shrink <= (2 if run.time_step else 1) or evidence.is_resolved(6) or evidence.is_too_coarse
+        enough = shrink <= (1.5 if choosing else 2) or evidence.is_resolved(6) or evidence.is_too_coarse
         if (
             not alive
             or enough
@@ -152,7 +169,7 @@ def _needs_walkers(evidence: Evidence, twins: Twins) -> bool:
 
 def _forecast(twins: Twins, run: Run, longest_time: float) -> tuple[str, float, float]:
     """The estimator that the run will report, how long it will sample, and the error that it will reach."""
-    analysis, tau = twins.analysis(), twins.relaxation_time
+    analysis, tau = twins.analysis(), twins.correlation_time
     walkers = twins.fine.walk.problem.walkers
     sampled = twins.fine.walkers * len(analysis.kept) * analysis.kept.leg_time
     variance = analysis.best.error**2 * sampled / walkers  # of a run of unit duration

@@ -6,7 +6,7 @@ from mbda.action.search import resolving_step
 from mbda.model.field import Field
 from mbda.model.scales import round_step
 from mbda.parallel.control import Control, Progress
-from mbda.planning.rung import LOWEST_ORDER, Evidence, measure_rung
+from mbda.planning.rung import LOWEST_ORDER, Evidence, TooCoarse, measure_rung
 from mbda.planning.twins import STRIDE
 from mbda.problem import Problem
 from mbda.sampling.effort import rounded_walkers
@@ -45,10 +45,15 @@ def choose_step(
             )
             changes = {"run.time_step": step / STRIDE**number, "run.walkers": walkers}
             walk = Walk(problem.with_keys(changes), classes, psi)
-            found = measure_rung(walk, _slowest_order(walk.problem), (seed + 2**40 + number) % 2**63, control)
+            order, own_seed = _slowest_order(walk.problem), (seed + 2**40 + number) % 2**63
+            may_refuse = number < 2
+            try:
+                found = measure_rung(walk, order, not run.time_step, may_refuse, own_seed, control)
+            except TooCoarse:
+                continue
             if found is None:
                 return
-            if found.is_too_coarse and number < 2:
+            if found.is_too_coarse and may_refuse:
                 continue
             known = known.followed_by(found) if known else found
             yield known, found.is_resolved(), found.rung.step
@@ -101,7 +106,7 @@ def _chosen(
         # Noise alone is no reason for a far shorter step. Nor is an error that no step could remove.
         wanted = known.wanted_step if known.is_resolved() else max(known.wanted_step, rung.step / 3)
         floor = at_a_wall if rung.order < 1 and wanted < shortest else shortest
-        step = round_step(min(max(wanted, floor), longest))
+        step = round_step(min(max(min(wanted, known.longest_leg), floor), longest))
         if not resolved or step >= measured / (8 if rung.order == 2 else 2.5) or measured <= 2 * floor:
             break
     return step, known

@@ -57,7 +57,9 @@ def optimise(problem: Problem, label: int, psi: Field, seed: int, control: Contr
             advance(min(simulation.legs_in(simulation.relaxation_time / 4), 30))
             for slab in population.slabs():
                 positions.append(slab["position"].copy())
-                amplitudes.append(walk.unfold(slab["amplitude"], slab["label"][0]) / population.importance)
+                amplitudes.append(
+                    walk.sectors.unfold(slab["amplitude"], slab["label"][0]) / population.importance
+                )
         samples = Samples(
             np.hstack(positions), np.hstack(amplitudes), simulation.relaxation_time / simulation.leg_time
         )

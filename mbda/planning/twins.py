@@ -18,11 +18,14 @@ from mbda.arrays import Array
 from mbda.parallel.control import Control
 from mbda.sampling.cloud import scatter
 from mbda.sampling.population import Population
+from mbda.sampling.restarts import may_decay
 from mbda.sampling.simulation import Simulation, series_of
+from mbda.sampling.source import Source
 from mbda.sampling.walk import Walk
 
 STRIDE = 4
 SETTLING, PARTING, COMPARING = 4, 1.25, 3.75  # relaxation times
+LASTING = 1.5  # e-foldings of the sign, after which twins with a trial function start afresh
 LONGEST_RELAXATION = 300  # legs
 UNEVEN, EVEN = 0.4, 0.6  # the effective share of the walkers at the end of a leg
 
@@ -52,11 +55,18 @@ class Twins:
         self._cycles: list[tuple[Series, Series]] = []
         self._rows: list[Array] = []
         self.longest_leg = math.inf  # in imaginary time, if settling shows that legs must be shorter
+        self._source = Source(self.fine.walk) if psi and may_decay(walk) else None
+        self._lifetime = math.inf  # of the sign, in legs
         self._leg_time = self._span * self._simulation.leg_time
 
     @property
     def relaxation_time(self) -> float:
         return self._simulation.relaxation_time
+
+    @property
+    def correlation_time(self) -> float:
+        """Of the run, whose projections may be shorter than a relaxation time."""
+        return min(self.relaxation_time, self._lifetime * self._leg_time / 3)
 
     @property
     def walker_time(self) -> float:
@@ -71,21 +81,27 @@ class Twins:
         """False, and early, if a run of `run_time` will be too short for its error bar to matter."""
         simulation = self._simulation
         scatter(self.fine)
-        while simulation.legs < self._span * max(8, self._legs(SETTLING)) or simulation.legs % self._span:
+        while simulation.legs < self._span * self._settling_legs or simulation.legs % self._span:
             simulation.step(self._control.stop)
+            if self._source and simulation.legs > 1 and self._has_faded():
+                self._lifetime = min(self._lifetime, simulation.legs / self._span)
             self._control.raise_if_stopped()
             if simulation.surveys and run_time < SHORTEST_RUN / 2 * self.relaxation_time:
                 return False
         evenness = float(np.median(simulation.series().between(simulation.legs // 2).evenness()))
         if evenness < UNEVEN:
             self.longest_leg = simulation.leg_time * math.log(EVEN) / math.log(evenness)
+        self.longest_leg = min(self.longest_leg, self._lifetime * self._leg_time / (8 * STRIDE))
         return True
 
     def compare(self) -> bool:
         """Make the twins alike, let them part, and record both. False once their signs have cancelled."""
+        if self._source:
+            self._source.refill(self.fine, self.fine.legs)
         self.coarse.become(self.fine)
-        parting = self._legs(PARTING)
-        table: Array = np.array([self._advance() for _ in range(parting + max(4, self._legs(COMPARING)))])
+        share = min(1.0, self._lifetime / self._legs(PARTING + COMPARING))
+        parting, comparing = self._legs(PARTING * share), max(4, self._legs(COMPARING * share))
+        table: Array = np.array([self._advance() for _ in range(parting + comparing)])
         both = self._series(table[parting - 1 :, 0]), self._series(table[parting - 1 :, 1])
         if alive := both[0].has_signal() and both[1].has_signal():
             self._cycles.append(both)
@@ -100,7 +116,9 @@ class Twins:
         fine, coarse = self._decay_rates()
         quantities = {"growth": coarse.minus(fine)}
         if self._kept().has_projection():
-            fine, coarse = (_projected([cycle[twin] for cycle in self._cycles]) for twin in (0, 1))
+            # A twin's scale drifts from leg to leg. But an overlap that decays is too noisy to divide by.
+            scale = "importance" if self._source else "overlap"
+            fine, coarse = (_projected([cycle[twin] for cycle in self._cycles], scale) for twin in (0, 1))
             quantities["projected"] = coarse.minus(fine)
         estimates = {name: self._estimate(quantity) for name, quantity in quantities.items()}
         found = {name: Difference(e.mean, e.error + e.uncertainty) for name, e in estimates.items()}
@@ -145,6 +163,15 @@ class Twins:
     def _series(self, table: Array) -> Series:
         return replace(series_of(table, self.fine), steps_per_leg=self._span * self.fine.rules.steps)
 
+    def _has_faded(self) -> bool:
+        sums = self._simulation.series().columns
+        first, last = sums["overlap"][[0, -1]] / sums["importance"][[0, -1]]
+        return bool(last < first * math.exp(-LASTING))
+
+    @property
+    def _settling_legs(self) -> float:
+        return min(max(8, self._legs(SETTLING)), max(4, self._lifetime))
+
     def _legs(self, relaxation_times: float) -> int:
         tau = min(self.relaxation_time / self._leg_time, LONGEST_RELAXATION)
         return max(1, math.ceil(relaxation_times * tau))
@@ -158,8 +185,8 @@ def _decay_rates(cycles: list[Series], measure: str) -> Linear:
     return Linear(float(rates.mean()), rates - rates.mean())
 
 
-def _projected(cycles: list[Series]) -> Linear:
-    sizes = [1 / np.abs(series["overlap"]) for series in cycles]  # a twin's scale drifts from leg to leg
+def _projected(cycles: list[Series], scale: str) -> Linear:
+    sizes = [1 / np.abs(series[scale]) for series in cycles]
     energy, overlap = (
         np.concatenate([series[name] * size for series, size in zip(cycles, sizes, strict=True)])
         for name in ("local_energy", "overlap")

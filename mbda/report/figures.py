@@ -65,11 +65,14 @@ def result_figure(record: Record, units: str) -> Figure:
         if len(record.series["sector_names"]) > 1:
             painters.append(partial(draw_shares, record=record))
         if "projection" in record.series and record.summary["restarts"]:
-            painters.append(partial(_draw_projection, record=record, units=units))
+            painters.append(partial(draw_projection, record=record, units=units))
         painters.append(partial(_draw_reblocking, record=record, units=units))
     for name, histogram in histograms_of(record).items():
         draw = partial(draw_density, histogram=histogram)
-        painters.append(partial(draw, values=histogram.psi, title=f"{name}: {symbol}, whole space"))
+        if histogram.psi.any() or list(histogram.psi_sectors) != ["all"]:
+            painters.append(partial(draw, values=histogram.psi, title=f"{name}: {symbol}, whole space"))
+        else:  # among many fermions, psi cancels itself in nearly every view
+            painters.append(partial(draw, values=histogram.psi_sectors["all"], title=f"{name}: |{symbol}|"))
         if histogram.psi_squared is not None:
             painters.append(partial(draw, values=histogram.psi_squared, title=f"{name}: |ψ|²"))
         if record.summary["kind"] == "propagator":
@@ -105,7 +108,7 @@ def draw_trace(axes: Axes, record: Record, units: str) -> None:
     axes.legend(loc="upper right")
 
 
-def _draw_projection(axes: Axes, record: Record, units: str) -> None:
+def draw_projection(axes: Axes, record: Record, units: str) -> None:
     size, summary = UNITS[units].size, record.summary
     time, energy, error, _ = record.series["projection"].T
     axes.errorbar(time, energy / size, error / size, fmt="o", markersize=3, label="pooled")

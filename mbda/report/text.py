@@ -9,6 +9,7 @@ from mbda.report.numbers import scaled, with_error
 
 Rows = list[tuple[str, str]]
 MOST_SECTORS_LISTED = 8
+NODELESS = "nodeless ground state"
 _NOT_ABOUT_THE_ENERGY = {"ancestors", "projection", "observable"}
 
 
@@ -97,7 +98,9 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
         for name, entry in summary["observables"].items()
     ]
     rows.append(("State", summary["state"]))
-    if summary["mirrors"] != "none" and summary["estimators"]:
+    if list(summary["sectors"]) == ["all"] and summary["state"] != NODELESS and summary["estimators"]:
+        rows += [("Images", f"{summary['images']:,}"), ("Sign", _sign(summary))]
+    elif summary["mirrors"] != "none" and summary["estimators"]:
         rows += [("Sectors", _shares(summary["sectors"])), ("Sign", _sign(summary))]
     bias = summary.get("population_bias", {})
     if summary["estimators"] and bias.get("correction") is not None:
@@ -136,4 +139,5 @@ def _sign(summary: Mapping[str, Any]) -> str:
     if summary["sign_free"]:
         return "sign-free: no negative rates"
     decay = f", decay rate {rate:.1e}" if (rate := summary["sign_decay_rate"]) is not None else ""
-    return f"mean {summary['mean_sign']:.3f}{decay}; {summary['negative_rates']:.3g} negative rates"
+    negative = f"; {count:.3g} negative rates" if (count := summary["negative_rates"]) else ""
+    return f"mean {summary['mean_sign']:.3f}{decay}{negative}"

@@ -1,5 +1,6 @@
 """The cloud of walkers: where it starts, and how large and slow it is."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from itertools import combinations
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mbda.analysis.equilibration import Survey
 from mbda.arrays import Array
+from mbda.model.frame import Frame
 from mbda.sampling.population import Population
 from mbda.sampling.slab import SLAB, Slab
 from mbda.sampling.walk import Walk
@@ -15,24 +17,28 @@ SURVEY_WALKERS, MOST_PAIRS_SURVEYED = 2048, 200
 _STARTING = 1
 
 
-def scatter(population: Population) -> None:
-    """Spread walkers over the wells of the domain, and evenly over the sectors."""
+def scatter(population: Population, *again: int) -> None:
+    """Spread walkers over the wells of the domain, and evenly over the sectors. `again` draws anew."""
     walk, problem = population.walk, population.walk.problem
-    walls, sectors = walk.sectors.walls, walk.sector_labels
+    sectors = walk.sector_labels
+
+    def guide_and_square(positions: Array) -> tuple[Array, Array]:
+        heights = walk.guidance.heights(positions)
+        return heights, (heights**2).sum(axis=0)
 
     def start(slab: Slab) -> dict[str, Array]:
-        random = slab.random(population.seed, _STARTING)
+        random = slab.random(population.seed, _STARTING, *again)
         positions = problem.start.cloud(min(SLAB, population.walkers), random)[:, slab.own]
-        positions[walls] = np.copysign(positions[walls], problem.side[walls, None])
+        positions = walk.sectors.folded(positions, problem.side)
         choices = np.array(walk.labels) if problem.scheme == "averaged" else sectors
         labels = choices[random.integers(len(choices), size=SLAB)[slab.own]]
         amplitudes = np.ones((walk.own_rows, len(slab))) / walk.own_rows
         if walk.built:
             places = random.integers(walk.built.start.shape[1], size=SLAB)[slab.own]
-            return at_points(walk, walk.built.start[:, places], labels, walk.built.guide)
-        if walk.psi and not problem.sign_free:  # signs that agree from the start need not cancel later
-            amplitudes = walk.fold(walk.psi(walk.images_of(positions)), labels)[: walk.own_rows]
-            amplitudes /= np.abs(amplitudes).sum(axis=0) + 1e-300
+            return at_points(walk, walk.built.start[:, places], labels, guide_and_square)
+        if walk.reads or (walk.psi and not problem.sign_free):  # signs that agree now need not cancel later
+            amplitudes = walk.sectors.fold(walk.guidance.heights(positions), labels)[: walk.own_rows]
+            amplitudes = amplitudes / (np.abs(amplitudes).sum(axis=0) + 1e-300)
         return {
             "position": positions,
             "label": labels,
@@ -43,12 +49,16 @@ def scatter(population: Population) -> None:
     population.fill(start)
 
 
-def at_points(walk: Walk, points: Array, labels: Array, psi: Callable[[Array], Array]) -> dict[str, Array]:
-    """Walkers that stand for `psi`, given Cartesian points that follow its square."""
-    walls, positions = walk.sectors.walls, walk.frame.from_cartesian @ points
-    positions[walls] = np.copysign(positions[walls], walk.problem.side[walls, None])
-    heights = psi(walk.images_of(positions))
-    amplitudes = walk.fold(heights / ((heights**2).sum(axis=0) + 1e-300), labels)[: walk.own_rows]
+def at_points(
+    walk: Walk, points: Array, labels: Array, psi: Callable[[Array], tuple[Array, Array]]
+) -> dict[str, Array]:
+    """Walkers that stand for a function, given Cartesian points.
+
+    At (K, n) positions, `psi` gives its (S, n) values on the images, and the points' density summed on them.
+    """
+    positions = walk.sectors.folded(walk.frame.from_cartesian @ points, walk.problem.side)
+    heights, density = psi(positions)
+    amplitudes = walk.sectors.fold(heights / (density + 1e-300), labels)[: walk.own_rows]
     return {
         "position": positions,
         "label": labels,
@@ -69,21 +79,41 @@ def survey(population: Population) -> Survey:
     positions = (frame.to_cartesian @ points).reshape(len(frame.particles), frame.dimensions, -1)
     masses = [particle.mass for particle in frame.particles]
     pinned = [axis for axis in range(frame.dimensions) if axis not in problem.scales.free_axes]
-    vectors = [(mass, position[pinned]) for mass, position in zip(masses, positions, strict=True)]
+    vectors: dict[tuple[int, ...], Array] = {(i,): position[pinned] for i, position in enumerate(positions)}
     pairs = list(combinations(range(len(masses)), 2))
-    for i, j in pairs[:: 1 + len(pairs) // MOST_PAIRS_SURVEYED]:
-        vectors.append((1 / (1 / masses[i] + 1 / masses[j]), positions[i] - positions[j]))
-
-    distances = np.array([np.sqrt((vector**2).sum(axis=0)) for _, vector in vectors])
+    vectors |= {
+        (i, j): positions[i] - positions[j] for i, j in pairs[:: 1 + len(pairs) // MOST_PAIRS_SURVEYED]
+    }
+    reduced = np.array([1 / sum(1 / masses[i] for i in particles) for particles in vectors])
+    distances = np.array([np.sqrt((vector**2).sum(axis=0)) for vector in vectors.values()])
+    if frame.many_fermions:
+        reduced, distances = _by_rank(frame, list(vectors), reduced, distances)
     means = np.average(distances, axis=1, weights=weights)
     variances = np.average((distances - means[:, None]) ** 2, axis=1, weights=weights)
-    relaxation = max(mass * variance for (mass, _), variance in zip(vectors, variances, strict=True))
+    relaxation = (reduced * variances).max()
 
     looseness = float(variances[means.argmax()] ** 0.5 / (means.max() + 1e-300))
     tail = _tail(_widest_gaps(positions, pinned), magnitudes, frame.dimensions) if guided else 0.0
     return Survey(
         population.legs, float(means.max()), float(relaxation) * (2 if guided else 1), looseness, tail
     )
+
+
+def _by_rank(
+    frame: Frame, whose: list[tuple[int, ...]], masses: Array, distances: Array
+) -> tuple[Array, Array]:
+    """Like fermions keep to shells, so the motions that count are of the nth nearest, and of all together."""
+    kinds = {i: group.start for group in frame.fermions for i in group}
+    alike = defaultdict(list)
+    for row, particles in enumerate(whose):
+        alike[tuple(kinds.get(i, i) for i in particles)].append(row)
+    together = [masses[rows[0]] * len({i for row in rows for i in whose[row]}) for rows in alike.values()]
+    ranked = distances.copy()
+    for rows in alike.values():
+        ranked[rows] = np.sort(distances[rows], axis=0)
+    several = [len(rows) > 1 for rows in alike.values()]
+    means = np.array([distances[rows].mean(axis=0) for rows in alike.values()])
+    return np.append(masses, np.array(together)[several]), np.vstack([ranked, means[several]])
 
 
 def _widest_gaps(positions: Array, pinned: list[int]) -> Array:

@@ -1,16 +1,13 @@
 """How long a run samples when nothing says when to stop."""
 
 from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
-from mbda.kernel.layout import CHUNK
-from mbda.problem import DEFAULT_WALKERS
+from mbda.problem import DEFAULT_WALKERS, FEWEST_WALKERS, NOMINAL_SPEED
+from mbda.sampling.restarts import restarts_at_once
 from mbda.sampling.walk import Walk
 
-RUN_TIMES = 100  # relaxation times, for which walkers are counted out
-FEWEST_WALKERS = 2 * CHUNK  # that a run chooses for itself
+RUN_TIMES, POOLED_TIMES = 100, 300  # relaxation times, for which walkers are counted out
 DEFAULT_DURATION, FEWEST_DEFAULT_LEGS = 150, 400  # relaxation times; legs
 
-# Work is counted in the operations of Walk.cost and never by the clock, which would spoil reproducibility.
-NOMINAL_SPEED = 1e10  # of a small workstation, a second
 DEFAULT_WORK = 20 * NOMINAL_SPEED
 
 
@@ -23,10 +20,15 @@ def default_duration(walk: Walk, walkers: int, relaxation_time: float) -> float:
     return min(wanted, max(least, affordable_time(walk, walkers, DEFAULT_WORK)))
 
 
+def run_times(walk: Walk) -> int:
+    """Projections give a surer error bar if there are a good many of them."""
+    return POOLED_TIMES if restarts_at_once(walk) else RUN_TIMES
+
+
 def rounded_walkers(wanted: float) -> int:
     return (
         DEFAULT_WALKERS
-        if wanted > DEFAULT_WALKERS
+        if wanted >= DEFAULT_WALKERS
         else FEWEST_WALKERS * max(1, round(wanted / FEWEST_WALKERS))
     )
 

@@ -16,8 +16,9 @@ from mbda.arrays import Array
 from mbda.sampling.cloud import sloshing_time
 from mbda.sampling.histograms import Accumulator
 from mbda.sampling.simulation import Simulation
-from mbda.sampling.slab import SLAB, Slab
+from mbda.sampling.slab import Slab
 from mbda.sampling.unfolding import Unfolding
+from mbda.symmetry.permutations import shuffled
 
 FAMILIES = 16  # groups of ancestors whose descendants are tallied apart, for the error bar
 RELAXATION_TIMES = 6  # in an automatic projection time
@@ -87,19 +88,13 @@ class ForwardWalk:
 
     def _tag(self, slab: Slab) -> None:
         walk, positions, labels = self.walk, slab["position"], slab["label"][0]
-        on_images = walk.unfold(slab["amplitude"], labels)
-        odds = np.abs(on_images)
-        if walk.guide:
-            squares = walk.guide(walk.images_of(positions)) ** 2
-            odds *= np.sqrt(squares + 0.01 * squares.mean(axis=0))
-        cumulative = np.cumsum(odds + 1e-300, axis=0)
-        uniform = slab.random(self.population.seed, _TAGGING, self.simulation.legs).random(SLAB)[slab.own]
-        chosen = (cumulative[:-1] < uniform * cumulative[-1]).sum(axis=0), np.arange(len(slab))
-
-        tag = np.zeros_like(on_images)
-        tag[chosen] = on_images[chosen] * cumulative[-1] / (odds[chosen] + 1e-300)
-        slab["tag"] = walk.fold(tag, labels)
-        slab["ancestor"] = positions * walk.frame.signs(walk.sectors.image_flips[chosen[0]])
+        on_images = walk.sectors.unfold(slab["amplitude"], labels)
+        particles = len(walk.frame.particles)
+        uniforms = slab.uniforms(1 + particles, self.population.seed, _TAGGING, self.simulation.legs)
+        drawn, tag = walk.drawn(positions, on_images, uniforms[0]), np.zeros_like(on_images)
+        tag[drawn.image, np.arange(len(slab))] = drawn.amplitudes
+        slab["tag"] = walk.sectors.fold(tag, labels)
+        slab["ancestor"] = shuffled(walk.frame, drawn.points, uniforms[1:])[0]
         slab["family"] = np.arange(slab.start, slab.stop) * FAMILIES // self.population.walkers
 
     def _measure(self, lag: int) -> None:
@@ -107,13 +102,10 @@ class ForwardWalk:
         sums = np.zeros((1 + len(self.observables), FAMILIES))
         densities = [np.zeros(histogram.sums.shape[1]) for histogram in self.histograms if lag == 2]
         for slab in self.population.slabs():
-            on_images = walk.unfold(slab["tag"], slab["label"][0]) / self.population.importance
+            on_images = walk.sectors.unfold(slab["tag"], slab["label"][0]) / self.population.importance
             # Any function that overlaps psi will do to read the tags; a trial function is the quietest.
-            weights = (
-                (on_images * walk.guide(walk.images_of(slab["position"]))).sum(0)
-                if walk.guide
-                else on_images[0]
-            )
+            read = walk.guide or walk.reads
+            weights = (on_images * walk.guidance.heights(slab["position"])).sum(0) if read else on_images[0]
             ancestors, families = slab["ancestor"], slab["family"][0].astype(np.intp)
             sums[0] += np.bincount(families, weights, FAMILIES)
             for row, observable in enumerate(self.observables.values(), start=1):

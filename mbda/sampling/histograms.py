@@ -14,13 +14,18 @@ from mbda.sampling.slab import Slab
 from mbda.sampling.unfolding import Unfolding
 from mbda.sampling.walk import Walk
 from mbda.symmetry.group import chi
+from mbda.symmetry.permutations import shuffled
+
+_DRAWING = 4
 
 
 def default_histogram(walk: Walk) -> Histogram:
     """The first of the usual views in which psi does not cancel itself."""
     problem, letters = walk.problem, AXES[: walk.frame.dimensions]
     views: list[tuple[str, ...]]
-    if len(walk.frame.particles) == 1:
+    if walk.frame.many_fermions and not problem.scales.free_axes:
+        views = [tuple(f"{x}{walk.frame.many_fermions[0].start + 1}" for x in letters[:2])]
+    elif len(walk.frame.particles) == 1:
         views = [tuple(letters[:2]), (letters[0], letters[-1]), tuple(letters[-2:]), tuple(letters)]
     elif problem.scales.free_axes:
         views = [("r12",), *((f"{x}1 - {x}2",) for x in letters)]
@@ -43,12 +48,15 @@ class Accumulator:
     @property
     def cost(self) -> int:
         """Per walker, in the operations of `Walk.cost`."""
-        return 250 * (1 + self.walk.sectors.count * len(self.unfolding.active))
+        count, active = self.walk.sectors.count, len(self.unfolding.active)
+        return 250 * (count + 10 * active if self.walk.frame.many_fermions else 1 + count * active)
 
     def choose_range(self, population: Population) -> None:
         """Where the config gave none, take one that holds nearly all of the cloud."""
         if self.histogram.range is None:
-            points = self.walk.images_of(population.sample(4096).points).reshape(self.walk.frame.size, -1)
+            points = population.sample(4096).points
+            if not self.walk.frame.many_fermions:
+                points = self.walk.sectors.images_of(points).reshape(len(points), -1)
             values = np.nan_to_num(np.hstack([values for _, values in self.unfolding.equivalents(points)]))
             low, high = np.quantile(values, [0.002, 0.998], axis=1)
             margin = np.where(high > low, 0.15 * (high - low), 1)
@@ -59,7 +67,10 @@ class Accumulator:
     def add_psi(self, population: Population, scale: float) -> None:
         sums = np.zeros_like(self.sums)
         for slab in population.slabs():
-            self._add_slab(slab, sums)
+            if self.walk.frame.many_fermions:
+                self._add_drawn(slab, sums, population)
+            else:
+                self._add_slab(slab, sums)
         self.sums += scale * population.ranks.total(sums)
 
     def _add_slab(self, slab: Slab, sums: Array) -> None:
@@ -70,12 +81,27 @@ class Accumulator:
             sector = order[np.searchsorted(walk.sector_labels[order], labels ^ shift)]
             np.add.at(sums[2:].reshape(-1), sector * sums.shape[1] + cells, amplitude)
 
-        on_images = walk.unfold(amplitudes, labels) * self.unfolding.multiplicity(labels)
+        on_images = walk.sectors.unfold(amplitudes, labels) * self.unfolding.multiplicity(labels)
         for flips, weights in zip(walk.sectors.image_flips, on_images, strict=True):
             for symmetry, values in self.unfolding.equivalents(positions * walk.frame.signs(flips)):
                 np.add.at(
                     sums[0], self._cells(values), weights * chi(labels, symmetry) if symmetry else weights
                 )
+
+    def _add_drawn(self, slab: Slab, sums: Array, population: Population) -> None:
+        """One image and one exchange of each walker, of too many to take them all."""
+        walk, sectors, labels = self.walk, self.walk.sectors, slab["label"][0]
+        uniforms = slab.uniforms(1 + len(walk.frame.particles), population.seed, _DRAWING, population.legs)
+        drawn = walk.drawn(slab["position"], slab["amplitude"], uniforms[0])
+        points, signs = shuffled(walk.frame, drawn.points, uniforms[1:])
+        weights = drawn.amplitudes * signs * self.unfolding.multiplicity(labels)
+        weights *= sectors.copies / len(sectors.symmetries)
+        for symmetry, values in self.unfolding.equivalents(points):
+            np.add.at(sums[0], self._cells(values), weights * chi(labels, symmetry))
+        if walk.reads:
+            sums[2] += self.density_of(points, drawn.amplitudes * np.sign(drawn.heights))
+        else:
+            np.add.at(sums[2], self._cells(self.unfolding.values(slab["position"])), slab["amplitude"][0])
 
     def density_of(self, points: Array, weights: Array) -> Array:
         """What weighted points of the whole space add to the row of |psi|^2."""

@@ -38,7 +38,7 @@ class Measurements:
         if simulation.first_kept is None or simulation.age < simulation.first_kept:
             return
         automatic = self.settings.run.projection_time is None
-        if simulation.legs == simulation.first_kept:
+        if simulation.age == simulation.first_kept and len(simulation.starts) <= 1:
             for histogram in self.histograms:
                 histogram.sums[:] = 0
                 histogram.choose_range(population)

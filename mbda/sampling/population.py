@@ -17,6 +17,7 @@ from mbda.parallel.ranks import Ranks
 from mbda.parallel.threads import Threads
 from mbda.sampling.slab import SLAB, Slab, row_ranges
 from mbda.sampling.walk import Walk
+from mbda.symmetry.permutations import shuffled
 
 # In the operations of Walk.cost, which take about a tenth of a nanosecond each:
 LEAST_WORTH_A_THREAD = 5e5
@@ -46,7 +47,7 @@ class Population:
         reference_energy: float | None = None,
     ) -> None:
         self.walk, self.walkers, self.seed, self.ranks = walk, walkers, seed, ranks or Ranks()
-        self.rules = walk.rules()
+        self.rules, self.threads = walk.rules(), threads
         self.reference_energy = walk.problem.scales.energy if reference_energy is None else reference_energy
         self.legs = 0
         self._ranges = row_ranges(walk)
@@ -84,7 +85,15 @@ class Population:
         ).T
         magnitudes = np.abs(rows[self._ranges["amplitude"]]).sum(axis=0) + 1e-300
         weights = rows[self._ranges["importance"]][0] + 1e-300 if self.walk.psi else magnitudes
-        return Sample(rows[self._ranges["position"]], weights, magnitudes)
+        points, frame = rows[self._ranges["position"]], self.walk.frame
+        if frame.many_fermions:  # whose folded positions are not typical ones
+            uniform, *keys = np.random.default_rng(self.legs).random((1 + len(frame.particles), len(weights)))
+            drawn = self.walk.drawn(points, rows[self._ranges["amplitude"]], uniform)
+            points, magnitudes = (
+                shuffled(frame, drawn.points, np.array(keys))[0],
+                np.abs(drawn.amplitudes) + 1e-300,
+            )
+        return Sample(points, weights, magnitudes)
 
     def export(self) -> Iterator[dict[str, Array]]:
         """Every walker, slab by slab on the root, with one row of each array to a walker."""
@@ -161,7 +170,7 @@ class Population:
         suspects = {"system.potential": walk.problem.hamiltonian.exact, "trial.psi": walk.psi}
         found = ""
         for slab in self.slabs(self._spare):
-            points = walk.images_of(slab["position"]).reshape(walk.frame.size, -1)
+            points = walk.sectors.images_of(slab["position"]).reshape(walk.frame.size, -1)
             for key, field in suspects.items():
                 if field and not found and not (finite := np.isfinite(values := field(points))).all():
                     where = int(np.argmin(finite))

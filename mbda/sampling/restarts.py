@@ -1,41 +1,48 @@
 """Sampling a state whose sign decays: project for a while, start again from the trial function, and pool.
 
 One long walk would gain nothing once its signs had cancelled. Each projection's length is fixed before it
-starts, so that its own luck cannot select it.
+starts, so that its own luck cannot select it. One that has to be cut short is left out.
 """
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mbda.analysis.energy import BLOCK
+from mbda.analysis.energy import BLOCK, EnergyAnalysis
 from mbda.analysis.projection import Levelling, Pooled, levelling
+from mbda.analysis.reblock import Estimate
+from mbda.analysis.series import Series
 from mbda.arrays import Array
-from mbda.formula.graph import ZERO
-from mbda.kernel.layout import Leg
-from mbda.kernel.program import evaluate_program
-from mbda.kernel.wander import Wandering
-from mbda.sampling.cloud import at_points, survey
+from mbda.sampling.cloud import survey
 from mbda.sampling.population import Population
 from mbda.sampling.simulation import Simulation
-from mbda.sampling.slab import SLAB, Slab
-from mbda.variation.ensemble import sampler_of, strides_for, wandered
+from mbda.sampling.source import Source
+from mbda.sampling.walk import Walk
 
-SHORTEST, FIRST, LONGEST = 2, 5, 16  # relaxation times, of a projection
-DECAY, MOST_DECAY = (
-    0.6,
-    2.0,
-)  # e-foldings of the sign in a projection: by choice, and to let the energy level off
+SHORTEST, FIRST, SHORTEST_UNGUIDED, LONGEST = 2, 5, 6, 16  # relaxation times, of a projection
+# E-foldings of the sign in a projection: by choice, and at most, to let the energy level off.
+DECAY, MOST_DECAY, HALF = 0.6, 2.0, math.log(2)
+UNEVEN = 0.3  # the variance of the log of what population control may take from one
 GOAL = 0.25  # the bias, in errors
-WANDERING_STEPS = 64
-_RESTARTING = 3
+FEWEST_LEGS = 8
 
 
-def needs_restarts(population: Population) -> bool:
-    walk = population.walk
-    return bool(walk.built and walk.labels[0] and not walk.problem.sign_free and walk.projects)
+def may_decay(walk: Walk) -> bool:
+    sectors, problem = walk.sectors, walk.problem
+    signed = walk.reads or (sectors.has_nodes(walk.labels[0]) and not problem.sign_free)
+    return signed and not (problem.plain or problem.together or (walk.psi and not walk.projects))
+
+
+def restarts_at_once(walk: Walk) -> bool:
+    """Any other walk that may decay goes on unbroken until its sign has halved."""
+    return may_decay(walk) and bool(walk.built or (walk.psi and walk.reads))
+
+
+def simulation_of(population: Population, equilibration: float | None = None) -> Simulation:
+    return (Projections if may_decay(population.walk) else Simulation)(population, equilibration)
 
 
 class Projections(Simulation):
@@ -43,90 +50,124 @@ class Projections(Simulation):
 
     def __init__(self, population: Population, equilibration: float | None) -> None:
         super().__init__(population, equilibration)
-        assert population.walk.built
-        self.trial, self.starts, self.length = population.walk.built, list[int](), 0
-        self.must_last: Callable[[], int] = (
-            int  # legs after those left out, for the sake of other measurements
-        )
-        self._sampler = sampler_of(self.trial.frame, ZERO, self.trial.expression).bind(self.trial.values)
-        self._strides = strides_for(self._sampler, self.trial.start)
+        self.length = 0  # in legs
+        # Legs after those left out, for the sake of other measurements:
+        self.must_last: Callable[[], int] = int
 
     @property
     def age(self) -> int:
-        return self.legs - self.starts[-1] if self.starts else 0
+        return self.legs - self.starts[-1] if self.starts else self.legs
 
     @property
     def kept_legs(self) -> int:
+        if not self.starts:
+            return super().kept_legs
         return int(np.maximum(np.diff([*self.starts, self.legs]) - (self.first_kept or 0), 0).sum())
 
     def step(self, abandon: Callable[[], object] = bool) -> bool:
-        if self.age == self.length:
-            self._choose_times()
-            self.population.fill(self._fresh_walkers)
-            self.starts.append(self.legs)
+        if self.starts == [0] and self.age < self.length and self.fall_of_sign(0) > MOST_DECAY:
+            self._restart(keep=False)
+        elif self.age == self.length and (self.starts or restarts_at_once(self.population.walk)):
+            self._restart(keep=True)
+        elif not self.starts and self._is_worth_restarting():
+            self.starts = [0]
+            self._restart(keep=False)
         return super().step(abandon)
 
     def pool(self) -> Pooled:
         return Pooled.of(self.series(), self.starts)
 
-    def kept(self) -> Pooled:
+    def kept(self) -> Series:
+        if not self.starts:
+            return super().kept()
+        if self.legs < self.starts[0] + 3:  # the first was left out, and the next has hardly begun
+            return self.series().between(1, self.starts[0] or None)
         return self.pool().aged(self.first_kept if self.first_kept and self.kept_legs > 1 else 0)
 
+    def analysis(self) -> EnergyAnalysis:
+        """Projections are independent, so nothing stays correlated for longer than one."""
+        longest = (self.length - (self.first_kept or 0)) * self.leg_time / 2 if self.starts else math.inf
+        return EnergyAnalysis(self.kept(), min(self.relaxation_time, longest), self.population.walkers)
+
     def levelling(self) -> Levelling:
-        block, tau = BLOCK * self.relaxation_time / self.leg_time, self.relaxation_time
-        return levelling(self.pool(), self.first_kept or 0, self._excess(), tau, block)
+        block, tau = BLOCK * self.analysis().tau, self.relaxation_time
+        built = self.population.walk.built
+        start = Estimate(built.facts.energy, built.facts.error, 0.0, 1) if built else None
+        excess = built.facts.variance * tau if built else math.inf  # by Temple's inequality
+        return levelling(self.pool(), self.first_kept or 0, start, excess, tau, block)
 
     def weights_after(self, ends: list[int], cycle: int) -> Array:
+        if not self.starts:
+            return super().weights_after(ends, cycle)
         exponents = self.pool().log_weights[np.array(ends) - 1]
         return np.exp(exponents - exponents.max())
 
     def signal_is_gone(self) -> bool:
-        return False
+        return not (self.starts or self._is_worth_restarting()) and super().signal_is_gone()
 
     def checkpoint(self) -> dict[str, Any]:
         return super().checkpoint() | {"starts": np.array(self.starts, dtype=np.int64), "length": self.length}
 
     def restore(self, checkpoint: Mapping[str, Any], columns: Mapping[str, Array]) -> None:
         super().restore(checkpoint, columns)
-        self.starts, self.length = checkpoint["starts"].tolist(), int(checkpoint["length"])
+        if "starts" in checkpoint:
+            self.starts, self.length = checkpoint["starts"].tolist(), int(checkpoint["length"])
 
     def _review(self) -> None:
-        self.surveys.append(survey(self.population))
+        if self.starts:
+            self.surveys.append(survey(self.population))
+        else:
+            super()._review()
 
-    def _excess(self) -> float:
-        facts = self.trial.facts
-        return max(facts.energy - self.analysis().best.mean, 0.0) + 2 * facts.error
+    @cached_property
+    def _source(self) -> Source:
+        return Source(self.population.walk)
+
+    def _is_worth_restarting(self) -> bool:
+        """With no trial function, a projection must outlast equilibration."""
+        since = min(self.first_kept or self.legs, self.legs // 4)
+        if not self.just_reviewed or self.fall_of_sign(since) < HALF:
+            return False
+        if self.population.walk.psi:
+            return self.series().between(1, 4).has_overlap()
+        outlasts = self.legs * self.leg_time > SHORTEST_UNGUIDED * self.relaxation_time
+        return outlasts and self.series().between(3 * self.legs // 4).has_signal()
+
+    def _restart(self, keep: bool) -> None:
+        if not keep:
+            self.length = self.age
+            if self.automatic:
+                self.first_kept = self.age // 2
+        if len(self.starts) % (1 << (len(self.starts) // 16).bit_length()) == 0:  # ever more seldom
+            self._choose_times()
+        self.starts = [*self.starts[: len(self.starts) * keep], self.legs]
+        self._source.refill(self.population, self.legs)
+
+    def _legs_to_leave_out(self, tau: float) -> float:
+        """So many that the bound on the bias meets its goal, once the error has fallen a little further."""
+        best, (bias, fall), now = self.analysis().best, self.levelling(), self.first_kept or 0
+        goal = GOAL * best.error * (self.legs / (self.legs + self.length)) ** 0.5 + 1e-12 * abs(best.mean)
+        needed = now + tau * math.log(min(max(np.nan_to_num(bias / goal, nan=1.0), 0.5), 10))
+        # The error of an observable is of first order in that of the state, where the energy's is of second.
+        least = 3 if self.population.walk.tagged else 0.7
+        return max(needed, least * tau, 1.5 * now * (fall > 3))
 
     def _choose_times(self) -> None:
         """From the projections so far: how long the next one lasts, and how much of each is left out."""
-        tau = (
-            self.relaxation_time if self.surveys else survey(self.population).relaxation_time
-        ) / self.leg_time
-        length, needed, rate = FIRST * tau, 1.5 * tau, 0.0
+        relaxation_time = self.relaxation_time if self.surveys else survey(self.population).relaxation_time
+        tau = relaxation_time / self.leg_time
+        length, needed, most = FIRST * tau, 1.5 * tau, math.inf
         if self.kept_legs > 1:
-            rate = np.nan_to_num(self.pool().aged(self.length / 8).sign_decay_rate()) * self.leg_time
-            length = min(DECAY / max(rate, 1e-300), LONGEST * tau, 2 * self.length)
-            # The error will go on falling for a while before this is next thought about.
-            error = self.analysis().best.error * (self.legs / (self.legs + length)) ** 0.5
-            excess = self._excess() * min(1.0, 2 * tau / length)
-            needed = tau * math.log(max(excess / (GOAL * error + 1e-12 * abs(self.trial.facts.energy)), 2))
-            needed = max(needed, 1.5 * (self.first_kept or 0) * (self.levelling().fall > 3))
-        length = max(length, min(max(2 * needed, SHORTEST * tau), MOST_DECAY / max(rate, 1e-300)), 8)
+            pool = self.pool()
+            rate = max(np.nan_to_num(pool.aged(self.length / 8).sign_decay_rate()) * self.leg_time, 1e-300)
+            needed = self._legs_to_leave_out(tau)
+            even = UNEVEN / (pool.growth_variance(tau) + 1e-300)
+            length = min(DECAY / rate + needed * (rate * needed < 1), max(LONGEST * tau, 5 * needed), even)
+            length, most = min(length, 2 * self.length), MOST_DECAY / rate
+        length = max(length, min(max(2 * needed, SHORTEST * tau), most), FEWEST_LEGS)
         if self.automatic:
             self.first_kept = math.ceil(min(needed, length / 2))
         assert self.first_kept
-        self.length = max(math.ceil(length), 2 * self.first_kept, self.first_kept + self.must_last())
-
-    def _fresh_walkers(self, slab: Slab) -> dict[str, Array]:
-        population, walk, trial = self.population, self.population.walk, self.trial
-        random = slab.random(population.seed, _RESTARTING, len(self.starts))
-        places = random.integers(trial.start.shape[1], size=SLAB)[slab.own]
-        leg = Leg(len(self.starts), population.seed ^ 2**62, 0.0, 0, 0.5, 0, 0)
-        rules = Wandering(self._sampler, self._strides, walk.frame.dimensions, 2.0, 0.0, WANDERING_STEPS, leg)
-        points, _ = wandered(rules, trial.start[:, places], slab.start)
-
-        def psi(images: Array) -> Array:
-            rows = (walk.frame.to_cartesian @ images[:, image] for image in range(images.shape[1]))
-            return np.array([evaluate_program(self._sampler, row, walk.frame.size + 2)[1] for row in rows])
-
-        return at_points(walk, points, np.full(len(slab), walk.labels[0]), psi)
+        self.length = max(
+            math.ceil(length), math.ceil(1.5 * self.first_kept) + 2, self.first_kept + self.must_last()
+        )

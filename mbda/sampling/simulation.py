@@ -30,6 +30,7 @@ class Simulation:
         self.leg_time = population.rules.time_step * population.rules.steps
         self.first_kept = None if equilibration is None else max(1, self.legs_in(equilibration))
         self.surveys: list[Survey] = []
+        self.starts: list[int] = []  # the legs at which `Projections` began afresh
         self._table = np.empty((256, TALLIES + len(population.walk.sector_labels) + 1))
 
     @property
@@ -90,11 +91,23 @@ class Simulation:
 
     def signal_is_gone(self) -> bool:
         """Whether signs have cancelled, or turned over, since the last review but one."""
-        if len(self.surveys) < 6 or not self._table[: self.legs, Tally.NEGATIVE_RATES].any():
+        signed = self.population.walk.reads or self._table[: self.legs, Tally.NEGATIVE_RATES].any()
+        if len(self.surveys) < 6 or not signed:
             return False
         recent, kept = self.series().between(self.surveys[-2].leg), self.kept()
         measure = "overlap" if kept.has_overlap() else "amplitude"
         return not recent.has_signal() or recent[measure].sum() * kept[measure][: len(kept) // 2].sum() < 0
+
+    def fall_of_sign(self, since: int) -> float:
+        """In e-foldings, from just after leg `since` to the last few."""
+        span = max(2, (self.legs - since) // 8)
+        if self.legs < since + 4 * span:
+            return 0.0
+        first, last = (
+            self.series().between(since + 1, since + 1 + span),
+            self.series().between(self.legs - span),
+        )
+        return -math.log(max(last.signal() / (first.signal() or 1e-300), 1e-9))
 
     def is_spreading(self) -> bool:
         """Whether the cloud's size is set by the age of the run, as that of a free particle would be."""
@@ -165,4 +178,5 @@ def series_of(table: Array, population: Population) -> Series:
         bool(walk.psi),
         walk.projects,
         hidden,
+        not walk.reads,
     )

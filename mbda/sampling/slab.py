@@ -54,6 +54,10 @@ class Slab:
         """A generator for draws of `SLAB` numbers, of which `own` picks this slab's."""
         return np.random.default_rng([*purpose, self.start // SLAB])
 
+    def uniforms(self, count: int, *purpose: int) -> Array:
+        """(count, walkers)"""
+        return self.random(*purpose).random((count, SLAB))[:, self.own]
+
     @property
     def own(self) -> slice:
         return slice(self.start % SLAB, self.start % SLAB + len(self))

@@ -1,11 +1,12 @@
 """Formulas of the walkers' positions, taken over all the points that a symmetry makes equivalent."""
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.model.field import Field
+from mbda.model.field import Field, difference
 from mbda.problem import Problem
 from mbda.symmetry.group import chi, generators_of, span, symmetries
 
@@ -21,6 +22,10 @@ class Unfolding:
         ]
         self._frame, self._idle = frame, symmetries(self.fields, group, problem.probes)
         self._idle_generators = generators_of(self._idle)
+        swaps = (
+            frame.swap(i, j) @ problem.probes for own in frame.many_fermions for i, j in combinations(own, 2)
+        )
+        self._cancels = any(all(difference(f, problem.probes, x) is None for f in self.fields) for x in swaps)
         self.active = span(generators_of(np.append(self._idle, group))[len(self._idle_generators) :])
 
     def values(self, points: Array) -> Array:
@@ -33,7 +38,7 @@ class Unfolding:
 
     def multiplicity(self, labels: Array) -> Array:
         """The sum of chi over the idle symmetries: their number, or 0 where psi cancels itself."""
-        survives = np.ones(len(labels), dtype=bool)
+        survives = np.full(len(labels), not self._cancels)
         for flips in self._idle_generators:
             survives &= chi(labels, flips) > 0
         return survives * float(len(self._idle))

@@ -1,6 +1,7 @@
 """A problem with its formulas compiled, in the form that the kernel takes."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,20 +10,23 @@ from mbda.formula.graph import cost_of
 from mbda.kernel.layout import Rules
 from mbda.kernel.loops import compiled_loops
 from mbda.model.field import Field
-from mbda.model.frame import previous
 from mbda.problem import Problem
-from mbda.sampling.guidance import AutomaticGuidance, Guidance, TypedGuidance, batched
-from mbda.symmetry.group import chi, hadamard
+from mbda.sampling.guidance import AutomaticGuidance, Guidance, Reading, TypedGuidance
+from mbda.sampling.programs import chamber_tables, is_permuted, values_on_images
+from mbda.symmetry.permutations import mapped
 from mbda.trial.automatic import AutomaticTrial
 from mbda.trial.walls import vanishes_at_walls
 
 FORESIGHT = 4.0  # in the time scale of the strongest Coulomb pair. Smooth potentials gain nothing from any.
 
 
-def plain_cost(problem: Problem) -> int:
-    """Roughly the `Walk.cost` with no trial function, at any time step."""
-    count = problem.sectors.count
-    return 20 * (problem.frame.size + count) + count * problem.hamiltonian.exact.cost // 2
+class Drawn(NamedTuple):
+    """One image of each walker, which stands for them all."""
+
+    image: Array
+    points: Array  # (K, n)
+    amplitudes: Array  # there, over the chance of drawing it
+    heights: Array
 
 
 class Walk:
@@ -32,51 +36,56 @@ class Walk:
         self, problem: Problem, labels: list[int], psi: Field | None = None, tagged: bool = False
     ) -> None:
         self.problem, self.labels, self.psi, self.tagged = problem, labels, psi, tagged
-        self.frame, self.sectors = frame, sectors = problem.frame, problem.sectors
+        self.frame, self.sectors = problem.frame, problem.sectors
+        sectors, potential = problem.sectors, problem.action.potential
         self.sector_labels = sectors.of_classes(labels)
         self.own_rows = sectors.count if problem.scheme == "averaged" else 1
         self.built = psi if isinstance(psi, AutomaticTrial) else None
         self.guide = self.built.guide if self.built else psi
+        self.reads = sectors.needs_reader(labels[0]) and not problem.propagating
 
-        potential = problem.action.potential
-        self._potential = batched(
-            lambda flips: [frame.image(potential.expression, g) for g in flips],
-            sectors.image_flips.tolist(),
-            [*frame.names, *map(previous, frame.names)],
-        )
-        self.cost = self._potential.cost + 20 * (frame.size + sectors.count)  # operations per walker-step
+        self._field = potential = potential.written_out() if is_permuted(sectors) else potential
+        self._potential = values_on_images(sectors, potential.expression)
+        self.cost = self._potential.cost + sectors.cost  # operations per walker-step
         self.cost += sectors.count * (potential.cost - cost_of([potential.expression]))
         self.guidance = Guidance()
         if self.built:
             self.guidance = AutomaticGuidance(problem, labels[0], self.built, self.cost)
         elif psi:
-            self.guidance = TypedGuidance(problem, psi)
+            self.guidance = TypedGuidance(problem, psi, self.cost)
+        elif self.reads:
+            cloud = self.frame.to_cartesian @ problem.start.cloud(256, np.random.default_rng(23), 1.0)
+            self.guidance = Reading(problem, problem.nodes_of(labels[0], cloud).signs())
         self.cost += self.guidance.cost
 
     def rules(self) -> Rules:
-        problem, sectors = self.problem, self.sectors
+        problem, sectors, permuting = self.problem, self.sectors, bool(self.problem.groups)
+        shifts = np.zeros(sectors.count, dtype=np.int64) if permuting else sectors.shifts
         return Rules(
             time_step=problem.time_step,
             steps=problem.steps_per_leg,
             stride=1,
-            foresight=FORESIGHT / (problem.hamiltonian.coulomb_energy or np.inf),
+            foresight=FORESIGHT * (not permuting) / (problem.hamiltonian.coulomb_energy or np.inf),
             line_average=problem.line_average,
             averaged=problem.scheme == "averaged",
             spread=np.sqrt(problem.time_step / self.frame.masses),
             stiffness=self.frame.masses / problem.time_step,
             walls=np.array(sectors.walls, dtype=np.int64),
             side=problem.side.copy(),
-            image_bits=float(np.log2(sectors.count)),
+            permuting=permuting,
+            chambers=chamber_tables(sectors, self.labels[0]),
+            reads=self.reads,
+            images=sectors.count,
+            maps=np.ascontiguousarray(sectors.maps),
+            image_bits=float(np.log2(len(sectors.shifts))),
             image_flips=sectors.image_flips,
             shifts=sectors.shifts,
-            row_shifts=np.concatenate(
-                [sectors.shifts[: self.own_rows], sectors.shifts[: self.tagged * sectors.count]]
-            ),
+            row_shifts=np.concatenate([shifts[: self.own_rows], shifts[: self.tagged * sectors.count]]),
             own_rows=self.own_rows,
             sectors=self.sector_labels,
-            potential=self._potential.graph.bind(problem.action.potential.values),
+            potential=self._potential.graph.bind(self._field.values),
             potential_batch=self._potential.size,
-            loops=compiled_loops(problem.action.potential),
+            loops=compiled_loops(self._field),
             **self.guidance.rules(),
         )
 
@@ -87,15 +96,13 @@ class Walk:
             return False
         return bool(self.built) or vanishes_at_walls(self.psi, self.problem.action, self.problem.scales)
 
-    def images_of(self, positions: Array) -> Array:
-        """(K, S, n) from (K, n)."""
-        return self.frame.signs(self.sectors.image_flips)[:, :, None] * positions[:, None]
-
-    def unfold(self, amplitudes: Array, labels: Array) -> Array:
-        """(S, n) amplitudes on the images, from (1 or S, n) amplitudes on the sectors."""
-        relative = hadamard(amplitudes) if len(amplitudes) > 1 else amplitudes
-        return relative * chi(labels, self.sectors.image_flips[:, None])
-
-    def fold(self, on_images: Array, labels: Array) -> Array:
-        """The inverse of `unfold`."""
-        return hadamard(on_images * chi(labels, self.sectors.image_flips[:, None])) / self.sectors.count
+    def drawn(self, positions: Array, on_images: Array, uniform: Array) -> Drawn:
+        """By the size of each amplitude, times that of the guide if there is one."""
+        odds, heights = np.abs(on_images), self.guidance.heights(positions) + np.zeros_like(on_images)
+        if self.guide:
+            odds *= np.sqrt(heights**2 + 0.01 * (heights**2).mean(axis=0))
+        cumulative = np.cumsum(odds + 1e-300, axis=0)
+        image = (cumulative[:-1] < uniform * cumulative[-1]).sum(axis=0)
+        chosen = image, np.arange(len(image))
+        amplitudes = on_images[chosen] * cumulative[-1] / (odds[chosen] + 1e-300)
+        return Drawn(image, mapped(self.sectors.maps[image].T, positions), amplitudes, heights[chosen])

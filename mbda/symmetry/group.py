@@ -1,6 +1,8 @@
 """Groups of reflections. An element is the set of coordinates it reverses, so products are XORs."""
 
 from collections.abc import Iterable, Sequence
+from functools import reduce
+from operator import xor
 
 import numpy as np
 
@@ -32,6 +34,16 @@ def generators_of(elements: Array) -> list[int]:
         chosen.append(int(elements[first]))
         reduced = np.minimum(reduced, reduced ^ reduced[first])
     return chosen
+
+
+def echelon(elements: Iterable[int]) -> list[int]:
+    """Generators of the same group, none of which has the lowest bit of another."""
+    basis: list[int] = []
+    for element in elements:
+        reduced = reduce(xor, (other for other in basis if element & other & -other), element)
+        if reduced:
+            basis = [other ^ reduced if other & reduced & -reduced else other for other in basis] + [reduced]
+    return basis
 
 
 def hadamard(values: Array) -> Array:

@@ -1,6 +1,7 @@
 """How a set of mirrors divides a system into images, sectors and classes, and where its domain lies."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from mbda.symmetry.group import chi, generators_of, hadamard, span, symmetries
 ROUNDING = 1e-10  # a rate this far below zero, relative to staying put, is counted as negative
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sectors:
     frame: Frame
     mirrors: str
@@ -28,7 +29,57 @@ class Sectors:
 
     @property
     def count(self) -> int:
+        """Of images."""
         return len(self.shifts)
+
+    @property
+    def wall_count(self) -> int:
+        return len(self.walls)
+
+    @property
+    def cost(self) -> int:
+        """The operations of a step, apart from those of any formula."""
+        return 20 * (self.frame.size + self.count)
+
+    @property
+    def copies(self) -> int:
+        """How many times over a sum of psi on all images, symmetries and classes covers the space."""
+        return 2 ** len(self.walls)
+
+    @cached_property
+    def maps(self) -> Array:
+        """(S, K) for each coordinate of an image, the one that it reads: from 1, and with a sign."""
+        return self.frame.signs(self.image_flips).T.astype(np.int64) * np.arange(1, self.frame.size + 1)
+
+    def images_of(self, positions: Array) -> Array:
+        """(K, S, n) from (K, n)."""
+        return np.sign(self.maps.T)[..., None] * positions[np.abs(self.maps.T) - 1]
+
+    def folded(self, positions: Array, side: Array) -> Array:
+        """(K, n) positions, brought into the domain."""
+        inside = positions.copy()
+        inside[self.walls] = np.copysign(positions[self.walls], side[self.walls, None])
+        return inside
+
+    def unfold(self, amplitudes: Array, labels: Array) -> Array:
+        """(S, n) amplitudes on the images, from the (1 or S, n) that walkers carry."""
+        relative = hadamard(amplitudes) if len(amplitudes) > 1 else amplitudes
+        return relative * chi(labels, self.image_flips[:, None])
+
+    def fold(self, on_images: Array, labels: Array) -> Array:
+        """The inverse of `unfold`."""
+        return hadamard(on_images * chi(labels, self.image_flips[:, None])) / self.count
+
+    def has_nodes(self, label: int) -> bool:
+        return label != 0
+
+    def knows_nodes(self, label: int) -> bool:
+        """A class of one sector has nodes on its absorbing walls and nowhere else."""
+        return label == 0 or self.count == 1
+
+    def needs_reader(self, label: int) -> bool:
+        """Whether amplitudes cancel in a plain sum, and must be read through a function of the class."""
+        return False
 
     def classes(self) -> Array:
         """One label for each class: that of its sector which is even on every image."""
@@ -74,17 +125,17 @@ class Sectors:
         return f"{parities} (class of {first})" if parities else f"class of {first}"
 
     def describe_domain(self, side: Array) -> str:
-        frame, conditions = self.frame, []
-        for k in self.walls:
-            particle, axis = divmod(k, frame.dimensions)
-            x, relation = frame.placement.name(axis), ">=" if side[k] > 0 else "<="
-            if particle in frame.pairs:
-                conditions.append(f"{x}{particle + 1} {relation} {x}{particle + 2}")
-            elif particle - 1 in frame.pairs:
-                conditions.append(f"{x}{particle} {relation} -{x}{particle + 1}")
-            else:
-                conditions.append(f"{x}{particle + 1 if len(frame.particles) > 1 else ''} {relation} 0")
-        return ", ".join(conditions) or "all space"
+        return ", ".join(self.condition(k, side[k]) for k in self.walls) or "all space"
+
+    def condition(self, k: int, side: float) -> str:
+        """That a point is on one side of the wall of coordinate k."""
+        frame, (particle, axis) = self.frame, divmod(k, self.frame.dimensions)
+        x, relation = frame.placement.name(axis), ">=" if side > 0 else "<="
+        if particle in frame.pairs:
+            return f"{x}{particle + 1} {relation} {x}{particle + 2}"
+        if particle - 1 in frame.pairs:
+            return f"{x}{particle} {relation} -{x}{particle + 1}"
+        return f"{x}{particle + 1 if len(frame.particles) > 1 else ''} {relation} 0"
 
 
 def walls_of(frame: Frame, mirrors: str) -> list[int]:
@@ -135,6 +186,8 @@ def find_domain(sectors: Sectors, action: Action, probes: Array) -> tuple[Array,
     relative = np.where(np.abs(rates) > ROUNDING * rates[0], rates / rates[0], 0)
 
     # Moving the domain onto image g multiplies M_m by chi_m(g).
-    best = int(np.argmax(hadamard(relative.sum(axis=1))))
+    # Three or more like bosons stay on one side: sums over the domain are what impose their symmetry.
+    allowed = sectors.image_flips & frame.many_bosons == 0
+    best = int(np.argmax(np.where(allowed, hadamard(relative.sum(axis=1)), -np.inf)))
     sign_free = bool((chi(sectors.shifts, int(sectors.image_flips[best]))[:, None] * relative >= 0).all())
     return frame.signs(int(sectors.image_flips[best]))[:, 0], sign_free

@@ -56,9 +56,7 @@ def check_demands(settings: Settings, potential: Field, probes: Array) -> None:
         key = f"system.particles[{index}].exchange"
         some = probes[:, :: 1 + group.count * potential.cost // 10_000]
         for particle in range(first, first + group.count - 1) if group.exchange else ():
-            order = np.arange(frame.size).reshape(-1, frame.dimensions)
-            order[[particle, particle + 1]] = order[[particle + 1, particle]]
-            swapped = frame.from_cartesian @ frame.to_cartesian[order.ravel()] @ some
+            swapped = frame.swap(particle, particle + 1) @ some
             if (where := difference(potential, some, swapped)) is not None:
                 raise InputError(
                     f"{key}: the potential is not symmetric under exchange of particles {particle + 1} and "
@@ -75,22 +73,17 @@ def check_demands(settings: Settings, potential: Field, probes: Array) -> None:
             )
 
 
-def nodeless(demands: list[Demand]) -> bool:
+def nodeless(demands: list[Demand], frame: Frame) -> bool:
     """Whether the state is the overall ground state, which is positive and has every symmetry of V."""
-    return all(demand.sign > 0 for demand in demands)
+    return not frame.many_fermions and all(demand.sign > 0 for demand in demands)
 
 
-def check_reachable(settings: Settings, demands: list[Demand], free_axes: tuple[int, ...]) -> None:
+def check_reachable(
+    settings: Settings, demands: list[Demand], frame: Frame, free_axes: tuple[int, ...]
+) -> None:
     """Refuse a state with nodes that no mirror can impose."""
-    if nodeless(demands):
+    if nodeless(demands, frame):
         return
-    for index, group in enumerate(settings.system.particles):
-        if group.exchange and group.count > 2:
-            raise InputError(
-                f"system.particles[{index}].count: more than two identical bosons are beyond this "
-                "method, except in the nodeless ground state. Remove the odd parity or the "
-                "antisymmetric pair."
-            )
     for axis in (AXES[axis] for axis in free_axes):
         if axis in settings.state.parity:
             raise InputError(
@@ -113,7 +106,7 @@ def choose_geometry(
     potential = action.hamiltonian.exact
     frame, chosen, refusal = potential.frame, None, ""
     for mirrors in ("none", "exchange", "full") if asked == "auto" else (asked,):
-        unmet = [] if nodeless(demands) else [d for d in demands if not can_impose(frame, mirrors, d)]
+        unmet = [] if nodeless(demands, frame) else [d for d in demands if not can_impose(frame, mirrors, d)]
         count = len(walls_of(frame, mirrors))
         if unmet:
             refusal = f'"{mirrors}" has no walls that can impose {unmet[0].key}. Use "auto" or "full".'
@@ -134,7 +127,7 @@ def choose_geometry(
 def open_classes(sectors: Sectors, demands: list[Demand]) -> list[int]:
     labels = sectors.classes()
     for demand in demands:
-        if can_impose(sectors.frame, sectors.mirrors, demand):
+        if demand.flips in sectors.symmetries:
             labels = labels[chi(labels, demand.flips) == demand.sign]
     if not labels.size:
         raise InputError(
@@ -145,8 +138,11 @@ def open_classes(sectors: Sectors, demands: list[Demand]) -> list[int]:
 
 def contenders(sectors: Sectors, labels: list[int], potential: Field, probes: Array) -> list[int]:
     """The classes among `labels` that could be the lowest, with one of each set that must be degenerate."""
-    if 0 in labels:
-        return [0]  # it holds the nodeless ground state
+    lowest_known = (
+        [label for label in labels if sectors.knows_nodes(label)] if sectors.frame.many_fermions else []
+    )
+    if lowest_known or (0 in labels and not sectors.has_nodes(0)):
+        return lowest_known[:1] or [0]
 
     # Where a single mirror is a symmetry, making its wall absorb can only raise the energy.
     lone = bits_of(k for k in sectors.walls if 1 << k in sectors.symmetries)
@@ -164,7 +160,8 @@ def contenders(sectors: Sectors, labels: list[int], potential: Field, probes: Ar
     distinct: list[int] = []
     for label in kept:
         twins = {
-            sectors.class_of(bits_of(k for k in sectors.walls if label >> int(o[k]) & 1)) for o in orders
+            sectors.class_of(bits_of(k for k, old in enumerate(o.tolist()) if label >> old & 1))
+            for o in orders
         }
         if not twins.intersection(distinct):
             distinct.append(label)

@@ -4,7 +4,7 @@ The whole expression is kept, so a stored run does not depend on how a later ver
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,9 @@ from mbda.formula.graph import Expr, ordered
 from mbda.formula.spline import Spline
 from mbda.model.field import Field
 from mbda.model.frame import Frame
+from mbda.symmetry.sectors import Sectors
+
+WIDENED = 0.15  # the share of psi^2, in its tails, where importance falls more slowly than psi
 
 
 class Facts(NamedTuple):
@@ -34,6 +37,16 @@ class AutomaticTrial(Field):
     splines: Mapping[str, Spline]  # by the name of the value that holds the address
     start: Array  # (K, n) Cartesian points that follow psi^2
     facts: Facts
+
+    def widened_for(self, sectors: Sectors) -> "AutomaticTrial":
+        """With the tails that suit a sum of squares over these images."""
+        count = min(256, self.start.shape[1], max(32, 2**16 // sectors.count))
+        points = self.frame.from_cartesian @ self.start[:, :: self.start.shape[1] // count]
+        logs = np.log((self.guide(sectors.images_of(points)) ** 2).sum(axis=0) + 1e-300)
+        low, level, high = np.quantile(logs, [0.16, WIDENED, 0.84])
+        # With many coordinates psi spans many decades, and a small power already spreads the walkers widely.
+        power = min(0.5, 2.5 / (high - low + 1e-9))
+        return replace(self, facts=self.facts._replace(tail_level=float(np.exp(level)), tail_power=power))
 
     def stored(self) -> dict[str, Any]:
         """As a tree of arrays."""

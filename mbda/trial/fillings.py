@@ -60,11 +60,11 @@ def fillings_of(
     # Ties go to a shell before an angle, and to xy before x^2.
     seeds = sorted(
         (float(quanta @ powers) + shell + 1e-3 * sum(powers) + 1e-2 * max(*powers, 1) - 1e-2, powers, shell)
-        for powers in product(range(count + 1), repeat=len(quanta))
+        for powers in product(range((count if group.sign < 0 else min(count, 2)) + 1), repeat=len(quanta))
         for shell in range(min(count, 3) if attracted else 1)
     )
     costs: dict[Orbital, float] = {}
-    for cost, powers, shell in seeds[: count + 8 if count > 2 else 30]:
+    for cost, powers, shell in seeds[: count + 8 if count > 2 and group.sign < 0 else 30]:
         parities = parities_of(powers, reversals)
         rank = sum(orbital.parities == parities for orbital in costs)
         power = ((0, 2, 4) if any(powers) else (4, 0, 2))[shell] * attracted
@@ -77,10 +77,15 @@ def fillings_of(
     else:
         choices += filter(_has_no_gap, combinations(costs, count))
     # Of equal fillings, that with a particle in the lowest orbital is the likeliest.
-    return sorted(
+    ranked = sorted(
         (sum(costs[o] for o in own) + 0.05 * costs[own[0]], () if set(own) == {lowest} else own)
         for own in choices
-    )[:40]
+    )
+    # Every parity keeps its lowest, however far down the list.
+    firsts = {
+        frozenset(overall_parities((own,))): place for place, (_, own) in reversed([*enumerate(ranked)])
+    }
+    return [entry for place, entry in enumerate(ranked) if place < 40 or place in firsts.values()]
 
 
 def configurations_of(fillings: Sequence[list[tuple[float, Filling]]]) -> list[tuple[float, Configuration]]:
@@ -89,6 +94,31 @@ def configurations_of(fillings: Sequence[list[tuple[float, Filling]]]) -> list[t
     for choices in fillings:
         found = sorted((cost + own, (*filled, one)) for cost, filled in found for own, one in choices)[:400]
     return found
+
+
+def pauli_factor(frame: Frame) -> list[float]:
+    """For each particle, the energy that it has in a round trap over that of the lowest level."""
+    factors, dimensions = [1.0] * len(frame.particles), frame.dimensions
+    for group in frame.many_fermions:
+        quanta = sorted(map(sum, product(range(len(group)), repeat=dimensions)))[: len(group)]
+        factors[group.start : group.stop] = [1 + 2 * sum(quanta) / (len(group) * dimensions)] * len(group)
+    return factors
+
+
+def lowest_parities(frame: Frame, frequencies: Array) -> list[dict[str, str]]:
+    """Those of the lowest states, if the particles moved freely in a trap with these frequencies."""
+    groups = [group for group in groups_of(frame) if group.sign < 0]
+    reversals = [1 << axis for axis in range(frame.dimensions)]
+    own = (frequencies[frame.coordinates_of(group.particles[0])] for group in groups)
+    found = configurations_of([fillings_of(g, f, False, reversals) for g, f in zip(groups, own, strict=True)])
+    return [
+        {
+            frame.placement.name(a): "odd" if a in overall_parities(one) else "even"
+            for a in range(frame.dimensions)
+        }
+        for cost, one in found
+        if cost < found[0][0] + 0.05
+    ]
 
 
 def _has_no_gap(filling: Filling) -> bool:

@@ -3,11 +3,14 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.graph import ONE, Expr, symbol, total
+from mbda.errors import InputError
+from mbda.formula.evaluate import evaluate
+from mbda.formula.graph import Expr, apply, paired_product, symbol, total
 from mbda.model.field import Field
 from mbda.symmetry.sectors import Sectors
 from mbda.trial.fillings import Configuration
@@ -30,14 +33,15 @@ class Nodes:
 
     @property
     def are_known(self) -> bool:
-        """A class of one sector has nodes on its absorbing walls and nowhere else."""
-        return self.label == 0 or self.sectors.count == 1
+        return self.sectors.knows_nodes(self.label)
 
     def on_walls(self) -> Expr:
-        frame, factor = self.sectors.frame, ONE
-        for k in (k for k in self.sectors.walls if self.label >> k & 1):
-            factor *= symbol(frame.names[k]) / float(np.median(np.abs(self.probes[k])))
-        return factor
+        frame, sectors = self.sectors.frame, self.sectors
+        heights = [symbol(frame.names[k]) for k in sectors.walls if self.label >> k & 1]
+        for group in frame.fermions if frame.many_fermions else ():
+            heights += [frame.expression(frame.separation(i, j)[0]) for i, j in combinations(group, 2)]
+        sizes = evaluate(heights, dict(zip(frame.names, self.probes, strict=True)))
+        return paired_product([h / float(np.median(np.abs(s))) for h, s in zip(heights, sizes, strict=True)])
 
     def candidates(self) -> Iterator[Configuration]:
         """The lowest configurations that have a part in the class."""
@@ -48,6 +52,17 @@ class Nodes:
             if self.in_class(*self.orbitals.product(configuration, 0, {})) is not None:
                 lowest, count = min(lowest, energy), count + 1
                 yield configuration
+
+    def signs(self) -> Field:
+        """Those of the first guess at A."""
+        factor, values = self.on_walls(), dict[str, float]()
+        if not self.are_known:
+            if (lowest := next(self.candidates(), None)) is None:
+                state = self.sectors.describe(self.label)
+                raise InputError(f"state.parity: no low filling of orbitals is {state}. Ask for another.")
+            guess, values = self.orbitals.product(lowest, 0, {})
+            factor = self.in_class(guess, values) or guess
+        return Field(self.sectors.frame, apply("sign", factor), values)
 
     def in_class(self, factor: Expr, names: Collection[str]) -> Expr | None:
         """The part of `factor` with the class's symmetry, at any values of its parameters."""
@@ -102,7 +117,7 @@ class Form:
         jastrow, dressing, values = self.jastrow, {}, dict[str, float]()
         whole = all(symmetry.particles for symmetry in jastrow.ties.variables.symmetries)
         for group, own in zip(self.nodes.orbitals.groups, self.configurations[0], strict=True):
-            if not (whole and len(own) > 1 and self.level):
+            if not (whole and len(own) > 1 and self.level) or (group.sign > 0 and len(own) > 2):
                 continue
             orbits = jastrow.products(self.level, group.particles[0])
             for place in range(1, len(own)):

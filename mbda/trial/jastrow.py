@@ -7,7 +7,9 @@ from itertools import combinations, product
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.graph import Expr, paired_total, symbol
+from mbda.formula.evaluate import evaluate
+from mbda.formula.graph import ZERO, Expr, paired_total, symbol
+from mbda.model.splitting import S
 from mbda.trial.bases import Base, log_spline
 from mbda.trial.charts import LOGARITHM, PLAIN, REACH, SQUARE, TAIL, Chart, saturating
 from mbda.trial.ties import Factor, Monomial, Orbit, Ties
@@ -118,8 +120,28 @@ class Jastrow:
             name_of("u", {(-1, (Factor(min(members), order),)): 1})
             for v, members in self.ties.members().items()
             for order in (TAIL, SQUARE)
-            if order == TAIL or variables.scales.free_axes or len(variables.particles[v]) == 1
+            if order == TAIL
+            or variables.scales.free_axes
+            or len(variables.particles[v]) == 1
+            or self._fades(v)
         }
+
+    def _fades(self, v: int) -> bool:
+        """Whether this is one of several distances that cannot bend the trap, as their forces die away.
+
+        Between them, squares of the wrong sign could outweigh those that hold the particles.
+        """
+        variables = self.ties.variables
+        hamiltonian, reach = variables.scales.hamiltonian, variables.scales.size * np.array([1, 1e3])
+        shape = hamiltonian.terms.get(variables.coordinates[v], ZERO)
+        near, far = evaluate([shape], {**hamiltonian.exact.values, S.name: reach})[0] + 0 * reach
+        entangled = not hamiltonian.field(hamiltonian.mixed).is_constant
+        return (
+            len(variables.frame.particles) > 2
+            and variables.radial[v]
+            and not entangled
+            and abs(far) <= 1e4 * abs(near)
+        )
 
     @property
     def _confined(self) -> bool:

@@ -8,7 +8,7 @@ from mbda.model.field import Field
 from mbda.model.frame import bits_of
 from mbda.model.scales import Scales
 from mbda.symmetry.state import Demand, nodeless
-from mbda.trial.typed import character, generic, projected, read_trial
+from mbda.trial.typed import character, generic, projected, read_trial, with_exchange_symmetry
 
 
 class Narrowed(NamedTuple):
@@ -22,9 +22,6 @@ def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], pr
     psi = projected(typed, [(demand.flips, demand.sign) for demand in demands], probes)
     if psi is None:
         return Narrowed(None, [], [])
-    notes = ["The trial function was projected onto the symmetry of the state."] * (
-        psi.expression != typed.expression
-    )
     parities = {}
     for index in range(psi.frame.dimensions):
         flips, axis = bits_of(psi.frame.along(index)), psi.frame.placement.name(index)
@@ -32,7 +29,13 @@ def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], pr
         sign = character(psi, flips, probes)
         if is_open and sign and character(scales.hamiltonian.exact, flips, probes) > 0:
             parities[axis] = Demand(flips, sign, f"the parity in {axis} of trial.psi")
-    if parities and not nodeless([*demands, *parities.values()]):
+    has_nodes = not nodeless([*demands, *parities.values()], psi.frame)
+    if has_nodes and (psi := with_exchange_symmetry(psi, probes)) is None:
+        return Narrowed(None, [], [])
+    notes = ["The trial function was projected onto the symmetry of the state."] * (
+        psi.expression != typed.expression
+    )
+    if parities and has_nodes:
         listed = ", ".join(
             f"{axis} {'even' if demand.sign > 0 else 'odd'}" for axis, demand in parities.items()
         )

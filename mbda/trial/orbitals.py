@@ -5,6 +5,7 @@ attracting charge. The tails and cusps are left to the exponent, which all orbit
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations, product
 from typing import NamedTuple
@@ -88,7 +89,7 @@ class Orbitals:
                 ]
                 for i in (group.particles if filling else ())
             ]
-            result *= _expansion(matrix, group.sign)
+            result *= _determinant(matrix) if group.sign < 0 else _permanent(matrix)
         return result, values
 
     def _anchors_of(self, particle: int) -> Iterator[Anchor]:
@@ -179,15 +180,29 @@ class Orbitals:
         return self._positions[particle, axis]
 
 
-def _expansion(matrix: Sequence[Sequence[Expr]], sign: int) -> Expr:
-    """The determinant, or for a sign of +1 the permanent, by minors that are shared."""
+def _determinant(matrix: Sequence[Sequence[Expr]]) -> Expr:
+    """By minors that are shared."""
     minors: dict[tuple[int, ...], Expr] = {(): ONE}
     for size, row in enumerate(matrix, start=1):
         minors = {
             columns: total(
-                sign ** (size - 1 - place) * (row[column] * minors[columns[:place] + columns[place + 1 :]])
+                (-1) ** (size - 1 - place) * (row[column] * minors[columns[:place] + columns[place + 1 :]])
                 for place, column in enumerate(columns)
             )
             for columns in combinations(range(len(matrix)), size)
         }
     return next(iter(minors.values()))
+
+
+def _permanent(matrix: Sequence[Sequence[Expr]]) -> Expr:
+    """Up to a factor. Equal columns are only counted, since many bosons share one orbital."""
+    columns = Counter(zip(*matrix, strict=True))
+    sums = {tuple(columns.values()): ONE}  # by how many of each column are left
+    for row in range(len(matrix)):
+        before, sums = sums, {}
+        for left, part in before.items():
+            for place, column in enumerate(columns):
+                if left[place]:
+                    fewer = (*left[:place], left[place] - 1, *left[place + 1 :])
+                    sums[fewer] = sums.get(fewer, ZERO) + column[row] * part
+    return next(iter(sums.values()))

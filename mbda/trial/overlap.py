@@ -29,10 +29,7 @@ class EnergyOutputs:
         self._mending, self._potential = action.mending(assembly), hamiltonian.exact.expression
         if any(node.op in ("wall", "external") for node in ordered([self._potential])):
             self._potential *= (1 + apply("sign", OPAQUE - self._potential)) / 2  # psi is 0 behind a wall
-        self._kinetic = {
-            name: assembly.constant("kinetic", -0.5 / m)
-            for name, m in zip(frame.names, frame.masses, strict=True)
-        }
+        self._kinetic = {q: assembly.constant("kinetic", w) for q, w in frame.kinetic_weights.items()}
         self.values = assembly.values
 
     def __call__(self, psi: Field, flips: Sequence[int]) -> list[Expr]:

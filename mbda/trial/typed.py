@@ -8,8 +8,11 @@ from mbda.arrays import Array
 from mbda.config.settings import Trial
 from mbda.errors import InputError
 from mbda.formula.calculus import KINKED_OPERATIONS, dependents
+from mbda.formula.graph import total
 from mbda.model.field import Field, difference
 from mbda.model.scales import Scales
+
+LARGEST_SYMMETRISED = 20_000  # operations
 
 
 def read_trial(trial: Trial, scales: Scales) -> Field:
@@ -82,4 +85,25 @@ def projected(psi: Field, characters: Iterable[tuple[int, int]], probes: Array) 
             return None
         if found == 0:
             psi = psi.with_expression(psi.expression + sign * psi.frame.image(psi.expression, flips))
+    return psi
+
+
+def with_exchange_symmetry(psi: Field, probes: Array) -> Field | None:
+    """The part of `psi` that has the exchange sign of each group of three or more, if there is any."""
+    frame = psi.frame
+    for first, group in frame.groups:
+        sign = -1 if group.exchange == "antisymmetric" else 1
+        # With the first few in order, the sum over swaps with the next one puts that in order too.
+        for newest in range(first + 1, first + group.count) if group.exchange and group.count > 2 else ():
+            if difference(psi, probes, frame.swap(newest - 1, newest) @ probes, sign) is None:
+                continue
+            swapped = (frame.transformed(psi.expression, frame.swap(i, newest)) for i in range(first, newest))
+            before, psi = psi, psi.with_expression(psi.expression + sign * total(swapped))
+            if not np.median(np.abs(psi(probes)) / (np.abs(before(probes)) + 1e-300)) > 1e-9:
+                return None
+            if psi.cost > LARGEST_SYMMETRISED:
+                raise InputError(
+                    f"trial.psi: is not {group.exchange} in particles {first + 1} to {first + group.count}, "
+                    'and a sum over their permutations is too long. Write one that is, or use "auto".'
+                )
     return psi

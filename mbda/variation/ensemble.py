@@ -6,7 +6,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.calculus import gradient
-from mbda.formula.graph import Expr, substitute, symbol, total
+from mbda.formula.graph import Expr
 from mbda.kernel.lanes import TILE
 from mbda.kernel.layout import Leg
 from mbda.kernel.listing import InterpretedGraph
@@ -25,11 +25,7 @@ class Lost(ArithmeticError):
 def sampler_of(frame: Frame, exponent: Expr, factor: Expr) -> InterpretedGraph:
     """What `Wandering` needs for psi = factor exp(exponent)."""
     names = [f"cartesian {k}" for k in range(frame.size)]
-    meanings = {
-        name: total(float(row[k]) * symbol(names[k]) for k in np.flatnonzero(row))
-        for name, row in zip(frame.names, frame.from_cartesian, strict=True)
-    }
-    exponent, factor = substitute(exponent, meanings), substitute(factor, meanings)
+    exponent, factor = (frame.transformed(part, frame.from_cartesian, names) for part in (exponent, factor))
     slopes = (factor * u + a for u, a in zip(gradient(exponent, names), gradient(factor, names), strict=True))
     return InterpretedGraph([exponent, factor, *slopes], names)
 

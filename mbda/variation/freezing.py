@@ -6,7 +6,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import ZERO, Expr, apply, number, substitute, symbol, total
+from mbda.formula.graph import ZERO, apply, number, substitute, symbol, total
 from mbda.model.field import Field
 from mbda.trial.automatic import AutomaticTrial, Facts
 from mbda.trial.form import NORM, Nodes
@@ -15,7 +15,6 @@ from mbda.variation.entrant import Entrant
 from mbda.variation.tuner import Tuner
 
 MANY_IMAGES = 16
-WIDENED = 0.15  # the share of psi^2, in its tails, where importance falls more slowly than psi
 
 
 def frozen(entrants: Sequence[Entrant]) -> AutomaticTrial:
@@ -36,18 +35,8 @@ def frozen(entrants: Sequence[Entrant]) -> AutomaticTrial:
         ]
     )
 
-    images = (
-        frame.signs(sectors.image_flips)[:, :, None]
-        * (frame.from_cartesian @ start[:, :: len(start.T) // min(count, 256)])[:, None]
-    )
-    logs = np.log((guide(images) ** 2).sum(axis=0) + 1e-300)
-    low, level, high = np.quantile(logs, [0.16, WIDENED, 0.84])
-    # With many coordinates psi spans many decades, and a small power already spreads the walkers widely.
-    power = min(0.5, 2.5 / (high - low + 1e-9))
     hidden = max(entrant.hidden_variance for entrant in entrants)
-    facts = Facts(
-        *best.quality, hidden, sum(len(e.tuner.names) for e in entrants), float(np.exp(level)), power
-    )
+    facts = Facts(*best.quality, hidden, sum(len(e.tuner.names) for e in entrants), 0.0, 0.0)
     splines = {
         f"spline {v} of {index}": base.spline
         for index, entrant in enumerate(entrants)
@@ -55,7 +44,7 @@ def frozen(entrants: Sequence[Entrant]) -> AutomaticTrial:
     }
     return AutomaticTrial(
         frame, psi.expression, psi.values, guide=guide, splines=splines, start=start, facts=facts
-    )
+    ).widened_for(sectors)
 
 
 def _costly_on_images(entrant: Entrant) -> set[int]:
@@ -89,22 +78,11 @@ def _summed(
         for name, address in tuner.form.jastrow.spline_addresses.items():
             meanings[name], addresses[f"{name} of {index}"] = symbol(f"{name} of {index}"), address
         term = substitute(factor * apply("exp", exponent), meanings)
-        expression += (
-            total(_moved(term, matrix, nodes) for matrix in entrant.copies) if entrant.copies else term
-        )
+        copies = (frame.from_cartesian @ matrix @ frame.to_cartesian for matrix in entrant.copies)
+        expression += total(frame.transformed(term, matrix) for matrix in copies) if entrant.copies else term
     field = Field(frame, expression, addresses)
     if not any(entrant.copies for entrant in entrants):
         return field
     symmetric = projected(field, nodes.sectors.characters(nodes.label), nodes.probes[:, :256])
     assert symmetric
     return symmetric
-
-
-def _moved(expression: Expr, matrix: Array, nodes: Nodes) -> Expr:
-    frame = nodes.sectors.frame
-    rows = frame.from_cartesian @ matrix @ frame.to_cartesian
-    meanings = {
-        name: total(float(row[k]) * symbol(frame.names[k]) for k in np.flatnonzero(row))
-        for name, row in zip(frame.names, rows, strict=True)
-    }
-    return substitute(expression, meanings)

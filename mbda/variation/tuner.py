@@ -44,7 +44,7 @@ class Tuner:
         self.values |= form.jastrow.spline_addresses
         self._positive = np.isin(self.names, list(form.jastrow.must_be_positive()))
 
-        calculus = Derivatives({q: number(-0.5 / m) for q, m in zip(frame.names, frame.masses, strict=True)})
+        calculus = Derivatives({q: number(weight) for q, weight in frame.kinetic_weights.items()})
         kinetic = calculus.laplacian(factor) + factor * calculus.laplacian(exponent)
         kinetic += 2 * calculus.dot(factor, exponent) + factor * calculus.dot(exponent, exponent)
         slopes = [*gradient(exponent, own), *gradient(factor, list(first)), *gradient(kinetic, self.names)]

@@ -10,7 +10,7 @@ from mbda.config.reader import read_settings
 from mbda.config.source import overridden, parse_value
 from mbda.errors import InputError
 from mbda.jobs.overview import overview
-from tests.helpers import OSCILLATOR, electrons
+from tests.helpers import OSCILLATOR, electrons, fermions
 
 CLEAN = """title = "Schrödinger"  # café
 [system]
@@ -117,6 +117,12 @@ def test_bad_values_name_their_key(key, value, message):
 
 
 PAIR = {"dimensions": 1, "particles": electrons(charge=0), "potential": "x1^2 + x2^2"}
+
+
+def trapped(count, dimensions):
+    return {"dimensions": dimensions, "particles": fermions(count), "external": "r^2"}
+
+
 TRIO = {
     "dimensions": 1,
     "particles": electrons("symmetric", count=3, charge=0),
@@ -133,8 +139,13 @@ TRIO = {
             {"system": OSCILLATOR | {"potential": "x^2 + x"}, "state": {"parity": {"x": "odd"}}},
             "no such parity",
         ),
-        ({"system": PAIR | {"particles": electrons(count=3)}}, "beyond this method"),
-        ({"system": TRIO, "state": {"parity": {"x": "odd"}}}, "beyond this method"),
+        ({"system": trapped(21, 1)}, "The limit is 20 on a line"),
+        ({"system": trapped(9, 3)}, "count: 9 like fermions are too many"),
+        ({"system": trapped(7, 2)}, '5,040 images; the limit is 4,096. Use "none"'),
+        ({"system": trapped(4, 3), "method": {"mirrors": "full"}}, 'Use "exchange"'),
+        ({"system": trapped(5, 1), "method": {"mirrors": "full"}}, "group of 3,840 along one axis"),
+        ({"system": trapped(10, 1), "state": {"parity": {"x": "even"}}}, "is not that of the lowest state"),
+        ({"system": trapped(3, 2), "method": {"scheme": "switching"}}, "have no sectors"),
         (
             {"system": {"dimensions": 1, "particles": {"charge": -1}, "nuclei": {"charge": 1}}},
             "one dimension",

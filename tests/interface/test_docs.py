@@ -20,10 +20,12 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
 
 
-def test_the_tutorial_runs_without_a_warning_and_is_right():
+@pytest.mark.parametrize("batches_too", [False, pytest.param(True, marks=pytest.mark.validation)])
+def test_the_tutorial_runs_without_a_warning_and_is_right(batches_too):
     Path("proton.toml").write_text(*blocks("tutorial.md", "toml"))
     for line in "".join(blocks("tutorial.md", "sh")).splitlines():
-        assert "WARNING" not in command(*shlex.split(line)[1:])[0], line
+        if batches_too or line.split()[1] not in ("scan", "converge"):
+            assert "WARNING" not in command(*shlex.split(line)[1:])[0], line
 
     wavenumber, d = 1 / 219474.63, 0.35 / 0.52917721
     (energy,), grid, (psi,) = exact.on_grid(

@@ -1,7 +1,6 @@
 import json
 import os
 import signal
-import sys
 from pathlib import Path
 
 import pytest
@@ -9,7 +8,16 @@ import pytest
 import mbda
 from benchmarks.publish import CONFIGS, ROOT
 from mbda.parallel import machine
-from tests.helpers import assert_same_bits, command, command_json, finish, set_options, start, wait_until
+from tests.helpers import (
+    assert_same_bits,
+    command,
+    command_json,
+    finish,
+    ranks,
+    set_options,
+    start,
+    wait_until,
+)
 
 PAIR = ROOT / "tests" / "fixtures" / "tilted_pair.toml"
 MANY = {
@@ -19,10 +27,6 @@ MANY = {
     "run.duration": 10,
     "run.projection_time": 3,
 }
-
-
-def ranks(count):
-    return (str(Path(sys.executable).with_name("mpiexec")), "-n", str(count))
 
 
 @pytest.mark.parametrize("config", [PAIR, CONFIGS / "ortho_helium_32.toml"], ids=lambda path: path.stem)
@@ -71,6 +75,7 @@ def test_bad_input_is_reported_once():
     assert err.count("Did you mean") == 1
 
 
+@pytest.mark.validation
 def test_an_undefined_potential_ends_all_ranks_with_one_summary():
     undefined = ("--set", "system.potential=x^2/2 - 0.01*log(8 - x)", "--set", "run.target_error=1e-9")
     summary = command_json("run", CONFIGS / "double_well.toml", *undefined, launcher=ranks(2), status=1)

@@ -92,6 +92,7 @@ def test_a_huge_step_leaves_no_rounding_beside_it(fence):
     assert at(hamiltonian.exact, np.array([0.3, 0])) == pytest.approx(0.045, rel=1e-14)
 
 
+@pytest.mark.validation
 def test_nothing_more_is_compiled_for_more_particles():
     def compiled_for(count):
         system = {"particles": {"count": count, "charge": 1}, "external": "r^2", "pair": "exp(-r^2/9)"}

@@ -50,7 +50,7 @@ def test_the_default_follows_the_method(changes, psi):
     ("name", "target"),
     [
         ("helium_1_1S", 1e-4),
-        ("helium_2_1P", 1e-3),
+        pytest.param("helium_2_1P", 1e-3, marks=pytest.mark.validation),
         ("positronium_anion", 5e-5),
         ("anisotropic_fermions", 1e-6),
     ],
@@ -165,7 +165,11 @@ def test_a_run_stops_on_the_error_of_an_observable():
         automatic(shipped("double_well_observables"), observable_errors={"y": 1})
 
 
-@pytest.mark.parametrize("system", [HAT["system"], FERMIONS], ids=["one walk", "pooled"])
+@pytest.mark.parametrize(
+    "system",
+    [HAT["system"], pytest.param(FERMIONS, marks=pytest.mark.validation)],
+    ids=["one walk", "pooled"],
+)
 def test_threads_resuming_and_the_stored_config_change_no_bit(system, monkeypatch):
     config = {"system": system, "run": {"walkers": 512, "duration": 20, "seed": 1}}
     whole = mbda.run(config, output="whole.h5", threads=1)
@@ -173,7 +177,7 @@ def test_threads_resuming_and_the_stored_config_change_no_bit(system, monkeypatc
     mbda.run(config, output="parts.h5", overrides={"run.max_seconds": 1e3}, threads=2)
     assert_same_bits("whole.h5", "parts.h5", ("series", "walkers", "trial"))
 
-    monkeypatch.setattr(audition, "build_trials", None)
+    monkeypatch.setattr(audition, "Builder", None)
     for name, durations in {"whole.h5": [40], "parts.h5": [27, 40]}.items():
         for duration in durations:
             mbda.run(config, output=name, overrides={"run.duration": duration}, resume=True, threads=1)
@@ -181,8 +185,8 @@ def test_threads_resuming_and_the_stored_config_change_no_bit(system, monkeypatc
 
 
 def test_a_ladder_builds_one_function_for_all_its_rungs(monkeypatch):
-    calls, build = [], audition.build_trials
-    monkeypatch.setattr(audition, "build_trials", lambda *arguments: calls.append(1) or build(*arguments))
+    calls, build = [], audition.Builder
+    monkeypatch.setattr(audition, "Builder", lambda *arguments: calls.append(1) or build(*arguments))
     config = HAT | {"run": {"walkers": 1024, "duration": 40, "seed": 1}}
     outcome = Batch(config, {}, Path("ladder"), threads=2).converge([0.2, 0.1, 0.05])
     assert_agrees(outcome["energy"], outcome["error"], ENERGIES["mexican_hat"], 3e-4)

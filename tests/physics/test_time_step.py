@@ -68,6 +68,7 @@ def converge(potential, *options):
     return command_json("converge", "box.toml", *options)
 
 
+@pytest.mark.validation
 def test_converge_fits_half_an_order_at_a_bare_wall():
     outcome = converge("wall(abs(x) - 1)")
     assert outcome["fit"]["orders"] == [0.5, 1] and outcome["warnings"] == []

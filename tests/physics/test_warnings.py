@@ -41,7 +41,9 @@ def outcome(system, run=None, **sections):
             {"method": {"action": "trotter"}},
             "singularity",
         ),
-        (ANION_TRIPLET, {"duration": None}, {"state": EVEN}, "unbound"),
+        pytest.param(
+            ANION_TRIPLET, {"duration": None}, {"state": EVEN}, "unbound", marks=pytest.mark.validation
+        ),
         (ANION_TRIPLET, {"equilibration": 100, "duration": 300}, {"state": EVEN}, "spreading"),
         (ANION_TRIPLET, {"equilibration": 200}, {"trial": {"psi": "exp(-r1 - 0.3*r2)"}}, "tail"),
         ({"potential": "exp(-r^2)"}, {}, {}, "unbound"),

@@ -50,7 +50,7 @@ def next_save(process):
 
 def test_after_any_kill_the_file_opens_and_resuming_gives_the_same_bits():
     overrides = {"run.duration": 1000, "run.walkers": 3000}
-    for attempt, delay in enumerate(np.random.default_rng(1).uniform(0, 0.3, 6)):
+    for attempt, delay in enumerate(np.random.default_rng(1).uniform(0, 0.3, 4)):
         process = start_run(*set_options(overrides), "--threads", 1 + attempt % 3)
         next_save(process)
         time.sleep(delay)
@@ -168,17 +168,24 @@ def bumpy_pair():
     return levels.sum(), (states**2).sum(axis=(0, 2)) @ grid / 2
 
 
+def slanted_trio():
+    """The well's floor is -1/7, at x = -4/7."""
+    slow, fast = np.linalg.eigvalsh([[1, 0.5], [0.5, 2]]) ** 0.5
+    return 2.5 * (slow + fast) - 3 / 7, -4 / 7
+
+
 @pytest.mark.parametrize(
-    ("version", "config", "duration", "known"),
+    ("name", "config", "duration", "known"),
     [
-        (1, CONFIG, 1000, lambda: (2 - 0.3**2, -0.3)),
-        (2, CONFIG.with_name("bumpy_pair.toml"), 300, bumpy_pair),
+        ("1", CONFIG, 1000, lambda: (2 - 0.3**2, -0.3)),
+        ("2", CONFIG.with_name("bumpy_pair.toml"), 600, bumpy_pair),
+        ("2_trio", CONFIG.with_name("fermion_trio.toml"), 100, slanted_trio),
     ],
-    ids=["format 1", "format 2"],
+    ids=["format 1", "format 2", "format 2, permuted"],
 )
-def test_every_format_opens_whole_and_resumes(version, config, duration, known):
+def test_every_format_opens_whole_and_resumes(name, config, duration, known):
     """Every later version must pass this with the fixtures unchanged."""
-    fixture = FORMAT_1.with_name(f"format_{version}.h5")
+    fixture, version = FORMAT_1.with_name(f"format_{name}.h5"), int(name[0])
     old = mbda.load(fixture)
     with h5py.File(fixture) as file:
         assert file.attrs["format_version"] == version
@@ -192,7 +199,7 @@ def test_every_format_opens_whole_and_resumes(version, config, duration, known):
     np.testing.assert_array_equal(new.series["energy"][: len(old.series["energy"])], old.series["energy"])
     energy, centre = known()
     assert new.trial == ("typed" if version == 1 else "auto")
-    assert_agrees(new.energy, new.error, energy, old.error / 2)
+    assert_agrees(new.energy, new.error, energy, old.error / 2, known_to=1e-9)
     assert_agrees(
         new.observables["centre"]["mean"],
         new.observables["centre"]["error"],

@@ -8,7 +8,7 @@ import pytest
 
 import mbda
 from benchmarks.publish import publish_row, shipped
-from tests.exact import ENERGIES
+from tests.exact import ENERGIES, H2_TRIPLET_AT_2
 
 pytestmark = pytest.mark.validation
 
@@ -31,18 +31,49 @@ CASES = {
 }
 
 
+def scores_of(config, run, seeds, known):
+    """(energy - exact) / error for each seed, and whether it was warned."""
+    configs = [config | {"run": run | {"seed": seed}, "output": {"histograms": []}} for seed in range(seeds)]
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        results = [job.result() for job in [pool.submit(mbda.run, config, threads=1) for config in configs]]
+    return np.array([(r.energy - known) / r.error for r in results]), np.array(
+        [bool(r.warnings) for r in results]
+    )
+
+
+def record(label, scores, warned):
+    publish_row(
+        "calibration",
+        (label, len(warned), f"{scores.mean():+.2f}", f"{scores.std(ddof=1):.2f}", warned.sum()),
+    )
+
+
 @pytest.mark.parametrize("label", CASES)
 def test_error_bars_are_calibrated(label):
     name, seeds, run = CASES[label]
-    configs = [
-        shipped(name) | {"run": run | {"seed": seed}, "output": {"histograms": []}} for seed in range(seeds)
-    ]
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        results = [job.result() for job in [pool.submit(mbda.run, config, threads=1) for config in configs]]
-    scores = np.array([(result.energy - ENERGIES[name]) / result.error for result in results])
-    warned = sum(bool(result.warnings) for result in results)
-    publish_row("calibration", (label, seeds, f"{scores.mean():+.2f}", f"{scores.std(ddof=1):.2f}", warned))
+    scores, warned = scores_of(shipped(name), run, seeds, ENERGIES[name])
+    record(label, scores, warned)
     # A step that the run chooses may leave a bias of half an error.
     assert abs(scores.mean()) < 3.5 / seeds**0.5 + 0.5 * ("time_step" not in run)
     assert abs(scores.std(ddof=1) - 1) < (3.5 / (2 * seeds) ** 0.5 if "time_step" in run else 0.15)
-    assert warned <= 0.03 * seeds
+    assert warned.sum() <= 0.03 * seeds
+
+
+@pytest.mark.parametrize(
+    ("label", "sections", "run"),
+    [
+        ("automatic, target_error 2e-4", {}, {"target_error": 2e-4}),
+        (
+            "switching with no trial function, 8192 walkers, duration 600",
+            {"method": {"scheme": "switching"}},
+            {"walkers": 8192, "duration": 600, "time_step": 0.04},
+        ),
+    ],
+)
+def test_a_decaying_sign_selects_nothing(label, sections, run):
+    config = shipped("h2_triplet") | {"parameters": {"R": 2}} | sections
+    scores, warned = scores_of(config, run, 50, H2_TRIPLET_AT_2)
+    record(f"h2_triplet at 2 bohr, {label}", scores[~warned], warned)
+    assert (
+        warned.sum() <= 5 and abs(scores[~warned].mean()) < 0.5 and abs(scores[~warned].std(ddof=1) - 1) < 0.3
+    )

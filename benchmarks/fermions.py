@@ -1,0 +1,115 @@
+"""Dots by spin, the cost of many fermions, and boron: python -m benchmarks.fermions [SECTION...]"""
+
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import mbda
+from benchmarks.publish import publish, publish_row, save_figure, shipped
+from mbda.api import controlled
+from mbda.parallel.ranks import Ranks
+from mbda.planning.building import Builder
+from mbda.report.figures import draw_projection, panels
+from mbda.report.numbers import with_error
+from mbda.sampling.cloud import scatter
+from mbda.sampling.population import Population
+from mbda.sampling.restarts import Projections
+from mbda.sampling.walk import Walk
+from tests.helpers import fermions, problem_of
+
+BORON = -24.65387
+
+
+def dot(*counts):
+    config = shipped("dot_6")
+    config["system"]["particles"] = [fermions(count, charge=-1) for count in counts if count]
+    return config
+
+
+def shown(result):
+    kinds = ", ".join(f"`{kind}`" for kind in dict.fromkeys(result.warning_kinds))
+    return with_error(result.energy, result.error) + f" ({kinds})" * bool(kinds)
+
+
+def repeated(config, threads, **run):
+    """A run, and the same with ten times the walkers."""
+    first = mbda.run(config | {"run": run | {"seed": 1}}, threads=threads)
+    run |= {"walkers": 10 * first.walkers, "time_step": first.time_step, "seed": 2}
+    chosen = {"method": {"mirrors": first.mirrors}, "state": {"parity": first.parity}}
+    return first, mbda.run(config | chosen | {"run": run}, threads=threads)
+
+
+def spin_row(up, down):
+    first, second = repeated(dot(up, down), 1, walkers=128, target_error=1e-3)
+    return f"{up} + {down}", ", ".join(first.parity.values()), first.images, shown(first), shown(second)
+
+
+def spins():
+    counts = [(count - down, down) for count in range(3, 7) for down in range(count // 2, -1, -1)]
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for row in pool.map(spin_row, *zip(*counts, strict=True)):
+            publish_row("spins", row)
+
+
+def decay(problem, images, label, trial):
+    """The rate over four relaxation times, and the microseconds of a walker's step."""
+    walk = Walk(problem.on_images(images), [label], trial.widened_for(images))
+    population = Population(walk, 2048 if images.count < 100 else 256, 1, 1, None, trial.facts.energy)
+    scatter(population)
+    projections, began = Projections(population, None), time.perf_counter()
+    while projections.legs < 64 or projections.legs * projections.leg_time < 4 * projections.relaxation_time:
+        projections.step()
+    steps = population.walkers * population.legs * population.rules.steps
+    return projections.pool().sign_decay_rate(), 1e6 * (time.perf_counter() - began) / steps
+
+
+def growth():
+    rows = []
+    for counts in [(3,), (4,), (5,), (6,), (3, 3), (4, 4)]:
+        parity = dict.fromkeys("xy", "odd" if counts == (3,) else "even")
+        problem = problem_of(dot(*counts), state__parity=parity, run__time_step=0.02, run__target_error=1)
+        with controlled(None, Ranks(), False, "Ha") as control:
+            ((label, trial),) = Builder(problem, 1, control).trials().items()
+        (plain, _), (rate, microseconds) = (
+            decay(problem, images, label, trial) for images in problem.groups[:2]
+        )
+        cells = problem.sectors.count, f"{microseconds:.3g}", f"{plain:.1f}", f"{rate:.3f}"
+        rows.append((" + ".join(map(str, counts)), *cells))
+    publish(
+        "growth",
+        ("Electrons", "Images", "µs for a walker's step", "Decay rate, no images", "With them"),
+        rows,
+    )
+
+
+def boron():
+    system = {"particles": [fermions(3, charge=-1), fermions(2, charge=-1)], "nuclei": {"charge": 5}}
+    config = {"system": system, "state": {"parity": {"x": "even", "y": "even", "z": "odd"}}}
+    results = repeated(config, None, walkers=256, max_seconds=60)
+    rows = [
+        (
+            r.walkers,
+            r.images,
+            f"{r.sign_decay_rate:.2g}",
+            with_error(*r.variational_energy.values()),
+            shown(r),
+            BORON,
+        )
+        for r in results
+    ]
+    publish("boron", ("Walkers", "Images", "Decay rate", "Variational", "mbda", "Exact"), rows)
+
+
+def projection():
+    run = {"walkers": 1024, "time_step": 0.03, "duration": 350, "seed": 1}
+    result = mbda.run(dot(3, 3) | {"state": {"parity": {"x": "even", "y": "even"}}, "run": run})
+    figure, (axes,) = panels(1, result.title)
+    draw_projection(axes, result._record, "Ha")
+    save_figure(figure, "projection")
+
+
+if __name__ == "__main__":
+    for section in (spins, growth, boron, projection):
+        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            section()

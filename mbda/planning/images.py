@@ -1,0 +1,84 @@
+"""Choosing the group of images for three or more like fermions, by measuring what each size buys.
+
+A larger group costs more for each step, and lets the sign last longer. It cannot change the answer.
+"""
+
+import math
+
+from mbda.parallel.control import Control, Progress
+from mbda.planning.forecast import Pilot
+from mbda.problem import NOMINAL_SPEED, Problem
+from mbda.sampling.forward import RELAXATION_TIMES
+from mbda.sampling.restarts import MOST_DECAY, Projections
+from mbda.sampling.walk import Walk
+from mbda.trial.automatic import AutomaticTrial
+
+NOT_WORTH_SAVING = 10 * NOMINAL_SPEED
+MOST_FOR_A_PILOT = 100 * NOMINAL_SPEED
+SHARED = 2  # how much more slowly than the images their work may grow
+
+
+def best_pilot(problem: Problem, label: int, trial: AutomaticTrial, seed: int, control: Control) -> Pilot:
+    """That of the group that would do best. They are tried from the smallest, while a larger may pay."""
+    pilots: list[Pilot] = []
+    for images in problem.groups if not problem.sign_free else ():
+        if pilots and not _may_pay(pilots[-1], images.count / pilots[-1].walk.sectors.count):
+            break
+        control.tell(Progress(f"trying {images.count:,} image{'s' * (images.count > 1)}"))
+        pilots.append(
+            Pilot.of(Walk(problem.on_images(images), [label], trial.widened_for(images)), seed, control)
+        )
+    if not pilots:
+        control.tell(Progress("trying out the trial function"))
+        return Pilot.of(Walk(problem, [label], trial), seed, control)
+    error, excess = min(pilot.wanted_error() for pilot in pilots), max(map(_excess_seen, pilots))
+    # Of equals the largest, whose long projections lean least on the trial function.
+    return min(
+        pilots[::-1], key=lambda p: (_shortfall(p, excess, error), max(p.work_for(error), NOT_WORTH_SAVING))
+    )
+
+
+def work_at_stake(pilot: Pilot) -> float:
+    """What a better trial function might save. That is much, if this one would leave only an upper bound."""
+    error = pilot.wanted_error()
+    return max(
+        pilot.work_of_noise(error), MOST_FOR_A_PILOT * (_shortfall(pilot, _excess_seen(pilot), error) > 1)
+    )
+
+
+def _may_pay(pilot: Pilot, growth: float) -> bool:
+    """Whether a group of `growth` times the size may do better."""
+    simulation, error = pilot.simulation, pilot.wanted_error()
+    spent = simulation.population.walkers * 3 * simulation.relaxation_time * pilot.price
+    if spent * growth / SHARED > MOST_FOR_A_PILOT and pilot.walk.sectors.count > 1:
+        return False
+    if _shortfall(pilot, _excess_seen(pilot), error) > 1:
+        return True
+    # At best it would save all the noise that the decay brings.
+    noise = math.exp(3 * min(_decay_rate(pilot) * simulation.relaxation_time, 1))
+    fraction = growth / SHARED
+    return noise > fraction or (noise > 2 and pilot.work_for(error) * fraction < NOT_WORTH_SAVING)
+
+
+def _decay_rate(pilot: Pilot) -> float:
+    assert isinstance(pilot.simulation, Projections)
+    rate = pilot.simulation.pool().sign_decay_rate()
+    return max(rate, 1e-300) if math.isfinite(rate) else 1e300
+
+
+def _excess_seen(pilot: Pilot) -> float:
+    """By how much the energy surely falls from the variational one."""
+    assert pilot.walk.built
+    facts, best = pilot.walk.built.facts, pilot.analysis().best
+    return max(facts.energy - best.mean - 2 * math.hypot(facts.error, best.error), 0.0)
+
+
+def _shortfall(pilot: Pilot, excess: float, error: float) -> float:
+    """1 if the longest projections would show that the energy has levelled off. Otherwise more."""
+    assert pilot.walk.built
+    tau, reached = pilot.simulation.relaxation_time, min(error, pilot.error_of_shortest_run())
+    left = math.exp(-0.75 * MOST_DECAY / _decay_rate(pilot) / tau)
+    by_fall, by_variance = max(2 * excess / reached, 2.0), 2 * pilot.walk.built.facts.variance * tau / reached
+    # Averages over |psi|^2 need the sign to last through forward walking.
+    lost = _decay_rate(pilot) * tau * (2 + RELAXATION_TIMES) * pilot.walk.problem.settings.forward_walking
+    return max(1.0, min(by_fall, by_variance) * left, lost / MOST_DECAY)

@@ -1,0 +1,46 @@
+"""Classes that a rotation makes degenerate, which no race could tell apart."""
+
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.model.field import difference
+from mbda.problem import Problem
+from mbda.symmetry.group import chi
+from mbda.trial.automatic import AutomaticTrial
+
+ANGLES = (0.23, 0.39, 0.78)  # between them, they turn any low angular momentum well out of its class
+LEAST_SHARE = 0.2
+MOST_SYMMETRIES = 64
+
+
+def without_partners(problem: Problem, trials: Mapping[int, AutomaticTrial]) -> dict[int, AutomaticTrial]:
+    """Less each class whose state, once turned, lies partly in an earlier one, and so cannot be the lower."""
+    few = len(trials) > 1 and len(problem.sectors.symmetries) <= MOST_SYMMETRIES
+    turns, kept = list(_rotations(problem)) if few else [], dict[int, AutomaticTrial]()
+    for label, trial in trials.items():
+        if not any(_share(problem, trial, turn, other) > LEAST_SHARE for other in kept for turn in turns):
+            kept[label] = trial
+    return kept
+
+
+def _rotations(problem: Problem) -> Iterator[Array]:
+    """(K, K) matrices that leave the potential unchanged."""
+    frame, probes = problem.frame, problem.probes[:, :256]
+    for plane in combinations(range(frame.dimensions), 2):
+        for angle in ANGLES:
+            turn = np.eye(frame.dimensions)
+            turn[np.ix_(plane, plane)] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+            matrix = np.kron(np.eye(len(frame.particles)), turn)
+            if difference(problem.hamiltonian.exact, probes, matrix @ probes) is None:
+                yield matrix
+
+
+def _share(problem: Problem, trial: AutomaticTrial, turn: Array, label: int) -> float:
+    """Of the turned function, in a class."""
+    frame, symmetries = problem.frame, problem.sectors.symmetries
+    points = turn.T @ frame.from_cartesian @ trial.start[:, :128]
+    values = trial.guide(np.tensordot(turn, frame.signs(symmetries)[:, :, None] * points[:, None], 1))
+    return float(np.mean((chi(label, symmetries) @ values / len(values)) ** 2 / np.mean(values**2, axis=0)))

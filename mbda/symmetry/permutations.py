@@ -1,0 +1,236 @@
+"""The images of a system with three or more like fermions, whose mirrors do not commute.
+
+Along each axis a group permutes the coordinates, and an image is one element for each axis. Exchanges, and
+any parities among those elements, change only the sign of psi. One image stands for all that they relate.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.model.field import Field, difference
+from mbda.model.frame import Frame, bits_of
+from mbda.symmetry.chambers import Chamber, chambers_of, signed_sources
+from mbda.symmetry.group import chi, echelon, span
+from mbda.symmetry.sectors import Sectors
+
+LIKELY = 100  # about the most elements of a chamber's group that count in one step
+
+
+class Moves(NamedTuple):
+    """Where something takes each image: onto `images`, times `signs` and the character of `flips`."""
+
+    images: Array
+    signs: Array
+    flips: Array
+
+    def then(self, other: "Moves") -> "Moves":
+        images, signs, flips = (part[self.images] for part in other)
+        return Moves(images, self.signs * signs, self.flips ^ flips)
+
+
+@dataclass(frozen=True, eq=False)
+class Permutations(Sectors):
+    """A class is one sector here. Walkers carry their amplitudes on the images instead."""
+
+    chambers: list[Chamber]
+
+    @classmethod
+    def of(cls, frame: Frame, mirrors: str, symmetries: Array) -> "Permutations":
+        none = np.zeros(1, dtype=np.int64)
+        return cls(frame, mirrors, [], symmetries, none, none, [], list(chambers_of(frame, mirrors)))
+
+    @cached_property
+    def count(self) -> int:
+        return math.prod(chamber.order for chamber in self.chambers) // self.copies
+
+    @property
+    def copies(self) -> int:
+        exchanges = [math.factorial(len(group)) for group in self.frame.many_fermions if self.chambers]
+        return math.prod(exchanges) << len(self._own_flips)
+
+    @property
+    def cost(self) -> int:
+        sums = sum(2 * (self.count + 3) * min(chamber.order, LIKELY) for chamber in self.summed)
+        return super().cost + sums + sum(30 * len(line.places) ** 2 for line in self.lines)
+
+    @property
+    def lines(self) -> list[Chamber]:
+        """Those that leave no images. The kernel sums their groups as determinants."""
+        return [chamber for chamber in self.chambers if self.frame.dimensions == 1 and not chamber.signed]
+
+    @property
+    def summed(self) -> list[Chamber]:
+        """The rest, whose elements it takes one by one."""
+        return [chamber for chamber in self.chambers if chamber not in self.lines]
+
+    @property
+    def wall_count(self) -> int:
+        return sum(len(chamber.places) - 1 + chamber.signed for chamber in self.chambers)
+
+    @cached_property
+    def maps(self) -> Array:
+        return self._listing[0]
+
+    def classes(self) -> Array:
+        return span(flips & -flips for flips in echelon(self.symmetries.tolist()))
+
+    def class_of(self, label: int) -> int:
+        return next(own for own in self.classes().tolist() if self.characters(own) == self.characters(label))
+
+    def has_nodes(self, label: int) -> bool:
+        return True
+
+    def knows_nodes(self, label: int) -> bool:
+        """On a line, the lowest state is zero only where like fermions meet."""
+        frame = self.frame
+        swaps = sum(
+            math.comb(group.count, 2) for _, group in frame.groups if group.exchange == "antisymmetric"
+        )
+        lowest = "odd" if swaps % 2 else "even"
+        return frame.dimensions == 1 and set(self.parities(label).values()) <= {lowest}
+
+    def needs_reader(self, label: int) -> bool:
+        return not (self.lines and self.knows_nodes(label))
+
+    def name(self, label: int) -> str:
+        return "all"
+
+    def parities(self, label: int) -> dict[str, str]:
+        frame = self.frame
+        return {
+            frame.placement.name(axis): "even" if chi(label, frame.reversal(axis)) > 0 else "odd"
+            for axis in range(frame.dimensions)
+            if frame.reversal(axis) in self.symmetries
+        }
+
+    def describe(self, label: int) -> str:
+        parities = self.parities(label)
+        parts = ["antisymmetric", *(f"{axis} {parity}" for axis, parity in parities.items())]
+        others = [
+            axis for axis in range(self.frame.dimensions) if self.frame.placement.name(axis) not in parities
+        ]
+        for flips in span(map(self.frame.reversal, others))[1:].tolist():
+            if flips in self.symmetries:
+                axes = "".join(self.frame.placement.name(axis) for axis in others if flips >> axis & 1)
+                parts.append(f"{'even' if chi(label, flips) > 0 else 'odd'} under reversal of {axes}")
+        return ", ".join(parts)
+
+    def describe_domain(self, side: Array) -> str:
+        conditions = []
+        for places, signed in self.chambers:
+            if len(places) == 1:
+                conditions.append(self.condition(places[0], 1))
+            else:
+                x = self.frame.placement.name(places[0] % self.frame.dimensions)
+                names = [f"{x}{k // self.frame.dimensions + 1}" for k in places]
+                conditions.append(" >= ".join(names + ["0"] * signed))
+        return ", ".join(conditions) or "all space"
+
+    def folded(self, positions: Array, side: Array) -> Array:
+        inside = positions.copy()
+        for places, signed in self.chambers:
+            own = positions[list(places)]
+            inside[list(places)] = -np.sort(-np.abs(own) if signed else -own, axis=0)
+        return inside
+
+    def unfold(self, amplitudes: Array, labels: Array) -> Array:
+        return amplitudes
+
+    def fold(self, on_images: Array, labels: Array) -> Array:
+        return on_images
+
+    def locate(self, point: Array, label: int) -> tuple[int, int]:
+        """The image of the folded point that stands for `point`, and the sign between the two."""
+        sources = np.arange(1, len(point) + 1)
+        for places, signed in self.chambers:
+            own = point[list(places)]
+            ranks = np.argsort(np.argsort(-np.abs(own) if signed else -own))
+            sources[list(places)] = (np.array(places)[ranks] + 1) * np.where(signed & (own < 0), -1, 1)
+        maps, signs, flips = self._standard(sources[None])
+        return int((self.maps == maps).all(axis=1).argmax()), int(signs[0] * chi(label, flips)[0])
+
+    def sources(self, chamber: Chamber, label: int) -> tuple[Array, Array]:
+        """(S, elements) images and signs, for each image followed by each of the chamber's elements."""
+        walls, everywhere = self._listing[1][self.summed.index(chamber)], np.arange(self.count)
+        moves = [Moves(everywhere, np.ones_like(everywhere), np.zeros_like(everywhere))]
+        for parent, wall, _ in chamber.elements(self.frame.size)[1:]:
+            moves.append(moves[parent].then(walls[wall]))
+        images, signs, flips = np.transpose(moves, (1, 2, 0))
+        return images, signs * chi(label, flips)
+
+    def leave_alone(self, potential: Field, probes: Array) -> bool:
+        """Whether `potential` is the same on every image."""
+        walls = (normal for chamber in self.chambers for normal in chamber.walls(self.frame.size))
+        return all(difference(potential, probes, probes - np.outer(n, n @ probes)) is None for n in walls)
+
+    @cached_property
+    def _own_flips(self) -> list[int]:
+        """Generators of the symmetries that the mirrors can make."""
+        reversible = bits_of(k for places, signed in self.chambers if signed for k in places)
+        return echelon(flips for flips in self.symmetries.tolist() if not flips & ~reversible)
+
+    def _standard(self, maps: Array) -> tuple[Array, Array, Array]:
+        """The map that stands for each of `maps`, and the exchange sign and the flips that lead to it."""
+        maps, (signs, flips) = maps.copy(), np.outer([1, 0], np.ones(len(maps), dtype=np.int64))
+        by_particle = maps.reshape(len(maps), -1, self.frame.dimensions)
+        for group in self.frame.many_fermions if self.chambers else ():
+            own = by_particle[:, group.start : group.stop]
+            keys = np.abs(own[..., :1])
+            signs *= _signs_of_sorting(keys[..., 0])
+            own[:] = np.take_along_axis(own, keys.argsort(axis=1), axis=1)
+        for generator in self._own_flips:
+            applies = maps[:, (generator & -generator).bit_length() - 1] < 0
+            maps[applies] *= self.frame.signs(generator)[:, 0].astype(np.int64)
+            flips[applies] ^= generator
+        return maps, signs, flips
+
+    @cached_property
+    def _listing(self) -> tuple[Array, list[list[Moves]]]:
+        """Every image's map, and the moves of each wall of each summed chamber."""
+        size, numbers = self.frame.size, dict[bytes, int]()
+        mirrors = [
+            [signed_sources(np.eye(size) - np.outer(n, n)) for n in c.walls(size)] for c in self.summed
+        ]
+
+        def moves(maps: Array, mirror: Array) -> Moves:
+            reached, signs, flips = self._standard(np.sign(maps) * mirror[np.abs(maps) - 1])
+            return Moves(
+                np.array([numbers.setdefault(m.tobytes(), len(numbers)) for m in reached]), signs, flips
+            )
+
+        def known() -> Array:
+            return np.frombuffer(b"".join(numbers), dtype=np.int64).reshape(-1, size).copy()
+
+        numbers[np.arange(1, size + 1).tobytes()], done = 0, 0
+        while done < len(numbers):
+            fresh, done = known()[done:], len(numbers)
+            for mirror in (mirror for own in mirrors for mirror in own):
+                moves(fresh, mirror)
+        maps = known()
+        return maps, [[moves(maps, mirror) for mirror in own] for own in mirrors]
+
+
+def shuffled(frame: Frame, positions: Array, keys: Array) -> tuple[Array, Array]:
+    """Positions with like fermions in the order of their (particles, n) `keys`, and the sign of that."""
+    by_particle, signs = positions.reshape(len(keys), frame.dimensions, -1).copy(), np.ones(keys.shape[1])
+    for group in frame.many_fermions:
+        own = keys[group]
+        signs *= _signs_of_sorting(own.T)
+        by_particle[group] = np.take_along_axis(by_particle[group], own.argsort(axis=0)[:, None], axis=0)
+    return by_particle.reshape(positions.shape), signs
+
+
+def _signs_of_sorting(keys: Array) -> Array:
+    """(n,) from (n, count)."""
+    return 1 - 2 * (np.triu(keys[:, :, None] > keys[:, None]).sum(axis=(1, 2)) % 2)
+
+
+def mapped(maps: Array, positions: Array) -> Array:
+    """Positions (K, n) on the images that `maps` describe: (K,) for one image, or (K, n) for one each."""
+    maps = maps.reshape(len(maps), -1)
+    return np.sign(maps) * np.take_along_axis(positions, np.abs(maps) - 1, axis=0)
