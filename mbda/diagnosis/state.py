@@ -10,6 +10,7 @@ from mbda.diagnosis.caution import Caution
 from mbda.model.field import difference
 from mbda.planning.plan import Plan
 from mbda.problem import Problem
+from mbda.sampling.cloud import SURVEY_WALKERS
 from mbda.sampling.simulation import Simulation
 from mbda.symmetry.group import generators_of
 from mbda.symmetry.state import nodeless
@@ -37,7 +38,9 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
             "the energy is that of a threshold, or the run is far too short for a weakly bound one.",
         )
     # A trial function holds the cloud together even when nothing else does.
-    tail = float(np.median([survey.tail for survey in simulation.surveys[-7:]]))
+    # A small population's surveys are noisy. Projections are all alike, so there older ones serve as well.
+    count = 7 * (math.ceil(SURVEY_WALKERS / simulation.population.walkers) if simulation.starts else 1)
+    tail = float(np.median([survey.tail for survey in simulation.surveys[-count:]]))
     if walk.psi and tail > HEAVIEST_TAIL and escapes:
         yield Caution(
             "tail",
