@@ -1,6 +1,6 @@
 """One measurement of another diffusion Monte Carlo code, on one thread, printed as JSON.
 
-    python -m benchmarks.peers pyvibdmc double_well|mexican_hat|trap SECONDS
+    python -m benchmarks.peers pyvibdmc double_well|mexican_hat|trap|water SECONDS
     python -m benchmarks.peers pyqmc 3S|3P|Li SECONDS
 
 This module imports nothing of mbda, so it can run in an environment of its own.
@@ -14,6 +14,8 @@ from contextlib import redirect_stdout
 
 import h5py
 import numpy as np
+
+from tests.surfaces import WATER_MASSES, WATER_START, water
 
 
 def measurement(energies, weights, discarded, walker_steps, seconds, blocks):
@@ -36,6 +38,7 @@ VIBRATIONS = {
     "double_well": (lambda q: tilted(q[:, 0, 0] ** 2, q[:, 0, 0]), [[-1.5]]),
     "mexican_hat": (lambda q: tilted(q[:, 0, 0] ** 2 + q[:, 0, 1] ** 2, q[:, 0, 0]), [[-1.5, 0.0]]),
     "trap": (lambda q: np.einsum("ijk,ijk->i", q, q) / 2, [[0.0] * 3] * 2),
+    "water": (water, WATER_START),
 }
 
 
@@ -43,6 +46,7 @@ def pyvibdmc(system, budget):
     import pyvibdmc as code
 
     potential, start = VIBRATIONS[system]
+    masses, step = (WATER_MASSES, 5.0) if system == "water" else ([1.0] * len(start), 0.01)
 
     def walk(steps):
         off = dict.fromkeys(("equil_steps", "chkpt_every", "wfn_every", "log_every"), 10 * steps)
@@ -52,10 +56,10 @@ def pyvibdmc(system, budget):
                 output_folder=folder,
                 num_walkers=20_000,
                 num_timesteps=steps,
-                delta_t=0.01,
+                delta_t=step,
                 atoms=["H"] * len(start),
-                masses=[1.0] * len(start),
-                start_structures=np.array([start]),
+                masses=masses,
+                start_structures=np.array([start], dtype=float),
                 potential=code.Potential_Direct(potential_function=potential),
                 **off,
             )
@@ -67,7 +71,12 @@ def pyvibdmc(system, budget):
 
     energies, walker_steps, seconds = walk(int(budget * 200 / walk(200)[2]))
     return measurement(
-        energies, np.ones_like(energies), min(1000, len(energies) // 2), walker_steps, seconds, 24
+        energies,
+        np.ones_like(energies),
+        min(200 if system == "water" else 1000, len(energies) // 2),
+        walker_steps,
+        seconds,
+        24,
     )
 
 

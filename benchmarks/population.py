@@ -19,10 +19,9 @@ def main():
     figure, axes = panels(len(SIZES), "Population-control bias")
     rows = []
     for (name, (sizes, effort)), panel in zip(SIZES.items(), axes, strict=True):
-        points = []
-        for walkers in sizes:
-            run = {"walkers": walkers, "time_step": 0.02, "duration": effort / walkers, "seed": walkers}
-            result = mbda.run(shipped(name) | {"run": run, "output": {"histograms": []}})
+        run = {"walkers": "N", "time_step": 0.02, "duration": f"{effort} / N", "seed": "N"}
+        config, points = shipped(name) | {"run": run, "output": {"histograms": []}}, []
+        for walkers, result in zip(sizes, mbda.scan(config, "parameters.N", sizes).results, strict=True):
             after, correction = result.energy - ENERGIES[name], result.population_bias["correction"]
             points.append((1 / walkers, after - correction, after, result.error))
             flagged = ", ".join(result.warning_kinds) or "none"

@@ -1,16 +1,20 @@
 """Where benchmarks find their configs, and how their tables get into the docs."""
 
+import json
 import re
 from pathlib import Path
 
-from mbda.config.source import read_tables
+from mbda.config.shipped import ATTACHED
+from mbda.config.source import parse_tables, read_tables
 
 ROOT = Path(__file__).parents[1]
 CONFIGS, DOCS, SCRATCH = ROOT / "configs", ROOT / "docs", ROOT / "build" / "benchmarks"
 
 
 def shipped(name):
-    return read_tables(CONFIGS / f"{name}.toml")
+    """As a dict, with the full path of any file that it names."""
+    text = (CONFIGS / f"{name}.toml").read_text(encoding="utf-8")
+    return parse_tables(re.sub(ATTACHED, lambda found: json.dumps(str(CONFIGS / found[1])), text), name)
 
 
 def hand_written(name):
@@ -34,7 +38,10 @@ def _rewrite(name, change):
 
 
 def publish(name, header, rows):
-    lines = [_line(header), _line(["---"] * len(header)), *map(_line, rows)]
+    publish_lines(name, [_line(header), _line(["---"] * len(header)), *map(_line, rows)])
+
+
+def publish_lines(name, lines):
     print("\n".join(lines), end="\n\n", flush=True)
     _rewrite(name, lambda _: lines)
 

@@ -19,7 +19,7 @@ def decay(name, scheme):
     walkers, duration, step = SYSTEMS[name]
     config = shipped(name) | {"trial": hand_written(name)}
     run = {"walkers": walkers, "time_step": step, "seed": 1}
-    run |= {"duration": duration}
+    run |= {"duration": duration, "equilibration": duration / 40}
     try:
         result = mbda.run(config | {"run": run}, overrides={"method.scheme": scheme, "trial.optimize": False})
     except mbda.RunError as error:

@@ -6,12 +6,10 @@ import numpy as np
 
 import mbda
 from benchmarks.publish import publish, save_figure, shipped
-from mbda.analysis.extrapolate import extrapolate, observed_order
-from mbda.jobs.ladder import expected_orders
+from mbda.analysis.extrapolate import observed_order
 from mbda.report.figures import panels
 from mbda.report.numbers import with_error
 from tests.exact import ENERGIES, quartic_fermions
-from tests.helpers import problem_of
 
 # The largest step under the Trotter and the semiclassical action, and the imaginary time of each run.
 LADDERS = {
@@ -28,28 +26,23 @@ RUNGS = np.array([1, 0.75, 0.5, 0.25])
 
 @cache
 def climb(name, action):
-    """The time steps, energies and errors of one ladder."""
     trotter, semiclassical, duration = LADDERS[name]
     steps = RUNGS * (semiclassical if action == "semiclassical" else trotter)
     coulomb = name == "ortho_helium"
+    short = coulomb and action != "auto"
     # Helium's growth estimator is measured under a trial function, which leaves its mean unchanged.
-    config = shipped("ortho_helium_guided" if coulomb else name)
-    config = config if coulomb else config | {"trial": {}}
-    points = []
-    for seed, step in enumerate(steps):
-        short = coulomb and action != "auto"
-        run = {
-            "walkers": 4096 if short else 32768,
-            "time_step": step,
-            "duration": duration / (4 if short else 1),
-        }
-        run |= {"seed": seed, "equilibration": 60 if coulomb else duration / 20}
-        try:
-            growth = mbda.run(config | {"run": run}, overrides={"method.action": action}).estimators["growth"]
-            points.append((step, growth["mean"], growth["error"]))
-        except mbda.RunError:
-            points.append((step, np.nan, np.nan))
-    return np.array(points, dtype=float).T
+    config = shipped("ortho_helium_guided") if coulomb else shipped(name) | {"trial": {}}
+    run = {"walkers": 4096 if short else 32768, "duration": duration / (4 if short else 1), "seed": 1}
+    run["equilibration"] = 60 if coulomb else duration / 20
+    config |= {"run": run, "method": config.get("method", {}) | {"action": action}}
+    if coulomb and action == "trotter":  # which has no limit to extrapolate to
+        return mbda.scan(config, "run.time_step", steps)
+    return mbda.converge(config, steps, estimator="growth")
+
+
+def without_limit(scan):
+    found = (point.get("estimators", {}).get("growth") for point in scan.points)
+    return "no limit: " + ", ".join(f"{growth['mean']:.3g}" if growth else "overflow" for growth in found)
 
 
 def main():
@@ -58,19 +51,11 @@ def main():
     rows = []
     for name, panel in zip(LADDERS, axes, strict=True):
         for colour, action in enumerate(("auto", "trotter", "semiclassical")):
-            steps, energies, errors = climb(
-                name, action if name in CHARGED or action != "trotter" else "auto"
-            )
-            if name == "ortho_helium" and action == "trotter":
-                found = ", ".join("overflow" if np.isnan(energy) else f"{energy:.3g}" for energy in energies)
-                rows.append((name, action, f"no limit: {found}", "", "", f"{exact[name]:.6f}"))
+            ladder = climb(name, action if name in CHARGED or action != "trotter" else "auto")
+            if isinstance(ladder, mbda.Scan):
+                rows.append((name, action, without_limit(ladder), "", "", f"{exact[name]:.6f}"))
                 continue
-            fit = extrapolate(
-                steps,
-                energies,
-                errors,
-                expected_orders(problem_of(shipped(name), method__action=action), steps.min()),
-            )
+            steps, energies, errors = np.array(ladder.values), ladder.energies, ladder.errors
             order = observed_order(
                 np.append(steps, 0), np.append(energies, exact[name]), np.append(errors, 1e-7)
             )
@@ -79,8 +64,8 @@ def main():
                 (
                     name,
                     action,
-                    with_error(fit.energy, fit.error),
-                    f"{fit.p_value:.2f}",
+                    with_error(ladder.energy, ladder.error),
+                    f"{ladder.fit['p_value']:.2f}",
                     shown,
                     f"{exact[name]:.6f}",
                 )
@@ -88,7 +73,7 @@ def main():
             grid = np.linspace(0, steps.max(), 50)
             style = {"color": f"C{colour}", "markersize": 9 - 3 * colour % 6}
             panel.errorbar(steps, energies - exact[name], errors, fmt="o", label=action, **style)
-            panel.plot(grid, fit.at(grid) - exact[name], color=f"C{colour}", linewidth=1)
+            panel.plot(grid, ladder.fitted(grid) - exact[name], color=f"C{colour}", linewidth=1)
         panel.axhline(0, color="0.6", linewidth=0.8)
         panel.set(title=name, xlabel="time step", ylabel="energy - exact (Ha)")
         panel.legend()

@@ -10,13 +10,38 @@ from mbda.errors import InputError, RunError
 from mbda.version import __version__
 
 if TYPE_CHECKING:
-    from mbda.api import load, propagate, run
-    from mbda.result import Histogram, Result
+    from mbda.api import check, propagate, run
+    from mbda.batch import converge, scan
+    from mbda.config.batched import batched
+    from mbda.outcomes import Check, Convergence, Scan
+    from mbda.result import Histogram, Result, load
 
-__all__ = ["Histogram", "InputError", "Result", "RunError", "__version__", "load", "propagate", "run"]
+__all__ = [
+    "Check",
+    "Convergence",
+    "Histogram",
+    "InputError",
+    "Result",
+    "RunError",
+    "Scan",
+    "__version__",
+    "batched",
+    "check",
+    "converge",
+    "load",
+    "propagate",
+    "run",
+    "scan",
+]
 
 # Imported on first use, so that `mbda --help` does not wait for NumPy.
-_HOMES = {"load": "api", "propagate": "api", "run": "api", "Histogram": "result", "Result": "result"}
+_HOMES = {
+    **dict.fromkeys(("check", "propagate", "run"), "api"),
+    **dict.fromkeys(("converge", "scan"), "batch"),
+    **dict.fromkeys(("Check", "Convergence", "Scan"), "outcomes"),
+    **dict.fromkeys(("Histogram", "Result", "load"), "result"),
+    "batched": "config.batched",
+}
 
 
 def __getattr__(name: str) -> Any:

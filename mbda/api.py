@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from mbda.config.settings import Settings
 from mbda.config.values import Entry
 from mbda.errors import InputError, Interrupted, RunError
 from mbda.jobs.run import claimed_output, run_job
+from mbda.outcomes import Check
 from mbda.parallel.control import Control, Observer, catching_signals
 from mbda.parallel.machine import default_threads
 from mbda.parallel.ranks import Ranks, current_ranks, require_one_process
@@ -39,7 +41,8 @@ def run(
 
     Args:
         config: the path of a TOML file, or its tables as a dict. In a dict, `system.potential` may be a
-            function that Numba can compile, from positions of shape (particles, dimensions) to a number.
+            function that Numba can compile, from positions of shape (particles, dimensions) to a number,
+            or a function of many geometries that `batched` has marked.
         output: the HDF5 file. The default is `output.file`, or else the config's stem in the working
             directory. A dict that names no file writes none.
         overrides: new values for single keys, such as `{"run.walkers": 1000}`.
@@ -83,9 +86,12 @@ def propagate(
     return Result(record, path)
 
 
-def load(file: str | PathLike[str]) -> Result:
-    """The result in a file, whether its run has finished, is under way or was killed."""
-    return Result(hdf5.read(Path(file)), Path(file))
+def check(config: Config, *, overrides: Mapping[str, Any] | None = None) -> Check:
+    """Validate a config, and say what would be run. Arguments are those of `run`."""
+    from mbda.jobs.overview import cuts_through, overview, problem_to_show
+
+    problem = problem_to_show(read_settings(config, overrides))
+    return Check(overview(problem), partial(cuts_through, problem))
 
 
 def run_settings(

@@ -3,13 +3,14 @@
 import csv
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import sha256
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,39 +18,97 @@ from mbda.analysis.extrapolate import POOR_FIT, extrapolate, observed_order, ref
 from mbda.api import controlled, run_settings
 from mbda.config.reader import Config, read_settings
 from mbda.config.settings import Settings
+from mbda.config.values import Entry
 from mbda.errors import InputError, MbdaError, RunError
+from mbda.outcomes import Convergence, Scan
 from mbda.parallel.control import Control, Progress
 from mbda.parallel.ranks import Ranks, require_one_process
 from mbda.problem import Problem
-from mbda.report import figures
+from mbda.result import Result
 from mbda.storage.hdf5 import strict
+
+ESTIMATORS = ("growth", "flux", "projected")
+Plotted = TypeVar("Plotted", Scan, Convergence)
 
 _COLUMNS = ("value", "energy", "error", "status", "seed", "file", "warnings")
 
 
+def scan(
+    config: Config,
+    key: str,
+    values: Iterable[Any],
+    *,
+    output: str | PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+    force: bool = False,
+    progress: bool = False,
+) -> Scan:
+    """Run a config once for each of the `values` of a `key`, such as "parameters.R", across the cores.
+
+    `output` is the folder for the runs, a table and a plot. The default is STEM_scan, and for a dict there is
+    none. Points go on from their files, unless `force` is set. One that fails does not stop the others. The
+    other arguments are those of `run`.
+    """
+    batch = Batch(config, overrides or {}, _folder(config, output, "scan"), threads, force, progress)
+    return batch.scan(key, _listed(values, "values"))
+
+
+def converge(
+    config: Config,
+    time_steps: Iterable[float] | None = None,
+    *,
+    estimator: str | None = None,
+    output: str | PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+    force: bool = False,
+    progress: bool = False,
+) -> Convergence:
+    """Extrapolate the energy to zero time step.
+
+    By default the `time_steps` end at the one that a run would take, and the `estimator` is the best of each
+    run. The other arguments are those of `scan`.
+    """
+    given = [] if time_steps is None else _listed(time_steps, "time_steps")
+    steps = [Entry(step, "time_steps", {}).positive() for step in given]
+    chosen = None if estimator is None else Entry(estimator, "estimator", {}).choice(*ESTIMATORS)
+    batch = Batch(config, overrides or {}, _folder(config, output, "converge"), threads, force, progress)
+    return batch.converge(steps, chosen)
+
+
+def _folder(config: Config, output: str | PathLike[str] | None, job: str) -> Path | None:
+    if output or not isinstance(config, str | PathLike):
+        return Path(output).expanduser() if output else None
+    return Path(f"{Path(config).stem}_{job}")
+
+
+def _listed(values: Iterable[Any], name: str) -> list[Any]:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputError(f"{name}: must be a list, such as [0.04, 0.02, 0.01].")
+    return [value.tolist() if isinstance(value, np.ndarray | np.generic) else value for value in values]
+
+
 @dataclass(frozen=True)
 class Batch:
-    """Each point has its own file in `folder`, from which it resumes unless `force` is set."""
+    """Each point has its own file in any `folder`, from which it resumes unless `force` is set."""
 
     config: Config
     overrides: Mapping[str, Any]
-    folder: Path
-    threads: int | None = None
-    force: bool = False
-    progress: bool = False
+    folder: Path | None
+    threads: int | None
+    force: bool
+    progress: bool
 
-    def scan(self, key: str, values: Sequence[Any]) -> dict[str, Any]:
-        heading, points = self._run(key, values, {})
-        table = self._save_table("scan", points)
-        figure, (axes,) = figures.panels(1, heading["title"])
-        numeric = all(isinstance(value, int | float) and abs(value) < 1e300 for value in values)
-        places = list(values) if numeric else [figures.plain(str(value))[:40] for value in values]
-        figures.draw_points(axes, places, points, heading["units"])
-        axes.set_xlabel(figures.plain(key))
-        return heading | {"key": key, "points": points, "csv": table, "plot": self._save_plot("scan", figure)}
+    def scan(self, key: str, values: Sequence[Any]) -> Scan:
+        if not values:
+            raise InputError(f"{key}: there are no values to scan. Give at least one.")
+        heading, points, results = self._run(key, values, {})
+        warnings = [f"At {point['value']}: {text}" for point in points for text in point["warnings"]]
+        summary = heading | {"key": key, "points": points, **self._save_table("scan", points)}
+        return self._with_plot(Scan(summary | {"warnings": warnings}, results))
 
-    def converge(self, time_steps: Sequence[float]) -> dict[str, Any]:
-        """With no `time_steps`, the ladder ends at the step that a run would take."""
+    def converge(self, time_steps: Sequence[float], estimator: str | None) -> Convergence:
         from mbda.jobs.ladder import SharedCasting, default_ladder, expected_orders
 
         settings = read_settings(self.config, self.overrides)
@@ -68,20 +127,30 @@ class Batch:
             for step in time_steps
             if settings.run.seed is not None
         }
-        heading, points = self._run("run.time_step", time_steps, seeds, shared)
+        heading, points, results = self._run("run.time_step", time_steps, seeds, shared)
         warnings = []
         for point in points:
             point["time_step"] = point["value"]
+            if estimator:
+                found = point.get("estimators", {}).get(estimator, {})
+                point |= {"energy": found.get("mean"), "error": found.get("error"), "estimator": estimator}
             kinds = point.pop("warning_kinds", None) or [""] * len(point["warnings"])
             # Being too large is what a ladder's steps are for.
             point["warnings"] = [
                 text for kind, text in zip(kinds, point["warnings"], strict=True) if kind != "time_step"
             ]
             warnings += [f"At time step {point['time_step']:g}: {text}" for text in point["warnings"]]
-        table = self._save_table("converge", points)
+        files = self._save_table("converge", points)
         good = [point for point in points if point["energy"] is not None and point["error"] is not None]
         if len(good) < 2:
-            raise RunError(" ".join(["Fewer than two time steps gave an energy.", *warnings]))
+            raise RunError(
+                " ".join(
+                    [
+                        f"Fewer than two time steps gave {f'a {estimator}' if estimator else 'an'} energy.",
+                        *warnings,
+                    ]
+                )
+            )
 
         steps, energies, errors = np.array(
             [[point[key] for point in good] for key in ("time_step", "energy", "error")]
@@ -94,8 +163,6 @@ class Batch:
             )
         if not fit.degrees_of_freedom:
             warnings.append(f"{len(steps)} points cannot test this fit. Add another time step.")
-        figure, (axes,) = figures.panels(1, heading["title"])
-        figures.draw_extrapolation(axes, good, fit, heading["units"])
         order = observed_order(steps, energies, errors)
         outcome = {
             "energy": fit.energy,
@@ -105,7 +172,7 @@ class Batch:
             "points": points,
             "warnings": warnings,
         }
-        return strict(heading | outcome | {"csv": table, "plot": self._save_plot("converge", figure)})
+        return self._with_plot(Convergence(strict(heading | outcome | files), results, fit))
 
     def _run(
         self,
@@ -113,7 +180,7 @@ class Batch:
         values: Sequence[Any],
         seeds: Mapping[Any, int],
         shared: Callable[[Control], Any] | None = None,
-    ) -> tuple[dict[str, str], list[dict[str, Any]]]:
+    ) -> tuple[dict[str, Any], list[dict[str, Any]], list[Result | None]]:
         ranks = require_one_process("a batch")
         if len(set(map(repr, values))) < len(values):
             raise InputError(f"{key}: a value is given twice. List each once.")
@@ -150,10 +217,10 @@ class Batch:
                     done = len(futures) - len(waiting)
                     control.tell(Progress(f"{done} of {len(futures)} points done", done / len(futures)))
             control.raise_if_stopped()
-        points = [future.result() for future in futures]
+        points, results = map(list, zip(*(future.result() for future in futures), strict=True))
         if all(point["status"] == "refused" for point in points):
             raise InputError(points[0]["warnings"][0])
-        return {"title": sound[0].title, "units": sound[0].output.units}, points
+        return {"title": sound[0].title, "units": sound[0].output.units}, points, results
 
     def _point(
         self,
@@ -162,26 +229,28 @@ class Batch:
         settings: Settings | Exception,
         control: Control,
         casting: Callable[[], Any] | None,
-    ) -> dict[str, Any]:
-        path = self.folder.resolve() / _file_name(key, value)
-        point: dict[str, Any] = dict.fromkeys(_COLUMNS) | {"value": value}
+    ) -> tuple[dict[str, Any], Result | None]:
+        path = self.folder and self.folder.resolve() / _file_name(key, value)
+        point: dict[str, Any] = dict.fromkeys(_COLUMNS) | {
+            "value": json.loads(json.dumps(value, default=str))
+        }
         try:
             control.raise_if_stopped()
             if isinstance(settings, Exception):
                 raise settings
-            summary = run_settings(
-                settings, path, self.force, not self.force, control, Ranks(), casting
-            ).summary
+            result = run_settings(settings, path, self.force, not self.force, control, Ranks(), casting)
         except Exception as error:  # whatever goes wrong with one point, the others keep their results
-            if (result := error.result if isinstance(error, RunError) else None) is None:
-                return point | {
-                    "status": "refused" if isinstance(error, InputError) else "failed",
-                    "warnings": [str(error) if isinstance(error, MbdaError) else f"Unexpected {error!r}"],
-                }
-            summary = result.summary
-        return point | summary | {"file": str(path)}
+            if not (isinstance(error, RunError) and error.result):
+                status = "refused" if isinstance(error, InputError) else "failed"
+                text = str(error) if isinstance(error, MbdaError) else f"Unexpected {error!r}"
+                return point | {"status": status, "warnings": [text]}, None
+            result = error.result
+        return point | result.summary | {"file": path and str(path)}, result
 
-    def _save_table(self, name: str, points: Sequence[dict[str, Any]]) -> str:
+    def _save_table(self, name: str, points: Sequence[dict[str, Any]]) -> dict[str, str | None]:
+        """Return its path, and that of the plot to come."""
+        if not self.folder:
+            return {"csv": None, "plot": None}
         table = self.folder / f"{name}.csv"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -191,11 +260,15 @@ class Batch:
                 )
         except OSError as error:
             raise RunError(f"Cannot write {table}: {error.strerror}.") from None
-        return str(table)
+        return {"csv": str(table), "plot": str(table.with_suffix(".png"))}
 
-    def _save_plot(self, name: str, figure: Any) -> str:
-        figures.save(figure, self.folder / f"{name}.png")
-        return str(self.folder / f"{name}.png")
+    @staticmethod
+    def _with_plot(outcome: Plotted) -> Plotted:
+        if path := outcome.summary["plot"]:
+            from mbda.report.figures import save
+
+            save(outcome.plot(), Path(path))
+        return outcome
 
 
 def _derived_seed(seed: int | None, time_step: float) -> int:
@@ -212,6 +285,7 @@ def _cell(value: Any) -> Any:
     """Text that a spreadsheet would take for a formula is marked as text."""
     if isinstance(value, list) and all(isinstance(entry, str) for entry in value):
         value = " ".join(value)
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-    )
+    if isinstance(value, int | float) or value is None:
+        return value
+    # Some spreadsheets split on semicolons, tabs or line ends, whatever the quotes say.
+    return re.sub(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@])""", r"\1'", str(value))

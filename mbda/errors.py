@@ -21,6 +21,10 @@ class RunError(MbdaError, RuntimeError):
         self.result = result
 
 
+class SurfaceError(RunError):
+    """A batched surface raised, or returned what is no energy. No pilot may pass over that."""
+
+
 class Interrupted(KeyboardInterrupt):
     """SIGINT or SIGTERM stopped the job. `result` is what it had saved, if sampling had begun."""
 

@@ -20,12 +20,12 @@ from mbda.errors import InputError
 from mbda.model.field import Field
 from mbda.model.hamiltonian import Hamiltonian, placed_hamiltonian
 from mbda.model.remarks import remarks
-from mbda.model.scales import Scales, find_free_axes
+from mbda.model.scales import Scales, find_free_axes, pauli_factor
 from mbda.symmetry import choice, state
 from mbda.symmetry.group import chi, echelon, generators_of, span, symmetries
 from mbda.symmetry.permutations import Permutations
 from mbda.trial import typed as trial
-from mbda.trial.fillings import lowest_parities, pauli_factor
+from mbda.trial.fillings import lowest_parities
 from mbda.trial.form import Nodes
 from mbda.trial.narrowing import trial_in_state
 from mbda.trial.orbitals import Orbitals
@@ -36,6 +36,7 @@ DEFAULT_WALKERS, FEWEST_WALKERS = 20_000, 512  # that a run chooses for itself
 DEFAULT_AMPLITUDES = 2**21  # in all, where images are permutations
 # Work is counted in the operations of Walk.cost and never by the clock, which would spoil reproducibility.
 NOMINAL_SPEED = 1e10  # a second
+SHORTEST_CALL = 2**23  # operations, in all the batches of a step
 MAX_SAMPLED_SECTORS = 4096
 MAX_CONTENDERS = 64
 LONGEST_LEG = 64
@@ -49,20 +50,14 @@ class Problem:
         self.settings, self.propagating, self.plain = settings, propagating, plain
         choice.check_counts(settings)
         self.hamiltonian = Hamiltonian(settings) if propagating or plain else placed_hamiltonian(settings)
-        self.frame, exact = self.hamiltonian.frame, self.hamiltonian.exact
-        self.notes = list(remarks(self.hamiltonian))
         self._check_hamiltonian()
         free_axes = () if propagating else find_free_axes(self.hamiltonian)
+        if state.has_internal_parity(settings, self.hamiltonian.frame, free_axes):
+            self.hamiltonian = Hamiltonian(settings, self.hamiltonian.frame.placement, free_axes)
+        self.frame, exact = self.hamiltonian.frame, self.hamiltonian.exact
+        self.notes = list(remarks(self.hamiltonian, settings))
         odd = [demand.flips for demand in state.demands_of(settings, self.frame) if demand.sign < 0]
         self.landscape = survey_landscape(self.hamiltonian, free_axes, odd)
-        if (
-            self.frame.many_fermions and not self.hamiltonian.attractions
-        ):  # a product of Gaussians is too tight
-            scales = self.landscape.scales
-            widths = (
-                scales.widths * np.repeat(pauli_factor(self.frame), self.frame.dimensions)[:, None] ** 0.5
-            )
-            self.landscape = self.landscape._replace(scales=replace(scales, widths=widths))
         self.scales = self.landscape.scales
         if propagating:
             self._follow_propagation()
@@ -77,7 +72,7 @@ class Problem:
                 self.psi, parities, notes = trial_in_state(settings, self.scales, self.demands, self.probes)
                 self.demands, self.notes = self.demands + parities, self.notes + notes
             state.check_reachable(settings, self.demands, self.frame, free_axes)
-        self.groups: list[Permutations] = []  # to choose from, with three or more like fermions
+        self.groups: list[Permutations] = []  # to choose from, if the frame is `permuted`
         self.sectors, self.side, self.sign_free = self._find_geometry(bool(free_axes))
         self.open_classes = state.open_classes(self.sectors, self.demands)
         self.together = propagating or settings.method.classes == "all"
@@ -96,12 +91,24 @@ class Problem:
     @property
     def most_walkers(self) -> int:
         affordable = FEWEST_WALKERS * max(1, DEFAULT_AMPLITUDES // (FEWEST_WALKERS * self.sectors.count))
-        return min(DEFAULT_WALKERS, affordable) if self.groups else DEFAULT_WALKERS
+        return min(DEFAULT_WALKERS, affordable) if self.frame.permuted else DEFAULT_WALKERS
 
     @property
     def plain_cost(self) -> int:
         """Roughly the operations of a walker's step with no trial function, at any time step."""
-        return self.sectors.cost + self.sectors.count * self.hamiltonian.exact.cost // 2
+        return self.sectors.cost + self.sectors.count * (self.hamiltonian.exact.cost // 2 + self.surface_cost)
+
+    @property
+    def surface_cost(self) -> int:
+        """Of one geometry, once a plan has timed it."""
+        seconds = self.settings.run.surface_seconds if self.hamiltonian.surface else None
+        return int((seconds or 0) * NOMINAL_SPEED)
+
+    @property
+    def fewest_walkers(self) -> int:
+        """That a plan would choose. A cheap surface needs large batches, to outweigh the cost of a call."""
+        wanted = SHORTEST_CALL // (self.surface_cost * self.sectors.count) if self.surface_cost else 0
+        return FEWEST_WALKERS * min(max(1, wanted // FEWEST_WALKERS), 32)
 
     @property
     def guided(self) -> bool:
@@ -135,7 +142,7 @@ class Problem:
 
     @property
     def scheme(self) -> str:
-        automatic = "switching" if self.sign_free and not (self.guided or self.groups) else "averaged"
+        automatic = "switching" if self.sign_free and not (self.guided or self.frame.permuted) else "averaged"
         return automatic if self.settings.method.scheme == "auto" else self.settings.method.scheme
 
     @property
@@ -144,8 +151,12 @@ class Problem:
         zero_point, coulomb = self.scales.frequencies / 2, self.hamiltonian.coulomb_energy
         rate = math.hypot(*zero_point, coulomb) if coulomb else zero_point.sum()
         rate *= max(pauli_factor(self.frame)) ** (0.5 if self.guided else 1)
+        if self.frame.permuted and self.frame.internal_axes:
+            rate *= 4  # no mirror keeps out the lower states of the other parity, so the sign goes quickly
         # A trial function is measured once a leg, and its weights are less even near nodes.
-        steps = min((0.6 if self.guided else 1) / (rate * self.time_step), LONGEST_LEG)
+        # But a surface is called once more in a leg than it has steps.
+        length = 1 if not self.guided else 1.5 if self.hamiltonian.surface else 0.6
+        steps = min(length / (rate * self.time_step), LONGEST_LEG)
         steps = min(steps, 1 / (self.action.unevenness + 1e-9))
         steps = min(steps, (self.settings.run.duration or math.inf) / (LEGS_IN_A_SHORT_RUN * self.time_step))
         # Random numbers come four steps at a time.
@@ -186,7 +197,7 @@ class Problem:
     def nodes_of(self, label: int, cloud: Array) -> Nodes:
         """What an automatic function's nodes are made from, with lengths that suit a Cartesian `cloud`."""
         sectors, odd = self.sectors, [demand.flips for demand in self.demands if demand.sign < 0]
-        if sectors.count == 1 and not self.groups:
+        if sectors.count == 1 and not self.frame.permuted:
             odd = [1 << k for k in sectors.walls if label >> k & 1]
         return Nodes(
             sectors, label, Orbitals(Variables(self.start, sectors, odd, self.probes), cloud), self.probes
@@ -209,14 +220,21 @@ class Problem:
 
     def stored_form(self, settings: Settings) -> dict[str, Any]:
         """`settings` as plain tables, with text in the place of a Python function."""
-        return settings.updated({"system.potential": self.hamiltonian.potential_text}).as_config()
+        surface = self.hamiltonian.surface
+        texts = {
+            "system.potential": self.hamiltonian.potential_text,
+            "system.surface": surface and surface.fingerprint,
+        }
+        return settings.updated(texts).as_config()
 
     def _find_geometry(self, drifting: bool) -> state.Geometry:
         mirrors = self.settings.method.mirrors
-        if not self.frame.many_fermions:
+        if not self.frame.permuted:
             # A propagator spans every class, so nothing may be left to the ground state's own symmetry.
             mirrors = "full" if self.propagating and mirrors == "auto" else mirrors
+            drifting &= not self.frame.centres  # which the mirrors then leave alone
             return state.choose_geometry(mirrors, self.demands, self.action, self.probes, drifting)
+        choice.check_permutable(self.settings)
         demanded = span(echelon(demand.flips for demand in self.demands))
         found = demanded if self.propagating else choice.symmetries_of(self.hamiltonian.exact, self.probes)
         self.groups = choice.groups_for(mirrors, self.frame, found, drifting)
@@ -224,17 +242,16 @@ class Problem:
         return state.Geometry(first, np.ones(self.frame.size), self._is_sign_free(first))
 
     def _is_sign_free(self, images: Permutations) -> bool:
-        """If V is the same on every image the step is a positive matrix, in the lowest state's class."""
+        """Proved on a line. Elsewhere it is observed of the lowest class, if V is the same on every image."""
         labels = state.open_classes(images, self.demands)
         if self.frame.dimensions == 1:
             return images.mirrors == "exchange" and any(map(images.knows_nodes, labels))
-        found = [images.parities(label) for label in labels]
-        lowest = lowest_parities(self.frame, self.scales.frequencies)
-        return (
-            images.mirrors != "none"
-            and not (self.hamiltonian.contacts or self.action.scaled)
-            and images.leave_alone(self.hamiltonian.exact, self.probes[:, :256])
-            and any(own.items() <= wanted.items() for own in found for wanted in lowest)
+        if images.mirrors == "none" or self.hamiltonian.contacts or self.action.scaled:
+            return False
+        return images.leave_alone(self.hamiltonian.exact, self.probes[:, :256]) and any(
+            images.parities(label).items() <= wanted.items()
+            for wanted in lowest_parities(self.frame, self.scales.frequencies)
+            for label in labels
         )
 
     def _action_at(self, time_step: float) -> Action:
@@ -263,6 +280,8 @@ class Problem:
                 "system.potential: nothing acts on the particles, so there is no bound state. Give a "
                 "potential, or charges to the particles. (`mbda propagate` can follow free particles.)"
             )
+        if hamiltonian.surface and self.settings.method.action == "semiclassical":
+            raise InputError('method.action: a batched surface has no line average. Use "auto".')
         on_a_line = hamiltonian.contacts if (system.dimensions, system.interaction) == (1, "coulomb") else []
         if on_a_line and self.settings.method.action == "semiclassical":
             raise InputError(
@@ -291,7 +310,7 @@ class Problem:
                 labels = [label for label in labels if chi(label, flips) != -sign]
             if len(labels) < len(self.open_classes):
                 self.notes.append("The trial function's symmetry narrows the choice of class.")
-        if self.groups and not any(map(sectors.knows_nodes, labels)):
+        if self.frame.permuted and not any(map(sectors.knows_nodes, labels)):
             choice.check_determinants(self.settings)
         labels = state.contenders(sectors, labels, self.hamiltonian.exact, self.probes)
         if len(labels) > MAX_CONTENDERS:

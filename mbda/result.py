@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import html
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from mbda.config.reader import energy_unit
 from mbda.config.values import Entry
 from mbda.report.histogram import Histogram, histograms_of
 from mbda.report.text import layout, summary_rows
+from mbda.storage import hdf5
 from mbda.storage.hdf5 import Record
 
 if TYPE_CHECKING:
@@ -66,14 +68,11 @@ class Result:
         """The energy trace, sector shares, reblocking and wave function."""
         from mbda.report.figures import result_figure
 
-        return result_figure(self._record, self._units(units))
+        return result_figure(self._record, units_for(units or self.units))
 
     def report(self, units: str | None = None) -> str:
         """The summary as text, with energies in `units`: "Ha", "eV", "meV", "cm^-1" and so on."""
-        return layout(self.title, summary_rows(self._record.summary, self._units(units)))
-
-    def _units(self, units: str | None) -> str:
-        return energy_unit(Entry(units or self.units, "units", {}))
+        return layout(self.title, summary_rows(self._record.summary, units_for(units or self.units)))
 
     def __repr__(self) -> str:
         return self.report()
@@ -83,3 +82,12 @@ class Result:
         rows = summary_rows(self._record.summary, self.units)
         body = "".join(f"<tr>{cell('th', html.escape(a))}{cell('td', html.escape(b))}</tr>" for a, b in rows)
         return f"<table><caption>{html.escape(self.title)}</caption>{body}</table>"
+
+
+def units_for(word: str) -> str:
+    return energy_unit(Entry(word, "units", {}))
+
+
+def load(file: str | PathLike[str]) -> Result:
+    """The result in a file, whether its run has finished, is under way or was killed."""
+    return Result(hdf5.read(Path(file)), Path(file))

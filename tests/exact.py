@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 from scipy import linalg, sparse, special
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 MEV, KELVIN, WAVENUMBER = 1 / 27211.386246, 1 / 315775.025, 1 / 219474.6314
 
@@ -32,6 +32,7 @@ ENERGIES = {
     "lithium_hydride": -8.070548,
     "hd_ion": -0.597898,
     "water": 4609.1 * WAVENUMBER,
+    "hydroxyl": 1833.425 * WAVENUMBER,
     "helium_trimer": -0.1264 * KELVIN,
     "helium_tetramer": -0.55898 * KELVIN,
 }
@@ -221,3 +222,63 @@ def on_plane(potential, half_width, points):
     line = sparse.diags(np.array([1, -16, 30, -16, 1]) / 24 / spacing**2, range(-2, 3), (points, points))
     values = potential(*np.meshgrid(grid, grid, indexing="ij")).ravel()
     return eigsh((sparse.kronsum(line, line) + sparse.diags(values)).tocsc(), 1, sigma=values.min())[0][0]
+
+
+def anisotropic(potential, masses, radius, odd=False):
+    """The lowest energy in a central potential, with a mass for each of two axes, or for x = y and z.
+
+    The axes are stretched to make the mass 1. The state is then a sum of harmonics on a radial grid, which is
+    extrapolated from two sizes. An `odd` one is so in the last axis.
+    """
+    dimensions, momenta = len(masses), np.arange(odd, 28, 2)
+    if dimensions == 2:
+        angles = (np.arange(96) + 0.5) * np.pi / 96
+        heights, harmonics = np.cos(angles), np.cos(np.outer(momenta, angles))
+    else:
+        heights, weights = np.polynomial.legendre.leggauss(96)
+        harmonics = special.eval_legendre(momenta[:, None], heights) * weights**0.5
+    harmonics /= np.linalg.norm(harmonics, axis=1, keepdims=True)
+    stretch = np.sqrt((1 - heights**2) / masses[0] + heights**2 / masses[-1])
+
+    def lowest(cells):
+        r, diagonal, off = _radial_kinetic(1, dimensions, radius * min(masses) ** 0.5, cells)
+        blocks = np.einsum("aj,rj,bj->rab", harmonics, potential(np.outer(r, stretch)), harmonics)
+        matrix = sparse.block_diag(blocks) + sparse.kron(
+            sparse.diags([off, diagonal, off], [-1, 0, 1]), np.eye(14)
+        )
+        matrix += sparse.diags(np.outer(0.5 / r**2, momenta * (momenta + dimensions - 2)).ravel())
+        floor = linalg.eigvalsh_tridiagonal(
+            diagonal + potential(np.outer(r, stretch)).min(axis=1), off, "i", (0, 0)
+        )
+        return eigsh(matrix.tocsc(), 1, sigma=floor[0])[0][0]
+
+    return (4 * lowest(800) - lowest(400)) / 3
+
+
+def triatomic(surface, masses, bond):
+    """The lowest energy of a batched surface whose first atom is the middle one, on a Radau grid."""
+    grid, kinetic = sinc_grid(0.85, 26, 1)
+    cosines, weights = np.polynomial.legendre.leggauss(48)
+    momenta = np.arange(48)[:, None]
+    legendre = special.eval_legendre(momenta, cosines) * np.sqrt(weights * (momenta + 0.5))
+    rotation = legendre.T @ (momenta * (momenta + 1) * legendre)
+    a, b, cosine = np.meshgrid(bond + grid, bond + grid, cosines, indexing="ij")
+    first, second = (
+        np.stack([a, 0 * a, 0 * a], -1),
+        b[..., None] * np.stack([cosine, (1 - cosine**2) ** 0.5, 0 * a], -1),
+    )
+    middle = (
+        (masses[1] * first + masses[2] * second) / sum(masses[1:]) * (1 - (sum(masses) / masses[0]) ** 0.5)
+    )
+    values = surface(np.stack([middle, first, second], -2).reshape(-1, 3, 3)).reshape(a.shape)
+
+    def apply(vector):
+        psi = vector.reshape(a.shape)
+        radial = np.tensordot(kinetic, psi, 1) / masses[1] + kinetic @ psi / masses[2]
+        return (
+            radial + psi @ rotation * (0.5 / masses[1] / a**2 + 0.5 / masses[2] / b**2) + values * psi
+        ).ravel()
+
+    return eigsh(
+        LinearOperator((a.size,) * 2, apply), 1, which="SA", v0=np.exp(-100 * values).ravel(), tol=1e-9
+    )[0][0]

@@ -19,7 +19,9 @@ from mbda.model.clusters import Isomers, find_isomers, neighbour_spacing
 from mbda.model.coordinate import Coordinate
 from mbda.model.gaussians import Smeared, fit_scales, starting_centres
 from mbda.model.hamiltonian import Hamiltonian
-from mbda.model.scales import Scales
+from mbda.model.region import around
+from mbda.model.scales import Scales, pauli_factor
+from mbda.model.surface import Surface
 from mbda.model.terrain import Terrain, explore
 
 ROUNDS = 4
@@ -42,12 +44,15 @@ class Landscape(NamedTuple):
 
 def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: Sequence[int]) -> Landscape:
     """`odd` are the reflections under which the state changes sign."""
-    frame, terrain = hamiltonian.frame, explore(hamiltonian.typed)
-    isomers = _isomers(hamiltonian, terrain, bool(free_axes))
+    frame, region = hamiltonian.frame, hamiltonian.region
+    terrain = explore(hamiltonian.typed, region)
+    if hamiltonian.surface:
+        _find_floor(hamiltonian, hamiltonian.surface, terrain)
+    isomers = _isomers(hamiltonian, terrain, bool(free_axes)) if region.centre is None else None
     centres = starting_centres(hamiltonian, isomers.wells if isomers else terrain.wells, free_axes)
     tamed = Action(hamiltonian, "auto", 1.0).tamed()
     scales = fit_scales(hamiltonian, tamed, centres, free_axes)
-    if (hidden := _hidden_wells(hamiltonian, scales)).size:
+    if region.centre is None and (hidden := _hidden_wells(hamiltonian, scales)).size:
         centres = np.hstack([centres, frame.to_cartesian @ hidden])
         scales = fit_scales(hamiltonian, tamed, centres, free_axes)
 
@@ -74,17 +79,35 @@ def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: 
     if terrain.pole and rough:  # a term's own poles are judged by its lone problem
         covered = {member for term in rough for member in term.members}
         rest = hamiltonian.assembly.copy().field(*hamiltonian.typed_parts(without=covered))
-        terrain = terrain._replace(pole=explore(rest).pole)
+        terrain = terrain._replace(pole=explore(rest, region).pole)
     if hamiltonian.attractions:
         scales = _with_heap(scales)
+    elif frame.many_fermions:  # a product of Gaussians is too tight
+        widening = np.repeat(pauli_factor(frame), frame.dimensions)[:, None] ** 0.5
+        scales = replace(scales, widths=scales.widths * widening)
     return Landscape(terrain, scales, families, rough, isomers, tamed)
+
+
+def _find_floor(hamiltonian: Hamiltonian, surface: Surface, terrain: Terrain) -> None:
+    """A hole is deeper than the surface's own well, by the zero-point energy of a stiff motion."""
+    alone, region = hamiltonian.field(hamiltonian.on_surface), hamiltonian.region
+    if alone.expression != hamiltonian.typed.expression or hamiltonian.typed.loops:
+        terrain = explore(alone, region)
+    if terrain.wells.size and not (terrain.abyss or terrain.pole):
+        well = terrain.wells[:, :1]
+        width = region.unit if region.centre is not None else around(alone, well).unit
+        depth = float(alone(well)[0])
+        margin = 1 / (4 * alone.frame.masses.min() * width**2) + alone.tolerance * abs(depth)
+        # A search with no start may have stopped short of the bottom, on a slope or in a side well.
+        surface.floor = depth - (margin if region.centre is not None else 30 * margin + abs(depth))
+        surface.hides_holes = region.centre is not None
 
 
 def _isomers(hamiltonian: Hamiltonian, terrain: Terrain, free: bool) -> Isomers | None:
     if len(hamiltonian.frame.particles) < 3 or hamiltonian.attractions or terrain.abyss or terrain.pole:
         return None
     potential = hamiltonian.exact
-    wells = explore(potential).wells if hamiltonian.contacts else terrain.wells
+    wells = explore(potential, hamiltonian.region).wells if hamiltonian.contacts else terrain.wells
     spacing = neighbour_spacing(potential, wells[:, 0]) if wells.size else 0.0
     return find_isomers(potential, wells[:, 0], spacing, free) if spacing else None
 

@@ -45,7 +45,12 @@ class Lone:
         """A place that attracts so strongly that there is no lowest state."""
         for place, strength, order in self.profile.poles():
             radial = self.profile.folded and place == 0 and self.dimensions > 1
-            walled = np.nan_to_num(self.profile(place + np.array([-1e-9, 1e-9])), nan=WALL).max() > OPAQUE
+            walled = (
+                np.nan_to_num(
+                    self.profile(place + np.array([-1e-9, 1e-9]) * self.profile.unit), nan=WALL
+                ).max()
+                > OPAQUE
+            )
             critical = (self.dimensions - 2) ** 2 / 4 if radial else 1 / 4
             falls = order > 2.02 or (order > 1.98 and -2 * self.profile.mass * strength > critical)
             if strength < 0 and (falls if radial or walled else order > 0.98):

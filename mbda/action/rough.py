@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +66,7 @@ def families_of(hamiltonian: Hamiltonian, odd: Sequence[int]) -> list[Family]:
 
     def profile(shape: Expr, mass: float, folded: bool) -> Profile:
         if (key := (shape, mass, folded)) not in profiles:
-            profiles[key] = Profile(shape, hamiltonian.exact.values, mass, folded)
+            profiles[key] = Profile(shape, hamiltonian.exact.values, mass, folded, hamiltonian.region.unit)
         return profiles[key]
 
     families = []
@@ -135,18 +136,20 @@ def landmark_points(families: Sequence[Family], scales: Scales) -> Array:
 
 
 def momentum_of(coordinate: Coordinate, frame: Frame, odd: Sequence[int]) -> int:
-    """How many exchanges or `odd` reflections act on this coordinate alone, and zero psi at its centre."""
+    """The least that suits the exchanges and `odd` reflections which act on this coordinate alone."""
     for group in frame.many_fermions:
-        own = {k // frame.dimensions for k, _ in coordinate.forms[0]}
-        if len(own) == 2 and own <= set(group) and coordinate == coordinate_of(frame.separation(*own)):
+        pair = {k // frame.dimensions for k, _ in coordinate.forms[0]}
+        if len(pair) == 2 and pair <= set(group) and coordinate == coordinate_of(frame.separation(*pair)):
             return 1
     if not odd:
         return 0
     forms = [frame.converted(form) for form in coordinate.forms]
     if any(len(form) > 1 for form in forms):
         return 0
-    reversed_alone = bits_of(form[0][0] for form in forms)
-    return len({flips for flips in odd if not flips & ~reversed_alone})
+    own = [form[0][0] for form in forms]
+    acting = [flips for flips in odd if not flips & ~bits_of(own)]
+    choices = (bits_of(some) for count in range(len(own) + 1) for some in combinations(own, count))
+    return next((c.bit_count() for c in choices if all((c & flips).bit_count() % 2 for flips in acting)), 0)
 
 
 def _is_even(profile: Profile) -> bool:

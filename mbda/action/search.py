@@ -14,7 +14,7 @@ from mbda.action.rough import RoughTerm
 from mbda.arrays import Array
 from mbda.formula.graph import ZERO, ordered
 from mbda.formula.landmarks import approach, triggers
-from mbda.formula.operations import WALL
+from mbda.formula.operations import HIDDEN, WALL
 from mbda.model.assembly import by_shape, summand
 from mbda.model.field import Field
 from mbda.model.hamiltonian import Hamiltonian
@@ -56,8 +56,9 @@ class Search:
             feet = approach(trigger, frame.names, values, starts, lengths)
             near = np.linalg.norm((feet - starts) / lengths[:, None], axis=0) < 6
             self.feet = np.hstack([self.feet, feet[:, near]])
-        if any(node.op == "external" for node in ordered([formula])):
-            self.feet = np.hstack([self.feet, meeting_points(hamiltonian, cloud)])
+        if any(node.op in HIDDEN for node in ordered([formula])):
+            if hamiltonian.region.centre is None:
+                self.feet = np.hstack([self.feet, meeting_points(hamiltonian, cloud)])
             self._blind = suspect_points(self._field, self.feet, cloud)
 
     def at(self, time_step: float) -> Structure:

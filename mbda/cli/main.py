@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+import mbda
 from mbda.cli import output
 from mbda.errors import InputError, Interrupted, RunError
 from mbda.version import __version__
@@ -21,6 +22,9 @@ _units = click.option("--units", metavar="UNIT", help="Show energies in Ha, eV, 
 _set = click.option(
     "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Override a key of the config."
 )
+_potential = click.option(
+    "--potential", metavar="FILE.py:NAME", help="Run FILE.py, and add its function of many geometries to V."
+)
 
 
 def _job_options(destination: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -28,6 +32,7 @@ def _job_options(destination: str) -> Callable[[Callable[..., None]], Callable[.
         _config,
         click.option("-o", "--output", "destination", type=_PATH, help=destination),
         _set,
+        _potential,
         click.option("--threads", type=int, help="Default: every core this job may use."),
         _json,
         _units,
@@ -43,10 +48,15 @@ def _job_options(destination: str) -> Callable[[Callable[..., None]], Callable[.
     return decorate
 
 
-def _overrides(assignments: tuple[str, ...], units: str | None = None) -> dict[str, Any]:
+def _overrides(
+    assignments: tuple[str, ...], potential: str | None, units: str | None = None
+) -> dict[str, Any]:
+    from mbda.config.batched import load_surface
     from mbda.config.source import parse_value
 
-    overrides = {"output.units": units} if units else {}
+    overrides: dict[str, Any] = {"output.units": units} if units else {}
+    if potential is not None:
+        overrides["system.surface"] = load_surface(potential)
     for assignment in assignments:
         key, equals, value = assignment.partition("=")
         if not equals:
@@ -69,10 +79,8 @@ def commands() -> None:
 @click.option("--resume", is_flag=True, help="Go on from the output file, if there is one.")
 def run(as_json: bool, resume: bool, **options: Any) -> None:
     """Find the lowest state of the system in CONFIG."""
-    from mbda import api
-
     try:
-        result = api.run(**_job_arguments(**options), resume=resume)
+        result = mbda.run(**_job_arguments(**options), resume=resume)
     except (RunError, Interrupted) as ending:
         if ending.result:
             output.show_result(ending.result, as_json)
@@ -84,33 +92,30 @@ def run(as_json: bool, resume: bool, **options: Any) -> None:
 @_job_options("The HDF5 file. Default: the config's stem.")
 def propagate(as_json: bool, **options: Any) -> None:
     """Sample the propagator from a start point for a fixed time."""
-    from mbda import api
-
-    output.show_result(api.propagate(**_job_arguments(**options)), as_json)
+    output.show_result(mbda.propagate(**_job_arguments(**options)), as_json)
 
 
 def _job_arguments(
     config: Path,
     destination: Path | None,
     assignments: tuple[str, ...],
+    potential: str | None,
     units: str | None,
     quiet: bool,
     **rest: Any,
 ) -> dict[str, Any]:
-    overrides = _overrides(assignments, units)
+    overrides = _overrides(assignments, potential, units)
     return {"config": config, "output": destination, "overrides": overrides, "progress": not quiet, **rest}
 
 
 @commands.command()
 @_config
 @_set
+@_potential
 @_json
-def check(config: Path, assignments: tuple[str, ...], as_json: bool) -> None:
+def check(config: Path, assignments: tuple[str, ...], potential: str | None, as_json: bool) -> None:
     """Validate CONFIG, and show what would be run."""
-    from mbda.config.reader import read_settings
-    from mbda.jobs.overview import overview
-
-    output.show_overview(overview(read_settings(config, _overrides(assignments))), as_json)
+    output.show_outcome(mbda.check(config, overrides=_overrides(assignments, potential)), as_json)
 
 
 @commands.command()
@@ -119,9 +124,7 @@ def check(config: Path, assignments: tuple[str, ...], as_json: bool) -> None:
 @_units
 def report(file: Path, as_json: bool, units: str | None) -> None:
     """Summarise a finished, running or killed run."""
-    from mbda import api
-
-    output.show_result(api.load(file), as_json, units)
+    output.show_result(mbda.load(file), as_json, units)
 
 
 @commands.command()
@@ -130,10 +133,9 @@ def report(file: Path, as_json: bool, units: str | None) -> None:
 @_units
 def plot(file: Path, image: Path | None, units: str | None) -> None:
     """Draw the energy trace, sector shares, reblocking and wave function."""
-    from mbda import api
     from mbda.report.figures import save
 
-    figure = api.load(file).plot(units)
+    figure = mbda.load(file).plot(units)
     image = image or Path(f"{file.stem}.png")
     if image.resolve() == file.resolve():
         raise InputError(f"-o: {image} is the result itself. Choose another name.")
@@ -146,25 +148,21 @@ _always_resumes = click.option(
 )
 
 
-def _batch(name: str, **options: Any) -> Any:
-    from mbda.batch import Batch
-
-    arguments = _job_arguments(**options)
-    return Batch(folder=arguments.pop("output") or Path(f"{arguments['config'].stem}_{name}"), **arguments)
-
-
 @commands.command()
 @_job_options("The folder for the runs, table and plot. Default: STEM_converge.")
 @_always_resumes
 @click.option("--time-steps", metavar="DT,DT,...", help="Default: 4, 2 and 1 times the config's time step.")
-def converge(time_steps: str | None, as_json: bool, **options: Any) -> None:
+@click.option("--estimator", metavar="NAME", help="growth, flux or projected. Default: the best of each run.")
+def converge(time_steps: str | None, estimator: str | None, as_json: bool, **options: Any) -> None:
     """Extrapolate the energy to zero time step."""
     from mbda.config.values import Entry
 
     steps = [
         Entry(word, "--time-steps", {}).positive() for word in (time_steps or "").replace(",", " ").split()
     ]
-    output.show_convergence(_batch("converge", **options).converge(steps), as_json)
+    output.show_outcome(
+        mbda.converge(**_job_arguments(**options), time_steps=steps, estimator=estimator), as_json
+    )
 
 
 @commands.command(context_settings={"ignore_unknown_options": True})  # so that a value may be negative
@@ -178,9 +176,9 @@ def scan(key: str, values: tuple[str, ...], as_json: bool, **options: Any) -> No
 
     if stray := [word for word in (key, *values) if word.startswith("--")]:
         raise click.NoSuchOption(stray[0])
-    outcome = _batch("scan", **options).scan(key, [parse_value(value) for value in values])
-    output.show_scan(outcome, as_json)
-    if failed := [point for point in outcome["points"] if point["status"] != "finished"]:
+    outcome = mbda.scan(**_job_arguments(**options), key=key, values=map(parse_value, values))
+    output.show_outcome(outcome, as_json)
+    if failed := [point for point in outcome.points if point["status"] != "finished"]:
         raise RunError(f"{len(failed)} of {len(values)} points failed.")
 
 
@@ -192,7 +190,10 @@ def init(name: str | None, force: bool) -> None:
     from mbda.config.shipped import shipped_titles, write_shipped
     from mbda.report.text import table
 
-    click.echo(write_shipped(name, force) if name else table(("name", "title"), shipped_titles().items()))
+    if name:
+        click.echo("\n".join(map(str, write_shipped(name, force))))
+    else:
+        click.echo(table(("name", "title"), shipped_titles().items()))
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from mbda.config.functions import definitions_of, read_functions
+from mbda.config.isotopes import find_isotope
 from mbda.config.settings import (
     AXES,
     Histogram,
@@ -23,8 +24,9 @@ from mbda.config.settings import (
 )
 from mbda.config.source import overridden, read_tables
 from mbda.config.system import read_system, with_formulas
-from mbda.config.units import find_unit, unit_names
+from mbda.config.units import BARE
 from mbda.config.values import Entry, Vocabulary
+from mbda.config.xyz import Atom, read_xyz
 from mbda.errors import InputError, suggestion
 from mbda.formula.parser import NAME
 
@@ -48,7 +50,7 @@ def read_settings(config: Config, overrides: Mapping[str, Any] | None = None) ->
     tables = original = config if isinstance(config, Mapping) else read_tables(Path(config))
     for key, value in (overrides or {}).items():
         tables = overridden(tables, key, value)
-    settings = _settings(tables)
+    settings = _settings(tables, Path() if isinstance(config, Mapping) else Path(config).parent)
 
     # A mistyped --set parameters.NAME would otherwise change nothing, silently.
     declared = Entry(original, "", {})["parameters"]
@@ -64,9 +66,9 @@ def read_settings(config: Config, overrides: Mapping[str, Any] | None = None) ->
     return settings
 
 
-def _settings(tables: Mapping[str, Any]) -> Settings:
+def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
     parameters: dict[str, float] = {}
-    root = Entry(tables, "", parameters).table(keys_of(Settings), _HOMES)
+    root = Entry(tables, "", parameters, folder).table(keys_of(Settings), _HOMES)
     for name, section in _SECTIONS.items():
         root[name].table(keys_of(section), _HOMES)
     if root["system"].absent:
@@ -74,13 +76,13 @@ def _settings(tables: Mapping[str, Any]) -> Settings:
     for name in root["parameters"].names():
         parameters[name] = root["parameters"][name].number(None)
 
-    system = read_system(root["system"])
+    system, atoms = read_system(root["system"])
     variables = system.variables()
     for name in parameters:
         root["parameters"][name].symbol(name, variables)
     functions = read_functions(root["functions"], {*variables, *parameters})
     constants = Vocabulary(parameters, definitions_of(functions, parameters))
-    system, names = with_formulas(system, root["system"], constants), constants.plus(variables)
+    system, names = with_formulas(system, atoms, root["system"], constants), constants.plus(variables)
     parity = root["state"]["parity"].table(list(AXES[: system.dimensions]))
     observables, method = root["observables"], _method(root["method"])
     return Settings(
@@ -91,7 +93,7 @@ def _settings(tables: Mapping[str, Any]) -> Settings:
         state=State({axis: parity[axis].choice("even", "odd") for axis in sorted(parity.names())}),
         method=method,
         trial=_trial(root["trial"], method, names),
-        run=_run(root["run"], system, observables.names(MAX_OBSERVABLES)),
+        run=_run(root["run"], system, atoms, observables.names(MAX_OBSERVABLES)),
         observables={
             _name(observables[name], name): observables[name].formula(names)
             for name in observables.names(MAX_OBSERVABLES)
@@ -140,13 +142,14 @@ def _trial(table: Entry, method: Method, names: Vocabulary) -> Trial:
     return Trial(table["psi"].formula(names.plus(parameters)), parameters, table["optimize"].flag())
 
 
-def _run(table: Entry, system: System, observables: list[str]) -> Run:
+def _run(table: Entry, system: System, atoms: list[Atom], observables: list[str]) -> Run:
     walkers, errors = table["walkers"], table["observable_errors"]
     for name in errors.names(MAX_OBSERVABLES):
         if name not in observables:
             hint = suggestion(name, observables) if observables else "Define it under [observables]."
             errors[name].fail(f"there is no such observable. {hint}")
     equilibration, steps, seed = table["equilibration"], table["steps_per_leg"], table["seed"]
+    start = table["start"].otherwise([atom.position for atom in atoms] or None)
     if not equilibration.automatic and equilibration.number() < 0:
         equilibration.expected('an imaginary time of 0 or more, or "auto"')
     return Run(
@@ -159,17 +162,15 @@ def _run(table: Entry, system: System, observables: list[str]) -> Run:
         max_seconds=table["max_seconds"].optional(),
         projection_time=table["projection_time"].optional(),
         seed=None if seed.automatic else seed.integer(0, 2**63 - 1),
-        start=None if table["start"].automatic else _positions(table["start"], system),
+        start=None if start.automatic else _positions(start, system),
+        surface_seconds=table["surface_seconds"].optional(),
         observable_errors={name: errors[name].positive(None) for name in errors.names()} or None,
     )
 
 
 def energy_unit(entry: Entry) -> str:
     word = entry.otherwise("Ha").text().strip()
-    unit = find_unit(word)
-    if not unit or unit.dimension != "energy":
-        entry.fail(f"{word[:40]!r} is not a unit of energy. Use {', '.join(unit_names('energy'))}.")
-    return unit.name
+    return BARE.name if word.lower() == BARE.name else entry.unit(word, "energy").name
 
 
 def _output(table: Entry, names: Vocabulary) -> Output:
@@ -221,6 +222,26 @@ def _propagate(table: Entry, system: System) -> Propagate:
 
 
 def _positions(entry: Entry, system: System) -> tuple[tuple[float, ...], ...]:
+    if isinstance(entry.value, PathLike) or (entry.names_a_file and _is_a_file_name(entry, system)):
+        return _from_xyz(entry, system)
     flat = system.count == 1 and len(entry.items(1000)) > 1
     points = [entry] if flat else entry.exactly(system.count, "particle")
     return tuple(point.point(system.dimensions) for point in points)
+
+
+def _is_a_file_name(entry: Entry, system: System) -> bool:
+    """For one particle on a line, text may also be its position."""
+    return system.count * system.dimensions > 1 or entry.value.lower().endswith(".xyz")
+
+
+def _from_xyz(entry: Entry, system: System) -> tuple[tuple[float, ...], ...]:
+    atoms = read_xyz(entry, system.dimensions)
+    if len(atoms) != system.count:
+        entry.fail(f"{entry.value} has {len(atoms)} atoms, but there are {system.count} particles.")
+    named = [find_isotope(group.name or "") for group in system.particles for _ in range(group.count)]
+    elements = [isotope.element if isotope else "" for isotope in named]
+    if (found := [atom.isotope.element for atom in atoms]) != elements and set(found) == set(elements):
+        entry.fail(
+            f"{entry.value} lists {' '.join(found)}, but the particles are {' '.join(elements)}. Reorder it."
+        )
+    return tuple(atom.position for atom in atoms)

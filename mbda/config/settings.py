@@ -5,13 +5,16 @@ from dataclasses import dataclass, field, fields, is_dataclass, replace
 from itertools import permutations
 from typing import Any
 
+from mbda.config.batched import Batched
+from mbda.config.units import Unit, named
+
 AXES = "xyz"
 
 
 @dataclass(frozen=True)
 class Particles:
     count: int = 1
-    mass: float = 1.0
+    mass: float | tuple[float, ...] = 1.0  # or one for each axis, if they differ
     charge: float = 0.0
     exchange: str | None = None
     name: str | None = None
@@ -42,6 +45,12 @@ class Function:
 
 
 @dataclass(frozen=True)
+class Tabulated:
+    table: tuple[tuple[float, float], ...]  # in the `units`, with the first column rising
+    units: tuple[str, str]
+
+
+@dataclass(frozen=True)
 class System:
     dimensions: int
     particles: tuple[Particles, ...]
@@ -52,6 +61,19 @@ class System:
     dielectric: float
     external: tuple[External, ...] | None = None
     pair: tuple[Pair, ...] | None = None
+    vacuum_screening_length: float | None = None
+    surface: Batched | str | None = None  # as it is stored, its fingerprint
+
+    @property
+    def has_own_axes(self) -> bool:
+        """Whether any mass differs from axis to axis."""
+        return any(isinstance(group.mass, tuple) for group in self.particles)
+
+    @property
+    def screening(self) -> float | None:
+        """The r0 of the Rytova-Keldysh interaction."""
+        vacuum = self.vacuum_screening_length
+        return vacuum / self.dielectric if vacuum else self.screening_length
 
     @property
     def count(self) -> int:
@@ -109,6 +131,7 @@ class Run:
     seed: int | None
     start: tuple[tuple[float, ...], ...] | None = None
     observable_errors: Mapping[str, float] | None = None
+    surface_seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -126,6 +149,10 @@ class Output:
     units: str
     checkpoint_seconds: float
     histograms: tuple[Histogram, ...] | None
+
+    @property
+    def unit(self) -> Unit:
+        return named(self.units)
 
 
 @dataclass(frozen=True)
@@ -146,7 +173,7 @@ class Settings:
     propagate: Propagate | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
     observables: Mapping[str, str] = field(default_factory=dict)
-    functions: Mapping[str, Function] = field(default_factory=dict)
+    functions: Mapping[str, Function | Tabulated] = field(default_factory=dict)
 
     @property
     def forward_walking(self) -> bool:

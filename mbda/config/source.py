@@ -1,14 +1,17 @@
-"""A config file as plain tables, however an editor saved it, and overrides of single keys."""
+"""A config as plain tables and the files that it names as text, however they were saved; and overrides."""
 
 import codecs
+import os
 import re
+import stat
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import tomli
 
+from mbda.config.values import Entry
 from mbda.errors import InputError
 from mbda.formula.parser import TYPOGRAPHY
 
@@ -45,6 +48,32 @@ def read_tables(path: Path) -> dict[str, Any]:
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path} is larger than the limit for a config, {MAX_FILE_BYTES} bytes.")
     return parse_tables(_decode(data, path), str(path))
+
+
+class Attachment:
+    """The text of a file that an entry names."""
+
+    def __init__(self, entry: Entry, limit: int) -> None:
+        self._entry, self.path = entry, entry.folder / os.path.expanduser(entry.value)  # noqa: PTH111
+        try:
+            if not stat.S_ISREG(self.path.stat().st_mode):
+                raise OSError(0, "it is not a regular file")
+            with self.path.open("rb") as file:
+                data = file.read(limit + 1)
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", None) or "no file has such a name"
+            entry.fail(f"cannot read {str(self.path)[:300]}: {reason}. Paths are relative to the config.")
+        if len(data) > limit:
+            self.refuse(0, f"is larger than the limit of {limit:,} bytes.")
+        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"\x93NUMPY", b"\x1f\x8b")):
+            self.refuse(0, "is not a text file. Save it as plain text, such as CSV.")
+        try:
+            self.text = _decode(data, self.path)
+        except InputError as error:
+            entry.fail(str(error))
+
+    def refuse(self, line: int, problem: str) -> NoReturn:
+        self._entry.fail(f"{self.path}, line {line}: {problem}" if line else f"{self.path} {problem}")
 
 
 def parse_tables(text: str, origin: str) -> dict[str, Any]:

@@ -1,12 +1,17 @@
 """Validation of [system]: the particles, the nuclei, and the terms of the potential."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, groupby, product
 
+from mbda.config.batched import Batched, batched
+from mbda.config.isotopes import find_isotope
 from mbda.config.settings import AXES, External, Nucleus, Pair, Particles, System, keys_of
 from mbda.config.values import Entry, Vocabulary
+from mbda.config.xyz import Atom, read_xyz
 from mbda.errors import suggestion
 from mbda.formula.graph import symbols_in
 from mbda.formula.parser import parse
@@ -16,62 +21,116 @@ MAX_NUCLEI = 100
 MAX_TERMS = 100
 
 
-def read_system(table: Entry) -> System:
-    """All but the formulas, which need the names that the particles give rise to."""
+def read_system(table: Entry) -> tuple[System, list[Atom]]:
+    """All but the formulas, which need the names that the particles give rise to; and any moving atoms."""
     dimensions = table["dimensions"].otherwise(3).integer(1, 3)
-    particles = tuple(map(_particles, table["particles"].otherwise([{}]).items(MAX_PARTICLES)))
+    listed = table["particles"]
+    atoms = read_xyz(listed, dimensions, needs_masses=True) if listed.names_a_file else []
+    particles = tuple(
+        Particles(len(list(alike)), isotope.mass, name=isotope.name)
+        for isotope, alike in groupby(atom.isotope for atom in atoms)
+    ) or tuple(_particles(entry, dimensions) for entry in listed.otherwise([{}]).items(MAX_PARTICLES))
     count = sum(group.count for group in particles)
     if not 1 <= count <= MAX_PARTICLES:
-        table["particles"].fail(
-            f"has {count} particles; there must be 1, up to the limit of {MAX_PARTICLES}."
-        )
-
-    nuclei = tuple(
-        Nucleus(entry["charge"].number(), entry["position"].otherwise([0] * dimensions).point(dimensions))
-        for entry in (entry.table(keys_of(Nucleus)) for entry in table["nuclei"].items(MAX_NUCLEI))
-    )
-    for (i, a), (j, b) in combinations(enumerate(nuclei), 2):
-        if math.dist(a.position, b.position) < 1e-8:
-            table["nuclei"].fail(f"entries {i} and {j} coincide. Move one, or merge them into one charge.")
+        listed.fail(f"has {count} particles; there must be 1, up to the limit of {MAX_PARTICLES}.")
 
     interaction = table["interaction"].choice("coulomb", "keldysh")
-    screening = table["screening_length"]
-    if interaction == "coulomb" and not screening.absent:
-        screening.fail('has no effect on the Coulomb interaction. Remove it, or set interaction = "keldysh".')
-    potential = table["potential"]
-    return System(
+    screening, in_vacuum = _screening_lengths(table, interaction)
+    potential, surface = _potentials(table)
+    system = System(
         dimensions=dimensions,
         particles=particles,
-        nuclei=nuclei,
-        potential=potential.value if potential.absent or callable(potential.value) else potential.text(),
+        nuclei=_nuclei(table["nuclei"], dimensions),
+        potential=potential,
         interaction=interaction,
-        screening_length=screening.positive("length") if interaction == "keldysh" else None,
+        screening_length=screening,
+        vacuum_screening_length=in_vacuum,
         dielectric=table["dielectric"].otherwise(1).positive(),
+        surface=surface,
     )
+    return system, atoms
 
 
-def _particles(table: Entry) -> Particles:
+def _particles(table: Entry, dimensions: int) -> Particles:
     table.table(keys_of(Particles))
     count = table["count"].otherwise(1).integer(1, MAX_PARTICLES)
     exchange = table["exchange"].choice("none", "symmetric", "antisymmetric")
     if exchange != "none" and count == 1:
         table["exchange"].fail("needs identical particles to exchange. Set count = 2, or remove it.")
-    mass, charge = table["mass"].otherwise(1).positive("mass"), table["charge"].otherwise(0).number()
+    given = table["mass"].otherwise(1)
+    masses = tuple(map(_mass, given.exactly(dimensions, "dimension") if given.is_a_list else [given]))
     if (name := None if table["name"].absent else table["name"].label()) == "":
         table["name"].expected('a name such as "e"')
+    mass, charge = masses if len(set(masses)) > 1 else masses[0], table["charge"].otherwise(0).number()
     return Particles(count, mass, charge, None if exchange == "none" else exchange, name)
 
 
-def with_formulas(system: System, table: Entry, constants: Vocabulary) -> System:
+def _mass(entry: Entry) -> float:
+    """A quantity, or the name of an isotope."""
+    word = entry.value.strip() if isinstance(entry.value, str) and entry.value not in entry.parameters else ""
+    isotope = find_isotope(word) if re.fullmatch(r"\d*[A-Z][a-z]?", word) else None
+    return isotope.mass if isotope else entry.positive("mass")
+
+
+def _nuclei(table: Entry, dimensions: int) -> tuple[Nucleus, ...]:
+    nuclei = []
+    for entry in [table] if table.names_a_file else table.items(MAX_NUCLEI):
+        if entry.names_a_file:
+            nuclei += [Nucleus(float(a.isotope.charge), a.position) for a in read_xyz(entry, dimensions)]
+        else:
+            position = entry.table(keys_of(Nucleus))["position"].otherwise([0] * dimensions)
+            nuclei.append(Nucleus(entry["charge"].number(), position.point(dimensions)))
+    if len(nuclei) > MAX_NUCLEI:
+        table.fail(f"has {len(nuclei)} entries; the limit is {MAX_NUCLEI}.")
+    span = max((abs(x) for nucleus in nuclei for x in nucleus.position), default=0.0)
+    for (i, a), (j, b) in combinations(enumerate(nuclei), 2):
+        if math.dist(a.position, b.position) <= 1e-8 * min(span, 1):
+            table.fail(f"entries {i} and {j} coincide. Move one, or merge them into one charge.")
+    return tuple(nuclei)
+
+
+def _screening_lengths(table: Entry, interaction: str) -> list[float | None]:
+    both = table["screening_length"], table["vacuum_screening_length"]
+    given = [entry for entry in both if not entry.absent]
+    if given and interaction == "coulomb":
+        given[0].fail('has no effect on the Coulomb interaction. Remove it, or set interaction = "keldysh".')
+    if len(given) == 2:
+        given[1].fail("says the same as system.screening_length, times the dielectric. Keep one of them.")
+    if not given and interaction == "keldysh":
+        both[0].fail("is missing. Give it, or the r0 of the layer alone as system.vacuum_screening_length.")
+    return [None if entry.absent else entry.positive("length") for entry in both]
+
+
+def _potentials(table: Entry) -> tuple[str | Callable[..., float] | None, Batched | None]:
+    """A formula or a function of one geometry, and a function of many."""
+    potential, surface = table["potential"], table["surface"]
+    if isinstance(potential.value, Batched):
+        if callable(surface.value):
+            surface.fail("there is a batched function in system.potential already. Add the two up in one.")
+        return None, potential.value
+    if not (surface.absent or callable(surface.value)):
+        surface.fail(
+            "a config cannot name code to run. Give the function with --potential FILE.py:NAME, or from "
+            "Python as mbda.batched(function)."
+        )
+    own = potential.value if potential.absent or callable(potential.value) else potential.text()
+    return own, None if surface.absent else batched(surface.value)
+
+
+def with_formulas(system: System, atoms: list[Atom], table: Entry, constants: Vocabulary) -> System:
     if isinstance(system.potential, str):
         system = replace(system, potential=table["potential"].formula(constants.plus(system.variables())))
+    externals, pairs = _terms(table["external"], "on"), _terms(table["pair"], "between")
+    kinds = _Kinds(system, atoms, [on for _, on in externals])
     external = tuple(
-        External(_own_formula(formula, [*AXES[: system.dimensions], "r"], constants), _kinds(on, system))
-        for formula, on in _terms(table["external"], "on")
+        External(_own_formula(formula, [*AXES[: system.dimensions], "r"], constants), kinds.on(on))
+        for formula, on in externals
     )
+    kinds = _Kinds(system, atoms, [between for _, between in pairs])
     pair = tuple(
-        Pair(_own_formula(formula, ["r"], constants), _between(between, system))
-        for formula, between in _terms(table["pair"], "between")
+        Pair(_own_formula(formula, ["r"], constants), names)
+        for formula, between in pairs
+        for names in kinds.between(between)
     )
     if pair and system.count == 1:
         table["pair"].fail("there is only one particle. Add more, or use system.external.")
@@ -96,24 +155,38 @@ def _own_formula(entry: Entry, variables: list[str], constants: Vocabulary) -> s
     return text
 
 
-def _kinds(entry: Entry, system: System) -> tuple[str, ...] | None:
-    if entry.absent:
-        return None
-    known = [group.name for group in system.particles if group.name]
-    kinds = tuple(item.label() for item in entry.items(MAX_PARTICLES))
-    if not kinds:
-        entry.expected("the name of some particles")
-    for kind in kinds:
-        if kind not in known:
-            hint = suggestion(kind, known) if known else f'Name them, as in {{ name = "{kind[:40]}" }}.'
-            entry.fail(f"no particles are called {kind[:40]!r}. {hint}")
-    return kinds
+class _Kinds:
+    """The names that select particles. An element covers those of its isotopes that no selector names."""
 
+    def __init__(self, system: System, atoms: list[Atom], selectors: list[Entry]) -> None:
+        self._counts = Counter(g.name for g in system.particles if g.name for _ in range(g.count))
+        self._covered = {name: [name] for name in self._counts}
+        named = {item.label() for selector in selectors for item in selector.items(MAX_PARTICLES)}
+        for name, element in dict.fromkeys(atom.isotope[:2] for atom in atoms):
+            if name not in (*named, element):
+                self._covered.setdefault(element, []).append(name)
 
-def _between(entry: Entry, system: System) -> tuple[str, ...] | None:
-    kinds = _kinds(entry, system)
-    if kinds and len(kinds) != 2:
-        entry.fail('needs two names, as in ["e", "h"], or ["e", "e"] for like particles.')
-    if kinds and kinds[0] == kinds[1] and sum(g.count for g in system.particles if g.name == kinds[0]) < 2:
-        entry.fail(f"only one particle is called {kinds[0]!r}, so there is no such pair. Remove this term.")
-    return kinds
+    def on(self, entry: Entry) -> tuple[str, ...] | None:
+        return None if entry.absent else tuple(name for names in self._each(entry) for name in names)
+
+    def between(self, entry: Entry) -> list[tuple[str, ...] | None]:
+        if entry.absent:
+            return [None]
+        if len(each := self._each(entry)) != 2:
+            entry.fail('needs two names, as in ["e", "h"], or ["e", "e"] for like particles.')
+        pairs = {frozenset((a, b)): (a, b) for a, b in product(*each) if a != b or self._counts[a] > 1}
+        if not pairs:
+            entry.fail(
+                f"only one particle is called {each[0][0]!r}, so there is no such pair. Remove this term."
+            )
+        return list(pairs.values())
+
+    def _each(self, entry: Entry) -> list[list[str]]:
+        kinds, known = [item.label() for item in entry.items(MAX_PARTICLES)], self._covered
+        if not kinds:
+            entry.expected("the name of some particles")
+        for kind in kinds:
+            if kind not in known:
+                hint = suggestion(kind, known) if known else f'Name them, as in {{ name = "{kind[:40]}" }}.'
+                entry.fail(f"no particles are called {kind[:40]!r}. {hint}")
+        return [known[kind] for kind in kinds]

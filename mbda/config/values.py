@@ -5,16 +5,20 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Real
+from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from mbda.config.units import find_unit, unit_names
+from mbda.config.units import Unit, find_unit, is_ambiguous, unit_names
 from mbda.errors import InputError, suggestion
 from mbda.formula.evaluate import evaluate
 from mbda.formula.parser import NAME, TYPOGRAPHY, Definitions, parse
 
 LARGEST, SMALLEST = 1e30, 1e-30  # squares and products of settings then stay finite
+_PLAIN_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_FACTOR = r"\s*([*/]?)\s*(cm\^?-1(?!\d)|[^\W\d]\w*(?:/mol|/c\^?2)?)(?:\^(-?\d{1,2}))?"
 
 
 class Vocabulary(NamedTuple):
@@ -30,16 +34,28 @@ class Vocabulary(NamedTuple):
 class Entry:
     """One value of a config, or the absence of one, together with its key."""
 
-    def __init__(self, value: Any, key: str, parameters: Mapping[str, float]) -> None:
+    def __init__(self, value: Any, key: str, parameters: Mapping[str, float], folder: Path = Path()) -> None:
+        """The names of files are relative to `folder`."""
         self.value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        self.key, self.parameters = key, parameters
+        self.key, self.parameters, self.folder = key, parameters, folder
 
     def __getitem__(self, name: str) -> "Entry":
-        return Entry((self.value or {}).get(name), f"{self.key}.{name}".lstrip("."), self.parameters)
+        return self._part((self.value or {}).get(name), f"{self.key}.{name}".lstrip("."))
+
+    def _part(self, value: Any, key: str) -> "Entry":
+        return Entry(value, key, self.parameters, self.folder)
 
     @property
     def absent(self) -> bool:
         return self.value is None
+
+    @property
+    def is_a_list(self) -> bool:
+        return isinstance(self.value, list | tuple)
+
+    @property
+    def names_a_file(self) -> bool:
+        return isinstance(self.value, str | PathLike)
 
     def fail(self, problem: str) -> NoReturn:
         raise InputError(f"{self.key or 'config'}: {problem}")
@@ -52,7 +68,7 @@ class Entry:
         self.fail(f"must be {wanted}, not {kind or repr(self.value)[:60]}.")
 
     def otherwise(self, default: Any) -> "Entry":
-        return Entry(default, self.key, self.parameters) if self.absent else self
+        return self._part(default, self.key) if self.absent else self
 
     def table(self, known: Collection[str], elsewhere: Mapping[str, str] | None = None) -> "Entry":
         """This entry, once it is known to be a table with no other keys than `known`."""
@@ -75,10 +91,10 @@ class Entry:
 
     def items(self, limit: int) -> list["Entry"]:
         """The entries of a list. A lone value counts as a list of one."""
-        values = [] if self.absent else self.value if isinstance(self.value, list | tuple) else [self.value]
+        values = [] if self.absent else self.value if self.is_a_list else [self.value]
         if len(values) > limit:
             self.fail(f"has {len(values)} entries; the limit is {limit}.")
-        return [Entry(value, f"{self.key}[{i}]", self.parameters) for i, value in enumerate(values)]
+        return [self._part(value, f"{self.key}[{i}]") for i, value in enumerate(values)]
 
     def exactly(self, count: int, each: str) -> list["Entry"]:
         entries = self.items(1000)
@@ -158,18 +174,41 @@ class Entry:
             self.expected(f"a whole number from {low} up to the limit of {high}")
         return int(value)
 
+    def unit(self, word: str, dimension: str | None) -> Unit:
+        allowed = unit_names(dimension)
+        if is_ambiguous(word):
+            meant = " or ".join(name for name in unit_names(None) if name.lower() == word.lower())
+            self.fail(f"{word!r} is ambiguous, as m is milli and M is mega. Write {meant or 'MeV/c^2'}.")
+        if (unit := find_unit(word)) is None or unit.name not in allowed:
+            self.fail(f"{word[:40]!r} is not a unit of {dimension or 'any kind'}. Use {', '.join(allowed)}.")
+        return unit
+
+    def _product_of_units(self, text: str) -> float | None:
+        """Such as "197.3 MeV fm", "722 MeV/fm" or "1e7 cm^-1 angstrom^6"."""
+        if not (found := re.fullmatch(rf"({_PLAIN_NUMBER})\s+([^\W\d].*)", text)) or len(text) > 200:
+            return None
+        factors = re.findall(_FACTOR, found[2])
+        words = [word for _, word, _ in factors]
+        is_simple = len(factors) == 1 and not factors[0][2]
+        if is_simple or re.sub(_FACTOR, "", found[2]) or any(word in self.parameters for word in words):
+            return None
+        if not all(find_unit(word) or is_ambiguous(word) for word in words):
+            return None
+        powers = [(-1 if mark == "/" else 1) * int(power or 1) for mark, _, power in factors]
+        with np.errstate(all="ignore"):
+            return float(
+                float(found[1]) * np.prod(np.power([self.unit(w, None).size for w in words], powers))
+            )
+
     def _quantity(self, text: str, dimension: str | None) -> float:
+        if dimension is None and (product := self._product_of_units(text)) is not None:
+            return product
         size = 1.0
         amount, word = _split_unit(text)
         if word not in self.parameters:
-            unit, allowed = find_unit(word), unit_names(dimension)
-            if unit and unit.name in allowed:
-                text, size = amount, unit.size
-            elif word and allowed:
-                self.fail(
-                    f"{word[:40]!r} is not a unit of {dimension or 'any kind'}. Use {', '.join(allowed)}."
-                )
-            elif unit:
+            if word and unit_names(dimension):
+                text, size = amount, self.unit(word, dimension).size
+            elif find_unit(word):
                 self.fail(f"takes a plain number in atomic units, without {word!r}.")
         return size * float(evaluate([parse(text, self.parameters, self.key)], self.parameters)[0])
 
@@ -180,4 +219,4 @@ def _split_unit(text: str) -> Sequence[str]:
     joined = re.fullmatch(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)([^\W\d]\S*)", text[:200])
     if spaced and len(text) <= 200:
         return spaced.groups()
-    return joined.groups() if joined and find_unit(joined[2]) else (text, "")
+    return joined.groups() if joined and (find_unit(joined[2]) or is_ambiguous(joined[2])) else (text, "")

@@ -19,12 +19,15 @@ def projection_cautions(projections: Projections, analysis: EnergyAnalysis) -> I
         )
     bias, fall = projections.levelling()
     if fall > STILL_FALLING or bias > TOLERATED * analysis.best.error + 1e-11 * abs(analysis.best.mean):
-        is_bound = analysis.name == "projected"
+        is_bound, unit = (
+            analysis.name == "projected",
+            projections.population.walk.problem.settings.output.unit,
+        )
         claim = "is an upper bound, and may be too high" if is_bound else "may be off"
         yield Caution(
             "upper_bound" if is_bound else "sign",
             "The energy had not been seen to level off when the projections ended, at imaginary time "
             f"{projections.length * projections.leg_time:.3g}. It {claim} by "
-            f"{bias:.1g} Ha{' or more' * (fall > STILL_FALLING)}.",
+            f"{unit.show(bias, '.1g')}{' or more' * (fall > STILL_FALLING)}.",
             "A longer run.equilibration projects further, at the price of more noise.",
         )

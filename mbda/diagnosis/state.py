@@ -24,7 +24,7 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
     if escapes and simulation.has_fallen_apart():
         yield Caution(
             "spreading",
-            f"The cloud has fallen apart: its particles are {simulation.surveys[-1].size:.3g} bohr apart, "
+            f"The cloud has fallen apart: its particles are {simulation.surveys[-1].size:.3g} apart, "
             "far beyond their reach, so the energy is that of fragments. Either nothing binds them, or the "
             "walkers have not found the bound state.",
             "Start them closer together."
@@ -80,8 +80,9 @@ def bound_cautions(analysis: EnergyAnalysis, problem: Problem) -> Iterator[Cauti
     if growth.mean - ALARM * growth.error > bound:
         yield Caution(
             "bound",
-            f"The energy lies above {bound:.6g} Ha, which a simple Gaussian shows that the ground state "
-            "cannot. The walkers are held in a higher well, or have not come down yet.",
+            f"The energy lies above {problem.settings.output.unit.show(bound, '.6g')}, which a simple "
+            "Gaussian shows that the ground state cannot. The walkers are held in a higher well, or have not "
+            "come down yet.",
             "Remove run.start, to begin in the lowest well found."
             if problem.settings.run.start
             else "Raise run.equilibration and run.walkers.",

@@ -3,6 +3,7 @@
 from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.setup import setup_cautions
 from mbda.errors import RunError
+from mbda.model.remarks import describe_hole
 from mbda.problem import Problem
 from mbda.sampling.population import Collapse
 from mbda.sampling.simulation import Simulation
@@ -13,6 +14,12 @@ def failure(error: RunError, problem: Problem) -> Caution:
         return Caution("failure", str(error))
     if fault := next((c for c in setup_cautions(problem) if c.kind in ("no_bottom", "singularity")), None):
         return Caution("failure", str(error), fault.finding)
+    if (surface := problem.hamiltonian.surface) and surface.hole:
+        return Caution(
+            "failure",
+            str(error),
+            f"The cause is {describe_hole(surface.hole, surface.floor, problem.settings)}",
+        )
     if error.vanished and (problem.landscape.rough or problem.search.at(problem.time_step).jagged):
         verb = "Move run.start to" if problem.settings.run.start else "Give as run.start"
         return Caution("failure", str(error), f"{verb} a place that no wall forbids.")

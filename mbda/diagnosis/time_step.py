@@ -25,11 +25,11 @@ def time_step_cautions(
         evidence.bound(analysis.name, step, n) if evidence else 0.0
         for n in (1, 1 if structure.wall else -1.5)
     )
-    error = best.error + 1e-11 * abs(best.mean)
+    error, shift = best.error + 1e-11 * abs(best.mean), problem.settings.output.unit.show(size, ".1g")
     if least > TOLERATED * error:
-        finding = f"it shifts the energy by up to {size:.1g} Ha, more than the error bar"
+        finding = f"it shifts the energy by up to {shift}, more than the error bar"
     elif size > TOLERATED_DOUBT * error:
-        finding = f"a shift of up to {size:.1g} Ha could not be ruled out"
+        finding = f"a shift of up to {shift} could not be ruled out"
     elif step * problem.scales.fastest > COARSEST_STEP:
         finding = "it is over half of the system's shortest natural time"
     elif not evidence and len(analysis.kept) >= SHORTEST_RUN * analysis.tau:

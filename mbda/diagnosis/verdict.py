@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.diagnosis.caution import Caution
+from mbda.diagnosis.inputs import hole_caution, table_cautions
 from mbda.diagnosis.observables import observable_cautions
 from mbda.diagnosis.projection import projection_cautions
 from mbda.diagnosis.setup import UNUSABLE_TRIAL, setup_cautions
@@ -21,6 +22,8 @@ def run_cautions(
     """A run that has `stopped` for good is not told to go on."""
     simulation = measurements.simulation
     walk = simulation.population.walk
+    if (hole := simulation.population.hole()) and (surface := walk.problem.hamiltonian.surface):
+        yield hole_caution(hole, surface.floor, walk.problem.settings)
     yield from setup_cautions(walk.problem)
     if walk.problem.psi and not walk.psi:
         yield UNUSABLE_TRIAL
@@ -35,6 +38,7 @@ def run_cautions(
             yield from statistical_cautions(analysis, allowance, walk.problem.scales.allows_escape)
             if isinstance(simulation, Projections) and simulation.starts:
                 yield from projection_cautions(simulation, analysis)
+            yield from table_cautions(measurements.tables, walk.problem.settings, analysis.best.error)
             yield from bound_cautions(analysis, walk.problem)
             yield from class_cautions(analysis, walk.problem, plan)
     if measurements.forward and simulation.kept_legs:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 from mbda.formula.graph import ONE, ZERO, Expr, apply, ordered, substitute, symbol, total
 
-KINKED_OPERATIONS = ("abs", "sign", "min", "max", "wall", "keldysh")
+KINKED_OPERATIONS = ("abs", "sign", "min", "max", "wall", "keldysh", "interpolated")
 
 
 def _erf_slope(x: Expr) -> Expr:

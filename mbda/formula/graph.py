@@ -11,6 +11,7 @@ from hashlib import blake2b
 
 import numpy as np
 
+from mbda.formula.curve import Curve, numbered
 from mbda.formula.operations import COSTS, OPERATIONS
 
 LARGEST_UNROLLED_POWER = 64
@@ -71,6 +72,15 @@ def symbol(name: str) -> Expr:
 
 
 ZERO, ONE = number(0), number(1)
+
+
+def on_curve(curve: Curve, x: Expr) -> Expr:
+    return Expr("interpolated", (Expr("curve", (number(curve.number),)), x))
+
+
+def curve_of(node: Expr) -> Curve:
+    """Of a node that `on_curve` made."""
+    return numbered(node.args[0].args[0].value)
 
 
 def total(terms: Iterable[Expr]) -> Expr:

@@ -11,31 +11,41 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.formula.calculus import dependents
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import Expr
+from mbda.formula.graph import Expr, curve_of
+from mbda.formula.operations import HIDDEN
 
 MOST_ON_A_LINE = 120
 
-_SMOOTH = ("symbol", "add", "sub", "mul", "neg", "square", "behind", "external")
+_SMOOTH = ("symbol", "add", "sub", "mul", "neg", "square", "behind", *HIDDEN)
 _DECADES = np.geomspace(1e-12, 1e12, 600)
 
 
 def triggers(expression: Expr, variables: Sequence[str]) -> list[Expr]:
     """The arguments near whose zeros `expression` can change abruptly."""
     varying = dependents(expression, variables)
-    arguments = [
-        node.args[0] - node.args[1] if node.op in ("min", "max") else node.args[0]
-        for node in varying
-        if node.op not in _SMOOTH
-    ]
+    arguments = [argument for node in varying if node.op not in _SMOOTH for argument in _arguments(node)]
     return [argument for argument in dict.fromkeys(arguments) if dependents(argument, variables)]
 
 
-def landmarks_on_line(expression: Expr, variable: str, values: Mapping[str, float]) -> Array:
-    """Sorted places: zero, the nearest approach of each trigger to zero, and the lowest minima."""
+def _arguments(node: Expr) -> list[Expr]:
+    if node.op == "interpolated":
+        return [node.args[1] - place for place in curve_of(node).features]
+    return [node.args[0] - node.args[1] if node.op in ("min", "max") else node.args[0]]
+
+
+def landmarks_on_line(
+    expression: Expr, variable: str, values: Mapping[str, float], unit: float = 1.0
+) -> Array:
+    """Sorted places: zero, the nearest approach of each trigger to zero, and the lowest minima.
+
+    They are looked for within twelve decades of the `unit`.
+    """
     sources = triggers(expression, [variable])
 
     def heights(points: Array) -> Array:
-        *sizes, own = (v + 0 * points for v in evaluate([*sources, expression], {**values, variable: points}))
+        *sizes, own = (
+            v + 0 * points for v in evaluate([*sources, expression], {**values, variable: points * unit})
+        )
         return np.nan_to_num([*map(np.abs, sizes), own], nan=np.finfo(float).max)
 
     found = np.zeros(1)
@@ -45,7 +55,7 @@ def landmarks_on_line(expression: Expr, variable: str, values: Mapping[str, floa
         known, found = found, _distinct(np.append(found, _minima(heights, grid)))
         if len(found) == len(known) or len(found) > 16:
             break
-    return found
+    return found * unit
 
 
 def _minima(heights: Callable[[Array], Array], grid: Array) -> Array:

@@ -3,11 +3,14 @@
 import ctypes
 import math
 from collections.abc import Callable
+from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.spline import entry, piece
+from mbda.formula.curve import address_of
+from mbda.formula.spline import entry, interpolated, piece
 from mbda.formula.table import tabulated
 
 # double potential(double *coordinates): how a potential given as a Python function is called.
@@ -47,7 +50,18 @@ def _external(address: Array, *coordinates: Array) -> Array:
     return np.reshape(values, points.shape[:-1])
 
 
-COSTS = {"tabulated": 50, "external": 300, "keldysh": 40, "power": 25}  # of those far from 1, in additions
+BATCHED: "WeakValueDictionary[int, Any]" = WeakValueDictionary()  # surfaces, by their id
+
+
+def _batched(key: Array, *coordinates: Array) -> Array:
+    points = np.stack(np.broadcast_arrays(*coordinates), axis=-1)
+    return BATCHED[int(key)].probe(points).reshape(points.shape[:-1])
+
+
+HIDDEN = ("external", "batched")  # operations whose formula cannot be read
+
+# Of those far from 1, in additions:
+COSTS = {"tabulated": 50, "interpolated": 90, "external": 300, "batched": 300, "keldysh": 40, "power": 25}
 
 OPERATIONS: dict[str, Callable[..., Array]] = {
     "add": np.add,
@@ -77,7 +91,10 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
     "tabulated": tabulated,
     "piece": piece,
     "entry": entry,
+    "curve": address_of,
+    "interpolated": interpolated,
     "keldysh": keldysh,
     "soft_coulomb": soft_coulomb,
     "external": _external,
+    "batched": _batched,
 }

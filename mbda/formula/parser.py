@@ -7,6 +7,7 @@ from functools import reduce
 from typing import NamedTuple, NoReturn
 
 from mbda.errors import InputError, suggestion
+from mbda.formula.angles import angle, atan2, dihedral
 from mbda.formula.graph import Expr, apply, number, ordered, substitute, symbol
 
 MAX_LENGTH = 10_000
@@ -25,11 +26,6 @@ def _cosh(x: Expr) -> Expr:
 
 def _asin(x: Expr) -> Expr:
     return 2 * apply("atan", x / (1 + (1 - x**2) ** 0.5))
-
-
-def _atan2(y: Expr, x: Expr) -> Expr:
-    side = apply("sign", apply("sign", y) + 0.5)
-    return side * (math.pi / 2 - apply("atan", x / apply("abs", y)))
 
 
 def _direct(op: str) -> Callable[[Expr], Expr]:
@@ -53,10 +49,12 @@ _OF_ONE: dict[str, Callable[[Expr], Expr]] = {
 }
 _OF_TWO: dict[str, Callable[[Expr, Expr], Expr]] = {
     "pow": Expr.__pow__,
-    "atan2": _atan2,
+    "atan2": atan2,
     "keldysh": lambda r, r0: apply("keldysh", r / r0) / r0,
 }
-FUNCTIONS = (*_OF_ONE, *_OF_TWO, "min", "max")
+# With how many particles each takes, which is one more than the dimensions that it needs.
+_OF_PARTICLES: dict[str, tuple[Callable[..., Expr], int]] = {"angle": (angle, 3), "dihedral": (dihedral, 4)}
+FUNCTIONS = (*_OF_ONE, *_OF_TWO, *_OF_PARTICLES, "min", "max")
 
 NAME = r"[^\W\d][^\W\u00b2\u00b3\u00b9\u2070-\u2079]*"
 _TOKEN = re.compile(
@@ -177,10 +175,29 @@ class _Parser:
         self.close(")")
         if token.text in _OF_ONE:
             return self.finite(_OF_ONE[token.text](args[0]), token)
+        if token.text in _OF_PARTICLES:
+            return self.of_particles(token, args)
         if len(args) < 2 or (token.text in _OF_TWO and len(args) > 2):
             self.fail(token, f"{token.text} takes two arguments, not {len(args)}.")
         combine = _OF_TWO.get(token.text, lambda a, b: apply(token.text, a, b))
         return self.finite(reduce(combine, args), token)
+
+    def of_particles(self, token: _Token, args: list[Expr]) -> Expr:
+        function, count = _OF_PARTICLES[token.text]
+        if len(set(args)) != count or len(args) != count or any(arg.op != "number" for arg in args):
+            example = ", ".join(map(str, range(1, count + 1)))
+            self.fail(
+                token, f"give the numbers of {count} different particles, as in {token.text}({example})."
+            )
+        axes = [axis for axis in "xyz" if f"{axis}1" in self.names]
+        if not axes:
+            self.fail(token, f"{token.text} needs all the coordinates. Use it in system.potential itself.")
+        if len(axes) < count - 1:
+            self.fail(token, f"{token.text} needs {count - 1} dimensions.")
+        for arg in args:
+            if f"x{arg.value:g}" not in self.names:
+                self.fail(token, f"there is no particle {arg.value:g}. They are numbered from 1.")
+        return function(*([symbol(f"{axis}{arg.value:g}") for axis in axes] for arg in args))
 
     def call(self, token: _Token, function: Definition) -> Expr:
         args = [self.sum()]

@@ -1,7 +1,7 @@
-"""A positive function of one variable with a continuous slope, for use in a trial function.
+"""A function of one variable in pieces, which the kernel can look up. The first and last have no end.
 
-Each piece is a cubic times an exponential, which can follow both the straight rise from a hard wall and the
-fall into a tail. The first and last pieces are pure exponentials, and have no end.
+In a trial function each piece is a cubic times an exponential, which can follow both the straight rise from a
+hard wall and the fall into a tail. A `Curve` has the cubics alone.
 """
 
 from weakref import WeakValueDictionary
@@ -39,3 +39,11 @@ def piece(address: Array, points: Array) -> Array:
 
 def entry(address: Array, places: Array) -> Array:
     return _by_address[int(address)].numbers[places.astype(np.intp)]
+
+
+def interpolated(address: Array, points: Array) -> Array:
+    """The cubics alone."""
+    place = piece(address, points)
+    origin, a, b, c, d = (entry(address, place + column) for column in (1, 3, 4, 5, 6))
+    u = points - origin
+    return a + u * (b + u * (c + u * d))

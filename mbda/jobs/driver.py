@@ -125,6 +125,7 @@ class Driver:
             *ending.cautions,
             *run_cautions(self.measurements, analysis, self.plan, stopped=ending.status == "failed"),
         ]
+        cautions.sort(key=lambda caution: caution.kind != "hole")  # which is the cause of any other
         summary |= summarise(self.measurements, analysis, self.plan, cautions)
         summary |= {"sampling_seconds": seconds, "threads": self.control.threads, "ranks": self.ranks.size}
         if ending.status == "failed":

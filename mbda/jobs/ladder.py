@@ -5,7 +5,7 @@ import threading
 from mbda.analysis.extrapolate import Orders
 from mbda.parallel.control import Control
 from mbda.planning.audition import Casting, cast
-from mbda.planning.plan import make_plan
+from mbda.planning.plan import make_plan, timed
 from mbda.problem import Problem
 
 # A wall of height V is entered to a depth of 1/sqrt(2 m V). A bare step oversteps it by 0.58 sqrt(dt/m).
@@ -23,7 +23,9 @@ class SharedCasting:
 
     def __call__(self, control: Control) -> Casting:
         with self._lock:
-            self._casting = self._casting or cast(self.problem, self.problem.settings.run.seed or 0, control)
+            self._casting = self._casting or cast(
+                timed(self.problem), self.problem.settings.run.seed or 0, control
+            )
             return self._casting
 
 
@@ -46,6 +48,10 @@ def expected_orders(problem: Problem, smallest_step: float) -> Orders:
         return Orders((0.5,), 0.5, both=True, levels_off=WALL_DEPTH / structure.height)
     if problem.line_average:
         return Orders((1,), 0.5 if problem.hamiltonian.contacts else 1)
-    if structure.jagged or problem.action.scaled:
+    if (
+        structure.jagged
+        or problem.action.scaled
+        or (problem.hamiltonian.contacts and problem.settings.system.has_own_axes)
+    ):
         return Orders((2, 1.5, 1), 0.5)
     return Orders((2,), 0.5 if problem.hamiltonian.contacts else 2)

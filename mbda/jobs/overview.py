@@ -2,20 +2,31 @@
 
 from typing import Any
 
+import numpy as np
+
 from mbda.action.search import resolving_step
+from mbda.arrays import Array
 from mbda.config.settings import Settings
 from mbda.diagnosis.setup import setup_cautions
 from mbda.jobs.footprint import check_footprint, walker_bytes
+from mbda.model.frame import coordinate_names
+from mbda.model.remarks import unvisited_holes
 from mbda.problem import NOMINAL_SPEED, Problem
 
 GUIDED = 4  # about the cost of a step with a trial function, over that of one without
+MOST_CUTS = 6
 
 
-def overview(settings: Settings) -> dict[str, Any]:
+def problem_to_show(settings: Settings) -> Problem:
     problem = Problem(settings, propagating=settings.propagate is not None)
     check_footprint(problem)
-    if not (settings.run.time_step or problem.propagating):
-        problem = problem.at_step(resolving_step(problem.search, problem.scales.natural_step))
+    if settings.run.time_step or problem.propagating:
+        return problem
+    return problem.at_step(resolving_step(problem.search, problem.scales.natural_step))
+
+
+def overview(problem: Problem) -> dict[str, Any]:
+    settings = problem.settings
     sectors = problem.sectors
     listed = problem.contenders if problem.together else problem.contenders[:1]
     return problem.description() | {
@@ -31,7 +42,7 @@ def overview(settings: Settings) -> dict[str, Any]:
         "steps_per_leg": problem.steps_per_leg,
         "memory_bytes": walker_bytes(problem),
         "groups": [_cost_of(own) for own in [*map(problem.on_images, problem.groups)] or [problem]],
-        "notes": problem.notes,
+        "notes": [*problem.notes, *unvisited_holes(problem.hamiltonian, settings)],
         "warnings": [caution.text for caution in setup_cautions(problem)],
     }
 
@@ -44,3 +55,19 @@ def _cost_of(problem: Problem) -> dict[str, Any]:
         "memory_bytes": walker_bytes(problem),
         "seconds_per_step": problem.plain_cost * (GUIDED if problem.guided else 1) / NOMINAL_SPEED,
     }
+
+
+def cuts_through(problem: Problem) -> dict[str, tuple[Array, Array]]:
+    """By the name of a coordinate, the potential along it through a typical point of the first cloud."""
+    frame, scales = problem.frame, problem.start
+    positions = frame.placement.outer(frame.to_cartesian @ scales.cloud(1, np.random.default_rng(27), 0.5))
+    cuts = {}
+    for k, name in enumerate(coordinate_names(positions.shape)[:MOST_CUTS]):
+        width = scales.widths[frame.coordinates_of(k // frame.dimensions), 0] @ np.abs(
+            frame.placement.axes[k % frame.dimensions]
+        )
+        points = np.tile(positions.ravel(), (401, 1))
+        points[:, k] += np.linspace(-5, 5, len(points)) * width
+        inner = frame.placement.inner(points).reshape(len(points), -1).T
+        cuts[name] = points[:, k], problem.hamiltonian.exact(frame.from_cartesian @ inner)
+    return cuts

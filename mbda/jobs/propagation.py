@@ -37,7 +37,9 @@ def propagate(settings: Settings, control: Control) -> Record:
     problem = problem.with_keys({"run.time_step": settings.propagate.time / steps})
     check_footprint(problem)
     start = problem.frame.from_cartesian @ np.ravel(settings.propagate.start)
-    if problem.sectors.count == 1 and not problem.groups:  # every orthant is then as good as any other
+    if (
+        problem.sectors.count == 1 and not problem.frame.permuted
+    ):  # every orthant is then as good as any other
         problem = problem.on_side(np.where(start < 0, -1.0, 1.0))
 
     walk, choices = Walk(problem, problem.contenders), choices_of(problem)

@@ -5,6 +5,7 @@ from typing import Any
 
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.diagnosis.caution import Caution
+from mbda.diagnosis.inputs import table_notes
 from mbda.planning.plan import Plan
 from mbda.problem import Problem
 from mbda.sampling.measurements import Measurements
@@ -54,13 +55,14 @@ def summarise(
             "sector_errors": {name: share.error for name, share in zip(names, shares, strict=True)},
             "time_step_error": evidence.bound(analysis.name, problem.time_step) if evidence else None,
         }
+        summary["notes"] += table_notes(measurements.tables, problem.settings, analysis.best.error)
         if population.walk.psi and not population.walk.projects:
             summary["notes"].append("trial.psi is not zero on a hard wall, so it guides but cannot project.")
         if analysis.best.error <= 1e-12 * abs(analysis.best.mean):
             summary["notes"].append("The energy has no variance: the trial function is an exact eigenstate.")
     return summary | {
         "state": problem.sectors.describe(leader)
-        if problem.sectors.walls or problem.groups
+        if problem.sectors.walls or problem.frame.permuted
         else "nodeless ground state",
         "parity": problem.sectors.parities(leader),
         "warnings": [caution.text for caution in cautions],

@@ -43,46 +43,71 @@ from mbda.kernel.layout import (
 )
 from mbda.kernel.program import aligned_zeros, run
 from mbda.kernel.random import STEPS_PER_DRAW
-from mbda.kernel.step import walk, weight
+from mbda.kernel.step import potential_time, walk, weight
+from mbda.kernel.surface import ask, hand_over
 
 
 def advance(board: Array, leading: bool, job: Job, scratch: Scratch) -> None:
     """Post `job` and see it done; or, as a helper, work on whichever jobs are posted."""
     if leading:
-        post(board, job, job.stop - job.start)
+        post(board, job, -((job.start - job.stop) // job.rules.surface.chunks))
     ticket = claim(board, leading)
     while ticket:
         posted = posted_job(board, job)
-        make_chunk(posted, posted.stop - ticket, scratch)
+        size = posted.rules.surface.chunks
+        stop = posted.stop - (ticket - 1) * size
+        make_batch(posted, max(stop - size, posted.start), stop, scratch)
         finish(board)
         ticket = claim(board, leading)
 
 
 @inlined
-def make_chunk(job: Job, chunk: int, scratch: Scratch) -> None:
+def make_batch(job: Job, start: int, stop: int, scratch: Scratch) -> None:
+    """One chunk walks its whole leg at once. For a batched surface, many take it a step at a time."""
+    rules, asking = job.rules, job.rules.surface.address != 0
+    for due in range(0 if asking else rules.steps + 1, rules.steps + 2):  # the step to pause before
+        steps = range(max(due - 1, 0) if asking else 0, due)
+        wanted = asking and (
+            due == rules.steps or (due < rules.steps and potential_time(rules, job.leg, due) > 0)
+        )
+        for chunk in range(start, stop):
+            make_chunk(job, chunk, scratch, steps, (chunk - start) * TILES, wanted)
+        if wanted:
+            ask(rules, scratch, (stop - start) * TILES)
+
+
+@inlined
+def make_chunk(job: Job, chunk: int, scratch: Scratch, steps: range, first_slot: int, wanted: bool) -> None:
+    """Its tiles keep what must outlast these `steps` from `first_slot` on. Geometries may be `wanted`."""
     rules, leg = job.rules, job.leg
     first = (leg.first_child_chunk + chunk) * CHUNK
-    choose_parents(job.parents, job.offsets, leg, first, scratch.chosen)
+    opening, closing = len(steps) != 1, steps.stop > rules.steps  # a leg opens with no steps, or with all
+    if opening:
+        choose_parents(job.parents, job.offsets, leg, first, scratch.chosen)
     tally = rows(scratch.values, 0)
     for row in range(job.tallies.shape[1]):
         tally[row] = 0.0
 
     cumulative = 0.0
     for tile in range(TILES):
-        state = job.children[chunk, tile]
-        work = workspace(state, scratch, rules)
+        state, slot = job.children[chunk, tile], first_slot + tile if rules.surface.address else 0
+        work, noise = workspace(state, scratch, rules, slot), rows(scratch.noise[slot], 0)
         walkers = lane_numbers() + (first + tile * TILE)
-        inherit(job.parents, scratch.chosen[tile * TILE :], state)
-        rescale(work, rules, walkers < leg.walkers)
+        if opening:
+            inherit(job.parents, scratch.chosen[tile * TILE :], state)
+            rescale(work, rules, walkers < leg.walkers)
         if first + tile * TILE < leg.walkers:
-            walk(work, rows(scratch.noise, 0), rules, leg, walkers)
-        measure(work, rules, rows(scratch.noise, STEPS_PER_DRAW * len(rules.spread)))
-        for lane in range(TILE):
-            cumulative += state[IMPORTANCE, lane]
-            state[CUMULATIVE, lane] = cumulative
+            walk(work, noise, rules, leg, walkers, steps)
+        if wanted:
+            hand_over(work, rules, scratch.positions, scratch.geometries[slot])
+        if closing:
+            measure(work, rules, rows(noise, STEPS_PER_DRAW * len(rules.spread)))
+            for lane in range(TILE):
+                cumulative += state[IMPORTANCE, lane]
+                state[CUMULATIVE, lane] = cumulative
 
     for row in range(job.tallies.shape[1]):
-        job.tallies[chunk, row] = lane_sum(tally[row])
+        job.tallies[chunk, row] = lane_sum(tally[row]) + (0.0 if opening else job.tallies[chunk, row])
 
 
 @inlined
@@ -134,7 +159,7 @@ def tally_sectors(work: Work, rules: Rules, signed: Lanes) -> None:
 
 
 @inlined
-def workspace(state: Array, scratch: Scratch, rules: Rules) -> Work:
+def workspace(state: Array, scratch: Scratch, rules: Rules, slot: int) -> Work:
     coordinates, images, values = len(rules.spread), rules.images, scratch.values
     previous = rows(values, TALLIES + len(rules.sectors))
     anchor = rows(previous, coordinates)
@@ -157,6 +182,7 @@ def workspace(state: Array, scratch: Scratch, rules: Rules) -> Work:
         sums,
         factors,
         rows(factors, images),
+        rows(scratch.supplied[slot], 0),
         rows(values, 0),
         rows(factors, 2 * images),
         scratch.likely,
@@ -167,11 +193,27 @@ def new_scratch(rules: Rules) -> Scratch:
     """Room for `workspace` and for the random numbers of one thread."""
     coordinates, images = len(rules.spread), rules.images
     count = TALLIES + len(rules.sectors) + 7 * coordinates + 3 * images + 4 + VECTOR
-    programs = (rules.potential, rules.guide, rules.heights, rules.local_energy, rules.exact)
+    programs = (
+        rules.potential,
+        rules.guide,
+        rules.heights,
+        rules.local_energy,
+        rules.exact,
+        rules.surface.positions,
+    )
     elements, on_a_line = len(rules.chambers.elements), int(rules.chambers.lines[:, 1].max(initial=0))
     count += max(3 * elements, on_a_line**2, *(program.scratch_rows for program in programs))
-    noise = aligned_zeros((4 * coordinates + 4, TILE), np.float32)
-    return Scratch(aligned_zeros((count, TILE)), noise, *(np.zeros(n, np.int64) for n in (CHUNK, elements)))
+    tiles = rules.surface.chunks * TILES if rules.surface.address else 1
+    return Scratch(
+        aligned_zeros((count, TILE)),
+        aligned_zeros((tiles, 4 * coordinates + 4, TILE), np.float32),
+        np.zeros(CHUNK, np.int64),
+        np.zeros(elements, np.int64),
+        aligned_zeros((coordinates, TILE)),
+        aligned_zeros((tiles * bool(rules.surface.address), images, TILE, coordinates)),
+        aligned_zeros((tiles, images, TILE)),
+        np.zeros(1),
+    )
 
 
 def compiled_kernel(*example: Any) -> Any:

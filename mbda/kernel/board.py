@@ -99,3 +99,16 @@ def claim(board: Array, leading: bool) -> int:
 @inlined
 def finish(board: Array) -> None:
     _add(board, UNFINISHED, -1)
+
+
+@inlined
+def take_turn(turn: Array) -> None:
+    """Wait for the sole right to something, unless `turn` is empty. A lock would be slow to wake from."""
+    while len(turn) and (_load(turn, 0) or _store(turn, 0, 1)):
+        _let_others_run()
+
+
+@inlined
+def end_turn(turn: Array) -> None:
+    if len(turn):
+        _store(turn, 0, 0)

@@ -22,6 +22,7 @@ from mbda.kernel.lanes import (
     where,
 )
 from mbda.kernel.maths import ROUNDER, cell_at, economised, exp, fit, inverse_length, log
+from mbda.kernel.splines import interpolated
 
 _PI_PARTS = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)  # n * part is exact
 _SIN = (1.0, *economised([(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 15)], 0, 2.47, 7))
@@ -171,6 +172,7 @@ VECTOR_OPERATIONS: dict[str, Callable[..., Lanes]] = {
     "wall": inlined(lambda x: where(x > 0.0, WALL, where(x != x, x, 0.0))),
     "behind": inlined(lambda wall, rest: where(wall > OPAQUE, wall, wall + rest)),
     "tabulated": tabulated,
+    "interpolated": interpolated,
     "keldysh": keldysh,
     "soft_coulomb": soft_coulomb,
 }

@@ -75,15 +75,16 @@ def project(work: Work, rules: Rules, uniform: Lanes) -> None:
     spacing = odds_of_images(work, rules) / rules.glimpses if rules.glimpses else uniform
     for turn in range(rules.glimpses or count // rules.local_energy_batch):
         if rules.glimpses:
-            glimpse(work, rules, (turn + 1.0 - uniform) * spacing, spacing)
+            supplied = glimpse(work, rules, (turn + 1.0 - uniform) * spacing, spacing)
         else:
             first = turn * rules.local_energy_batch
+            supplied = work.supplied[first]
             move_to_image(work.position, work.inputs, rules, first)
             for image in range(rules.local_energy_batch):
                 work.inputs[coordinates + image] = work.images[first + image]
         run(rules.local_energy, work.inputs, work.outputs, work.scratch)
         overlap, energy = work.outputs[0], work.outputs[1]
-        potential = sum_of_terms(work, rules.exact_loops, 0)
+        potential = sum_of_terms(work, rules.exact_loops, 0) + supplied
         if rules.exact.address:
             run(rules.exact, work.inputs, work.outputs, work.scratch)
             potential += work.outputs[0]
@@ -106,9 +107,12 @@ def odds_of_images(work: Work, rules: Rules) -> Lanes:
 
 
 @inlined
-def glimpse(work: Work, rules: Rules, remaining: Lanes, spacing: Lanes) -> None:
-    """Make `work.inputs` the image at `remaining` along the odds, with its amplitude over its chance."""
-    amplitude, odds = work.images[0], work.factors[0]
+def glimpse(work: Work, rules: Rules, remaining: Lanes, spacing: Lanes) -> Lanes:
+    """Make `work.inputs` the image at `remaining` along the odds, with its amplitude over its chance.
+
+    Return what was supplied there.
+    """
+    amplitude, odds, supplied = work.images[0], work.factors[0], work.supplied[0]
     move_to_image(work.position, work.inputs, rules, 0)
     for image in range(1, rules.images):
         remaining -= work.factors[image - 1]
@@ -118,6 +122,8 @@ def glimpse(work: Work, rules: Rules, remaining: Lanes, spacing: Lanes) -> None:
                 where(here, work.images[image], amplitude),
                 where(here, work.factors[image], odds),
             )
+            supplied = where(here, work.supplied[image], supplied)
             for k in range(len(rules.spread)):
                 work.inputs[k] = where(here, coordinate_on(work.position, rules, image, k), work.inputs[k])
     work.inputs[len(rules.spread)] = amplitude * (spacing / odds)
+    return supplied

@@ -69,6 +69,8 @@ def potential_on_images(work: Work, rules: Rules) -> bool:
         move_to_image(work.position, work.inputs, rules, image)
         move_to_image(work.anchor, rows(work.inputs, coordinates), rules, image)
         work.factors[image] += sum_of_terms(work, rules.loops, coordinates if rules.line_average else 0)
+    for image in range(count if rules.surface.address else 0):
+        work.factors[image] += work.supplied[image]
     total = work.factors[0]
     for image in range(1, count):
         total += work.factors[image]

@@ -12,12 +12,11 @@ import numba
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.spline import CELLS, COLUMNS, INDEX, PIECES
 from mbda.kernel.cache import cached
-from mbda.kernel.lanes import OPTIONS, Lanes, Rows, any_lane, convert, inlined, reinterpret, rows, sqrt, where
-from mbda.kernel.lanes import number_at as _at
-from mbda.kernel.maths import ROUNDER, cell_at, exp, inverse_length, log
+from mbda.kernel.lanes import OPTIONS, Lanes, Rows, convert, inlined, number_at, rows, sqrt
+from mbda.kernel.maths import exp, inverse_length, log
 from mbda.kernel.program import SIGNATURE, run
+from mbda.kernel.splines import piece
 
 # An instruction is its code, its target and its operands. A sum's are the numbers of rows and of products, a
 # constant, then (factor, row) and (factor, row, row) for each. A call's are the number of rows, the
@@ -82,21 +81,7 @@ def _function(code: int, row: Rows, first: int, second: int) -> Lanes:
         return exp(x)
     if code == LOG:
         return log(x)
-    return _piece(x, row[second]) if code == PIECE else _at(x, row[second])
-
-
-@inlined
-def _piece(address: Lanes, x: Lanes) -> Lanes:
-    """See `formula.spline`. Bisection, among the few pieces that share a cell of the index."""
-    header = reinterpret(reinterpret(address, np.int64) & 0, np.float64)
-    offset = x - _at(address, header)
-    cell = cell_at((offset / (abs(offset) + _at(address, header + 1.0)) + 1.0) * (CELLS / 2), CELLS) + INDEX
-    low, high = _at(address, cell), _at(address, cell + 1.0)
-    while any_lane(low < high):
-        middle = ((low + high) * 0.5 + 0.25 + ROUNDER) - ROUNDER
-        beyond = (x >= _at(address, middle * COLUMNS + PIECES)) | (low == high)
-        low, high = where(beyond, middle, low), where(beyond, high, middle - 1.0)
-    return low * COLUMNS + PIECES
+    return piece(x, row[second]) if code == PIECE else number_at(x, row[second])
 
 
 @cache

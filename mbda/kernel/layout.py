@@ -14,9 +14,11 @@ A chunk is the unit of work and of summation, which makes results independent of
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from mbda.arrays import Array
 from mbda.kernel.lanes import TILE, Rows
-from mbda.kernel.program import Program
+from mbda.kernel.program import NO_PROGRAM, Program
 
 CHUNK = 256
 TILES = CHUNK // TILE
@@ -67,6 +69,18 @@ class Chambers(NamedTuple):
     lines: Array  # (any, 2) the first coordinate and the count of fermions on a line
 
 
+class Calls(NamedTuple):
+    """To a batched surface."""
+
+    address: int  # of a function that is called like a `Program`, or 0 if there is no surface
+    positions: Program  # position -> the same in the user's frame
+    chunks: int  # in a batch, which is what a thread takes at a time
+    turn: Array  # (1,) 1 while a thread is inside; empty if any number may be
+
+
+NO_CALLS = Calls(0, NO_PROGRAM, 1, np.zeros(0, np.int64))
+
+
 class Rules(NamedTuple):
     """The system and the method, as far as the kernel cares. K coordinates, S images."""
 
@@ -94,6 +108,7 @@ class Rules(NamedTuple):
     potential: Program  # (position, previous position) -> V on a batch of images
     potential_batch: int
     loops: Loops  # the rest of V
+    surface: Calls  # and any part that Python supplies
     guide: Program  # (position, image amplitudes) -> overlap, sum of squares, gradient of the overlap
     guide_batch: int
     heights: Program  # position -> the guide on a batch of images
@@ -148,6 +163,7 @@ class Work(NamedTuple):
     sums: Rows  # (K + 2) of outputs over batches
     factors: Rows  # (S) one per image
     images: Rows  # (S) the walker's amplitude on each image
+    supplied: Rows  # (S) a batched surface on each image
     tally: Rows
     scratch: Rows  # for an interpreted program, or an exchange
     likely: Array  # elements of a chamber's group
@@ -157,6 +173,11 @@ class Scratch(NamedTuple):
     """The memory that one thread works in."""
 
     values: Array
-    noise: Array
+    noise: Array  # (tiles, rows, lanes)
     chosen: Array
     likely: Array
+    # For a batched surface, whose walkers take each step a whole batch at a time:
+    positions: Array  # (K, lanes) of one tile
+    geometries: Array  # (tiles, S, lanes, K)
+    supplied: Array  # (tiles, S, lanes)
+    request: Array  # (1,) the number of tiles

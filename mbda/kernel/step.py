@@ -21,17 +21,19 @@ from mbda.symmetry.sectors import ROUNDING
 
 
 @inlined
-def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes) -> None:
+def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes, steps: range) -> None:
     """One leg: potential steps and free steps in turn, with half a potential step at either end.
 
     The walkers thus end between two halves, where they sample psi to second order in the time step.
+    The `steps` are all from 0 to `rules.steps`, unless a batched surface must be asked between them.
     """
     coordinates = len(rules.spread)
     switching = rules.images > 1 and not rules.averaged
     uniforms = rows(noise, STEPS_PER_DRAW * coordinates)
-    work.tally[Tally.ENTERING] += weight(work, rules)
-    for step in range(rules.steps + 1):
+    for step in steps:
         last, turn = step == rules.steps, step % STEPS_PER_DRAW
+        if step == 0:
+            work.tally[Tally.ENTERING] += weight(work, rules)
         if turn == 0:
             blocks = range(coordinates if last else 0, coordinates + (switching or rules.glimpses > 0))
             draw(noise, blocks, coordinates, walkers, leg, step)

@@ -1,5 +1,6 @@
 """A formula together with the values of its parameters: a function of the walkers' coordinates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,12 +9,13 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.formula.calculus import dependents
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import Expr, cost_of, paired_total, substitute, symbol
+from mbda.formula.graph import ZERO, Expr, cost_of, ordered, paired_total, rewrite, substitute, symbol
 from mbda.formula.table import Table
 from mbda.model.frame import Frame, previous
 from mbda.model.loop import Loop
 
 SAME_TO_WITHIN = 1e-10
+TOLERANCE = "tolerance of comparisons"  # a value that takes its place, for a noisy surface
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,11 @@ class Field:
     def is_constant(self) -> bool:
         return not (self.loops or dependents(self.expression, self.frame.names))
 
+    @property
+    def tolerance(self) -> float:
+        """The relative difference that rounding could make."""
+        return self.values.get(TOLERANCE, SAME_TO_WITHIN)
+
     def _previous_points(self) -> Array | None:
         names = list(map(previous, self.frame.names))
         return np.array([np.ravel(self.values[name]) for name in names]) if names[0] in self.values else None
@@ -62,6 +69,16 @@ class Field:
     def with_expression(self, expression: Expr) -> "Field":
         """Another formula with the same parameters."""
         return replace(self, expression=expression, loops=())
+
+    def rewritten(self, replacement: Callable[[Expr], Expr | None]) -> "Field":
+        loops = tuple(replace(loop, shape=rewrite(loop.shape, replacement)) for loop in self.loops)
+        return replace(self, expression=rewrite(self.expression, replacement), loops=loops)
+
+    @cached_property
+    def without_surface(self) -> "Field":
+        """The part that the kernel works out for itself."""
+        has_one = any(node.op == "batched" for node in ordered([self.expression]))
+        return self.rewritten(lambda node: ZERO if node.op == "batched" else None) if has_one else self
 
     def written_out(self) -> "Field":
         """With no loops. Their constants become named values, so that new ones leave the formula as it is."""
@@ -80,10 +97,10 @@ class Field:
         return replace(self, values=self.values | values)
 
 
-def same(a: Array, b: Array, typical: float) -> Array:
+def same(a: Array, b: Array, typical: float, tolerance: float = SAME_TO_WITHIN) -> Array:
     """Where two sets of values differ by no more than rounding, at a `typical` size of their terms."""
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.isclose(a, b, rtol=SAME_TO_WITHIN, atol=SAME_TO_WITHIN * typical, equal_nan=True)
+        return np.isclose(a, b, rtol=tolerance, atol=tolerance * typical, equal_nan=True)
 
 
 def typical_size(values: Array) -> float:
@@ -94,5 +111,5 @@ def typical_size(values: Array) -> float:
 def difference(field: Field, points: Array, moved: Array, sign: float = 1.0) -> int | None:
     """The index of a point at which field(moved) is not sign * field(points), if there is one."""
     values = field(points)
-    failures = np.flatnonzero(~same(sign * values, field(moved), typical_size(values)))
+    failures = np.flatnonzero(~same(sign * values, field(moved), typical_size(values), field.tolerance))
     return int(failures[0]) if failures.size else None

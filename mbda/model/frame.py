@@ -4,6 +4,10 @@ Particle i has coordinates i*d to i*d + d - 1. An identical pair instead keeps u
 first particle's places and s = (x1 + x2)/2 in the second's, both with twice the mass. Cartesian
 coordinates are those of the `Placement`. A set of coordinates, such as those that an image reverses,
 is written as the bits of an integer.
+
+Along an axis on which a parity is that of the internal motion, the bodies (pairs and single particles) take
+Jacobi's coordinates: the heaviest one's place holds the centre of mass, and each other's holds its offset
+from the centre of those before it.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -33,7 +37,9 @@ def squared(vector: Iterable[Expr]) -> Expr:
 
 
 class Frame:
-    def __init__(self, system: System, functions: Definitions, placement: Placement) -> None:
+    def __init__(
+        self, system: System, functions: Definitions, placement: Placement, internal_axes: Sequence[int] = ()
+    ) -> None:
         self.system, self.dimensions = system, system.dimensions
         self.functions, self.placement, self.variables = functions, placement, system.variables()
         self.particles = [group for group in system.particles for _ in range(group.count)]
@@ -45,20 +51,36 @@ class Frame:
         self.pairs = [first for first, group in self.groups if group.exchange and group.count == 2]
         self.fermions = [range(i, i + g.count) for i, g in self.groups if g.exchange == "antisymmetric"]
         self.many_fermions = [group for group in self.fermions if len(group) > 2]
-        crowds = (range(i, i + g.count) for i, g in self.groups if g.exchange == "symmetric" and g.count > 2)
-        bosons = (k for group in crowds for i in group for k in self.coordinates_of(i))
-        self.many_bosons = bits_of(k for k in bosons if k <= LAST_BIT)  # their coordinates
+        self.many_bosons = [
+            range(i, i + g.count) for i, g in self.groups if g.exchange == "symmetric" and g.count > 2
+        ]
+        self.internal_axes = tuple(internal_axes)
+        # Jacobi's coordinates would hide a crowd's exchanges, so there the trial function sets the parity.
+        self.permuted = bool(self.many_fermions or (internal_axes and self.many_bosons))
+        self.cartesian_masses = np.concatenate([np.full(self.dimensions, p.mass) for p in self.particles])
         mixing = np.eye(len(self.particles))
         for first in self.pairs:
             mixing[first : first + 2, first : first + 2] = [[1, 1], [-1, 1]]
         self.to_cartesian = np.kron(mixing, np.eye(self.dimensions))
         self.from_cartesian = np.kron(np.linalg.inv(mixing), np.eye(self.dimensions))
-        self.cartesian_masses = np.repeat([particle.mass for particle in self.particles], self.dimensions)
+        self.centres = [self._take_jacobis(axis) for axis in internal_axes if not self.permuted]  # of mass
         self.masses = self.cartesian_masses @ self.to_cartesian**2
         self.kinetic_weights = dict(zip(self.names, (-0.5 / self.masses).tolist(), strict=True))
         self._forms = [
             tuple((int(k), float(row[k])) for k in np.flatnonzero(row)) for row in self.to_cartesian
         ]
+
+    def _take_jacobis(self, axis: int) -> int:
+        """Return the place of the centre of mass."""
+        masses = self.cartesian_masses @ self.to_cartesian**2
+        bodies = (k for k in self.along(axis) if k // self.dimensions not in self.pairs)
+        first, *others = sorted(bodies, key=lambda k: -masses[k])
+        for k in others:  # the first stands for all that have joined it so far
+            share, both = masses[k] / (masses[first] + masses[k]), [first, k]
+            self.from_cartesian[both] = np.array([[1 - share, share], [-1, 1]]) @ self.from_cartesian[both]
+            self.to_cartesian[:, both] = self.to_cartesian[:, both] @ np.array([[1, -share], [1, 1 - share]])
+            masses[first] += masses[k]
+        return first
 
     def coordinates_of(self, particle: int) -> range:
         return range(particle * self.dimensions, (particle + 1) * self.dimensions)
@@ -67,8 +89,14 @@ class Frame:
         return range(axis, self.size, self.dimensions)
 
     def reversal(self, axis: int) -> int:
-        """The flips that reverse one axis for every particle."""
-        return bits_of(self.along(axis))
+        """The flips that reverse one axis for every particle, but for a centre of mass that has a place."""
+        return bits_of(k for k in self.along(axis) if k not in self.centres)
+
+    def keeps_masses(self, matrix: Array) -> bool:
+        """Whether a Cartesian map leaves the kinetic energy as it is."""
+        roots = np.sqrt(self.cartesian_masses)
+        weighted = roots[:, None] * matrix / roots
+        return bool(np.allclose(weighted @ weighted.T, np.eye(self.size), atol=1e-10))
 
     def swap(self, first: int, second: int) -> Array:
         order = list(range(len(self.particles)))
@@ -77,8 +105,11 @@ class Frame:
 
     def reordered(self, order: Sequence[int]) -> Array:
         """(K, K): the matrix that gives particle i the place of particle order[i]."""
-        moves = np.kron(np.eye(len(order))[list(order)], np.eye(self.dimensions))
-        return self.from_cartesian @ moves @ self.to_cartesian
+        return self.from_cartesian @ self.exchanging(order) @ self.to_cartesian
+
+    def exchanging(self, order: Sequence[int]) -> Array:
+        """The same in Cartesian coordinates."""
+        return np.kron(np.eye(len(order))[list(order)], np.eye(self.dimensions))
 
     def transformed(self, expression: Expr, matrix: Array, names: Sequence[str] = ()) -> Expr:
         """f(matrix q), where q is called `names` if not these coordinates."""
@@ -93,6 +124,10 @@ class Frame:
             combined([*zip(row.tolist(), own, strict=True), (float(origin), ((CONSTANT, 1.0),))])
             for row, origin in zip(self.placement.axes, self.placement.origin, strict=True)
         ]
+
+    def positions(self) -> list[Expr]:
+        """Every coordinate of the user's frame."""
+        return [self.expression(form) for i in range(len(self.particles)) for form in self.users(i)]
 
     def separation(self, particle: int, other: int) -> list[Form]:
         first, second = (self.coordinates_of(i) for i in sorted((particle, other)))
@@ -158,13 +193,19 @@ class Frame:
 
     def describe(self, point: Array) -> str:
         """A point in the user's coordinates."""
-        suffixes = [str(i + 1) for i in range(len(self.particles))] if len(self.particles) > 1 else [""]
-        names = [axis + suffix for suffix in suffixes for axis in AXES[: self.dimensions]]
-        inner = (self.to_cartesian @ point).reshape(-1, self.dimensions)
-        values = (self.placement.origin + inner @ self.placement.axes.T).ravel()
-        return ", ".join(
-            f"{name} = {value:.4g}" for name, value in zip(names[:12], values, strict=False)
-        ) + ", ..." * (len(names) > 12)
+        return describe_positions(self.placement.outer(self.to_cartesian @ point))
+
+
+def coordinate_names(shape: tuple[int, ...]) -> list[str]:
+    """For positions of shape (particles, dimensions)."""
+    suffixes = [str(i + 1) for i in range(shape[0])] if shape[0] > 1 else [""]
+    return [axis + suffix for suffix in suffixes for axis in AXES[: shape[1]]]
+
+
+def describe_positions(positions: Array, most: int = 12) -> str:
+    names = coordinate_names(positions.shape)
+    pairs = zip(names[:most], positions.ravel(), strict=False)
+    return ", ".join(f"{name} = {value:.4g}" for name, value in pairs) + ", ..." * (len(names) > most)
 
 
 def previous(name: str) -> str:

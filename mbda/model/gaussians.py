@@ -7,6 +7,7 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ZERO, symbol
+from mbda.formula.operations import OPAQUE
 from mbda.model.field import Field, difference
 from mbda.model.hamiltonian import Contact, Hamiltonian
 from mbda.model.loop import Loop
@@ -64,8 +65,10 @@ def fit_scales(
 ) -> Scales:
     """From (K, n) Cartesian `centres`, which stay where they are if `pinned`."""
     frame, mobility = hamiltonian.frame, mobilities(hamiltonian.frame, free_axes)
-    fit = _Fit(potential, centres, mobility)
-    bound = fit.find_overall_size()
+    fit, region = _Fit(potential, centres, mobility), hamiltonian.region
+    if region.unit != 1:
+        fit.widths *= region.unit / fit.widths.max()
+    bound = region.centre is not None or fit.find_overall_size()
     energy = _descend(hamiltonian, fit, pinned)
     if hamiltonian.attractions and not pinned and fit.regain(mobility):  # their size is set by the masses
         bound, energy = True, _descend(hamiltonian, fit, pinned)
@@ -74,7 +77,7 @@ def fit_scales(
     order = np.argsort(energy, kind="stable")
     frequencies = mobility / (2 * fit.widths[:, order[0]] ** 2)
     kept = order[energy[order] <= energy[order[0]] + 2 * frequencies.sum() * min(1, 6 / frame.size)]
-    lowest = float(energy[order[0]]) if abs(energy[order[0]]) < 1e40 else 0.0
+    lowest = float(energy[order[0]]) if abs(energy[order[0]]) < OPAQUE else 0.0
     return Scales(
         hamiltonian, free_axes, fit.centres[:, kept], fit.widths[:, kept], frequencies, lowest, bound
     )
@@ -177,6 +180,8 @@ class _Fit:
 def starting_centres(hamiltonian: Hamiltonian, wells: Array, free_axes: tuple[int, ...]) -> Array:
     """(K, n) Cartesian: the particles shared out over the nuclei, and each of the distinct `wells`."""
     frame, nuclei = hamiltonian.frame, hamiltonian.nuclei
+    if (centre := hamiltonian.region.centre) is not None:
+        return frame.to_cartesian @ (wells if wells.size else centre)
     count, charges = len(frame.particles), [-abs(nucleus.charge) for nucleus in hamiltonian.system.nuclei]
     starts = [
         np.concatenate([nuclei[(first + i) % len(nuclei)] for i in range(count)])

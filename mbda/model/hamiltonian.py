@@ -2,38 +2,43 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterator
-from functools import partial
+from collections.abc import Collection, Iterator, Sequence
+from functools import cache, cached_property, partial
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.config.batched import Batched
 from mbda.config.functions import definitions_of
 from mbda.config.settings import AXES, External, Pair, Settings
 from mbda.errors import InputError
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ZERO, Expr, apply, number, substitute, symbol, symbols_in, total
 from mbda.formula.parser import parse
+from mbda.model.anisotropy import contact_mass
 from mbda.model.assembly import Assembly, Summand, by_shape, components, is_looped, summand
-from mbda.model.coordinate import CONSTANT, Coordinate, Form, line, rounded
+from mbda.model.coordinate import CONSTANT, Coordinate, Form, is_isotropic, line, rounded
 from mbda.model.external import compile_potential, identity
-from mbda.model.field import Field, difference
+from mbda.model.field import SAME_TO_WITHIN, TOLERANCE, Field, difference
 from mbda.model.frame import Frame, length, squared
 from mbda.model.interaction import SCREENING_LENGTH, Interaction
 from mbda.model.placement import Placement, place, symmetrised
+from mbda.model.region import Region, anywhere, around
 from mbda.model.splitting import Root, S, distance, has_wall, split, summed
+from mbda.model.surface import Surface
 
 COUPLING = "coupling"
-_FUNCTION_ADDRESS = "function address"
+NOISES = 300  # times a surface's own rounding: the least difference that breaks a symmetry
+_FUNCTION_ADDRESS, _SURFACE = "function address", "batched surface"
 
 
 class Contact(NamedTuple):
     """Two charges that can meet."""
 
     coupling: float  # q1 q2 / dielectric
-    mass: float  # reduced
+    mass: float  # reduced; see `contact_mass`
     separation: list[Form]
     kept_apart: bool  # by antisymmetry
 
@@ -45,14 +50,16 @@ class Contact(NamedTuple):
 class Hamiltonian:
     """`terms` depend on one coordinate each, and `contacts` are between charges. The rest is `mixed`."""
 
-    def __init__(self, settings: Settings, placement: Placement | None = None) -> None:
+    def __init__(
+        self, settings: Settings, placement: Placement | None = None, internal_axes: Sequence[int] = ()
+    ) -> None:
         self.system = system = settings.system
         functions = definitions_of(settings.functions, settings.parameters)
-        self.frame = frame = Frame(system, functions, placement or Placement.unmoved(system.dimensions))
-        self.interaction, self._parameters = Interaction(system.screening_length), settings.parameters
-        self.assembly = Assembly(
-            frame, {**self._parameters, SCREENING_LENGTH: system.screening_length or 0.0}
-        )
+        placement = placement or Placement.unmoved(system.dimensions)
+        self.frame = frame = Frame(system, functions, placement, internal_axes)
+        self.interaction, self._parameters = Interaction(system.screening), settings.parameters
+        self.assembly = Assembly(frame, {**self._parameters, SCREENING_LENGTH: system.screening or 0.0})
+        self._start = settings.run.start
         self.nuclei = symmetrised(system.nuclei, frame.placement)
         self.contacts = list(self._contacts())
         if system.dimensions == 1 and system.interaction == "coulomb" and self.attractions:
@@ -64,6 +71,8 @@ class Hamiltonian:
         self._shapes: dict[Coordinate, list[Expr]] = defaultdict(list)
         self.mixed_summands: list[Summand] = []
         self._as_typed, self.mixed = self._read_potential()
+        self.surface, self.on_surface = self._read_surface()
+        self.mixed += self.on_surface
         for external in system.external or ():
             self._add_external(external)
         for pair in system.pair or ():
@@ -77,6 +86,12 @@ class Hamiltonian:
         self.exact = self.assembly.field(
             expression + self.repulsion, [*summands, *map(self.bare, self.contacts)]
         )
+
+    @cached_property
+    def region(self) -> Region:
+        if self.surface and self._start:
+            return around(self.exact, self.frame.from_cartesian @ self.frame.from_users(self._start)[:, None])
+        return anywhere(self.exact, 9 if self.surface or callable(self.system.potential) else 20)
 
     @property
     def attractions(self) -> list[Contact]:
@@ -102,7 +117,8 @@ class Hamiltonian:
         # A small formula is best left as it was typed, with the factors that its author pulled out.
         alone = not (without or self.system.external or self.system.pair or has_wall(self._as_typed))
         if alone and not any(map(is_looped, by_shape(terms).values())):
-            return self.frame.resolved(self._as_typed) if self._as_typed != ZERO else self.mixed, []
+            typed = self.frame.resolved(self._as_typed) + self.on_surface
+            return typed if self._as_typed != ZERO else self.mixed, []
         return self.mixed, terms + self.mixed_summands
 
     def bare(self, contact: Contact) -> Summand:
@@ -121,36 +137,56 @@ class Hamiltonian:
             address = compile_potential(potential, self.system.count, frame.dimensions)
             self.assembly.values[_FUNCTION_ADDRESS] = address
             self.potential_text: str | None = identity(address, frame.size)
-            positions = [frame.expression(form) for i in range(self.system.count) for form in frame.users(i)]
-            return ZERO, apply("external", symbol(_FUNCTION_ADDRESS), *positions)
+            return ZERO, apply("external", symbol(_FUNCTION_ADDRESS), *frame.positions())
         self.potential_text = potential
         formula = frame.parse(potential or "0", self._parameters, "system.potential")
         used = frame.variables.keys() & symbols_in(formula)
-        shapes, rest = self._split(formula, {name: frame.vector(name) for name in used})
+        shapes, rest = self._split(
+            formula, {name: frame.vector(name) for name in used}, frame.cartesian_masses
+        )
         for coordinate, own in shapes.items():
             self._shapes[coordinate] += own
         return formula, frame.resolved(rest)
 
+    def _read_surface(self) -> tuple[Surface | None, Expr]:
+        if not isinstance(batched := self.system.surface, Batched):
+            return None, ZERO
+        shape = self.system.count, self.system.dimensions
+        samples = np.random.default_rng(0).normal(size=(64, *shape))
+        if start := self._start:
+            samples = start + samples * (np.ptp(start, axis=0).max() or np.abs(start).max() or 1.0) / 50
+        else:
+            samples *= np.geomspace(0.1, 10, 64)[:, None, None]
+        surface = Surface(batched, shape, samples)
+        self.assembly.values |= {
+            _SURFACE: id(surface),
+            TOLERANCE: min(max(SAME_TO_WITHIN, NOISES * surface.precision()), 1e-3),
+        }
+        return surface, apply("batched", symbol(_SURFACE), *self.frame.positions())
+
     def _split(
-        self, formula: Expr, vectors: dict[str, list[Form]]
+        self, formula: Expr, vectors: dict[str, list[Form]], masses: Array
     ) -> tuple[dict[Coordinate, list[Expr]], Expr]:
         meanings: dict[str, Form | Root] = {
             name: distance(forms) if name.startswith("r") else forms[0] for name, forms in vectors.items()
         }
         constant = partial(self.assembly.constant, "leaf constant")
-        return split(formula, meanings, self._parameters, self.frame.cartesian_masses, constant)
+        return split(formula, meanings, self._parameters, masses, constant)
 
     def _add_external(self, external: External) -> None:
         frame, letters = self.frame, AXES[: self.frame.dimensions]
         formula = parse(external.potential, [*letters, "r", *self._parameters], "", frame.functions)
-        position = frame.users(0)
-        shapes, rest = self._split(
-            formula, {"r": position} | {x: [f] for x, f in zip(letters, position, strict=True)}
-        )
-        vector = components(frame.dimensions)
-        rest = substitute(rest, {"r": length(vector), **dict(zip(letters, vector, strict=True))})
+        position, vector = frame.users(0), components(frame.dimensions)
+        meanings = {"r": position} | {x: [form] for x, form in zip(letters, position, strict=True)}
+
+        @cache
+        def parts(mass: float | tuple[float, ...]) -> tuple[dict[Coordinate, list[Expr]], Expr]:
+            shapes, rest = self._split(formula, meanings, np.full(frame.dimensions, mass))
+            return shapes, substitute(rest, {"r": length(vector), **dict(zip(letters, vector, strict=True))})
+
         for i, particle in enumerate(frame.particles):
             if external.on is None or particle.name in external.on:
+                shapes, rest = parts(particle.mass)
                 for coordinate, own in shapes.items():
                     self._shapes[coordinate.shifted(i * frame.dimensions)] += own
                 self.mixed_summands += [Summand(rest, frame.users(i))] * (rest != ZERO)
@@ -158,22 +194,32 @@ class Hamiltonian:
     def _add_pair(self, pair: Pair) -> None:
         frame = self.frame
         formula = parse(pair.potential, ["r", *self._parameters], "", frame.functions)
-        shapes, constant = self._split(formula, {"r": frame.separation(0, 1)})
+        shapes, constant = self._split(formula, {"r": frame.separation(0, 1)}, np.ones(frame.size))
         own = [*(shape for shapes in shapes.values() for shape in shapes), *[constant] * (constant != ZERO)]
         for (i, a), (j, b) in combinations(enumerate(frame.particles), 2):
             if pair.between in (None, (a.name, b.name), (b.name, a.name)):
-                self._shapes[coordinate_of(frame.separation(i, j))] += own
+                coordinate = coordinate_of(frame.separation(i, j))
+                if is_isotropic(frame.separation(i, j), frame.cartesian_masses):
+                    self._shapes[coordinate] += own
+                else:
+                    self.mixed_summands.append(summand(summed(own), coordinate))
 
     def _contacts(self) -> Iterator[Contact]:
         frame, dielectric = self.frame, self.system.dielectric
+        masses = frame.cartesian_masses.reshape(-1, frame.dimensions)
+
+        def contact(coupling: float, separation: list[Form], particles: list[int], apart: bool) -> Contact:
+            reduced = 1 / (1 / masses[particles]).sum(axis=0) if len(particles) > 1 else masses[particles[0]]
+            return Contact(coupling, contact_mass(reduced, not self.system.screening), separation, apart)
+
         for i, particle in enumerate(frame.particles):
             for nucleus, position in zip(self.system.nuclei, self.nuclei, strict=True):
                 if coupling := particle.charge * nucleus.charge / dielectric:
-                    yield Contact(coupling, particle.mass, frame.from_point(i, position), False)
+                    yield contact(coupling, frame.from_point(i, position), [i], False)
         for (i, a), (j, b) in combinations(enumerate(frame.particles), 2):
             if coupling := a.charge * b.charge / dielectric:
                 apart = any(i in group and j in group for group in frame.fermions)
-                yield Contact(coupling, 1 / (1 / a.mass + 1 / b.mass), frame.separation(i, j), apart)
+                yield contact(coupling, frame.separation(i, j), [i, j], apart)
 
     def _nuclear_repulsion(self) -> float:
         energy = total(
@@ -195,16 +241,24 @@ def placed_hamiltonian(settings: Settings) -> Hamiltonian:
     """The Hamiltonian in the frame that shows the most of its symmetry."""
     unmoved, dimensions = Hamiltonian(settings), settings.system.dimensions
     frame = unmoved.frame
-    scatter = np.random.default_rng(9).normal(size=(len(frame.particles), dimensions, 256))
+    if not settings.system.nuclei:
+        return unmoved
+    region, random = unmoved.region, np.random.default_rng(9)
+    scatter = random.normal(size=(len(frame.particles), dimensions, 256)) * region.reaches(0.01, 1000, 256)
+    local = None if region.centre is None else (frame.to_cartesian @ region.centre).reshape(-1, dimensions, 1)
 
     def typed_is_symmetric(point: Array, normal: Array) -> bool:
-        offsets = scatter * np.geomspace(0.01, 1000, 256)
+        offsets = scatter if local is None else scatter + local - point[:, None]
         both = (offsets, offsets - 2 * normal[:, None] * (normal @ offsets)[:, None])
         points, reflected = (
             frame.from_cartesian @ (point[:, None] + x).reshape(frame.size, -1) for x in both
         )
         return difference(unmoved.typed, points, reflected) is None
 
-    kept = [AXES.index(axis) for axis in settings.state.parity]
+    kept = (
+        range(dimensions)
+        if settings.system.has_own_axes
+        else [AXES.index(axis) for axis in settings.state.parity]
+    )
     placement = place(settings.system.nuclei, dimensions, kept, typed_is_symmetric)
     return Hamiltonian(settings, placement) if placement.moved else unmoved

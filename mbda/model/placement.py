@@ -34,6 +34,10 @@ class Placement(NamedTuple):
         """(n, dimensions) of the user's points, in the inner frame."""
         return (np.reshape(points, (-1, len(self.origin))) - self.origin) @ self.axes
 
+    def outer(self, coordinates: Array) -> Array:
+        """The inverse of `inner`."""
+        return self.origin + coordinates.reshape(-1, len(self.origin)) @ self.axes.T
+
     def keeps(self, axis: int) -> bool:
         return bool(self.axes[axis, axis] == 1)
 

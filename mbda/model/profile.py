@@ -28,11 +28,14 @@ class Pole(NamedTuple):
 
 
 class Profile:
-    """A `folded` one is taken at |s|."""
+    """A `folded` one is taken at |s|. The `unit` is that of the system's `Region`."""
 
-    def __init__(self, shape: Expr, values: Mapping[str, float], mass: float, folded: bool) -> None:
+    def __init__(
+        self, shape: Expr, values: Mapping[str, float], mass: float, folded: bool, unit: float = 1.0
+    ) -> None:
         self.shape, self.values, self.mass, self.folded = shape, values, mass, folded
-        places = landmarks_on_line(shape, S.name, values)
+        self.unit = unit
+        places = landmarks_on_line(shape, S.name, values, unit)
         self.landmarks, self.finest = self._merged(places[places >= 0] if folded else places)
 
     def __call__(self, points: Array) -> Array:
@@ -40,7 +43,7 @@ class Profile:
         return np.clip(evaluate([self.shape], known)[0] + 0 * points, -WALL, WALL)
 
     def folded_over(self) -> "Profile":
-        return Profile(self.shape, self.values, self.mass, True)
+        return Profile(self.shape, self.values, self.mass, True, self.unit)
 
     @cached_property
     def marks(self) -> Array:
@@ -75,7 +78,7 @@ class Profile:
         """Wherever the term grows about as fast as one over the distance, or faster."""
         poles = []
         for place in self.landmarks.tolist():
-            near = max(1e-14, 1e-11 * abs(place))
+            near = max(1e-14 * self.unit, 1e-11 * abs(place))
             for side in (1,) if self.folded and place == 0 else (-1, 1):
                 inner, outer = self(place + side * near * np.array([1, 100]))
                 if abs(inner) == WALL > abs(outer) or (inner * outer > 0 and inner / outer > 100**0.9):
@@ -108,7 +111,7 @@ class Profile:
 
     def _merged(self, places: Array) -> tuple[Array, Array]:
         """Each landmark with the distance within which nothing happens, and none inside another's."""
-        offsets = np.maximum(np.geomspace(1e-13, 1e12, 170), 1e-9 * np.abs(places)[:, None])
+        offsets = np.maximum(np.geomspace(1e-13, 1e12, 170) * self.unit, 1e-9 * np.abs(places)[:, None])
         left, right = (np.nan_to_num(self(places[:, None] + side * offsets), nan=WALL) for side in (-1, 1))
         jump = np.abs(left[:, :1] - right[:, :1])
         change = np.abs(np.diff(left)) + np.abs(np.diff(right)) + 1e-10 * jump

@@ -2,13 +2,19 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from mbda.config.settings import Settings, System, Tabulated
+from mbda.config.units import Unit, named
+from mbda.model.frame import describe_positions
 from mbda.model.hamiltonian import Hamiltonian
+from mbda.model.surface import Hole
 
 
-def remarks(hamiltonian: Hamiltonian) -> Iterator[str]:
+def remarks(hamiltonian: Hamiltonian, settings: Settings) -> Iterator[str]:
     system, placement = hamiltonian.system, hamiltonian.frame.placement
     # Each antisymmetric group shares a spin, and every other electron needs one of its own.
-    electrons = [group for group in system.particles if group.charge == -1 and abs(group.mass - 1) < 1e-3]
+    electrons = [g for g in system.particles if g.charge == -1 and np.allclose(g.mass, 1, atol=1e-3, rtol=0)]
     if sum(1 if group.exchange == "antisymmetric" else group.count for group in electrons) > 2:
         yield (
             "As given, the electrons would need more than two spin states, so this is not the state of an "
@@ -19,3 +25,47 @@ def remarks(hamiltonian: Hamiltonian) -> Iterator[str]:
             f"The mirrors follow the nuclei: {placement.describe()}. Formulas and histograms are in the "
             "config's own frame."
         )
+    if system.screening:
+        yield _screening(system, named("angstrom" if settings.output.unit.dimension else "none"))
+    if hamiltonian.frame.internal_axes:
+        yield "The centre of mass is free, so the parity is that of the internal motion."
+    for name, function in settings.functions.items():
+        if isinstance(function, Tabulated):
+            yield f"functions.{name} is a table of {len(function.table):,} rows, {describe_range(function)}."
+    if hamiltonian.surface and not settings.run.start:
+        yield (
+            "With no run.start, walkers begin in the lowest well that a search of all space found. On a "
+            "fitted surface that may be a hole: give a sound geometry as run.start."
+        )
+
+
+def _screening(system: System, unit: Unit) -> str:
+    assert system.screening
+    used = f"The screening length is {unit.show(system.screening, '.5g')}:"
+    if system.vacuum_screening_length:
+        return f"{used} vacuum_screening_length over the dielectric constant."
+    advice = " If that is the r0 of the layer in vacuum, give it as vacuum_screening_length instead."
+    return f"{used} screening_length as given, not divided by the dielectric constant." + advice * (
+        system.dielectric != 1
+    )
+
+
+def unvisited_holes(hamiltonian: Hamiltonian, settings: Settings) -> Iterator[str]:
+    """Any that a search or a pilot has come upon."""
+    if (surface := hamiltonian.surface) and surface.hole:
+        yield (
+            f"A search found {describe_hole(surface.hole, surface.floor, settings)} The energy is that of "
+            "the well about the start, unless a warning says that walkers have reached a hole."
+        )
+
+
+def describe_range(table: Tabulated) -> str:
+    return f"from {table.table[0][0]:.6g} to {named(table.units[0]).after(f'{table.table[-1][0]:.6g}')}"
+
+
+def describe_hole(hole: Hole, floor: float, settings: Settings) -> str:
+    unit = settings.output.unit
+    return (
+        f"a hole in the surface: it is {unit.show(hole.energy, '.6g')} at "
+        f"{describe_positions(hole.geometry, 60)}. Its well stays above {unit.show(floor, '.6g')}."
+    )

@@ -6,13 +6,14 @@ They decide how a run is set up, and never enter its result.
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import product
 
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.graph import Expr
 from mbda.formula.landmarks import triggers
-from mbda.model.field import Field
+from mbda.model.field import Field, typical_size
 from mbda.model.frame import Frame
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.splitting import S
@@ -38,7 +39,8 @@ class Scales:
     def probes(self) -> Array:
         """Points at which to compare values: in and around the wells, close in and far out."""
         random, count = np.random.default_rng(1), int(np.clip(2e7 / self.hamiltonian.exact.cost, 256, 2048))
-        return self.cloud(count, random, 10 ** random.uniform(-0.7, 1.2, count))
+        widest = 1.2 if self.hamiltonian.region.centre is None else 0.5
+        return self.cloud(count, random, 10 ** random.uniform(-0.7, widest, count))
 
     @property
     def fastest(self) -> float:
@@ -58,6 +60,8 @@ class Scales:
     @cached_property
     def allows_escape(self) -> bool:
         """Whether some particle can go far away at a cost that stays within reason."""
+        if self.free_axes and self.hamiltonian.region.centre is not None:
+            return True  # as an atom can leave a molecule. The surface may be unsound out there.
         frame, start = self.hamiltonian.frame, self.cloud(1, np.random.default_rng(8))
         axes = frame.from_cartesian[:, self.frequencies > 0] * self.widths.max()
         near, far = (self.hamiltonian.exact(start + reach * np.hstack([axes, -axes])) for reach in (1e3, 1e6))
@@ -100,13 +104,24 @@ def mobilities(frame: Frame, free_axes: tuple[int, ...]) -> Array:
     return np.where(mobility * masses < 1e-12, 0.0, mobility)
 
 
+def pauli_factor(frame: Frame) -> list[float]:
+    """For each particle, the energy that it has in a round trap over that of the lowest level."""
+    factors, dimensions = [1.0] * len(frame.particles), frame.dimensions
+    for group in frame.many_fermions:
+        quanta = sorted(map(sum, product(range(len(group)), repeat=dimensions)))[: len(group)]
+        factors[group.start : group.stop] = [1 + 2 * sum(quanta) / (len(group) * dimensions)] * len(group)
+    return factors
+
+
 def find_free_axes(hamiltonian: Hamiltonian) -> tuple[int, ...]:
     frame, potential, random = hamiltonian.frame, hamiltonian.exact, np.random.default_rng(4)
-    reach = np.geomspace(1e-4, 1e4, 1024 if potential.cost < 10_000 else 256)
-    points = random.normal(size=(frame.size, len(reach))) * reach
+    reach = hamiltonian.region.reaches(1e-4, 1e4, 1024 if potential.cost < 10_000 else 256)
+    points = hamiltonian.region.scatter(random, frame.size, reach)
     # A narrow well can slip between all the points. A polynomial cannot, and its parts may cancel.
     narrow = [c for c, shape in hamiltonian.terms.items() if _may_be_narrow(shape)]
     free, values = [], potential(points)
+    tolerance = max(potential.tolerance, 1e-8)
+    noise = potential.tolerance * typical_size(values) * (hamiltonian.region.centre is not None)
     for axis in range(frame.dimensions):
         along = frame.along(axis)
         if any(abs(sum(c for k, c in form if k in along)) > 1e-9 for term in narrow for form in term.forms):
@@ -114,7 +129,7 @@ def find_free_axes(hamiltonian: Hamiltonian) -> tuple[int, ...]:
         direction = frame.from_cartesian[:, along].sum(axis=1, keepdims=True)
         moved = points + direction * reach * random.normal(size=len(reach))
         # Moving loses digits of the distances between particles, so a few points may miss by rounding.
-        if np.isclose(values, potential(moved), rtol=1e-8, atol=0, equal_nan=True).mean() > 0.99:
+        if np.isclose(values, potential(moved), rtol=tolerance, atol=noise, equal_nan=True).mean() > 0.99:
             free.append(axis)
     return tuple(free)
 

@@ -20,6 +20,8 @@ class Progress(NamedTuple):
 
 Observer = Callable[[Progress], None]
 
+_waiting = threading.local()
+
 
 @dataclass
 class Stop:
@@ -33,7 +35,7 @@ class Stop:
 
     def receive(self, number: int, frame: object) -> None:
         self.signal = number
-        if self._impatient:
+        if self._impatient and not getattr(_waiting, "patiently", False):
             raise Interrupted(number)
 
     @contextmanager
@@ -44,6 +46,16 @@ class Stop:
             yield
         finally:
             self._impatient = False
+
+
+@contextmanager
+def patiently() -> Iterator[None]:
+    """Undo `Stop.at_once` for a while."""
+    _waiting.patiently = True
+    try:
+        yield
+    finally:
+        _waiting.patiently = False
 
 
 @dataclass

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from mbda.analysis.energy import ALARM, SHORTEST_RUN_TO_STOP
 from mbda.config.settings import Run
+from mbda.errors import SurfaceError
 from mbda.parallel.control import Control
 from mbda.planning.building import Builder, repays_building
 from mbda.planning.forecast import TIMES, Pilot
@@ -43,6 +44,8 @@ def cast(problem: Problem, seed: int, control: Control) -> Casting:
             "run.steps_per_leg": None,
         }
         return _audition(problem.with_keys(open_keys), seed, control)
+    except SurfaceError:
+        raise
     except Lost as error:
         reason = str(error) or "the one that was tried vanished or overflowed"
     except Exception as error:  # whatever went wrong, the run is as right without one
@@ -60,7 +63,7 @@ def _audition(problem: Problem, seed: int, control: Control) -> Casting:
     # What a decaying sign costs could not be known in advance.
     if guided.simulation.starts and builder.go_on(label, work_at_stake(guided)):
         guided = best_pilot(problem, label, builder.trials()[label], seed + 2**41, control)
-    if problem.sign_free and not problem.groups:
+    if problem.sign_free and not problem.frame.permuted:
         plain = Pilot.of(Walk(problem.with_keys({"trial.psi": "none"}), [label]), seed + 2**42, control)
     if reason := _objection(guided, plain):
         raise Lost(reason)
@@ -90,7 +93,7 @@ def _objection(guided: Pilot, plain: Pilot | None) -> str | None:
     # It begins as wide as it should stay.
     if simulation.surveys[-1].relaxation_time > SWOLLEN * simulation.surveys[0].relaxation_time:
         return "walkers leak away from the one that was built"
-    if not plain or plain.times < TIMES / 2:
+    if not plain or plain.times < TIMES / 2 or plain.simulation.population.hole():
         return None
     ours, theirs = (pilot.analysis().best for pilot in (guided, plain))
     # A trial function can hold the walkers in a state that they would otherwise leave for a lower one.
@@ -123,7 +126,7 @@ def _walkers(pilot: Pilot) -> int:
         work = default_duration(plain, DEFAULT_WALKERS, tau) * DEFAULT_WALKERS * plain.cost
         wanted = work / (default_duration(walk, FEWEST_WALKERS, tau) * walk.cost)
     wanted = min(wanted, (run.max_seconds or math.inf) * NOMINAL_SPEED / each, problem.walkers)
-    return rounded_walkers(wanted)
+    return max(rounded_walkers(wanted), problem.fewest_walkers)
 
 
 def is_sized_by_accuracy(run: Run) -> bool:

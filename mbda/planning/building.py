@@ -33,7 +33,7 @@ class Builder:
         guided = problem.with_keys({"run.time_step": step, "run.steps_per_leg": None, "run.duration": None})
         self._workshop = Workshop(0.1 / step, guided.steps_per_leg * step, map, self._on_work)
         # Short projections lean on the function, so the crudest one will not do for them.
-        self._first_level = math.inf if problem.groups and not problem.sign_free else ALWAYS_AFFORDED
+        self._first_level = math.inf if problem.frame.permuted and not problem.sign_free else ALWAYS_AFFORDED
         self._levels = [*range(1, len(LEVELS)), len(LEVELS) - 1]
         with self._at_work():
             self._entrants = _leaders(

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from mbda.analysis.energy import SHORTEST_RUN_TO_STOP, EnergyAnalysis
-from mbda.errors import RunError
+from mbda.errors import RunError, SurfaceError
 from mbda.parallel.control import Control
 from mbda.problem import FEWEST_WALKERS, NOMINAL_SPEED
 from mbda.sampling.cloud import scatter
@@ -31,8 +31,8 @@ class Pilot(NamedTuple):
             while not pilot._is_done():
                 pilot.simulation.step(control.stop)
                 control.raise_if_stopped()
-        except RunError:
-            if walk.psi:
+        except RunError as error:
+            if walk.psi or isinstance(error, SurfaceError):
                 raise
         return pilot
 

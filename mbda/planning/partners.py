@@ -1,4 +1,4 @@
-"""Classes that a rotation makes degenerate, which no race could tell apart."""
+"""Classes that a rotation or a relabelling makes degenerate, which no race could tell apart."""
 
 from collections.abc import Iterator, Mapping
 from itertools import combinations
@@ -7,6 +7,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.model.field import difference
+from mbda.model.frame import Frame
 from mbda.problem import Problem
 from mbda.symmetry.group import chi
 from mbda.trial.automatic import AutomaticTrial
@@ -19,28 +20,43 @@ MOST_SYMMETRIES = 64
 def without_partners(problem: Problem, trials: Mapping[int, AutomaticTrial]) -> dict[int, AutomaticTrial]:
     """Less each class whose state, once turned, lies partly in an earlier one, and so cannot be the lower."""
     few = len(trials) > 1 and len(problem.sectors.symmetries) <= MOST_SYMMETRIES
-    turns, kept = list(_rotations(problem)) if few else [], dict[int, AutomaticTrial]()
+    turns, kept = list(_turns(problem)) if few else [], dict[int, AutomaticTrial]()
     for label, trial in trials.items():
         if not any(_share(problem, trial, turn, other) > LEAST_SHARE for other in kept for turn in turns):
             kept[label] = trial
     return kept
 
 
-def _rotations(problem: Problem) -> Iterator[Array]:
-    """(K, K) matrices that leave the potential unchanged."""
+def _turns(problem: Problem) -> Iterator[Array]:
+    """(K, K) matrices that leave the Hamiltonian unchanged."""
     frame, probes = problem.frame, problem.probes[:, :256]
+    for matrix in (*_rotations(frame), *_relabellings(frame)):
+        turn = frame.from_cartesian @ matrix @ frame.to_cartesian
+        if (
+            frame.keeps_masses(matrix)
+            and difference(problem.hamiltonian.exact, probes, turn @ probes) is None
+        ):
+            yield turn
+
+
+def _rotations(frame: Frame) -> Iterator[Array]:
     for plane in combinations(range(frame.dimensions), 2):
         for angle in ANGLES:
             turn = np.eye(frame.dimensions)
             turn[np.ix_(plane, plane)] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-            matrix = np.kron(np.eye(len(frame.particles)), turn)
-            if difference(problem.hamiltonian.exact, probes, matrix @ probes) is None:
-                yield matrix
+            yield np.kron(np.eye(len(frame.particles)), turn)
+
+
+def _relabellings(frame: Frame) -> Iterator[Array]:
+    """Swaps of particles that have no exchange symmetry."""
+    loners = [i for i, particle in enumerate(frame.particles) if not particle.exchange]
+    for i, j in combinations(loners[:8], 2):
+        yield frame.to_cartesian @ frame.swap(i, j) @ frame.from_cartesian
 
 
 def _share(problem: Problem, trial: AutomaticTrial, turn: Array, label: int) -> float:
     """Of the turned function, in a class."""
     frame, symmetries = problem.frame, problem.sectors.symmetries
-    points = turn.T @ frame.from_cartesian @ trial.start[:, :128]
+    points = np.linalg.inv(turn) @ frame.from_cartesian @ trial.start[:, :128]
     values = trial.guide(np.tensordot(turn, frame.signs(symmetries)[:, :, None] * points[:, None], 1))
     return float(np.mean((chi(label, symmetries) @ values / len(values)) ** 2 / np.mean(values**2, axis=0)))

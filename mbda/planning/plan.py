@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.model.field import Field
+from mbda.model.remarks import unvisited_holes
 from mbda.parallel.control import Control
 from mbda.planning.audition import Casting, cast, is_sized_by_accuracy
 from mbda.planning.race import race
@@ -90,12 +92,21 @@ def choices_of(problem: Problem) -> dict[str, Any]:
         "method.mirrors": problem.sectors.mirrors,
         "method.scheme": problem.scheme,
         "trial.psi": problem.settings.trial.psi,
-    }
+    } | ({"run.surface_seconds": problem.settings.run.surface_seconds} if problem.surface_cost else {})
+
+
+def timed(problem: Problem) -> Problem:
+    """With the cost of any batched surface filled in."""
+    surface = problem.hamiltonian.surface
+    if not surface or problem.settings.run.surface_seconds:
+        return problem
+    return problem.with_keys({"run.surface_seconds": surface.seconds()})
 
 
 def make_plan(problem: Problem, control: Control, casting: Casting | None = None) -> Plan:
     """`casting` is that of another run of the same system, if its trial function is to serve again."""
     run, seed = problem.settings.run, choices_of(problem)["run.seed"]
+    problem = timed(problem)
     casting = casting or cast(problem, seed, control)
     problem = problem.with_keys({**casting.choices, "run.seed": seed})
     classes, rivals = [casting.label] if casting.trial else problem.contenders, list(casting.rivals)
@@ -129,9 +140,12 @@ def make_plan(problem: Problem, control: Control, casting: Casting | None = None
     if evidence and sized:
         wanted = evidence.walkers_for_target(run_times(Walk(problem, classes, psi)))
         choices["run.walkers"] = min(wanted, problem.most_walkers) if run.target_error else evidence.walkers
-    if sized and problem.groups and problem.settings.forward_walking:  # a tag holds only one of the images
+    if (
+        sized and problem.frame.permuted and problem.settings.forward_walking
+    ):  # a tag holds only one of the images
         needed = min(FEWEST_WALKERS * problem.sectors.count, problem.most_walkers)
         choices["run.walkers"] = max(choices["run.walkers"], needed)
+    notes += unvisited_holes(problem.hamiltonian, problem.settings)
     rung = evidence.rung if evidence else None
     placement = {name: values.tolist() for name, values in problem.frame.placement._asdict().items()}
     return Plan(
@@ -167,10 +181,16 @@ def check_same_physics(
             or now.get(key) in (before.get(key), chosen.get(key))
         ):
             raise InputError(
-                f"{key}: is {now.get(key, 'absent')!r} now, but the stored run has "
-                f"{chosen.get(key, 'none')!r}. --resume cannot change it. Restore it, or start a new run "
-                "with another -o FILE."
+                f"{key}: {_change(now.get(key, 'absent'), chosen.get(key, 'none'))}. --resume cannot "
+                "change it. Restore it, or start a new run with another -o FILE."
             )
+
+
+def _change(now: Any, stored: Any) -> str:
+    if not (isinstance(now, list) and isinstance(stored, list) and len(now) + len(stored) > 6):
+        return f"is {now!r:.300} now, but the stored run has {stored!r:.300}"
+    row, old = next(pair for pair in zip_longest(now, stored, fillvalue="none") if pair[0] != pair[1])
+    return f"has changed: it has the row {row} where the stored run has {old}"
 
 
 def _flatten(node: Any, key: str) -> Iterator[tuple[str, Any]]:

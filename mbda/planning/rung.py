@@ -8,7 +8,7 @@ import numpy as np
 
 from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
 from mbda.config.settings import Run
-from mbda.errors import RunError
+from mbda.errors import RunError, SurfaceError
 from mbda.parallel.control import Control
 from mbda.planning.twins import STRIDE, Difference, Twins
 from mbda.problem import NOMINAL_SPEED
@@ -123,6 +123,8 @@ def measure_rung(
             if not (can_grow and evidence and _needs_walkers(evidence, twins)):
                 return evidence
             walkers = min(5 * walkers, all_walkers)
+    except SurfaceError:
+        raise
     except RunError:
         return None  # the run itself will meet the same fault, and report it with its file
 

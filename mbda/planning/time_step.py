@@ -43,6 +43,7 @@ def choose_step(
                 if elastic
                 else problem.walkers
             )
+            walkers = max(walkers, problem.fewest_walkers * elastic)
             changes = {"run.time_step": step / STRIDE**number, "run.walkers": walkers}
             walk = Walk(problem.with_keys(changes), classes, psi)
             order, own_seed = _slowest_order(walk.problem), (seed + 2**40 + number) % 2**63
@@ -119,4 +120,6 @@ def _slowest_order(problem: Problem) -> float:
         return LOWEST_ORDER
     if any(structure.jagged for structure in structures) or problem.action.scaled or problem.line_average:
         return 1.0
+    if problem.hamiltonian.contacts and problem.settings.system.has_own_axes:
+        return 1.0  # the core is calibrated to leading order only
     return 1.5 if problem.hamiltonian.contacts else 2.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,8 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mbda.arrays import Array
-from mbda.config.units import UNITS
+from mbda.config.units import named
 from mbda.errors import InputError
+from mbda.formula.operations import OPAQUE
 from mbda.report.histogram import Histogram, histograms_of
 from mbda.report.text import energy_text, printable
 from mbda.storage.hdf5 import Record
@@ -38,6 +39,14 @@ class _NotebookFigure(Figure):
 def plain(text: str) -> str:
     """A user's text, such that Matplotlib does not read it as mathematics."""
     return printable(text).replace("$", r"\$")
+
+
+def _of_energy(label: str, units: str) -> str:
+    return f"{label} ({units})" if named(units).dimension else label
+
+
+def _of_time(label: str, units: str) -> str:
+    return f"{label} (1/Ha)" if named(units).dimension else label
 
 
 def panels(count: int, title: str, columns: int = 0) -> tuple[Figure, list[Axes]]:
@@ -63,7 +72,7 @@ def result_figure(record: Record, units: str) -> Figure:
         title, symbol = f"{title}   E = {energy}", "ψ"
         painters.append(partial(draw_trace, record=record, units=units))
         if len(record.series["sector_names"]) > 1:
-            painters.append(partial(draw_shares, record=record))
+            painters.append(partial(draw_shares, record=record, units=units))
         if "projection" in record.series and record.summary["restarts"]:
             painters.append(partial(draw_projection, record=record, units=units))
         painters.append(partial(_draw_reblocking, record=record, units=units))
@@ -93,7 +102,7 @@ def _smoothed(values: Array) -> Array:
 
 
 def draw_trace(axes: Axes, record: Record, units: str) -> None:
-    size, series = UNITS[units].size, record.series
+    size, series = named(units).size, record.series
     time, energy = _smoothed(series["time"]), _smoothed(series["energy"]) / size
     axes.plot(time, energy, linewidth=0.8)
     if not record.summary.get("restarts"):
@@ -103,24 +112,28 @@ def draw_trace(axes: Axes, record: Record, units: str) -> None:
         late = energy[len(energy) // 2 :]
         if 0 < (spread := float(np.std(late))) < math.inf:
             axes.set_ylim(late.mean() - 6 * spread, late.mean() + 8 * spread)
-    axes.set(xlabel="imaginary time (1/Ha)", ylabel=f"energy ({units})", title="Energy")
+    axes.set(xlabel=_of_time("imaginary time", units), ylabel=_of_energy("energy", units), title="Energy")
     axes.ticklabel_format(useOffset=False)
     axes.legend(loc="upper right")
 
 
 def draw_projection(axes: Axes, record: Record, units: str) -> None:
-    size, summary = UNITS[units].size, record.summary
+    size, summary = named(units).size, record.summary
     time, energy, error, _ = record.series["projection"].T
     axes.errorbar(time, energy / size, error / size, fmt="o", markersize=3, label="pooled")
     axes.axvspan(0, summary["restarts"]["left_out"], color="0.9", label="left out")
     if summary["energy"] is not None:
         axes.axhline(summary["energy"] / size, color="C1", label="mean")
-    axes.set(xlabel="projection time (1/Ha)", ylabel=f"energy ({units})", title="Since each start")
+    axes.set(
+        xlabel=_of_time("projection time", units),
+        ylabel=_of_energy("energy", units),
+        title="Since each start",
+    )
     axes.ticklabel_format(useOffset=False)
     axes.legend(loc="upper right")
 
 
-def draw_shares(axes: Axes, record: Record) -> None:
+def draw_shares(axes: Axes, record: Record, units: str = "Ha") -> None:
     series = record.series
     time, shares = _smoothed(series["time"]), _smoothed(series["sector_shares"])
     for place, index in enumerate(np.argsort(-np.abs(shares[len(shares) // 2 :]).sum(axis=0), kind="stable")):
@@ -130,12 +143,12 @@ def draw_shares(axes: Axes, record: Record) -> None:
         axes.plot(time, shares[:, index], linewidth=1, **style)
     if not record.summary["sign_free"]:
         axes.plot(time, np.abs(_smoothed(series["mean_sign"])), "k--", linewidth=1, label="mean sign")
-    axes.set(xlabel="imaginary time (1/Ha)", ylabel="share", title="Sectors")
+    axes.set(xlabel=_of_time("imaginary time", units), ylabel="share", title="Sectors")
     axes.legend(fontsize="small", ncols=2)
 
 
 def _draw_reblocking(axes: Axes, record: Record, units: str) -> None:
-    size, (blocks, errors, uncertainties) = UNITS[units].size, record.series["reblocking"].T
+    size, (blocks, errors, uncertainties) = named(units).size, record.series["reblocking"].T
     leg_time = record.summary["time_step"] * record.config["run"]["steps_per_leg"]
     axes.errorbar(blocks * leg_time, errors / size, uncertainties / size, marker="o")
     if record.summary["error"] is not None:
@@ -149,7 +162,7 @@ def _draw_reblocking(axes: Axes, record: Record, units: str) -> None:
         )
         axes.set_xscale("log")
         axes.legend()
-    axes.set(xlabel="block length (1/Ha)", ylabel=f"error ({units})", title="Reblocking")
+    axes.set(xlabel=_of_time("block length", units), ylabel=_of_energy("error", units), title="Reblocking")
 
 
 def draw_density(axes: Axes, histogram: Histogram, values: Array, title: str) -> None:
@@ -171,9 +184,33 @@ def draw_density(axes: Axes, histogram: Histogram, values: Array, title: str) ->
         axes.set_ylabel(plain(histogram.axes[1]))
 
 
-def draw_points(axes: Axes, x: Sequence[Any], points: Sequence[dict[str, Any]], units: str) -> None:
+def cuts_figure(title: str, cuts: Mapping[str, tuple[Array, Array]], units: str) -> Figure:
+    figure, axes = panels(len(cuts), title)
+    for panel, (name, (places, values)) in zip(axes, cuts.items(), strict=True):
+        shown = np.where(np.abs(values) < OPAQUE, values, np.nan) / named(units).size
+        panel.plot(places, shown)
+        low, middle, high = np.quantile(shown[np.isfinite(shown)].tolist() or [0], [0.01, 0.5, 0.99])
+        if low < middle < high:  # a steep core would flatten all else
+            top = min(high, middle + 5 * (middle - low))
+            panel.set_ylim(low - (top - low) / 20, top)
+        panel.set(xlabel=name, ylabel=_of_energy("potential", units))
+    return figure
+
+
+def scan_figure(scan: Mapping[str, Any], units: str) -> Figure:
+    figure, (axes,) = panels(1, scan["title"])
+    values = [point["value"] for point in scan["points"]]
+    numeric = all(isinstance(value, int | float) and abs(value) < 1e300 for value in values)
+    _draw_points(
+        axes, values if numeric else [plain(str(value))[:40] for value in values], scan["points"], units
+    )
+    axes.set_xlabel(plain(scan["key"]))
+    return figure
+
+
+def _draw_points(axes: Axes, x: Sequence[Any], points: Sequence[dict[str, Any]], units: str) -> None:
     energies, errors = (
-        np.array([point[key] for point in points], dtype=float) / UNITS[units].size
+        np.array([point[key] for point in points], dtype=float) / named(units).size
         for key in ("energy", "error")
     )
     axes.errorbar(x, energies, errors, fmt="o", capsize=3)
@@ -181,13 +218,15 @@ def draw_points(axes: Axes, x: Sequence[Any], points: Sequence[dict[str, Any]], 
     if doubted:
         axes.plot([x[i] for i in doubted], energies[doubted], "rx", markersize=11, label="with warnings")
         axes.legend()
-    axes.set_ylabel(f"energy ({units})")
+    axes.set_ylabel(_of_energy("energy", units))
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
-def draw_extrapolation(axes: Axes, points: Sequence[dict[str, Any]], fit: Fit, units: str) -> None:
-    size, steps = UNITS[units].size, [point["time_step"] for point in points]
-    draw_points(axes, steps, points, units)
+def extrapolation_figure(ladder: Mapping[str, Any], fit: Fit, units: str) -> Figure:
+    figure, (axes,) = panels(1, ladder["title"])
+    points = [point for point in ladder["points"] if point["error"] is not None]
+    size, steps = named(units).size, [point["time_step"] for point in points]
+    _draw_points(axes, steps, points, units)
     grid = np.linspace(0, max(steps), 100)
     axes.plot(
         grid,
@@ -197,5 +236,6 @@ def draw_extrapolation(axes: Axes, points: Sequence[dict[str, Any]], fit: Fit, u
     )
     label = energy_text(fit.energy, fit.error, units)
     axes.errorbar(0, fit.energy / size, fit.error / size, fmt="s", color="C1", capsize=3, label=label)
-    axes.set_xlabel("time step (1/Ha)")
+    axes.set_xlabel(_of_time("time step", units))
     axes.legend()
+    return figure

@@ -11,6 +11,9 @@ def with_error(value: float | None, error: float | None) -> str:
         return f"{value:.4g} (error unknown)"
     if error <= 1e-13 * abs(value):
         return f"{value:.12g}(0)"
+    power = math.floor(math.log10(max(abs(value), error)))
+    if not -6 < power < 9:
+        return f"{with_error(value / 10.0**power, error / 10.0**power)}e{power}"
     decimals = -math.floor(math.log10(error))
     decimals += round(error * 10.0**decimals, 1) < 3
     if decimals < 0:

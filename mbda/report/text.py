@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from mbda.config.units import UNITS
+from mbda.config.units import named
 from mbda.report.numbers import scaled, with_error
 
 Rows = list[tuple[str, str]]
@@ -14,8 +14,9 @@ _NOT_ABOUT_THE_ENERGY = {"ancestors", "projection", "observable"}
 
 
 def energy_text(value: float | None, error: float | None, units: str) -> str:
-    size = UNITS[units].size
-    return with_error(scaled(value, size), scaled(error, size)) + (f" {units}" if value is not None else "")
+    unit = named(units)
+    text = with_error(scaled(value, unit.size), scaled(error, unit.size))
+    return text if value is None else unit.after(text)
 
 
 def layout(title: str, rows: Iterable[tuple[str, str]]) -> str:
@@ -108,17 +109,15 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
         rows.append(
             (
                 "Population bias",
-                f"corrected by {bias['correction'] / UNITS[units].size:.1e} {units}"
+                f"corrected by {named(units).show(bias['correction'], '.1e')}"
                 + f"; {left} remains" * (not summary.get("restarts")),
             )
         )
     if summary.get("time_step_error") is not None:
-        rows.append(
-            ("Time-step error", f"up to {summary['time_step_error'] / UNITS[units].size:.1e} {units}")
-        )
+        rows.append(("Time-step error", f"up to {named(units).show(summary['time_step_error'], '.1e')}"))
     if restarts := summary.get("restarts"):
         pooled = "{count} from the trial function, of up to {length:.3g} less the first {left_out:.3g}"
-        bias = f"{(restarts['bias'] or 0) / UNITS[units].size:.1e} {units}"
+        bias = named(units).show(restarts["bias"] or 0, ".1e")
         rows.append(("Projections", f"{pooled.format_map(restarts)}; too high by up to {bias}"))
     if summary["trial_parameters"]:
         rows.append(

@@ -77,15 +77,23 @@ def survey(population: Population) -> Survey:
     frame = problem.frame
     points, weights, magnitudes = population.sample(SURVEY_WALKERS)
     positions = (frame.to_cartesian @ points).reshape(len(frame.particles), frame.dimensions, -1)
-    masses = [particle.mass for particle in frame.particles]
+    masses = frame.cartesian_masses.reshape(-1, frame.dimensions)
     pinned = [axis for axis in range(frame.dimensions) if axis not in problem.scales.free_axes]
     vectors: dict[tuple[int, ...], Array] = {(i,): position[pinned] for i, position in enumerate(positions)}
     pairs = list(combinations(range(len(masses)), 2))
     vectors |= {
         (i, j): positions[i] - positions[j] for i, j in pairs[:: 1 + len(pairs) // MOST_PAIRS_SURVEYED]
     }
-    reduced = np.array([1 / sum(1 / masses[i] for i in particles) for particles in vectors])
-    distances = np.array([np.sqrt((vector**2).sum(axis=0)) for vector in vectors.values()])
+    # Where the mass differs between axes, a distance is measured in that of the heaviest.
+    by_axis = np.array([1 / sum(1 / masses[i] for i in particles) for particles in vectors])
+    reduced = by_axis.max(axis=1)
+    shares = (
+        own if len(whose) > 1 else own[pinned]
+        for whose, own in zip(vectors, by_axis / reduced[:, None], strict=True)
+    )
+    distances = np.array(
+        [np.sqrt((s[:, None] * v**2).sum(axis=0)) for s, v in zip(shares, vectors.values(), strict=True)]
+    )
     if frame.many_fermions:
         reduced, distances = _by_rank(frame, list(vectors), reduced, distances)
     means = np.average(distances, axis=1, weights=weights)

@@ -102,8 +102,8 @@ class TypedGuidance(Steering):
         self.psi, self._outputs = psi, EnergyOutputs(problem.action)
         flips, exact = problem.sectors.image_flips.tolist(), problem.hamiltonian.exact
         inputs = [*problem.frame.names, *amplitude_names(len(flips))]
-        # The kernel adds looped terms to H psi image by image.
-        together = flips[: 1 if exact.loops else None]
+        # The kernel adds looped terms and a surface to H psi image by image.
+        together = flips[: 1 if exact.loops or problem.hamiltonian.surface else None]
         self._energy = batched(lambda some: self._outputs(psi, some), together, inputs, interpreted=False)
         each = self._energy.cost + exact.cost
         self._glimpses = self._affordable_glimpses(plain_cost, each) if is_permuted(problem.sectors) else 0
@@ -124,6 +124,8 @@ class TypedGuidance(Steering):
             image = mapped(problem.sectors.maps[first], positions)
             outputs = evaluate_program(program, np.vstack([image, on_images[first : first + size]]), 2)
             looped = sum(loop(image, exact.values) for loop in exact.loops)
+            if problem.hamiltonian.surface:
+                looped += np.nan_to_num(problem.hamiltonian.field(problem.hamiltonian.on_surface)(image))
             sums += outputs
             sums[1] += outputs[0] * np.where(looped > OPAQUE, 0.0, looped)
         return sums[0], sums[1]
@@ -135,7 +137,7 @@ class AutomaticGuidance(Steering):
         self.psi, self._wary = psi, not problem.sectors.knows_nodes(label)
         frame, exact, count = problem.frame, problem.hamiltonian.exact, problem.sectors.count
         self._energy = _kinetic_energy(frame, psi.expression)
-        self._exact = CompiledGraph([exact.expression], frame.names)
+        self._exact = CompiledGraph([exact.without_surface.expression], frame.names)
         each = self._energy.cost + exact.cost + 3 * count
         self._glimpses = self._affordable_glimpses(plain_cost, each)
         measuring = self._guide.cost + each * (self._glimpses or count)

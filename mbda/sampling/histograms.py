@@ -49,13 +49,13 @@ class Accumulator:
     def cost(self) -> int:
         """Per walker, in the operations of `Walk.cost`."""
         count, active = self.walk.sectors.count, len(self.unfolding.active)
-        return 250 * (count + 10 * active if self.walk.frame.many_fermions else 1 + count * active)
+        return 250 * (count + 10 * active if self.walk.frame.permuted else 1 + count * active)
 
     def choose_range(self, population: Population) -> None:
         """Where the config gave none, take one that holds nearly all of the cloud."""
         if self.histogram.range is None:
             points = population.sample(4096).points
-            if not self.walk.frame.many_fermions:
+            if not self.walk.frame.permuted:
                 points = self.walk.sectors.images_of(points).reshape(len(points), -1)
             values = np.nan_to_num(np.hstack([values for _, values in self.unfolding.equivalents(points)]))
             low, high = np.quantile(values, [0.002, 0.998], axis=1)
@@ -67,7 +67,7 @@ class Accumulator:
     def add_psi(self, population: Population, scale: float) -> None:
         sums = np.zeros_like(self.sums)
         for slab in population.slabs():
-            if self.walk.frame.many_fermions:
+            if self.walk.frame.permuted:
                 self._add_drawn(slab, sums, population)
             else:
                 self._add_slab(slab, sums)

@@ -8,6 +8,7 @@ from mbda.sampling.forward import ForwardWalk
 from mbda.sampling.histograms import Accumulator, default_histogram
 from mbda.sampling.restarts import Projections
 from mbda.sampling.simulation import Simulation
+from mbda.sampling.tables import TableDoubts
 
 # The share of a run's time that goes into histograms of psi.
 EFFORT_IF_ASKED_FOR, EFFORT_BY_DEFAULT = 0.025, 0.008
@@ -21,6 +22,8 @@ class Measurements:
         asked = self.settings.output.histograms
         wanted = (default_histogram(walk),) if asked is None else asked
         self.histograms = [Accumulator(histogram, walk) for histogram in wanted]
+        self.tables = TableDoubts(walk)
+        self._samplers: list[Accumulator | TableDoubts] = [*self.histograms, self.tables]
         self.forward = ForwardWalk(simulation, self.histograms) if walk.tagged else None
         if isinstance(simulation, Projections) and (forward := self.forward):
             simulation.must_last = forward.legs_needed
@@ -29,9 +32,7 @@ class Measurements:
             * walk.cost
             * simulation.population.rules.steps
         )
-        self.interval = max(
-            1, math.ceil(sum(histogram.cost for histogram in self.histograms) / budget)
-        )  # legs
+        self.interval = max(1, math.ceil(sum(sampler.cost for sampler in self._samplers) / budget))  # legs
 
     def after_leg(self) -> None:
         simulation, population, forward = self.simulation, self.simulation.population, self.forward
@@ -39,6 +40,7 @@ class Measurements:
             return
         automatic = self.settings.run.projection_time is None
         if simulation.age == simulation.first_kept and len(simulation.starts) <= 1:
+            self.tables.sums[:] = 0
             for histogram in self.histograms:
                 histogram.sums[:] = 0
                 histogram.choose_range(population)
@@ -56,8 +58,8 @@ class Measurements:
         closest = max(1, population.walkers // WALKERS_PER_EARLY_SAMPLE)
         stride = min(self.interval, closest << (simulation.kept_legs // 8).bit_length())
         if simulation.kept_legs % stride == 0:
-            for histogram in self.histograms:
-                histogram.add_psi(population, stride / population.importance)
+            for sampler in self._samplers:
+                sampler.add_psi(population, stride / population.importance)
 
     def observables(self) -> dict[str, dict[str, float]]:
         results = self.forward.results() if self.forward else {}
@@ -73,9 +75,14 @@ class Measurements:
     def checkpoint(self) -> dict[str, Any]:
         histograms = {histogram.histogram.name: histogram.checkpoint() for histogram in self.histograms}
         forward = self.forward.checkpoint() if self.forward else None
-        return {"histograms": histograms, "histogram_interval": self.interval, "forward": forward}
+        return {
+            "histograms": histograms,
+            "histogram_interval": self.interval,
+            "forward": forward,
+        } | self.tables.checkpoint()
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
+        self.tables.restore(checkpoint)
         self.interval = int(checkpoint["histogram_interval"])
         for histogram in self.histograms:
             histogram.restore(checkpoint["histograms"][histogram.histogram.name])

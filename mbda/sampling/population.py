@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from hashlib import blake2b
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.errors import RunError
+from mbda.errors import RunError, SurfaceError
 from mbda.kernel.lanes import TILE
 from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, TALLIES, TILES, Job, Leg, Tally
 from mbda.kernel.program import aligned_zeros
+from mbda.model.surface import Hole, deeper
 from mbda.parallel.ranks import Ranks
 from mbda.parallel.threads import Threads
 from mbda.sampling.slab import SLAB, Slab, row_ranges
+from mbda.sampling.supplier import Supplier
 from mbda.sampling.walk import Walk
 from mbda.symmetry.permutations import shuffled
 
@@ -58,9 +61,19 @@ class Population:
         self._tallies = np.zeros((shape[0], TALLIES + len(walk.sector_labels)))
         self._offsets = np.zeros(self._owned[-1] + 1)
 
-        chunk_cost = CHUNK * self.rules.steps * walk.cost
-        threads = max(1, min(threads, shape[0], int(shape[0] * chunk_cost / LEAST_WORTH_A_THREAD)))
-        self._chunks_per_job = threads * max(4, int(LONGEST_JOB / chunk_cost))
+        self._supplier = None
+        if surface := walk.problem.hamiltonian.surface:
+            self._supplier = Supplier(surface, walk, shape[0], threads)
+            self.rules, threads = self.rules._replace(surface=self._supplier.calls), self._supplier.threads
+        chunk_cost, batches = (
+            CHUNK * self.rules.steps * walk.cost,
+            math.ceil(shape[0] / self.rules.surface.chunks),
+        )
+        threads = max(1, min(threads, batches, int(shape[0] * chunk_cost / LEAST_WORTH_A_THREAD)))
+        # A supplier sees a signal at every step.
+        self._chunks_per_job = (
+            max(shape[0], 1) if surface else threads * max(4, int(LONGEST_JOB / chunk_cost))
+        )
         self._threads = Threads(threads, self._job(self._state, self._leg(0), 0))
 
     def slabs(self, of: Array | None = None) -> Iterator[Slab]:
@@ -86,7 +99,7 @@ class Population:
         magnitudes = np.abs(rows[self._ranges["amplitude"]]).sum(axis=0) + 1e-300
         weights = rows[self._ranges["importance"]][0] + 1e-300 if self.walk.psi else magnitudes
         points, frame = rows[self._ranges["position"]], self.walk.frame
-        if frame.many_fermions:  # whose folded positions are not typical ones
+        if frame.permuted:  # whose folded positions are not typical ones
             uniform, *keys = np.random.default_rng(self.legs).random((1 + len(frame.particles), len(weights)))
             drawn = self.walk.drawn(points, rows[self._ranges["amplitude"]], uniform)
             points, magnitudes = (
@@ -123,16 +136,28 @@ class Population:
     def importance(self) -> float:
         return float(self._offsets[-1])
 
+    def hole(self) -> Hole | None:
+        """The deepest in a batched surface that any walker has reached."""
+        return deeper(*self.ranks.everyone(self._supplier.hole)) if self._supplier else None
+
+    def remember(self, hole: Hole) -> None:
+        if self._supplier:
+            self._supplier.hole = hole
+
     def advance(self, abandon: Callable[[], object] = bool) -> Array | None:
         """Branch and walk one leg. Return its tallies and its total importance, per walker.
 
         If the leg fails, or `abandon()` turns true first, the walkers stay as they were.
         """
         parents, leg = self._parents()
-        for start in range(0, len(self._state), self._chunks_per_job):
-            if self.ranks.size == 1 and abandon():  # ranks can only stop together
-                return None
-            self._threads.run(self._job(parents, leg, start))
+        abandon, supplier = abandon if self.ranks.size == 1 else bool, self._supplier  # ranks stop together
+        with supplier.answering(abandon) if supplier else nullcontext():
+            for start in range(0, len(self._state), self._chunks_per_job):
+                if abandon():
+                    return None
+                self._threads.run(self._job(parents, leg, start))
+        if supplier and supplier.abandoned:
+            return None
 
         tallies = self.ranks.total(self._tallies.sum(axis=0))
         totals = self.ranks.join(self._spare[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
@@ -166,8 +191,12 @@ class Population:
         return self.ranks.fetch(self._state, self._owned, wanted), self._leg(int(wanted[self.ranks.rank, 0]))
 
     def _failure(self, tallies: Array, vanished: bool) -> RunError:
-        walk = self.walk
-        suspects = {"system.potential": walk.problem.hamiltonian.exact, "trial.psi": walk.psi}
+        walk, own = self.walk, self._supplier.failure if self._supplier else None
+        if own and not isinstance(own, RunError):
+            raise own
+        if message := max(self.ranks.everyone(str(own or ""))):
+            return own if isinstance(own, RunError) and self.ranks.size == 1 else SurfaceError(message)
+        suspects = {"system.potential": walk.problem.hamiltonian.exact.without_surface, "trial.psi": walk.psi}
         found = ""
         for slab in self.slabs(self._spare):
             points = walk.sectors.images_of(slab["position"]).reshape(walk.frame.size, -1)

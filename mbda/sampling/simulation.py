@@ -11,6 +11,7 @@ from mbda.analysis.equilibration import Survey, drift, expansion, has_settled, r
 from mbda.analysis.series import Series
 from mbda.arrays import Array
 from mbda.kernel.layout import TALLIES, Tally
+from mbda.model.surface import Hole
 from mbda.sampling.cloud import survey
 from mbda.sampling.population import Population
 
@@ -151,7 +152,9 @@ class Simulation:
             self.first_kept = None
 
     def checkpoint(self) -> dict[str, Any]:
+        hole = self.population.hole()
         return {
+            "hole": hole and hole._asdict(),
             "first_kept": self.first_kept,
             "surveys": np.array(self.surveys).reshape(-1, len(Survey._fields)),
         }
@@ -159,6 +162,8 @@ class Simulation:
     def restore(self, checkpoint: Mapping[str, Any], columns: Mapping[str, Array]) -> None:
         self.first_kept = int(checkpoint["first_kept"]) if "first_kept" in checkpoint else None
         self.surveys = [Survey(int(leg), *rest) for leg, *rest in checkpoint["surveys"].tolist()]
+        if "hole" in checkpoint:
+            self.population.remember(Hole(**checkpoint["hole"]))
         names = [*(tally.name.lower() for tally in Tally), "sectors", "importance"]
         table = np.column_stack([columns[name] for name in names])
         self._table, self.population.legs = np.concatenate([table, self._table]), len(table)

@@ -7,7 +7,8 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.graph import cost_of
-from mbda.kernel.layout import Rules
+from mbda.kernel.guide import NODE_FLOOR
+from mbda.kernel.layout import NO_CALLS, Rules
 from mbda.kernel.loops import compiled_loops
 from mbda.model.field import Field
 from mbda.problem import Problem
@@ -37,7 +38,7 @@ class Walk:
     ) -> None:
         self.problem, self.labels, self.psi, self.tagged = problem, labels, psi, tagged
         self.frame, self.sectors = problem.frame, problem.sectors
-        sectors, potential = problem.sectors, problem.action.potential
+        sectors, potential = problem.sectors, problem.action.potential.without_surface
         self.sector_labels = sectors.of_classes(labels)
         self.own_rows = sectors.count if problem.scheme == "averaged" else 1
         self.built = psi if isinstance(psi, AutomaticTrial) else None
@@ -47,7 +48,7 @@ class Walk:
         self._field = potential = potential.written_out() if is_permuted(sectors) else potential
         self._potential = values_on_images(sectors, potential.expression)
         self.cost = self._potential.cost + sectors.cost  # operations per walker-step
-        self.cost += sectors.count * (potential.cost - cost_of([potential.expression]))
+        self.cost += sectors.count * (potential.cost - cost_of([potential.expression]) + problem.surface_cost)
         self.guidance = Guidance()
         if self.built:
             self.guidance = AutomaticGuidance(problem, labels[0], self.built, self.cost)
@@ -59,7 +60,7 @@ class Walk:
         self.cost += self.guidance.cost
 
     def rules(self) -> Rules:
-        problem, sectors, permuting = self.problem, self.sectors, bool(self.problem.groups)
+        problem, sectors, permuting = self.problem, self.sectors, self.frame.permuted
         shifts = np.zeros(sectors.count, dtype=np.int64) if permuting else sectors.shifts
         return Rules(
             time_step=problem.time_step,
@@ -86,6 +87,7 @@ class Walk:
             potential=self._potential.graph.bind(self._field.values),
             potential_batch=self._potential.size,
             loops=compiled_loops(self._field),
+            surface=NO_CALLS,
             **self.guidance.rules(),
         )
 
@@ -100,7 +102,7 @@ class Walk:
         """By the size of each amplitude, times that of the guide if there is one."""
         odds, heights = np.abs(on_images), self.guidance.heights(positions) + np.zeros_like(on_images)
         if self.guide:
-            odds *= np.sqrt(heights**2 + 0.01 * (heights**2).mean(axis=0))
+            odds *= np.sqrt(heights**2 + NODE_FLOOR * (heights**2).mean(axis=0))
         cumulative = np.cumsum(odds + 1e-300, axis=0)
         image = (cumulative[:-1] < uniform * cumulative[-1]).sum(axis=0)
         chosen = image, np.arange(len(image))

@@ -1,6 +1,5 @@
 """Claiming an output file, and replacing it in one indivisible move."""
 
-import fcntl
 import io
 import os
 import shutil
@@ -42,6 +41,8 @@ def claimed(path: Path) -> Iterator[None]:
 
 
 def _lock(lock_path: Path) -> int | None:
+    import fcntl  # not at the top, since results are also read where there is none
+
     for _ in range(5):  # a reader that asks `is_claimed` holds the lock for an instant
         descriptor = os.open(lock_path, os.O_CREAT | os.O_RDWR, 0o666)
         try:
@@ -61,10 +62,13 @@ def _lock(lock_path: Path) -> int | None:
 
 
 def is_claimed(path: Path) -> bool:
+    """Where locks cannot be tested, any lock file is taken to be held."""
     with suppress(OSError), _beside(path.resolve(), "lock").open() as lock:
         try:
+            import fcntl
+
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
+        except (BlockingIOError, ImportError):
             return True
     return False
 

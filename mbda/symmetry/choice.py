@@ -18,7 +18,7 @@ FEW_FERMIONS = 6  # which may be left with no mirrors unasked
 
 def check_counts(settings: Settings) -> None:
     """What can be refused before anything is worked out."""
-    system, method = settings.system, settings.method
+    system = settings.system
     many = [
         (i, g.count) for i, g in enumerate(system.particles) if g.exchange == "antisymmetric" and g.count > 2
     ]
@@ -30,16 +30,22 @@ def check_counts(settings: Settings) -> None:
                 f"{MAX_ON_A_LINE} on a line, and otherwise {MAX_IN_A_DETERMINANT}, with up to {MAX_IMAGES:,} "
                 "images. Use fewer, or share them among the spin states."
             )
-    if not many:
-        return
+    if many:
+        check_permutable(settings)
+
+
+def check_permutable(settings: Settings) -> None:
+    system, method = settings.system, settings.method
     if system.count * system.dimensions > LAST_BIT + 1:
         raise InputError(
-            f"system.particles: beside three or more like fermions, the limit is {LAST_BIT + 1} "
+            f"system.particles: for this state of three or more like particles, the limit is {LAST_BIT + 1} "
             "coordinates in all. Use fewer particles."
         )
     if method.scheme == "switching" or method.classes == "all":
         key, other = ("scheme", "auto") if method.scheme == "switching" else ("classes", "lowest")
-        raise InputError(f'method.{key}: three or more like fermions have no sectors. Use "{other}".')
+        raise InputError(
+            f'method.{key}: this state of three or more like particles has no sectors. Use "{other}".'
+        )
 
 
 def check_determinants(settings: Settings) -> None:

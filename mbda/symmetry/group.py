@@ -64,7 +64,7 @@ def symmetries(fields: Sequence[Field], candidates: Array, probes: Array) -> Arr
             if witness is None:
                 break
             point = probes[:, [witness]]
-            kept = same(field(point), field(point * signs(candidates)), typical)
+            kept = same(field(point), field(point * signs(candidates)), typical, field.tolerance)
             if kept.all():  # a difference at the very edge of rounding
                 probes = np.delete(probes, witness, axis=1)
             candidates = candidates[kept]

@@ -110,7 +110,10 @@ class Permutations(Sectors):
 
     def describe(self, label: int) -> str:
         parities = self.parities(label)
-        parts = ["antisymmetric", *(f"{axis} {parity}" for axis, parity in parities.items())]
+        parts = [
+            "antisymmetric" if self.frame.fermions else "symmetric",
+            *(f"{axis} {parity}" for axis, parity in parities.items()),
+        ]
         others = [
             axis for axis in range(self.frame.dimensions) if self.frame.placement.name(axis) not in parities
         ]

@@ -112,7 +112,7 @@ class Sectors:
     def parities(self, label: int) -> dict[str, str]:
         walls = bits_of(self.walls)
         names = self.frame.placement.name
-        reversals = {names(axis): bits_of(self.frame.along(axis)) & walls for axis in self.even_elsewhere}
+        reversals = {names(axis): self.frame.reversal(axis) & walls for axis in self.even_elsewhere}
         return {
             axis: "even" if chi(label, g) > 0 else "odd"
             for axis, g in reversals.items()
@@ -133,6 +133,12 @@ class Sectors:
         x, relation = frame.placement.name(axis), ">=" if side > 0 else "<="
         if particle in frame.pairs:
             return f"{x}{particle + 1} {relation} {x}{particle + 2}"
+        if frame.centres and axis in frame.internal_axes:
+            row = frame.from_cartesian[k, frame.along(axis)]
+            sides = ([f"{x}{i + 1}" for i in np.flatnonzero(sign * row > 0)] for sign in (1, -1))
+            return f" {relation} ".join(
+                own[0] if len(own) == 1 else f"centre({' '.join(own)})" for own in sides
+            )
         if particle - 1 in frame.pairs:
             return f"{x}{particle} {relation} -{x}{particle + 1}"
         return f"{x}{particle + 1 if len(frame.particles) > 1 else ''} {relation} 0"
@@ -141,7 +147,7 @@ class Sectors:
 def walls_of(frame: Frame, mirrors: str) -> list[int]:
     if mirrors == "exchange":
         return [k for first in frame.pairs for k in frame.coordinates_of(first)]
-    return list(range(frame.size)) if mirrors == "full" else []
+    return [k for k in range(frame.size) if k not in frame.centres and mirrors == "full"]
 
 
 def derive_sectors(potential: Field, mirrors: str, probes: Array) -> Sectors:
@@ -159,7 +165,7 @@ def derive_sectors(potential: Field, mirrors: str, probes: Array) -> Sectors:
     # A lone sector's lowest state is positive, and so has every symmetry that maps the domain onto itself.
     frame, even = potential.frame, []
     for axis in range(frame.dimensions):
-        rest = bits_of(frame.along(axis)) & ~bits_of(walls)
+        rest = frame.reversal(axis) & ~bits_of(walls)
         if not rest or (not own_walls and difference(potential, probes, probes * frame.signs(rest)) is None):
             even.append(axis)
     return Sectors(frame, mirrors, walls, invariant, span(own_walls), span(generators), even)
@@ -186,8 +192,9 @@ def find_domain(sectors: Sectors, action: Action, probes: Array) -> tuple[Array,
     relative = np.where(np.abs(rates) > ROUNDING * rates[0], rates / rates[0], 0)
 
     # Moving the domain onto image g multiplies M_m by chi_m(g).
-    # Three or more like bosons stay on one side: sums over the domain are what impose their symmetry.
-    allowed = sectors.image_flips & frame.many_bosons == 0
+    # Three or more like bosons share a side: sums over the domain are what impose their symmetry.
+    sides = frame.signs(sectors.image_flips).reshape(len(frame.particles), frame.dimensions, -1)
+    allowed = np.all([~np.ptp(sides[group], axis=0).any(axis=0) for group in frame.many_bosons], axis=0)
     best = int(np.argmax(np.where(allowed, hadamard(relative.sum(axis=1)), -np.inf)))
     sign_free = bool((chi(sectors.shifts, int(sectors.image_flips[best]))[:, None] * relative >= 0).all())
     return frame.signs(int(sectors.image_flips[best]))[:, 0], sign_free

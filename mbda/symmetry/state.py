@@ -44,7 +44,7 @@ def demands_of(settings: Settings, frame: Frame) -> list[Demand]:
         if first in frame.pairs
     ]
     return demands + [
-        Demand(bits_of(frame.along(AXES.index(axis))), 1 if parity == "even" else -1, f"state.parity.{axis}")
+        Demand(frame.reversal(AXES.index(axis)), 1 if parity == "even" else -1, f"state.parity.{axis}")
         for axis, parity in settings.state.parity.items()
     ]
 
@@ -64,7 +64,7 @@ def check_demands(settings: Settings, potential: Field, probes: Array) -> None:
                     "system.potential treat them alike, or remove exchange."
                 )
     for axis in settings.state.parity:
-        flips, key = bits_of(frame.along(AXES.index(axis))), f"state.parity.{axis}"
+        flips, key = frame.reversal(AXES.index(axis)), f"state.parity.{axis}"
         if (where := difference(potential, probes, probes * frame.signs(flips))) is not None:
             raise InputError(
                 f"{key}: the potential changes when {axis} is reversed, for instance at "
@@ -78,18 +78,19 @@ def nodeless(demands: list[Demand], frame: Frame) -> bool:
     return not frame.many_fermions and all(demand.sign > 0 for demand in demands)
 
 
+def has_internal_parity(settings: Settings, frame: Frame, free_axes: tuple[int, ...]) -> bool:
+    """Whether a free centre of mass would take up a parity at no cost, unless it is set apart."""
+    is_free = any(AXES[axis] in settings.state.parity for axis in free_axes)
+    return is_free and not nodeless(demands_of(settings, frame), frame)
+
+
 def check_reachable(
     settings: Settings, demands: list[Demand], frame: Frame, free_axes: tuple[int, ...]
 ) -> None:
-    """Refuse a state with nodes that no mirror can impose."""
-    if nodeless(demands, frame):
-        return
-    for axis in (AXES[axis] for axis in free_axes):
-        if axis in settings.state.parity:
-            raise InputError(
-                f"state.parity.{axis}: the centre of mass moves freely along {axis} and would take up "
-                "this parity at no cost. Remove it, or write the problem in relative coordinates."
-            )
+    """Refuse a state whose nodes came to light only with the trial function, too late for the frame."""
+    is_free = any(AXES[axis] in settings.state.parity for axis in free_axes)
+    if is_free and not (frame.internal_axes or nodeless(demands, frame)):
+        raise InputError("state.parity: trial.psi is odd along an axis that is not listed here. List it too.")
 
 
 def can_impose(frame: Frame, mirrors: str, demand: Demand) -> bool:
@@ -129,7 +130,7 @@ def open_classes(sectors: Sectors, demands: list[Demand]) -> list[int]:
     for demand in demands:
         if demand.flips in sectors.symmetries:
             labels = labels[chi(labels, demand.flips) == demand.sign]
-    if not labels.size:
+    if not labels.size or any(not demand.flips and demand.sign < 0 for demand in demands):
         raise InputError(
             f"{demands[-1].key}: no state has all of {', '.join(d.key for d in demands)} as given."
         )
@@ -138,9 +139,7 @@ def open_classes(sectors: Sectors, demands: list[Demand]) -> list[int]:
 
 def contenders(sectors: Sectors, labels: list[int], potential: Field, probes: Array) -> list[int]:
     """The classes among `labels` that could be the lowest, with one of each set that must be degenerate."""
-    lowest_known = (
-        [label for label in labels if sectors.knows_nodes(label)] if sectors.frame.many_fermions else []
-    )
+    lowest_known = [label for label in labels if sectors.knows_nodes(label)] if sectors.frame.permuted else []
     if lowest_known or (0 in labels and not sectors.has_nodes(0)):
         return lowest_known[:1] or [0]
 
@@ -155,7 +154,8 @@ def contenders(sectors: Sectors, labels: list[int], potential: Field, probes: Ar
     frame, orders = sectors.frame, []
     for axes in permutations(range(frame.dimensions)):
         order = np.arange(frame.size).reshape(-1, frame.dimensions)[:, axes].ravel()
-        if difference(potential, probes, probes[order]) is None:
+        moves = frame.to_cartesian @ frame.from_cartesian[order]
+        if frame.keeps_masses(moves) and difference(potential, probes, probes[order]) is None:
             orders.append(order)
     distinct: list[int] = []
     for label in kept:

@@ -96,15 +96,6 @@ def configurations_of(fillings: Sequence[list[tuple[float, Filling]]]) -> list[t
     return found
 
 
-def pauli_factor(frame: Frame) -> list[float]:
-    """For each particle, the energy that it has in a round trap over that of the lowest level."""
-    factors, dimensions = [1.0] * len(frame.particles), frame.dimensions
-    for group in frame.many_fermions:
-        quanta = sorted(map(sum, product(range(len(group)), repeat=dimensions)))[: len(group)]
-        factors[group.start : group.stop] = [1 + 2 * sum(quanta) / (len(group) * dimensions)] * len(group)
-    return factors
-
-
 def lowest_parities(frame: Frame, frequencies: Array) -> list[dict[str, str]]:
     """Those of the lowest states, if the particles moved freely in a trap with these frequencies."""
     groups = [group for group in groups_of(frame) if group.sign < 0]

@@ -1,6 +1,6 @@
 """The form psi = A exp(U) of an automatic trial function, at each level of richness."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -38,7 +38,7 @@ class Nodes:
     def on_walls(self) -> Expr:
         frame, sectors = self.sectors.frame, self.sectors
         heights = [symbol(frame.names[k]) for k in sectors.walls if self.label >> k & 1]
-        for group in frame.fermions if frame.many_fermions else ():
+        for group in frame.fermions if frame.permuted else ():
             heights += [frame.expression(frame.separation(i, j)[0]) for i, j in combinations(group, 2)]
         sizes = evaluate(heights, dict(zip(frame.names, self.probes, strict=True)))
         return paired_product([h / float(np.median(np.abs(s))) for h, s in zip(heights, sizes, strict=True)])
@@ -60,16 +60,27 @@ class Nodes:
             if (lowest := next(self.candidates(), None)) is None:
                 state = self.sectors.describe(self.label)
                 raise InputError(f"state.parity: no low filling of orbitals is {state}. Ask for another.")
-            guess, values = self.orbitals.product(lowest, 0, {})
+            guess, values = self.product(lowest, 0, {})
             factor = self.in_class(guess, values) or guess
         return Field(self.sectors.frame, apply("sign", factor), values)
 
+    def product(
+        self, configuration: Configuration, level: int, dressing: Mapping[tuple[int, int], Expr]
+    ) -> tuple[Expr, dict[str, float]]:
+        """That of the orbitals. A guess that only moves a free centre of mass is zero, so it is nudged."""
+        factor, first = self.orbitals.product(configuration, level, dressing)
+        if level or not self.orbitals.variables.scales.free_axes:
+            return factor, first
+        nudged = {name: first[name] or value / 4 for name, value in _generic(first).items()}
+        sizes = [
+            np.median(np.abs(Field(self.sectors.frame, factor, v)(self.probes[:, :128])))
+            for v in (first, nudged)
+        ]
+        return factor, first if sizes[0] > 1e-9 * sizes[1] else nudged
+
     def in_class(self, factor: Expr, names: Collection[str]) -> Expr | None:
         """The part of `factor` with the class's symmetry, at any values of its parameters."""
-        generic = dict(
-            zip(names, np.random.default_rng(20).uniform(0.5, 1, len(names)).tolist(), strict=True)
-        )
-        field, probes = Field(self.sectors.frame, factor, generic), self.probes[:, :128]
+        field, probes = Field(self.sectors.frame, factor, _generic(names)), self.probes[:, :128]
         part = projected(field, self.sectors.characters(self.label), probes)
         vanishes = part is None or not np.median(np.abs(part(probes))) > 1e-9 * np.median(
             np.abs(field(probes))
@@ -98,7 +109,7 @@ class Form:
         dressing, values = self._dressing()
         terms = []
         for index, configuration in enumerate(self.configurations):
-            term, own = self.nodes.orbitals.product(configuration, self.level, {} if index else dressing)
+            term, own = self.nodes.product(configuration, self.level, {} if index else dressing)
             values |= own | {weight_of(configuration): 0.0} if index else own
             terms.append(symbol(weight_of(configuration)) * term if index else term)
         factor = self.nodes.in_class(total(terms), values)
@@ -132,6 +143,10 @@ class Form:
                     }
                     dressing[i, place] = 1 + jastrow.polynomial(terms)
         return dressing, values
+
+
+def _generic(names: Collection[str]) -> dict[str, float]:
+    return dict(zip(names, np.random.default_rng(20).uniform(0.5, 1, len(names)).tolist(), strict=True))
 
 
 def weight_of(configuration: Configuration) -> str:

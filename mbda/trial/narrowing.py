@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from mbda.arrays import Array
 from mbda.config.settings import Settings
+from mbda.errors import InputError
 from mbda.model.field import Field
-from mbda.model.frame import bits_of
 from mbda.model.scales import Scales
 from mbda.symmetry.state import Demand, nodeless
 from mbda.trial.typed import character, generic, projected, read_trial, with_exchange_symmetry
@@ -22,9 +24,14 @@ def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], pr
     psi = projected(typed, [(demand.flips, demand.sign) for demand in demands], probes)
     if psi is None:
         return Narrowed(None, [], [])
+    if not is_internal(psi, scales, probes):
+        raise InputError(
+            "trial.psi: depends on the centre of mass, but the parity is that of the internal motion. Write "
+            "it in differences of positions, such as x1 - x2."
+        )
     parities = {}
     for index in range(psi.frame.dimensions):
-        flips, axis = bits_of(psi.frame.along(index)), psi.frame.placement.name(index)
+        flips, axis = psi.frame.reversal(index), psi.frame.placement.name(index)
         is_open = axis not in settings.state.parity and index not in scales.free_axes
         sign = character(psi, flips, probes)
         if is_open and sign and character(scales.hamiltonian.exact, flips, probes) > 0:
@@ -41,3 +48,11 @@ def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], pr
         )
         notes.append(f"The trial function's parity narrows the choice of state to {listed}.")
     return Narrowed(psi, list(parities.values()), notes)
+
+
+def is_internal(psi: Field, scales: Scales, probes: Array) -> bool:
+    """Whether it is free of the centre of mass, wherever a parity is that of the internal motion."""
+    frame, values = psi.frame, psi(probes)
+    shifts = (frame.from_cartesian[:, frame.along(axis)].sum(axis=1)[:, None] for axis in frame.internal_axes)
+    changes = (np.abs(psi(probes + shift * scales.widths.max()) - values) for shift in shifts)
+    return all(np.mean(change > 1e-6 * np.abs(values)) < 0.1 for change in changes)

@@ -21,12 +21,15 @@ def guide_outputs(psi: Field, flips: Sequence[int]) -> list[Expr]:
 
 
 class EnergyOutputs:
-    """Over some images: the overlap with psi, and that with H psi, less any looped terms."""
+    """Over some images: the overlap with psi, and that with H psi, less any looped terms or surface."""
 
     def __init__(self, action: Action) -> None:
         hamiltonian = action.hamiltonian
         assembly, frame = hamiltonian.assembly.copy(), hamiltonian.frame
-        self._mending, self._potential = action.mending(assembly), hamiltonian.exact.expression
+        self._mending, self._potential = (
+            action.mending(assembly),
+            hamiltonian.exact.without_surface.expression,
+        )
         if any(node.op in ("wall", "external") for node in ordered([self._potential])):
             self._potential *= (1 + apply("sign", OPAQUE - self._potential)) / 2  # psi is 0 behind a wall
         self._kinetic = {q: assembly.constant("kinetic", w) for q, w in frame.kinetic_weights.items()}

@@ -29,8 +29,9 @@ def find_fault(psi: Field, scales: Scales) -> str | None:
     frame = psi.frame
     if any(node.op in KINKED_OPERATIONS for node in dependents(psi.expression, frame.names)):
         return (
-            "has a kink or a jump (abs, min, max, sign, step, or a distance in one dimension). That hides a "
-            "delta function from H psi and would bias the energy. Use a smooth form, such as sqrt(x^2 + 0.1)."
+            "has a kink or a jump (abs, min, max, sign, step, a table, a dihedral, or a distance in one "
+            "dimension). That hides a delta function from H psi and would bias the energy. Use a smooth "
+            "form, such as sqrt(x^2 + 0.1)."
         )
     random = np.random.default_rng(6)
     near = scales.cloud(512, random)

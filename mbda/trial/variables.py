@@ -9,12 +9,13 @@ import numpy as np
 from mbda.action.rough import momentum_of
 from mbda.arrays import Array
 from mbda.formula.graph import Expr
+from mbda.model.anisotropy import CUSP_POWERS, cusp_masses, masses_along, stretched
 from mbda.model.coordinate import CONSTANT, Coordinate, Form, combined, line
 from mbda.model.field import difference
 from mbda.model.frame import length
 from mbda.model.hamiltonian import Contact, coordinate_of
 from mbda.model.scales import Scales
-from mbda.symmetry.group import generators_of
+from mbda.symmetry.group import generators_of, span
 from mbda.symmetry.sectors import Sectors
 
 
@@ -35,16 +36,24 @@ class Variables:
         self._odd = odd
         self.scales, self.frame = scales, scales.hamiltonian.frame
         self._probes = probes[:, :: 1 + scales.hamiltonian.exact.cost // 2000]
-        self.contacts: dict[Coordinate, Contact] = {c.coordinate: c for c in scales.hamiltonian.contacts}
+        powers = CUSP_POWERS if scales.hamiltonian.system.interaction == "coulomb" else (0, 1)
+        self.contacts: dict[Coordinate, Contact] = {
+            self._stretched(c.coordinate, power): c for c in scales.hamiltonian.contacts for power in powers
+        }
         self.reversals = [
             axes for axes in range(2**self.frame.dimensions) if self._keeps_potential(self._reversal(axes))
         ]
         symmetries = [*self._exchanges(), *self._reflections(sectors)]
-        self._adopt(list(self._natural()))
+        natural = list(self._natural())
+        self._adopt(natural + list(map(self._stretched, natural)))
         if lost := {v for s in symmetries for v, target in enumerate(self._acting(s).targets) if target < 0}:
             # A mirror that takes particles apart keeps the frame's own coordinates, if nothing else.
+            if self.frame.centres:  # of which Jacobi's have only the exchanges that the config names
+                symmetries = [*self._exchanges(named_only=True), *self._reflections(sectors)]
             kept = [coordinate for v, coordinate in enumerate(self.coordinates) if v not in lost]
-            self._adopt(kept + [_line_of(row) for row in self.frame.from_cartesian])
+            self._adopt(
+                kept + list(map(_line_of, np.delete(self.frame.from_cartesian, self.frame.centres, 0)))
+            )
             while lost := {v for s in symmetries for v, t in enumerate(self._acting(s).targets) if t < 0}:
                 self._adopt([coordinate for v, coordinate in enumerate(self.coordinates) if v not in lost])
         self.symmetries = list(map(self._acting, symmetries))
@@ -63,10 +72,12 @@ class Variables:
         return length(vector) if self.radial[v] else vector[0]
 
     def cusp(self, v: int) -> float:
-        contact = self.contacts.get(self.coordinates[v])
-        return (
-            self.cusp_of(contact, momentum_of(contact.coordinate, self.frame, self._odd)) if contact else 0.0
-        )
+        if not (contact := self.contacts.get(self.coordinates[v])):
+            return 0.0
+        if np.ptp(masses := masses_along(contact.coordinate, self.frame.cartesian_masses)):
+            family = [self._stretched(contact.coordinate, power) for power in CUSP_POWERS]
+            contact = contact._replace(mass=cusp_masses(masses)[family.index(self.coordinates[v])])
+        return self.cusp_of(contact, momentum_of(contact.coordinate, self.frame, self._odd))
 
     def cusp_of(self, contact: Contact, momentum: int = 0) -> float:
         """The slope of log psi where two charges meet, which cancels their 1/r in the local energy."""
@@ -88,6 +99,9 @@ class Variables:
         return combined(
             [(1.0, own), (-1 / masses.sum(), tuple(zip(frame.along(axis), masses.tolist(), strict=True)))]
         )
+
+    def _stretched(self, coordinate: Coordinate, power: float = 1.0) -> Coordinate:
+        return stretched(coordinate, self.frame.cartesian_masses, power)
 
     def _adopt(self, coordinates: list[Coordinate]) -> None:
         frame = self.frame
@@ -127,25 +141,27 @@ class Variables:
                 else:
                     yield from (line(self.position(i, axis))[0] for i in everyone)
 
-    def _exchanges(self) -> Iterator[Symmetry]:
+    def _exchanges(self, named_only: bool = False) -> Iterator[Symmetry]:
         for first, group in self.frame.groups:
             orders = dict.fromkeys([(1, 0, *range(2, group.count)), (*range(1, group.count), 0)])
             for order in orders if group.count > 1 else ():
                 particles = list(range(len(self.frame.particles)))
                 particles[first : first + group.count] = [first + i for i in order]
-                matrix = np.kron(np.eye(len(particles))[particles], np.eye(self.frame.dimensions))
-                if group.exchange or self._keeps_potential(matrix):
+                matrix = self.frame.exchanging(particles)
+                if group.exchange or (not named_only and self._keeps_potential(matrix)):
                     yield Symmetry(matrix, tuple(particles))
 
     def _reflections(self, sectors: Sectors) -> Iterator[Symmetry]:
         frame, same = self.frame, tuple(range(len(self.frame.particles)))
         yield from (Symmetry(self._reversal(axes), same) for axes in generators_of(np.array(self.reversals)))
-        for flips in generators_of(sectors.symmetries):
+        # A reversal about the centre of mass acts on these variables as the one about the origin does.
+        known = span(map(frame.reversal, frame.internal_axes) if frame.centres else ())
+        known = known[np.isin(known, sectors.symmetries)]
+        for flips in generators_of(np.append(known, sectors.symmetries))[len(generators_of(known)) :]:
             matrix = frame.to_cartesian @ (frame.signs(flips) * frame.from_cartesian)
             sources = np.abs(matrix).argmax(axis=1).reshape(-1, frame.dimensions) // frame.dimensions
-            yield Symmetry(
-                matrix, tuple(sources[:, 0].tolist()) if not np.ptp(sources, axis=1).any() else None
-            )
+            whole = not np.ptp(sources, axis=1).any() and np.allclose(np.abs(matrix).sum(axis=1), 1)
+            yield Symmetry(matrix, tuple(sources[:, 0].tolist()) if whole else None)
 
     def _reversal(self, axes: int) -> Array:
         return np.diag([1.0 - 2 * (axes >> k % self.frame.dimensions & 1) for k in range(self.frame.size)])

@@ -79,8 +79,8 @@ class Entrant:
         self._become(
             replace(leader.form, configurations=leader.form.configurations + extra), values | leader.values
         )
-        for _ in range(3):  # orbitals with next to no weight cannot be tuned yet
-            self.tuner.improve(only=list(map(weight_of, extra)))
+        for _ in range(2):  # orbitals with next to no weight cannot be tuned yet
+            self.tuner.diagonalise(list(map(weight_of, extra)))
             self.tuner.sample(4 * CRUDE_SAMPLES)
         kept = tuple(c for c in extra if self.tuner.share_of(weight_of(c)) > ADMIXED)
         if kept != extra:

@@ -10,7 +10,9 @@ from mbda.formula.graph import ZERO, apply, number, substitute, symbol, total
 from mbda.model.field import Field
 from mbda.trial.automatic import AutomaticTrial, Facts
 from mbda.trial.form import NORM, Nodes
+from mbda.trial.narrowing import is_internal
 from mbda.trial.typed import projected
+from mbda.variation.ensemble import Lost
 from mbda.variation.entrant import Entrant
 from mbda.variation.tuner import Tuner
 
@@ -35,6 +37,8 @@ def frozen(entrants: Sequence[Entrant]) -> AutomaticTrial:
         ]
     )
 
+    if frame.internal_axes and not is_internal(psi, best.scales, nodes.probes[:, :256]):
+        raise Lost("the one that was tried only moves the centre of mass")
     hidden = max(entrant.hidden_variance for entrant in entrants)
     facts = Facts(*best.quality, hidden, sum(len(e.tuner.names) for e in entrants), 0.0, 0.0)
     splines = {

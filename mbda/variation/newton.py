@@ -47,11 +47,6 @@ class Newton:
         self.curvature[:own, :own] += shapes @ shapes.T
         self.slope[:own] += shapes @ offsets
 
-    def hold(self, fixed: Array) -> None:
-        self.slope[fixed] = 0.0
-        for matrix in (self.curvature, self._metric):
-            matrix[fixed], matrix[:, fixed], matrix[fixed, fixed] = 0.0, 0.0, 1.0
-
     def step(self, damping: float, lowest: Array) -> tuple[Array, float]:
         """The step, in which no parameter changes by less than `lowest`; and the damping that it needed."""
         for _ in range(60):

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial, reduce
 
@@ -75,6 +75,28 @@ class Tuner:
         psi, without = self._samples.psi, self._at(self.values | {weight: 0.0}, slice(None)).psi
         return float(np.linalg.norm(psi - without) / np.linalg.norm(psi))
 
+    def diagonalise(self, weights: Sequence[str]) -> None:
+        """Give these parameters, in which psi is linear, the values of the lowest state that they allow.
+
+        Small steps would not do: between two degenerate terms, the way down may lead through infinity.
+        """
+        without = self.values | dict.fromkeys(weights, 0.0)
+        basis = np.array(
+            [self._at(without | dict.fromkeys(own, 1.0), slice(None)) for own in [(), *zip(weights)]]
+        )
+        basis[1:] -= basis[0]
+        sizes = np.linalg.norm(basis[:, 0], axis=1)
+        psi, applied = (basis / sizes[:, None, None]).swapaxes(0, 1)
+        if not np.isfinite([psi, applied]).all():
+            raise Lost
+        # Terms that nearly repeat each other leave directions in which there is only noise.
+        norms, axes = np.linalg.eigh(psi @ psi.T)
+        axes = axes[:, norms > 1e-3] / np.sqrt(norms[norms > 1e-3])
+        energies, states = np.linalg.eig(axes.T @ psi @ applied.T @ axes)
+        lowest = axes @ states[:, energies.real.argmin()].real
+        lowest[0] = math.copysign(max(abs(lowest[0]), 1e-3), lowest[0])
+        self.values |= zip(weights, (lowest[1:] / sizes[1:] * sizes[0] / lowest[0]).tolist(), strict=True)
+
     def sample(self, count: int, steps: int = STEPS, reweigh: bool = True) -> None:
         ensemble, exact = self.ensemble, self.scales.hamiltonian.exact
         ensemble.follow(self._sampler.bind(self.values), count, steps, reweigh)
@@ -99,14 +121,11 @@ class Tuner:
         points = posts_around(self.ensemble.points, self.scales)
         self._fence = Fence.through(points, crude.parts_at(points)[0])
 
-    def improve(self, only: Collection[str] = ()) -> None:
+    def improve(self) -> None:
         """Take the best of a few steps, as judged on samples that had no part in making them."""
         count, rate, interval = len(self._usable), self._workshop.rate, self._workshop.interval
         held_out = slice(count - max(BLOCK, count // 4 // BLOCK * BLOCK), count)
         newton = self._newton(held_out.start)
-        if only:
-            newton.hold(~np.isin(self.names, list(only)))
-            self._damping = 1e-3 * rate
         now, old = (
             np.array([self.values[name] for name in self.names]),
             Samples(*(part[held_out] for part in self._samples)),

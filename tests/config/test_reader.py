@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import mbda
 from benchmarks.publish import CONFIGS, shipped
 from mbda.config.reader import read_settings
 from mbda.config.source import overridden, parse_value
 from mbda.errors import InputError
-from mbda.jobs.overview import overview
 from tests.helpers import OSCILLATOR, electrons, fermions
 
 CLEAN = """title = "Schrödinger"  # café
@@ -107,13 +107,13 @@ def test_unreadable_files_are_explained(text, message):
         ("output.histograms", [{"axes": ["x", "x"], "bins": 10000}], "limit"),
         ("output.histograms", [{"axes": "x", "range": [1, 0]}], "lower end"),
         ("output.histograms", [{"axes": "x", "name": "../x"}], "name"),
-        ("output.units", "MeV", "not a unit of energy"),
+        ("output.units", "fm", "not a unit of energy"),
         ("trial", {"psi": "exp(-x^2)", "optimize": True}, "nothing to tune"),
     ],
 )
 def test_bad_values_name_their_key(key, value, message):
     with pytest.raises(InputError, match=message):
-        overview(read_settings({"system": OSCILLATOR}, {key: value}))
+        mbda.check({"system": OSCILLATOR}, overrides={key: value})
 
 
 PAIR = {"dimensions": 1, "particles": electrons(charge=0), "potential": "x1^2 + x2^2"}
@@ -145,14 +145,14 @@ TRIO = {
         ({"system": trapped(4, 3), "method": {"mirrors": "full"}}, 'Use "exchange"'),
         ({"system": trapped(5, 1), "method": {"mirrors": "full"}}, "group of 3,840 along one axis"),
         ({"system": trapped(10, 1), "state": {"parity": {"x": "even"}}}, "is not that of the lowest state"),
-        ({"system": trapped(3, 2), "method": {"scheme": "switching"}}, "have no sectors"),
+        ({"system": trapped(3, 2), "method": {"scheme": "switching"}}, "has no sectors"),
         (
             {"system": {"dimensions": 1, "particles": {"charge": -1}, "nuclei": {"charge": 1}}},
             "one dimension",
         ),
         ({"system": {"particles": {"charge": -1}, "nuclei": [{"charge": 1}, {"charge": 2}]}}, "coincide"),
         ({"system": PAIR, "method": {"mirrors": "none"}}, "no walls that can impose"),
-        ({"system": PAIR | {"potential": "r12^2"}, "state": {"parity": {"x": "even"}}}, "moves freely"),
+        ({"system": PAIR | {"potential": "r12^2"}, "state": {"parity": {"x": "even"}}}, "no state has all"),
         (
             {"system": {"particles": {"count": 6}, "potential": "r1^2"}, "method": {"mirrors": "full"}},
             "limit is 16",
@@ -162,7 +162,7 @@ TRIO = {
 )
 def test_physics_mistakes_are_refused_before_sampling(config, message):
     with pytest.raises(InputError, match=message):
-        overview(read_settings(config))
+        mbda.check(config)
 
 
 def test_units_and_parameters_become_atomic_units():
@@ -195,7 +195,7 @@ def test_overrides_reach_into_lists_and_leave_the_original_alone():
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
 def test_shipped_configs_check_cleanly_and_read_back(path):
     settings = read_settings(path)
-    assert overview(settings)["warnings"] == []
+    assert mbda.check(path).warnings == []
     assert read_settings(settings.as_config()) == settings
 
 

@@ -9,8 +9,10 @@ from pathlib import Path
 import pytest
 
 import mbda
-from benchmarks.publish import DOCS, ROOT
+from benchmarks import gallery
+from benchmarks.publish import CONFIGS, DOCS, ROOT
 from mbda.config import settings
+from mbda.config.units import unit_names
 from mbda.formula.parser import FUNCTIONS
 from tests import exact
 from tests.helpers import OSCILLATOR, assert_agrees, command, simulate
@@ -58,7 +60,8 @@ def test_links_lead_to_files(page):
 
 def test_every_config_key_function_and_summary_key_is_documented():
     def missing(names, page):
-        return set(names) - set(re.findall(r"\w+", (DOCS / page).read_text()))
+        text = (DOCS / page).read_text()
+        return set(names) - set(re.findall(r"\w+", text)) - set(re.split(r"[\s`]", text))
 
     keys = [
         entry.name
@@ -66,8 +69,14 @@ def test_every_config_key_function_and_summary_key_is_documented():
         if is_dataclass(section)
         for entry in fields(section)
     ]
-    assert not missing([*keys, *FUNCTIONS], "config.md")
+    assert not missing([*keys, *FUNCTIONS, *unit_names(None)], "config.md")
     assert not missing(simulate(OSCILLATOR, {"walkers": 500}).summary, "output.md")
+
+
+def test_the_gallery_shows_the_shipped_configs():
+    assert blocks("gallery.md", "toml") == [
+        (CONFIGS / f"{name}.toml").read_text() for name in gallery.EXHIBITS
+    ]
 
 
 def test_each_package_imports_only_those_above_it():

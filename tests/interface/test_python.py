@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mbda
-from tests.helpers import OSCILLATOR, assert_energy, electrons, simulate
+from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, command, electrons, simulate
 
 
 def test_the_public_surface_is_what_was_released():
@@ -72,3 +72,53 @@ def test_titles_and_names_stay_text():
     assert text in mbda.load("out.h5").histograms
     result.plot().savefig(io.BytesIO())
     assert result.plot()._repr_png_().startswith(b"\x89PNG")
+
+
+def test_check_prints_and_plots():
+    config = {"system": {"dimensions": 2, "particles": electrons(), "external": "r^2/2"}}
+    check = mbda.check(config, overrides={"run.time_step": 0.01})
+    assert (check.mirrors, check.time_step, check.warnings) == ("exchange", 0.01, [])
+    assert "Mirrors" in repr(check) and [axes.get_xlabel() for axes in check.plot().axes] == [
+        "x1",
+        "y1",
+        "x2",
+        "y2",
+    ]
+
+
+def test_scan_of_a_dict_writes_nothing_and_keeps_every_result():
+    config = {"system": {"dimensions": 1, "potential": "w^2 * x^2 / 2"}, "parameters": {"w": 1}}
+    config |= {"run": {"walkers": 4096, "duration": 60, "seed": 1}, "trial": {}}
+    scan = mbda.scan(config, "parameters.w", [*np.array([1, 2]), "fast"])
+    assert not list(Path().iterdir()) and scan.values == [1, 2, "fast"] and scan.results[2] is None
+    for w, result, energy, error in zip((1, 2), scan.results, scan.energies, scan.errors, strict=False):
+        assert (energy, error) == (result.energy, result.error)
+        assert_energy(result, w / 2, 4e-3)
+    assert np.isnan(scan.energies[2]) and "refused" in repr(scan) and " eV" in scan.report("eV")
+    assert scan.plot().axes[0].get_xlabel() == "parameters.w"
+
+
+def test_converge_extrapolates_the_estimator_that_is_asked_for():
+    config = {"system": OSCILLATOR, "run": {"walkers": 4096, "duration": 300, "seed": 1}}
+    config["trial"] = {"psi": "exp(-x^2 / 2.4)"}
+    ladder = mbda.converge(config, np.array([0.4, 0.3, 0.1]), estimator="growth", output="ladder")
+    assert_agrees(ladder.energy, ladder.error, 0.5, 4e-4)
+    assert ladder.energies.tolist() == [result.estimators["growth"]["mean"] for result in ladder.results]
+    assert ladder.fitted([0])[0] == pytest.approx(ladder.energy) and "at zero time step" in repr(ladder)
+    assert Path(ladder.summary["plot"]).exists() and ladder.plot().axes
+
+
+WITHOUT_POSIX = """
+import os, sys
+sys.modules.update(dict.fromkeys(["fcntl", "resource", "pwd", "grp", "termios", "numba", "llvmlite"]))
+for name in ("getuid", "sysconf", "sched_getaffinity", "fork"):
+    delattr(os, name)
+import mbda
+result = mbda.load(sys.argv[1])
+print(result.energy, len(result.plot().axes), result.report())
+"""
+
+
+def test_a_result_is_read_without_posix_or_numba():
+    file = Path(__file__).parents[1] / "fixtures" / "format_1.h5"
+    assert command(file, program=("-c", WITHOUT_POSIX))[0].startswith(str(mbda.load(file).energy))

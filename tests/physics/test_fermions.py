@@ -1,5 +1,6 @@
 """Three and more like particles, in states with nodes."""
 
+import math
 import shutil
 from itertools import permutations
 
@@ -8,6 +9,9 @@ import pytest
 
 import mbda
 from benchmarks.publish import CONFIGS
+from mbda.api import controlled
+from mbda.parallel.ranks import Ranks
+from mbda.planning.building import Builder
 from tests import exact
 from tests.helpers import (
     assert_agrees,
@@ -15,6 +19,7 @@ from tests.helpers import (
     assert_same_bits,
     command_json,
     fermions,
+    problem_of,
     ranks,
     simulate,
 )
@@ -179,3 +184,15 @@ def test_check_shows_what_each_group_would_cost():
     assert [group["images"] for group in groups] == [1, 36, 2304]
     assert groups[0]["seconds_per_step"] < groups[1]["seconds_per_step"] < groups[2]["seconds_per_step"]
     assert groups[2]["memory_bytes"] == 16 * (3 + 9 + 2304) * groups[2]["walkers"]
+
+
+def test_degenerate_fillings_are_mixed_with_the_right_sign():
+    """By Hund's rule 2 + 2 electrons make a triplet, as 3 + 1 do. Their class has a singlet just above."""
+    found = []
+    for counts in ((2, 2), (3, 1)):
+        system = {"dimensions": 2, "particles": [fermions(n, charge=-1) for n in counts], "external": "r^2/2"}
+        problem = problem_of({"system": system}, state__parity={"x": "odd", "y": "odd"}, run__target_error=1)
+        with controlled(1, Ranks(), False, "Ha") as control:
+            (trial,) = Builder(problem, 1, control).trials().values()
+        found.append(trial.facts)
+    assert_agrees(found[0].energy, math.hypot(found[0].error, found[1].error), found[1].energy, 0.01)

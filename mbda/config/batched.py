@@ -1,0 +1,74 @@
+"""A potential surface that takes many geometries at once, and finding one in a file of the user's."""
+
+import importlib.util
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from mbda.errors import InputError, suggestion
+
+# One for all surfaces: two of them may share a library that keeps its work in global variables.
+_one_at_a_time = threading.RLock()
+
+
+class Batched:
+    """What `batched` returns. It can still be called as the function itself."""
+
+    def __init__(self, function: Callable[..., Any], thread_safe: bool) -> None:
+        self.function, self.thread_safe = function, thread_safe
+        self.guard: AbstractContextManager[Any] = nullcontext() if thread_safe else _one_at_a_time
+
+    def __call__(self, geometries: Any) -> Any:
+        return self.function(geometries)
+
+    def __repr__(self) -> str:
+        return f"batched({getattr(self.function, '__name__', type(self.function).__name__)})"
+
+
+def batched(function: Callable[..., Any], *, thread_safe: bool = False) -> Batched:
+    """Mark a function of many geometries, for use as `system.potential`.
+
+    Args:
+        function: from an array (n, particles, dimensions) in bohr to n energies in hartree.
+        thread_safe: whether several threads may call it at once.
+    """
+    if not callable(function):
+        raise InputError(f"mbda.batched: takes a function, not {type(function).__name__}.")
+    return function if isinstance(function, Batched) else Batched(function, thread_safe)
+
+
+def load_surface(option: str) -> Batched:
+    """Run FILE.py, as --potential FILE.py:NAME asks. Nothing in a config file leads here."""
+    file, colon, name = option.rpartition(":")
+    path = Path(file).expanduser().resolve()
+    spec = importlib.util.spec_from_file_location(f"_mbda_surface_{path.stem}", path)
+    if not (colon and name and spec and spec.loader):
+        raise InputError(f"--potential {option}: write FILE.py:NAME, as in water.py:energy.")
+    if not path.is_file():
+        raise InputError(f"--potential: there is no file {file}.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))  # as for a script, so that it finds its neighbours
+    try:
+        with redirect_stdout(sys.stderr):  # stdout is for the result
+            spec.loader.exec_module(module)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"--potential: {file} cannot be loaded: {described(error)}") from None
+    if not callable(function := getattr(module, name, None)):
+        known = [word for word, value in vars(module).items() if callable(value) and word[0] != "_"]
+        raise InputError(
+            f"--potential: {file} has no function {name!r}. {suggestion(name, known) * bool(known)}"
+        )
+    return batched(function)
+
+
+def described(error: BaseException) -> str:
+    """An exception from the user's code, with the last line of theirs that it came through."""
+    ours = ("<frozen", str(Path(__file__).parents[1]))
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)]
+    own = [frame for frame in frames if frame.filename == frames[0].filename]
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {str(error)[:300]}{place}"

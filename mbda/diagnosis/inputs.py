@@ -1,0 +1,42 @@
+"""Warnings that walkers went where a table or a surface says nothing sound."""
+
+from collections.abc import Iterator
+
+from mbda.config.settings import Settings
+from mbda.diagnosis.caution import Caution
+from mbda.model.remarks import describe_hole, describe_range
+from mbda.model.surface import Hole
+from mbda.sampling.tables import TableDoubts
+
+MATTERS = 0.5  # a shift, in errors
+
+
+def table_notes(tables: TableDoubts, settings: Settings, error: float) -> Iterator[str]:
+    """The potential is what the rows make it, so this is no fault of the run."""
+    for doubt in tables.results():
+        if doubt.between > error:
+            yield (
+                f"Interpolating functions.{doubt.name} may shift the energy by about "
+                f"{settings.output.unit.show(doubt.between, '.1g')}, more than the error bar. Closer rows "
+                "would lessen that."
+            )
+
+
+def table_cautions(tables: TableDoubts, settings: Settings, error: float) -> Iterator[Caution]:
+    for name, table, share, shift, _ in tables.results():
+        if shift > MATTERS * error:
+            yield Caution(
+                "table",
+                f"Walkers go beyond the ends of the table functions.{name}, {describe_range(table)}. About "
+                f"{share:.1g} of the state lies there, where the end values are held. If the curve goes on "
+                f"as it ends, the energy is off by about {settings.output.unit.show(shift, '.1g')}.",
+                "Extend the table, or join a tail or a wall to it in the formula.",
+            )
+
+
+def hole_caution(hole: Hole, floor: float, settings: Settings) -> Caution:
+    return Caution(
+        "hole",
+        f"Walkers have reached {describe_hole(hole, floor, settings)}",
+        "Make the function return inf there. If it is a real well, give it as run.start.",
+    )

@@ -1,0 +1,156 @@
+"""Calling a batched surface, which is somebody else's code and may be wrong far from where it was fitted."""
+
+import math
+import time
+from hashlib import sha256
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.config.batched import Batched, described
+from mbda.errors import SurfaceError
+from mbda.formula.operations import BATCHED, WALL
+from mbda.model.frame import describe_positions
+
+CHEAP = 2e-6  # seconds for a geometry, below which all surfaces are planned for alike
+NOMINAL = 1e-7  # what they are then taken to cost
+
+
+class Hole(NamedTuple):
+    energy: float
+    geometry: Array  # (particles, dimensions)
+
+
+class _Raised(Exception):
+    """The function did. The argument says what."""
+
+
+class Surface:
+    """Walkers must find it defined. A search may look where it is not, and then gets NaN."""
+
+    def __init__(self, batched: Batched, shape: tuple[int, int], samples: Array) -> None:
+        """`samples` are (n, particles, dimensions) geometries, at some of which it must be defined."""
+        self.batched, self.shape, self._samples = batched, shape, samples
+        self.floor = -math.inf  # below which lie holes
+        self.hides_holes = False  # from searches
+        self.hole: Hole | None = None  # the deepest that anything has met
+        self._sound: Array | None = None  # a geometry at which it has worked
+        self._failed = False
+        BATCHED[id(self)] = self
+
+        values = self.probe(samples)
+        if not np.isfinite(values).any():
+            self.values(samples)
+        self._samples = samples[np.isfinite(values)] if np.isfinite(values).any() else samples
+        self._sound = self._samples[:1]
+        digits = " ".join(f"{value:.6e}" for value in values)
+        self.fingerprint = f"<batched function {sha256(digits.encode()).hexdigest()[:12]}>"
+
+    def values(self, geometries: Array) -> Array:
+        """Any fault is an error."""
+        try:
+            values = self._call(geometries)
+        except _Raised as raised:
+            raise self._error(f"raised {raised} {self._place_of_exception(geometries)}") from raised.__cause__
+        if not values.min() > -math.inf:
+            where = int(np.argmin(values > -math.inf))
+            kind = "NaN" if np.isnan(values[where]) else "minus infinity"
+            raise self._error(
+                f"returned {kind} at {describe_positions(geometries[where], 60)}. It must be defined "
+                "wherever walkers go. Return inf for a place that is forbidden."
+            )
+        return values
+
+    def probe(self, geometries: Array) -> Array:
+        geometries = geometries.reshape(-1, *self.shape)
+        if self._failed or not len(geometries):
+            return np.full(len(geometries), np.nan)
+        values = np.minimum(self._where_defined(geometries), WALL)
+        if hole := self.deepest_hole(geometries, np.nan_to_num(values, nan=WALL)):
+            self.hole = deeper(self.hole, hole)
+        return np.where(values < self.floor, np.nan, values) if self.hides_holes else values
+
+    def deepest_hole(self, geometries: Array, values: Array) -> Hole | None:
+        lowest = int(values.argmin())
+        return Hole(float(values[lowest]), geometries[lowest].copy()) if values[lowest] < self.floor else None
+
+    def precision(self) -> float:
+        """Its rounding noise over its size, which is large for a network in single precision."""
+        starts, ends = self._samples[:8], np.roll(self._samples, 1, axis=0)[:8]
+        values = self.probe(np.linspace(starts, starts + 3e-4 * (ends - starts), 16)).reshape(16, -1)
+        with np.errstate(all="ignore"):
+            noise = np.abs(np.diff(values, 6, axis=0)).mean(axis=0) / 25 / np.abs(values).mean(axis=0)
+        return float(np.median(np.nan_to_num(noise)))
+
+    def seconds(self) -> float:
+        """For one geometry. It is rounded to a power of ten, so that a plan seldom depends on the clock."""
+        taken = math.inf
+        for count in (256, 256, 2048, 2048):
+            geometries = np.resize(self._samples, (count, *self.shape))
+            with self.batched.guard:
+                began = time.perf_counter()
+                self.probe(geometries)
+                taken = min(taken, (time.perf_counter() - began) / count)
+            if taken < CHEAP or taken * count > 0.5:
+                break
+        return NOMINAL if taken < CHEAP else 10.0 ** max(round(math.log10(taken)), -5)
+
+    def _call(self, geometries: Array) -> Array:
+        try:
+            with self.batched.guard:
+                result = self.batched.function(geometries.copy())  # which it may keep, or change
+            values = np.asarray(result)
+        except (Exception, SystemExit) as error:
+            raise _Raised(described(error)) from error
+        if values.shape != geometries.shape[:1] or values.dtype.kind not in "fiu":
+            found = f"shape {values.shape}" if values.dtype.kind in "fiu" else f"{values.dtype} values"
+            raise self._error(
+                f"returned {'None' if result is None else found} for geometries of shape {geometries.shape}, "
+                f"the first at {describe_positions(geometries[0], 60)}. It must return one real number for "
+                f"each, with shape ({len(geometries)},)."
+            )
+        return values.astype(float, copy=False)
+
+    def _raises(self, geometries: Array) -> bool:
+        try:
+            self._call(geometries)
+        except _Raised:
+            return True
+        return False
+
+    def _where_defined(self, geometries: Array) -> Array:
+        """An exception that some geometries explain is their NaN. Any other is an error."""
+        try:
+            return self._call(geometries)
+        except _Raised as raised:
+            if self._sound is None or not self._raises(self._sound):
+                values = self._by_halves(geometries)
+                if np.isnan(values).any():
+                    return values
+            raise self._error(f"raised {raised} {self._place_of_exception(geometries)}") from raised.__cause__
+
+    def _by_halves(self, geometries: Array) -> Array:
+        try:
+            return self._call(geometries)
+        except _Raised:
+            if len(geometries) == 1:
+                return np.full(1, np.nan)
+        return np.concatenate([self._by_halves(half) for half in np.array_split(geometries, 2)])
+
+    def _place_of_exception(self, geometries: Array) -> str:
+        suspects = geometries
+        while len(suspects) > 1:
+            first, second = np.array_split(suspects, 2)
+            suspects = first if self._raises(first) else second
+        if self._raises(suspects):
+            return f"at {describe_positions(suspects[0], 60)}."
+        return f"for {len(geometries)} geometries, the first at {describe_positions(geometries[0], 60)}."
+
+    def _error(self, problem: str) -> SurfaceError:
+        self._failed = True
+        return SurfaceError(f"system.potential: {self.batched!r} {problem}")
+
+
+def deeper(*holes: Hole | None) -> Hole | None:
+    return min(filter(None, holes), key=lambda hole: hole.energy, default=None)

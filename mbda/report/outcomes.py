@@ -1,0 +1,100 @@
+"""A check, a scan and a ladder as plain text."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mbda.report.numbers import with_error
+from mbda.report.text import Rows, energy_text, layout, table
+
+
+def overview_text(overview: Mapping[str, Any]) -> str:
+    sectors, classes = overview["sectors"], overview["candidates"]
+    verdict = (
+        "sign-free at every point probed"
+        if overview["sign_free"]
+        else "the sign may decay"
+        if overview["images"] > overview["sectors_per_class"] or len(overview["groups"]) > 1
+        else "some rates are negative; the sign will decay"
+    )
+    rows = [
+        ("Mirrors", f"{overview['mirrors']} ({overview['walls']} walls)"),
+        ("Domain", overview["domain"]),
+        ("Classes", f"{overview['classes']}, of which {overview['open_classes']} fit the state"),
+        *(("  to sample" if len(classes) == 1 else "  candidate", name) for name in classes[:16]),
+        (
+            "Sectors",
+            f"{overview['sectors_per_class']} to a class: "
+            f"{' '.join(sectors[:32])}{' ...' * (len(sectors) > 32)}",
+        ),
+        *(
+            ("Images" * (place == 0) or "  or", _group(group))
+            for place, group in enumerate(overview["groups"])
+        ),
+        ("Sign", verdict),
+        ("Scheme", overview["scheme"]),
+        ("Trial function", {"auto": "built by the run"}.get(overview["trial"], overview["trial"])),
+        (
+            "Time step",
+            f"{overview['time_step']:g}, with {overview['steps_per_leg']} steps to a leg"
+            + " (a first guess: the run measures its own)" * overview["time_step_is_a_guess"],
+        ),
+        ("Scaled terms", str(overview["scaled_terms"] or "none")),
+        ("Memory", f"{overview['memory_bytes'] / 1e6:,.1f} MB for {overview['walkers']:,} walkers"),
+        *(("Note", note) for note in overview["notes"]),
+        *(("WARNING", warning) for warning in overview["warnings"]),
+    ]
+    return layout(overview["title"], rows)
+
+
+def _group(group: Mapping[str, Any]) -> str:
+    microseconds = float(f"{group['seconds_per_step'] * 1e6:.1g}")
+    return (
+        f"{group['images']:,} with mirrors {group['mirrors']}: about {microseconds:,g} "
+        f"microseconds for each walker's step, and {group['memory_bytes'] / 1e6:,.1f} MB"
+    )
+
+
+def _points_table(outcome: Mapping[str, Any], heading: str, units: str) -> str:
+    rows = (
+        (
+            str(point["value"]),
+            energy_text(point["energy"], point["error"], units),
+            point["status"]
+            + (" WITH WARNINGS" if point["warnings"] and point["status"] == "finished" else ""),
+            str("" if point["seed"] is None else point["seed"]),
+        )
+        for point in outcome["points"]
+    )
+    return table((heading, "energy", "status", "seed"), rows)
+
+
+def _files_and_warnings(outcome: Mapping[str, Any], *keys: str) -> Rows:
+    files = [({"csv": "Table", "plot": "Plot"}[key], outcome[key]) for key in keys if outcome[key]]
+    return files + [("WARNING", text) for text in outcome["warnings"]]
+
+
+def scan_text(outcome: Mapping[str, Any], units: str) -> str:
+    rows = _files_and_warnings(outcome, "csv", "plot")
+    return _points_table(outcome, outcome["key"], units) + (f"\n\n{layout('', rows)}" if rows else "")
+
+
+def convergence_text(outcome: Mapping[str, Any], units: str) -> str:
+    fit, order = outcome["fit"], outcome["observed_order"]
+    quality = f"chi^2 = {fit['chi_squared']:.3g} for {fit['degrees_of_freedom']} degrees of freedom"
+    rows = [
+        ("Energy", f"{energy_text(outcome['energy'], outcome['error'], units)} at zero time step"),
+        (
+            "Fit",
+            "E + "
+            + " + ".join(
+                f"{c:.3g} dt^{n:g}" for c, n in zip(fit["coefficients"], fit["orders"], strict=True)
+            ),
+        ),
+        ("Quality", quality + (f", p = {fit['p_value']:.2g}" if fit["degrees_of_freedom"] else "")),
+        (
+            "Observed order",
+            with_error(order["mean"], order["error"]) if order else "not resolved by these errors",
+        ),
+        *_files_and_warnings(outcome, "plot"),
+    ]
+    return f"{_points_table(outcome, 'time step', units)}\n\n{layout('', rows)}"

@@ -1,0 +1,222 @@
+"""Batched surfaces."""
+
+import shutil
+import subprocess
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mbda
+from mbda.config.batched import load_surface
+from mbda.sampling.cloud import scatter
+from mbda.sampling.guidance import Steering
+from mbda.sampling.population import Population
+from mbda.sampling.walk import Walk
+from tests import exact, surfaces
+from tests.helpers import (
+    assert_energy,
+    assert_same_bits,
+    command,
+    command_json,
+    fermions,
+    problem_of,
+    ranks,
+    simulate,
+)
+from tests.surfaces import WATER_MASSES, WATER_START, trap, water
+
+LINE = {"dimensions": 1, "potential": mbda.batched(trap)}
+SHORT = {"walkers": 4096, "duration": 20, "time_step": 0.05, "steps_per_leg": 8, "start": [0]}
+MORSE_IN_C = """
+#include <math.h>
+static double stretch;  /* as in a COMMON block, so two calls at once would spoil each other */
+void morse(const double *xyz, long count, double *energies) {
+    for (long n = 0; n < count; n++, xyz += 6) {
+        stretch = sqrt(pow(xyz[0] - xyz[3], 2) + pow(xyz[1] - xyz[4], 2) + pow(xyz[2] - xyz[5], 2)) - 1.8;
+        energies[n] = 0.2 * pow(1 - exp(-1.2 * stretch), 2);
+    }
+}
+"""
+WRAPPER = """
+import ctypes, pathlib, numpy as np
+library = ctypes.CDLL(str(pathlib.Path(__file__).with_name("morse.so")))
+print("loaded")
+
+def energy(geometries):
+    energies = np.empty(len(geometries))
+    library.morse(geometries.ctypes, ctypes.c_long(len(geometries)), energies.ctypes)
+    return energies
+"""
+
+
+def molecule(function, **run):
+    system = {"particles": [{"mass": mass} for mass in WATER_MASSES], "potential": mbda.batched(function)}
+    return {"system": system, "run": {"start": WATER_START, "seed": 1, **run}}
+
+
+TRIO = "((x1 - x2) * (y1 - y3) - (x1 - x3) * (y1 - y2)) * exp(-(r1^2 + r2^2 + r3^2) / 2.2)"
+
+
+@pytest.mark.parametrize(
+    ("system", "psi", "stride"),
+    [
+        ({"dimensions": 2, "particles": [fermions(2)], "external": "x / 3"}, "none", 4),
+        ({"dimensions": 2, "particles": [fermions(3)]}, TRIO, 1),
+        ({"dimensions": 1, "particles": [{}], "external": "x^3 / (9 + x^2)"}, "exp(-x^2 / 2.2)", 1),
+    ],
+    ids=["pair", "trio", "typed"],
+)
+def test_walkers_take_the_same_paths_as_in_the_formula(system, psi, stride, monkeypatch):
+    monkeypatch.setattr(Steering, "_affordable_glimpses", lambda *_: 2)
+    count = system["particles"][0].get("count", 1)
+    formula = " + ".join(f"r{i + 1}^2 * (1 + tanh(r{i + 1}) + x{i + 1}^2) / 9" for i in range(count))
+
+    def function(geometries):
+        r = np.linalg.norm(geometries, axis=2)
+        return (r**2 * (1 + np.tanh(r) + geometries[..., 0] ** 2)).sum(axis=1) / 9
+
+    populations = []
+    for potential in (formula, mbda.batched(function)):
+        config = {"system": system | {"potential": potential}, "trial": {"psi": psi}}
+        config["method"] = {"mirrors": "exchange" if count > 1 else "full"}
+        problem = problem_of(config, run__time_step=0.02, run__steps_per_leg=6)
+        label = problem.contenders[0]
+        populations.append(
+            Population(Walk(problem, [label], problem.trial_for(label)), 4200, 1, 2, None, 3.0)
+        )
+        populations[-1].rules = populations[-1].rules._replace(stride=stride)
+    typed, batched = populations
+    scatter(typed), batched.become(typed)
+    for _ in range(3):
+        np.testing.assert_allclose(batched.advance(), typed.advance(), rtol=1e-7, atol=1e-10)
+
+
+def test_water_with_the_automatic_trial_function_is_called_in_large_batches_near_its_start():
+    sizes, bonds = [], []
+
+    def watched(geometries):
+        sizes.append(len(geometries))
+        bonds.append(np.linalg.norm(geometries[:64, 1] - geometries[:64, 0], axis=1).max())
+        geometries *= 0.5  # as a wrapper that converts units in place would
+        return water(2 * geometries)
+
+    result = mbda.run(molecule(watched, target_error="0.3 cm^-1"))
+    assert result.trial == "auto" and np.average(sizes, weights=sizes) > 1500 and max(bonds) < 8
+    assert_energy(result, exact.ENERGIES["water"], 0.3 * exact.WAVENUMBER, known_to=0.05 * exact.WAVENUMBER)
+
+
+def test_single_precision_does_not_hide_that_a_molecule_is_free():
+    config = molecule(lambda geometries: water(geometries.astype(np.float32)) - np.float32(76))
+    assert "internal motion" in str(mbda.check(config | {"state": {"parity": {"z": "odd"}}}).notes)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_a_compiled_surface_from_the_command_line():
+    Path("morse.c").write_text(MORSE_IN_C)
+    subprocess.run(["cc", "-O0", "-shared", "-fPIC", "morse.c", "-o", "morse.so", "-lm"], check=True)
+    Path("morse.py").write_text(WRAPPER)
+    Path("oh.xyz").write_text("2\n\nO 0 0 0\nH 0 0 0.96\n")
+    Path("oh.toml").write_text('[system]\nparticles = "oh.xyz"\n[run]\ntarget_error = 3e-7\nseed = 1')
+    command("run", "oh.toml", "--potential", "morse.py:energy", "--threads", 2)
+    frequency = 1.2 * (0.4 * (1 / WATER_MASSES[0] + 1 / WATER_MASSES[1])) ** 0.5
+    assert_energy(mbda.load("oh.h5"), frequency / 2 - frequency**2 / 3.2, 3e-7, known_to=1e-9)
+
+
+def test_threads_take_turns_and_change_no_bit_and_a_run_resumes():
+    inside, most = set(), []
+
+    def lonely(geometries):
+        inside.add(threading.get_ident())
+        time.sleep(0)
+        most.append(len(inside))
+        inside.clear()
+        return trap(geometries)
+
+    config = {"system": LINE | {"potential": mbda.batched(lonely)}, "run": SHORT | {"seed": 1}, "trial": {}}
+    mbda.run(config, output="whole.h5", threads=1)
+    mbda.run(config, output="parts.h5", threads=2, overrides={"run.duration": 16})
+    mbda.run(config, output="parts.h5", threads=2, resume=True)
+    assert max(most) == 1
+    assert_same_bits("whole.h5", "parts.h5")
+    with pytest.raises(mbda.InputError, match="system.surface: .*--resume cannot"):
+        other = mbda.batched(lambda geometries: 1.001 * trap(geometries))
+        mbda.run(config, output="parts.h5", resume=True, overrides={"system.potential": other})
+
+
+def test_ranks_share_a_surface():
+    Path("trap.toml").write_text(
+        "trial = {}\n[system]\ndimensions = 1\n[run]\nwalkers = 2000\nduration = 20\nseed = 1"
+    )
+    job = ("run", "trap.toml", "--potential", f"{surfaces.__file__}:trap", "--force")
+    alone = mbda.run("trap.toml", overrides={"system.potential": mbda.batched(trap)})
+    assert command_json(*job, launcher=ranks(2))["energy"] == pytest.approx(alone.energy, abs=1e-10)
+
+
+def raising(geometries):
+    if geometries.max() > 2.5:
+        raise ValueError("out of range")
+    return trap(geometries)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (raising, r"raised ValueError: out of range \(test_surfaces.py, line \d+\) at x = [23]\."),
+        (lambda q: np.where(q[:, 0, 0] > 2.5, np.nan, trap(q)), r"returned NaN at x = [23]\."),
+        (lambda q: trap(q)[:, None], r"returned shape \(\d+, 1\)"),
+        (lambda q: trap(q) * 1j, "complex128"),
+    ],
+    ids=["raises", "nan", "shape", "complex"],
+)
+def test_a_fault_ends_the_run_with_its_place(function, message):
+    with pytest.raises(mbda.RunError, match=message):
+        simulate(LINE | {"potential": mbda.batched(function)}, SHORT)
+
+
+def test_a_late_fault_leaves_a_checkpoint_that_resumes():
+    def flaky(geometries):
+        if Path("out.h5").exists() and next(calls) > 300:
+            raise OSError("no licence")
+        return trap(geometries)
+
+    calls, config = iter(range(10**9)), {"system": LINE, "run": SHORT | {"seed": 1}, "trial": {}}
+    with pytest.raises(mbda.RunError, match="OSError: no licence"):
+        mbda.run(config, output="out.h5", overrides={"system.potential": mbda.batched(flaky)})
+    assert mbda.load("out.h5").status == "failed" and mbda.load("out.h5").walker_steps > 0
+    mbda.run(config, output="out.h5", resume=True), mbda.run(config, output="whole.h5")
+    assert_same_bits("whole.h5", "out.h5")
+
+
+@pytest.mark.parametrize("depth", [1, 1e4])
+def test_a_hole_is_reported(depth):
+    holed = mbda.batched(lambda q: np.where(abs(q[:, 0, 0] - 3) < 0.1, -depth, trap(q)))
+    try:
+        result = simulate(LINE | {"potential": holed}, SHORT)
+    except mbda.RunError as error:
+        result = error.result
+    assert result.warning_kinds[0] == "hole" and f"it is {-depth:g} Ha at x = " in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("bad.py", "FILE.py:NAME"),
+        ("none.py:v", "no file"),
+        ("bad.py:v", r"ZeroDivisionError.*bad.py, line 1"),
+    ],
+)
+def test_a_surface_that_cannot_be_loaded_is_explained(option, message):
+    Path("bad.py").write_text("1 / 0")
+    with pytest.raises(mbda.InputError, match=message):
+        load_surface(option)
+
+
+def test_a_config_cannot_name_code():
+    Path("evil.py").write_text("open('ran', 'w')")
+    for key in ("surface", "potential"):
+        with pytest.raises(mbda.InputError, match=f"system.{key}"):
+            mbda.check({"system": {key: "evil.py:v"}})
+    assert not Path("ran").exists()
