@@ -1,4 +1,7 @@
-"""Dots by spin, the cost of many fermions, and boron: python -m benchmarks.fermions [SECTION...]"""
+"""Dots by spin, the cost of many fermions, and boron: python -m benchmarks.fermions [SECTION...]
+
+After `spins`, words such as 4+2 pick rows.
+"""
 
 import sys
 import time
@@ -47,6 +50,7 @@ def spin_row(up, down):
 
 def spins():
     counts = [(count - down, down) for count in range(3, 7) for down in range(count // 2, -1, -1)]
+    counts = [own for own in counts if "+".join(map(str, own)) in sys.argv] or counts
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for row in pool.map(spin_row, *zip(*counts, strict=True)):
             publish_row("spins", row)

@@ -36,7 +36,7 @@ class Metered:
             result = getattr(self.ranks, name)(*arguments)
             self.meter.update({"waiting": ready - began, name: time.perf_counter() - ready})
             if name == "fetch":
-                own, owned, wanted = arguments
+                own, owned, wanted, _ = arguments
                 foreign = np.maximum(owned[:-1] - wanted[:, 0], 0) + np.maximum(wanted[:, 1] - owned[1:], 0)
                 self.meter["bytes"] += foreign.mean() * own[0].nbytes
             return result
@@ -61,7 +61,7 @@ def main():
     rows = [
         ("The whole leg", f"{1e3 * leg:.1f} ms"),
         ("Sharing sums", f"{1e3 * sums:.2f} ms"),
-        ("Fetching parents, mostly a local copy", f"{1e3 * each['fetch']:.2f} ms"),
+        ("Fetching parents", f"{1e3 * each['fetch']:.2f} ms"),
         ("Waiting for the other rank", f"{1e3 * each['waiting']:.2f} ms"),
         ("Walkers received from the other rank", f"{each['bytes'] / 1e3:.0f} kB"),
     ]
@@ -78,7 +78,7 @@ def main():
         waiting = each["waiting"] * math.sqrt(2 * math.log(count)) * math.sqrt(math.pi)
         efficiency = work / (work + sums + each["fetch"] + network + prefix_sum * count + waiting)
         rows.append((count, f"{traffic / 1e3:.0f}", f"{efficiency:.0%}"))
-    publish("prediction", ("MpiRanks", "kB received per leg", "Predicted efficiency"), rows)
+    publish("prediction", ("Ranks", "kB received per leg", "Predicted efficiency"), rows)
 
 
 if __name__ == "__main__":

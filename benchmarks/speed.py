@@ -10,7 +10,9 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
@@ -35,7 +37,7 @@ def whole_run(name, seconds=3, threads=1, env=None, launcher=(), **overrides):
         "run",
         CONFIGS / f"{name}.toml",
         "-o",
-        SCRATCH / "speed.h5",
+        SCRATCH / f"speed_{threading.get_ident()}.h5",
         "--force",
         "--json",
     ]
@@ -164,11 +166,33 @@ def against_pyqmc():
 
 
 def threads():
+    """Two jobs at once show what the two cores can do together, which is seldom twice what one can."""
     rows = []
-    for name in COORDINATES:
-        one, two = medians(lambda name=name: [whole_run(name, 3, count)["rate"] for count in (1, 2)])
-        rows.append((name, millions(one), millions(two), f"{two / one:.2f}"))
-    publish("threads", ("System", "One thread", "Two threads", "Ratio"), rows)
+    for name, more in [*((name, {}) for name in COORDINATES), ("ortho_helium", {"trial__psi": "auto"})]:
+
+        def rate(count, name=name, more=more):
+            return whole_run(name, 4, count, **more)["rate"]
+
+        def measure(rate=rate):
+            with ThreadPoolExecutor(2) as pool:
+                apart = sum(pool.map(rate, (1, 1)))
+            two, many = rate(2), rate(16)
+            return apart, two, two / apart, many / two
+
+        apart, two, *ratios = medians(measure)
+        rows.append(
+            (name + ", guided" * bool(more), millions(apart), millions(two), *(f"{r:.0%}" for r in ratios))
+        )
+    publish("threads", ("System", "Two jobs", "Two threads", "Threads / jobs", "16 threads / 2"), rows)
+
+
+def serial_share():
+    cases = [("double_well", "none"), ("ortho_helium", "none"), ("ortho_helium", "auto")]
+    rows = [
+        (name, f'`"{psi}"`', *(f"{share:.2%}" for share in limits.serial_shares(name, psi)))
+        for name, psi in cases
+    ]
+    publish("serial", ("System", "`psi`", "Serial", "On the side"), rows)
 
 
 def population_size():
@@ -261,6 +285,7 @@ SECTIONS = (
     against_pyvibdmc,
     against_pyqmc,
     threads,
+    serial_share,
     population_size,
     system_size,
     many_terms,

@@ -126,7 +126,7 @@ def output_path(config: Config, settings: Settings, output: str | PathLike[str] 
 @contextmanager
 def controlled(threads: int | None, ranks: Ranks, progress: bool, units: str) -> Iterator[Control]:
     count = (
-        default_threads(ranks.size)
+        default_threads(ranks.size, ranks.neighbours * (ranks.size > 1))
         if threads is None
         else Entry(threads, "threads", {}).integer(1, MAX_THREADS)
     )

@@ -26,7 +26,7 @@ class SurfaceError(RunError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """SIGINT or SIGTERM stopped the job. `result` is what it had saved, if sampling had begun."""
+    """A signal or the time limit stopped the job. `result` is what it had saved, if sampling had begun."""
 
     def __init__(self, signal: int, result: Any = None) -> None:
         super().__init__(signal)

@@ -33,6 +33,7 @@ from mbda.trial.variables import Variables
 from mbda.trial.walls import STIFF
 
 DEFAULT_WALKERS, FEWEST_WALKERS = 20_000, 512  # that a run chooses for itself
+CROWD, CROWD_NUMBERS = 2**20, 2**26  # walkers, and the numbers in one copy of them
 DEFAULT_AMPLITUDES = 2**21  # in all, where images are permutations
 # Work is counted in the operations of Walk.cost and never by the clock, which would spoil reproducibility.
 NOMINAL_SPEED = 1e10  # a second
@@ -85,13 +86,19 @@ class Problem:
 
     @property
     def walkers(self) -> int:
-        """The config's, or the most that a plan would choose."""
+        """The config's, or the most that a plan would choose unless its target is distant."""
         return self.settings.run.walkers or self.most_walkers
 
     @property
     def most_walkers(self) -> int:
         affordable = FEWEST_WALKERS * max(1, DEFAULT_AMPLITUDES // (FEWEST_WALKERS * self.sectors.count))
         return min(DEFAULT_WALKERS, affordable) if self.frame.permuted else DEFAULT_WALKERS
+
+    @property
+    def crowd(self) -> int:
+        """The most walkers that a plan would choose for a distant target."""
+        rows = 4 + 2 * (self.frame.size + self.sectors.count)
+        return min(CROWD, CROWD_NUMBERS // rows // FEWEST_WALKERS * FEWEST_WALKERS)
 
     @property
     def plain_cost(self) -> int:

@@ -55,6 +55,15 @@ def set_options(overrides):
     return [word for key, value in dotted(overrides).items() for word in ("--set", f"{key}={value}")]
 
 
+OPEN_MPI = {
+    "MPI4PY_LIBMPI": "libmpi.so.40",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_btl": "self,vader",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+}
+
+
 def ranks(count):
     return (str(Path(sys.executable).with_name("mpiexec")), "-n", str(count))
 

@@ -2,7 +2,10 @@
 
 import gc
 import os
+import re
+import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +18,7 @@ from mbda.cli import output
 from mbda.errors import InputError, Interrupted, RunError
 from mbda.version import __version__
 
+_STARTED = time.monotonic()
 _PATH = click.Path(path_type=Path, readable=False)
 _config = click.argument("config", type=_PATH)
 _json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, in atomic units.")
@@ -27,6 +31,23 @@ _potential = click.option(
 )
 
 
+def _limit_time(context: click.Context, option: click.Parameter, text: str | None) -> None:
+    """A bare number is in seconds. Otherwise it is read as Slurm reads it."""
+    if text is None:
+        return
+    from mbda.parallel.control import limit_job
+
+    found = re.fullmatch(
+        r"(?:(?:(\d{1,4})-)?(\d{1,6}):(?=\d+:))?(?:(\d{1,6}):)?(\d{1,9}(?:\.\d*)?)", text.strip()
+    )
+    parts = zip(found.groups("0") if found else (), (86400, 3600, 60, 1), strict=False)
+    if not (seconds := sum(float(part) * size for part, size in parts)):
+        raise InputError(
+            f"--time-limit {text[:40]}: write seconds, or a time such as 11:50:00 or 2-00:00:00."
+        )
+    limit_job(_STARTED + seconds)
+
+
 def _job_options(destination: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     options = [
         _config,
@@ -34,6 +55,13 @@ def _job_options(destination: str) -> Callable[[Callable[..., None]], Callable[.
         _set,
         _potential,
         click.option("--threads", type=int, help="Default: every core this job may use."),
+        click.option(
+            "--time-limit",
+            metavar="[[H:]M:]S",
+            callback=_limit_time,
+            expose_value=False,
+            help="Save and exit within this wall-clock time of starting.",
+        ),
         _json,
         _units,
         click.option("--force", is_flag=True, help="Overwrite earlier results."),
@@ -214,5 +242,7 @@ def main() -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
     except click.Abort as abort:
         saved = getattr(abort.__cause__, "result", None)
-        output.complain("Interrupted. Go on with --resume." if saved else "Interrupted.")
-        sys.exit(128 + getattr(abort.__cause__, "signal", 2))
+        number = getattr(abort.__cause__, "signal", signal.SIGINT)
+        cause = "Stopped at the time limit." if number == signal.SIGALRM else "Interrupted."
+        output.complain(f"{cause} Go on with --resume." if saved else cause)
+        sys.exit(128 + number)

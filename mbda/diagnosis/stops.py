@@ -5,7 +5,7 @@ from mbda.diagnosis.setup import setup_cautions
 from mbda.errors import RunError
 from mbda.model.remarks import describe_hole
 from mbda.problem import Problem
-from mbda.sampling.population import Collapse
+from mbda.sampling.faults import Collapse
 from mbda.sampling.simulation import Simulation
 
 

@@ -1,5 +1,6 @@
 """The sampling loop: walk, measure, save now and then, and stop for a stated reason."""
 
+import copy
 import math
 import platform
 import time
@@ -17,9 +18,10 @@ from mbda.config.settings import Settings
 from mbda.diagnosis.stops import failure
 from mbda.diagnosis.verdict import run_cautions
 from mbda.errors import RunError
-from mbda.jobs.ending import INTERRUPTED, OUT_OF_TIME, RUNNING, Ending, natural_ending, progress
+from mbda.jobs.ending import AT_THE_LIMIT, INTERRUPTED, OUT_OF_TIME, RUNNING, Ending, natural_ending, progress
 from mbda.jobs.summary import summarise
-from mbda.parallel.control import Control
+from mbda.parallel.background import LARGEST_COPY, Background
+from mbda.parallel.control import TIME_LIMIT, Control
 from mbda.parallel.ranks import Ranks
 from mbda.planning.plan import Plan
 from mbda.problem import Problem
@@ -33,6 +35,9 @@ from mbda.storage.hdf5 import Record
 from mbda.version import __version__
 
 SAVING_SHARE = 0.008  # of the wall time, at most
+PAUSING = 8  # how much smaller a share the walk may stand still for a summary,
+LONGEST_SILENCE = 10.0  # unless that would put so many seconds between two
+SLOW_DISK = 5e7  # bytes a second
 PROGRESS_SECONDS = 0.5
 
 VERSIONS = {
@@ -40,6 +45,11 @@ VERSIONS = {
     "python": platform.python_version(),
     **{package.__name__: package.__version__ for package in (np, numba, llvmlite, h5py)},
 }
+
+
+def _interval(took: float, paused: float) -> float:
+    """Between two tasks, for some of whose seconds the walk stands still."""
+    return max(took / SAVING_SHARE, min(paused * PAUSING / SAVING_SHARE, LONGEST_SILENCE))
 
 
 class Driver:
@@ -59,7 +69,8 @@ class Driver:
         )
         self.simulation = simulation_of(self.population, run.equilibration)
         self.measurements = Measurements(self.simulation)
-        self.signal = 0
+        self.signal, self._writer = 0, Background[None]()
+        self._next_save = self._last_save_took = 0.0
         self._earlier_seconds, self._started = 0.0, time.monotonic()
 
     def start(self) -> None:
@@ -79,44 +90,81 @@ class Driver:
         self._earlier_seconds = stored.summary["sampling_seconds"]
 
     def run(self) -> Record:
-        self._started = next_report = time.monotonic()
-        next_save = self._started if self.simulation.legs == 0 else self._started + self._save_interval(0)
+        try:
+            return self._save(self._sample())
+        finally:
+            self._writer.finish()
+
+    def _sample(self) -> Ending:
+        self._started = self._next_save = next_report = now = time.monotonic()
+        if self.simulation.legs:
+            self._next_save += self.problem.settings.output.checkpoint_seconds
         while True:
-            now = time.monotonic()
+            before, now = now, time.monotonic()
+            saving = max(3 * self._last_save_took, self.population.bytes / SLOW_DISK)
+            self.control.stop.reserve = (
+                1 + saving + (now - before) * (self.ranks.size > 1)
+            )  # which finish a leg
             late = now - self._started >= (self.limits.max_seconds or math.inf)
             # Clocks and signals differ between ranks, which must all act at the same leg.
-            signal, late_anywhere, save = self.ranks.largest([self.control.stop(), late, now >= next_save])
+            signal, late_anywhere, save = self.ranks.largest(
+                [self.control.stop(), late, now >= self._next_save]
+            )
             if ending := natural_ending(self.measurements, self.limits):
-                return self._save(ending)
+                return ending
             if signal or late_anywhere:
                 self.signal = signal
-                return self._save(INTERRUPTED if signal else OUT_OF_TIME)
-            if save and self.path:
-                self._save(RUNNING)
-                next_save = time.monotonic() + self._save_interval(time.monotonic() - now)
+                return {0: OUT_OF_TIME, TIME_LIMIT: AT_THE_LIMIT}.get(signal, INTERRUPTED)
+            if not self._writer.is_busy:
+                self._writer.finish()  # in case it has failed
+                if save and self.path:
+                    self._save(RUNNING)
             if self.control.observer and now >= next_report:
                 self.control.tell(progress(self.measurements, self.limits, now - self._started))
-                next_report = now + max(PROGRESS_SECONDS, (time.monotonic() - now) / SAVING_SHARE)
+                took = time.monotonic() - now
+                next_report = now + max(PROGRESS_SECONDS, _interval(took, took))
             try:
-                if self.simulation.step(self.control.stop):
+                if self.simulation.step(self.control.stop, self._legs_until_due()):
                     self.measurements.after_leg()
             except RunError as error:
-                return self._save(Ending("failed", "error", (failure(error, self.problem),)))
+                return Ending("failed", "error", (failure(error, self.problem),))
 
-    def _save_interval(self, last_took: float) -> float:
-        return max(self.problem.settings.output.checkpoint_seconds, last_took / SAVING_SHARE)
+    def _legs_until_due(self) -> int:
+        simulation, legs = self.simulation, self.measurements.legs_until_due()
+        duration = self.limits.duration
+        return min(legs, simulation.legs_in(duration) - simulation.kept_legs) if duration else legs
 
     def _save(self, ending: Ending) -> Record:
-        record = self._record(ending)
-        if self.path is None:
+        """A checkpoint is written while the walk goes on, unless the walkers are too many to copy."""
+        self._writer.finish()
+        began, record, path = time.monotonic(), self._record(ending), self.path
+        if path is None:
             return record
-        walkers = self.population.export() if self.simulation.legs else ()  # the seed gives the first ones
-        if self.ranks.rank:
-            list(walkers)  # hands them to the root
-        self.ranks.on_root(partial(hdf5.write, self.path, record, walkers))
+        stepped = self.simulation.legs > 0  # else the seed gives the walkers
+        aside = (
+            ending == RUNNING and stepped and self.ranks.size == 1 and self.population.bytes < LARGEST_COPY
+        )
+        walkers = self.population.export(copied=aside) if stepped else ()
+        if aside:
+            record.checkpoint = copy.deepcopy(record.checkpoint)
+        paused = time.monotonic() - began
+
+        def write() -> None:
+            if self.ranks.rank:
+                list(walkers)  # hands them to the root
+            self.ranks.on_root(partial(hdf5.write, path, record, walkers))
+            took = time.monotonic() - began
+            wait = max(_interval(took, paused), self.problem.settings.output.checkpoint_seconds)
+            self._next_save, self._last_save_took = began + took + wait, took
+
+        if aside:
+            self._writer.start(write)
+        else:
+            write()
         return record
 
     def _record(self, ending: Ending) -> Record:
+        self.measurements.collect()
         simulation, series = self.simulation, self.simulation.series()
         seconds = self._earlier_seconds + time.monotonic() - self._started
         summary: dict[str, Any] = {"kind": "run", "status": ending.status, "stop_reason": ending.reason}

@@ -22,7 +22,7 @@ class Ending(NamedTuple):
 FEWEST_CYCLES = 6  # of forward walking, from which an error can be judged
 
 RUNNING = Ending("running")
-INTERRUPTED = Ending("interrupted", "signal")
+INTERRUPTED, AT_THE_LIMIT = Ending("interrupted", "signal"), Ending("interrupted", "time_limit")
 OUT_OF_TIME = Ending("finished", "max_seconds")
 
 

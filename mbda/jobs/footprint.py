@@ -18,7 +18,8 @@ def walker_bytes(problem: Problem) -> int:
     return 2 * 8 * rows * problem.walkers
 
 
-def check_footprint(problem: Problem, ranks: int = 1) -> None:
+def check_footprint(problem: Problem, share: float = 1.0) -> None:
+    """A `share` of the walkers is on this node."""
     sectors = len(problem.sectors.shifts) * (len(problem.contenders) if problem.together else 1)
     cells = (2 + sectors) * sum(
         math.prod(histogram.bins) for histogram in problem.settings.output.histograms or ()
@@ -28,9 +29,9 @@ def check_footprint(problem: Problem, ranks: int = 1) -> None:
             f"output.histograms: bins times sectors make {cells} cells; the limit is {MAX_HISTOGRAM_CELLS}. "
             "Use fewer bins."
         )
-    needed, available = walker_bytes(problem) * (1 if ranks == 1 else 1.5 / ranks), memory_bytes()
+    needed, available = walker_bytes(problem) * share, memory_bytes()
     if needed > 0.9 * available:
         raise InputError(
-            f"run.walkers: these walkers need {needed / 1e9:.1f} GB of memory, and the limit here is "
+            f"run.walkers: these walkers need {needed / 1e9:.1f} GB of memory here, and the limit is "
             f"{0.9 * available / 1e9:.1f} GB. Use fewer for a longer run.duration."
         )

@@ -64,7 +64,8 @@ def propagate(settings: Settings, control: Control) -> Record:
         for histogram in histograms:
             if replica == 0:
                 histogram.choose_range(population)
-            histogram.add_psi(population, scale / (walkers * REPLICAS))
+            own = histogram.psi_of(population.slabs(), population.seed, population.legs)
+            histogram.sums += scale / (walkers * REPLICAS) * own
         seconds += time.monotonic() - started
 
     names = [problem.sectors.name(label) for label in walk.sector_labels.tolist()]

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from mbda.jobs.driver import Driver
     from mbda.planning.audition import Casting
 
+WITH_MARGINS = 1.06  # a rank's memory, over that of its own walkers
+
 
 @contextmanager
 def claimed_output(path: Path | None, may_exist: bool, ranks: Ranks) -> Iterator[bool]:
@@ -68,7 +70,8 @@ def _prepare(
     casting: Callable[[], Casting] | None,
 ) -> Driver:
     problem = Problem(settings)
-    check_footprint(problem, ranks.size)
+    share = ranks.neighbours / ranks.size * (1 if ranks.size == 1 else WITH_MARGINS)
+    check_footprint(problem, share)
     control.tell(Progress("preparing"))
 
     # Numba takes half a second to import, which bad input should not have to wait for.
@@ -78,7 +81,8 @@ def _prepare(
     if not (path and resuming):
         plan = ranks.on_root(lambda: make_plan(problem, control, casting() if casting else None))
         control.tell(Progress("loading or compiling the kernel"))
-        driver = Driver(plan.applied_to(problem), plan, settings, path, control, ranks)
+        check_footprint(problem := plan.applied_to(problem), share)  # whose population may have grown
+        driver = Driver(problem, plan, settings, path, control, ranks)
         ranks.on_root(control.raise_if_stopped)  # before an earlier result is replaced by an empty one
         driver.start()
         return driver
@@ -89,7 +93,7 @@ def _prepare(
     stored = upgraded(stored)
     check_same_physics(problem.stored_form(settings), stored.given_config, stored.config)
     planned = Plan(**stored.plan, built=stored.trial or None)
-    problem = planned.applied_to(problem)
+    check_footprint(problem := planned.applied_to(problem), share)
     limits = ("duration", "target_error", "max_seconds")
     same_limits = all(stored.given_config["run"].get(key) == getattr(settings.run, key) for key in limits)
     plan = (

@@ -11,7 +11,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.kernel.board import claim, finish, post, posted_job
-from mbda.kernel.branch import choose_parents, inherit, rescale
+from mbda.kernel.branch import choose_parents, inherit, rescale, send_for
 from mbda.kernel.cache import cached
 from mbda.kernel.guide import importance_of, project
 from mbda.kernel.images import label_of, unfold
@@ -38,27 +38,37 @@ from mbda.kernel.layout import (
     Job,
     Rules,
     Scratch,
+    Stretch,
     Tally,
     Work,
 )
 from mbda.kernel.program import aligned_zeros, run
 from mbda.kernel.random import STEPS_PER_DRAW
 from mbda.kernel.step import potential_time, walk, weight
+from mbda.kernel.stretch import close_leg, next_leg
 from mbda.kernel.surface import ask, hand_over
 
 
-def advance(board: Array, leading: bool, job: Job, scratch: Scratch) -> None:
-    """Post `job` and see it done; or, as a helper, work on whichever jobs are posted."""
-    if leading:
-        post(board, job, -((job.start - job.stop) // job.rules.surface.chunks))
-    ticket = claim(board, leading)
-    while ticket:
-        posted = posted_job(board, job)
-        size = posted.rules.surface.chunks
-        stop = posted.stop - (ticket - 1) * size
-        make_batch(posted, max(stop - size, posted.start), stop, scratch)
-        finish(board)
+def advance(board: Array, leading: bool, job: Job, stretch: Stretch, scratch: Scratch) -> int:
+    """Post `job` and see it done, once for each leg of a `stretch`; or, as a helper, work on what is posted.
+
+    Return how many legs of the stretch were sound. The walkers are left as the last of those made them.
+    """
+    for done in range(max(1, len(stretch.sums))):
+        if leading:
+            post(board, job, -((job.start - job.stop) // job.rules.surface.chunks))
         ticket = claim(board, leading)
+        while ticket:
+            posted = posted_job(board, job)
+            size = posted.rules.surface.chunks
+            stop = posted.stop - (ticket - 1) * size
+            make_batch(posted, max(stop - size, posted.start), stop, scratch)
+            finish(board)
+            ticket = claim(board, leading)
+        if not (len(stretch.sums) and close_leg(job, stretch.sums[done])):
+            return done
+        job = next_leg(job, stretch.comb_offsets[(done + 1) % len(stretch.sums)])
+    return len(stretch.sums)
 
 
 @inlined
@@ -96,6 +106,8 @@ def make_chunk(job: Job, chunk: int, scratch: Scratch, steps: range, first_slot:
         if opening:
             inherit(job.parents, scratch.chosen[tile * TILE :], state)
             rescale(work, rules, walkers < leg.walkers)
+            if tile + 1 < TILES:
+                send_for(job.parents, scratch.chosen[(tile + 1) * TILE :], job.children[chunk, tile + 1])
         if first + tile * TILE < leg.walkers:
             walk(work, noise, rules, leg, walkers, steps)
         if wanted:
@@ -163,8 +175,7 @@ def workspace(state: Array, scratch: Scratch, rules: Rules, slot: int) -> Work:
     coordinates, images, values = len(rules.spread), rules.images, scratch.values
     previous = rows(values, TALLIES + len(rules.sectors))
     anchor = rows(previous, coordinates)
-    survival = rows(anchor, coordinates)
-    inputs = rows(survival, coordinates)
+    inputs = rows(anchor, coordinates)
     vector = rows(inputs, 2 * coordinates + images)
     outputs = rows(vector, VECTOR)
     sums = rows(outputs, coordinates + 2)
@@ -175,7 +186,7 @@ def workspace(state: Array, scratch: Scratch, rules: Rules, slot: int) -> Work:
         rows(state, POSITION + coordinates),
         previous,
         anchor,
-        survival,
+        rows(scratch.mirrored, 0),
         inputs,
         vector,
         outputs,
@@ -192,7 +203,7 @@ def workspace(state: Array, scratch: Scratch, rules: Rules, slot: int) -> Work:
 def new_scratch(rules: Rules) -> Scratch:
     """Room for `workspace` and for the random numbers of one thread."""
     coordinates, images = len(rules.spread), rules.images
-    count = TALLIES + len(rules.sectors) + 7 * coordinates + 3 * images + 4 + VECTOR
+    count = TALLIES + len(rules.sectors) + 6 * coordinates + 3 * images + 4 + VECTOR
     programs = (
         rules.potential,
         rules.guide,
@@ -207,6 +218,7 @@ def new_scratch(rules: Rules) -> Scratch:
     return Scratch(
         aligned_zeros((count, TILE)),
         aligned_zeros((tiles, 4 * coordinates + 4, TILE), np.float32),
+        aligned_zeros((2 * coordinates, TILE), np.float32),
         np.zeros(CHUNK, np.int64),
         np.zeros(elements, np.int64),
         aligned_zeros((coordinates, TILE)),

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.kernel.lanes import TILE, Lanes, gather, inlined, rows, where
+from mbda.kernel.lanes import TILE, Lanes, gather, inlined, prefetch, rows, where
 from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, TILES, Leg, Rules, Work
 
 _TILE_BITS, _CHUNK_BITS = TILE.bit_length() - 1, CHUNK.bit_length() - 1
@@ -57,6 +57,16 @@ def inherit(parents: Array, chosen: Array, children: Array) -> None:
     for row in range(len(children)):
         if row != CUMULATIVE:
             target[row] = gather(rows(source, row), chosen)
+
+
+@inlined
+def send_for(parents: Array, chosen: Array, children: Array) -> None:
+    """Start to bring what `inherit` will need into the cache, while the present tile walks."""
+    source, target = rows(parents, 0), rows(children, 0)
+    for row in range(len(children)):
+        for lane in range(0, TILE, 8):
+            prefetch(rows(source, row), chosen[lane + 7])
+            prefetch(rows(target, row), lane)
 
 
 @inlined

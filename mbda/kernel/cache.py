@@ -1,12 +1,15 @@
 """Where compiled code is kept.
 
 Numba's own cache misses an edit to a function in another file. So the folder is named after everything
-that shapes the machine code: this package's kernel sources, the library versions and the processor.
+that shapes the machine code: this package's kernel sources, the library versions, Numba's options and the
+processor. Numba would also run a damaged file, so each has a checksum.
 """
 
 import atexit
 import fcntl
+import json
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -23,9 +26,11 @@ import numba
 import numpy as np
 from llvmlite import binding
 
+from mbda.kernel.compiler import blaming_the_version
 from mbda.kernel.lanes import target_features
 
 SOURCES = ("kernel/*.py", "formula/*.py", "symmetry/sectors.py")  # all that the kernel compiles in
+_SHAPES_NO_CODE = "THREAD|CACHE|CUDA|WARN|COLOR|TESTS|^_"  # among the names of Numba's options
 
 Compiled = TypeVar("Compiled")
 _one_thread_at_a_time = threading.RLock()
@@ -34,7 +39,12 @@ _one_thread_at_a_time = threading.RLock()
 def fingerprint(package: Path) -> str:
     processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    digest = sha256(repr((versions, processor, target_features())).encode())
+    options = [
+        (name, repr(value))
+        for name, value in sorted(vars(numba.config).items())
+        if name.isupper() and not re.search(_SHAPES_NO_CODE, name)
+    ]
+    digest = sha256(repr((versions, processor, target_features(), options)).encode())
     for source in sorted(source for pattern in SOURCES for source in package.glob(pattern)):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:20]
@@ -66,17 +76,36 @@ def cached(name: str, build: Callable[[bool], Compiled]) -> Compiled:
     Of jobs that start together one compiles, and the rest wait and load its work.
     """
     folder = cache_folder() / name
-    with _one_thread_at_a_time:
+    with _one_thread_at_a_time, blaming_the_version():
         default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with (folder / "lock").open("w") as lock:
                 with suppress(OSError):  # some network file systems have no locks
                     fcntl.flock(lock, fcntl.LOCK_EX)
-                return build(True)
+                sound = _remove_damaged(folder)
+                compiled = build(True)
+                if (sums := _checksums(folder)) != sound:
+                    (folder / "checksums").write_text(json.dumps(sums))
+                return compiled
         except Exception:
             # A damaged entry or a full disk must not stop the job. A fault in the code shows again here.
             shutil.rmtree(folder, ignore_errors=True)
             return build(False)
         finally:
             numba.config.CACHE_DIR = default
+
+
+def _checksums(folder: Path) -> dict[str, str]:
+    return {str(p.relative_to(folder)): sha256(p.read_bytes()).hexdigest() for p in folder.glob("*/*.nb[ci]")}
+
+
+def _remove_damaged(folder: Path) -> dict[str, str]:
+    """Return the checksums of what is left: all of it, or nothing."""
+    sums = _checksums(folder)
+    with suppress(OSError, ValueError):
+        if sums == json.loads((folder / "checksums").read_bytes()):
+            return sums
+    for name in sums:
+        (folder / name).unlink()
+    return {}

@@ -10,9 +10,10 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typing import signature
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model
@@ -22,12 +23,8 @@ Rows: TypeAlias = Any
 
 
 def target_features() -> str:
-    if config.CPU_FEATURES is not None:
-        return config.CPU_FEATURES
-    try:
-        return binding.get_host_cpu_features().flatten()
-    except RuntimeError:
-        return ""
+    """Those that Numba compiles for, which leaves out AVX if it is told to."""
+    return get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 
 
 HAS_AVX512 = "+avx512f" in target_features()
@@ -329,6 +326,17 @@ def gather(typing: Any, source: Any, places: Any) -> Any:
         return result
 
     return lanes(source, places), lower
+
+
+@intrinsic
+def prefetch(typing: Any, source: Any, place: Any) -> Any:
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        address = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
+        for_reading, into_level_two, of_data = map(cgutils.int32_t, (0, 2, 1))
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, into_level_two, of_data)
+        return context.get_dummy_value()
+
+    return types.none(source, types.intp), lower
 
 
 @intrinsic

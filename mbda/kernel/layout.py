@@ -45,6 +45,7 @@ class Tally(IntEnum):
 
 
 TALLIES = len(Tally)
+LEAST_IMPORTANCE, MOST_IMPORTANCE = 1e-80, 1e150  # in all, beyond which a population has collapsed
 
 
 class Loops(NamedTuple):
@@ -148,6 +149,13 @@ class Job(NamedTuple):
     leg: Leg
 
 
+class Stretch(NamedTuple):
+    """Legs that follow each other with no return to Python. With none, a job is only a part of a leg."""
+
+    comb_offsets: Array  # (legs,)
+    sums: Array  # (legs, tallies + 1) per walker, and the total importance last
+
+
 class Work(NamedTuple):
     """One tile of walkers and the scratch rows used on it."""
 
@@ -156,7 +164,7 @@ class Work(NamedTuple):
     amplitude: Rows
     previous: Rows  # (K) the position before the step
     anchor: Rows  # (K) the position at the last potential step, for a line average
-    survival: Rows  # (K) at each wall, were it absorbing
+    mirrored: Rows  # (2K) the odds of a step's image in each wall: where it absorbs, and where it does not
     inputs: Rows  # (2K + S) of a program
     vector: Rows  # (VECTOR) of one term in a loop, now and before the step; then its value
     outputs: Rows  # (K + 2)
@@ -174,6 +182,7 @@ class Scratch(NamedTuple):
 
     values: Array
     noise: Array  # (tiles, rows, lanes)
+    mirrored: Array
     chosen: Array
     likely: Array
     # For a batched surface, whose walkers take each step a whole batch at a time:

@@ -92,14 +92,13 @@ def power_of_two(y: Lanes) -> Lanes:
 
 
 @inlined
-def positive_tanh(x: Lanes, scale: float) -> Lanes:
-    """tanh(x scale) >= 0. The part lost, 1 - tanh, is what matters, and is good to single precision."""
-    y = convert(x * (scale * -2 / LN2), np.float32)
+def decay_32(x: Lanes, rate: float) -> Lanes:
+    """exp(-x rate) in single precision, for x >= 0."""
+    y = convert(x * (rate * (-1 / LN2)), np.float32)
     y = where(y > -60.0, y, -60.0)
     shifted = y + _ROUNDER_32
     mantissa = reinterpret(polynomial(y - (shifted - _ROUNDER_32), _EXP2_32), np.int32)
-    decay = reinterpret(mantissa + (reinterpret(shifted, np.int32) << 23), np.float32)
-    return 1.0 - convert((decay + decay) / (1.0 + decay), np.float64)
+    return reinterpret(mantissa + (reinterpret(shifted, np.int32) << 23), np.float32)
 
 
 @inlined

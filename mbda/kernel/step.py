@@ -15,7 +15,7 @@ from mbda.kernel.guide import steer
 from mbda.kernel.images import hadamard, label_of, potential_on_images
 from mbda.kernel.lanes import Lanes, Rows, any_lane, convert, copysign, inlined, reinterpret, rows, where
 from mbda.kernel.layout import IMPORTANCE, LABEL, Leg, Rules, Tally, Work
-from mbda.kernel.maths import LN2, positive_tanh, power_of_two
+from mbda.kernel.maths import LN2, decay_32, power_of_two
 from mbda.kernel.random import STEPS_PER_DRAW, draw
 from mbda.symmetry.sectors import ROUNDING
 
@@ -90,21 +90,26 @@ def diffuse(work: Work, rules: Rules, normals: Rows) -> None:
 def reflect_and_absorb(work: Work, rules: Rules) -> None:
     """Fold the step into the domain, and keep the part of each amplitude that touched no absorbing wall.
 
-    Between distances a and b from a wall that part is tanh(m a b / dt): the ratio of the absorbing to the
-    reflecting propagator, which includes the paper's crossing-recrossing correction exactly.
+    Between distances a and b from a wall, a step and its mirror image have odds of 1 to exp(-2 m a b / dt). A
+    path counts with a minus sign if it is mirrored in an odd number of absorbing walls. For one wall that
+    leaves tanh(m a b / dt), which includes the paper's crossing-recrossing correction exactly.
     """
     if len(rules.walls) == 0:
         return
     work.tally[Tally.OFFERED] += weight(work, rules)
     for k in rules.walls:
         work.position[k] = reflected = copysign(work.position[k], rules.side[k])
-        work.survival[k] = positive_tanh(work.previous[k] * reflected, rules.stiffness[k])
+        odds = decay_32(work.previous[k] * reflected, 2.0 * rules.stiffness[k])
+        absorbs = (label_of(work) & (1 << k)) != 0
+        work.mirrored[2 * k], work.mirrored[2 * k + 1] = where(absorbs, odds, 0.0), where(absorbs, 0.0, odds)
     for row in range(len(rules.row_shifts)):
-        absorbing = label_of(work) ^ rules.row_shifts[row]
-        amplitude = work.amplitude[row]
+        even, odd = convert(1.0, np.float32), convert(0.0, np.float32)
         for k in rules.walls:
-            amplitude = where((absorbing & (1 << k)) != 0, amplitude * work.survival[k], amplitude)
-        work.amplitude[row] = amplitude
+            odds = work.mirrored[2 * k + (rules.row_shifts[row] >> k & 1)]
+            even, odd = even + odd * odds, odd + even * odds
+        # It is the part lost that matters, and that is good to single precision.
+        lost = (odd + odd) / (odd + where(even > odd, even, odd))  # rounding could put them out of order
+        work.amplitude[row] *= 1.0 - convert(lost, np.float64)
     work.tally[Tally.SURVIVED] += weight(work, rules)
 
 

@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 
 from threadpoolctl import threadpool_limits
 
+from mbda.parallel.machine import usable_cores
+
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _lock, _limit, _users = threading.Lock(), ExitStack(), [0]
@@ -20,6 +22,7 @@ def in_blocks(threads: int) -> Iterator[Mapper]:
         if not _users[0]:
             _limit.enter_context(threadpool_limits(1, "blas"))
         _users[0] += 1
+    threads = min(threads, usable_cores())
     pool = ThreadPoolExecutor(threads)
     try:
         yield pool.map if threads > 1 else map

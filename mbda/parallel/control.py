@@ -1,7 +1,9 @@
 """How a job is watched and stopped from outside."""
 
+import math
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,7 +22,15 @@ class Progress(NamedTuple):
 
 Observer = Callable[[Progress], None]
 
+TIME_LIMIT = signal.SIGALRM  # which the end of a job's time counts as
+
 _waiting = threading.local()
+_deadline = [math.inf]
+
+
+def limit_job(deadline: float) -> None:
+    """By this `time.monotonic`, whatever this process runs must be saved."""
+    _deadline[0] = deadline
 
 
 @dataclass
@@ -28,9 +38,12 @@ class Stop:
     """The signal that has asked this process to stop, or 0."""
 
     signal: int = 0
+    reserve: float = 1.0  # the seconds that it would take to stop
     _impatient: bool = False
 
     def __call__(self) -> int:
+        if not self.signal and time.monotonic() + self.reserve > _deadline[0]:
+            self.signal = TIME_LIMIT
         return self.signal
 
     def receive(self, number: int, frame: object) -> None:
@@ -76,12 +89,12 @@ class Control:
 
 @contextmanager
 def catching_signals() -> Iterator[Stop]:
-    """Turn SIGINT and SIGTERM into a request that the job honours at its next safe point."""
+    """Turn SIGINT, SIGTERM and SIGUSR1 into a request that the job honours at its next safe point."""
     stop = Stop()
     if threading.current_thread() is not threading.main_thread():
         yield stop
         return
-    numbers = (signal.SIGINT, signal.SIGTERM)
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
     before = [signal.signal(number, stop.receive) for number in numbers]
     try:
         yield stop

@@ -1,6 +1,5 @@
 """The processes that share one population: one alone, or the ranks of an MPI job."""
 
-import os
 import sys
 import time
 import traceback
@@ -13,11 +12,11 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.errors import InputError, Interrupted, MbdaError
-from mbda.parallel.machine import counts_in_environment
+from mbda.parallel.launcher import launch, uses_mpi
 
 T = TypeVar("T")
 
-_LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+LONGEST_MESSAGE = 2**27  # numbers. MPI counts them in 32 bits.
 _WAIT_FOR_OTHERS = 3.0  # seconds
 
 
@@ -25,6 +24,7 @@ class Ranks:
     """One process on its own. Every method is collective: all members must call it."""
 
     rank, size = 0, 1
+    neighbours = 1  # the members that share this one's memory, with itself
 
     def on_root(self, work: Callable[[], T]) -> T:
         """Do `work` once, and give everyone its result or its error."""
@@ -43,9 +43,12 @@ class Ranks:
         """Everyone's values end to end, where rank r has counts[r] of them."""
         return own
 
-    def fetch(self, own: Array, owned: Array, wanted: Array) -> Array:
-        """Chunks wanted[rank, 0] to wanted[rank, 1], given that rank r has owned[r] to owned[r + 1]."""
-        return own[wanted[0, 0] : wanted[0, 1]]
+    def fetch(self, own: Array, owned: Array, wanted: Array, window: Array) -> None:
+        """Fill in the others' part of `window`, which holds chunks wanted[rank, 0] to wanted[rank, 1].
+
+        Rank r has chunks owned[r] to owned[r + 1]. Arrays are (chunks, tiles, rows, lanes), and the number of
+        lanes may differ between ranks.
+        """
 
     def stream_to_root(self, items: Iterable[T]) -> Iterator[T]:
         """Everyone's items in turn, on the root. The others must exhaust their iterator, which is empty."""
@@ -61,7 +64,8 @@ class MpiRanks(Ranks):
     def __init__(self, mpi: Any) -> None:
         self._mpi, self._world, self._alarm = mpi, mpi.COMM_WORLD.Dup(), mpi.COMM_WORLD.Dup()
         self.rank, self.size = self._world.rank, self._world.size
-        self._window = np.empty(0)
+        self.neighbours = self._world.Split_type(mpi.COMM_TYPE_SHARED).size
+        self._lanes: list[int] = []
 
     def on_root(self, work: Callable[[], T]) -> T:
         outcome: Any = None
@@ -97,25 +101,27 @@ class MpiRanks(Ranks):
         self._world.Allgatherv(np.ascontiguousarray(own), (joined, counts))
         return joined
 
-    def fetch(self, own: Array, owned: Array, wanted: Array) -> Array:
-        first, last = wanted[self.rank]
-        size = (last - first) * int(np.prod(own.shape[1:]))
-        if self._window.size < size:
-            self._window = np.empty(size + size // 16)
-        window = self._window[:size].reshape(last - first, *own.shape[1:])
-
-        start = owned[self.rank]
-        giving = wanted.clip(start, owned[self.rank + 1]) - start
-        taking = owned.clip(first, last) - first
-        requests = [
-            self._world.Irecv(window[taking[rank] : taking[rank + 1]], rank)
-            for rank in np.flatnonzero(np.diff(taking))
-        ]
-        requests += [
-            self._world.Isend(own[slice(*giving[rank])], rank) for rank in np.flatnonzero(np.diff(giving))
-        ]
-        self._mpi.Request.Waitall(requests)
-        return window
+    def fetch(self, own: Array, owned: Array, wanted: Array, window: Array) -> None:
+        self._lanes = self._lanes or self.everyone(own.shape[-1])
+        (first, last), start = wanted[self.rank], owned[self.rank]
+        giving, taking = wanted.clip(start, owned[self.rank + 1]) - start, owned.clip(first, last) - first
+        given = {r: own[slice(*giving[r])] for r in np.flatnonzero(np.diff(giving)) if r != self.rank}
+        taken = {
+            r: window[taking[r] : taking[r + 1]] for r in np.flatnonzero(np.diff(taking)) if r != self.rank
+        }
+        self._mpi.Request.Waitall(
+            [
+                transfer(chunks.reshape(-1)[place : place + LONGEST_MESSAGE], rank)
+                for transfer, parts in ((self._world.Irecv, taken), (self._world.Isend, given))
+                for rank, chunks in parts.items()
+                for place in range(0, chunks.size, LONGEST_MESSAGE)
+            ]
+        )
+        for rank, chunks in taken.items():
+            count, tiles, rows, lanes = chunks.shape
+            if self._lanes[rank] != lanes:
+                by_row = chunks.reshape(count, -1, rows, self._lanes[rank]).swapaxes(1, 2)
+                chunks[:] = by_row.reshape(count, rows, tiles, lanes).swapaxes(1, 2)
 
     def stream_to_root(self, items: Iterable[T]) -> Iterator[T]:
         if self.rank:
@@ -144,17 +150,10 @@ class MpiRanks(Ranks):
             self._world.Abort(2 if isinstance(error, InputError) else 1)
 
 
-def launched_ranks() -> int:
-    """How many copies of this program a launcher says it has started."""
-    if os.environ.get("MBDA_NO_MPI"):
-        return 1
-    return next(iter(counts_in_environment(*_LAUNCHER_SIZES)), 1)
-
-
 def require_one_process(job: str) -> Ranks:
-    if (count := launched_ranks()) > 1:
+    if uses_mpi() and (started := launch()).is_surely_several:
         raise InputError(
-            f"Started as {count} MPI ranks, but {job} runs in one process. Only `mbda run` uses MPI."
+            f"Started as {started.describe()}, but {job} runs in one process. Only `mbda run` uses MPI."
         )
     return Ranks()
 
@@ -166,19 +165,22 @@ def is_root() -> bool:
 
 @cache
 def current_ranks() -> Ranks:
-    if (count := launched_ranks()) == 1:
+    if (started := launch()).size == 1 or not uses_mpi():
         return Ranks()
     advice = "For independent jobs under one launcher, set MBDA_NO_MPI=1."
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
+        if not started.is_surely_several:
+            return Ranks()  # any other rank says why it cannot join
         raise InputError(
-            f"Started as {count} MPI ranks, but mpi4py cannot be loaded, so each would run the whole job. "
+            f"Started as {started.describe()}, but mpi4py cannot be loaded, so each would run the whole job. "
             f'Install mbda with the extra "mpi". {advice}'
         ) from None
-    if MPI.COMM_WORLD.size != count:
+    size = MPI.COMM_WORLD.size
+    if size != (started.size or size) or started.rank >= size:
         raise InputError(
-            f"Started as {count} ranks, but mpi4py sees {MPI.COMM_WORLD.size}. Use the launcher of the MPI "
-            f"library that mpi4py loads. {advice}"
+            f"Started as {started.describe()}, but mpi4py sees {size}. Use the launcher of the MPI library "
+            f"that mpi4py loads, or with srun the right --mpi. {advice}"
         )
-    return MpiRanks(MPI)
+    return MpiRanks(MPI) if size > 1 else Ranks()

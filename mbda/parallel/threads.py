@@ -9,8 +9,10 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.kernel.advance import compiled_kernel, new_scratch
 from mbda.kernel.board import BOARD_SIZE, DISMISSED
-from mbda.kernel.layout import Job
+from mbda.kernel.layout import Job, Stretch
 from mbda.kernel.program import aligned_zeros
+
+NO_STRETCH = Stretch(np.zeros(0), np.zeros((0, 0)))
 
 
 class Threads:
@@ -21,7 +23,7 @@ class Threads:
 
     def __init__(self, size: int, example: Job) -> None:
         self._board, self._scratch = aligned_zeros((BOARD_SIZE,), np.int64), new_scratch(example.rules)
-        self._kernel = compiled_kernel(self._board, True, example, self._scratch)
+        self._kernel = compiled_kernel(self._board, True, example, NO_STRETCH, self._scratch)
         self._alarm = Event()
         arguments = (self._kernel, self._board, self._alarm, example)
         helpers = [Thread(target=_help, args=arguments, daemon=True) for _ in range(size - 1)]
@@ -29,16 +31,16 @@ class Threads:
             helper.start()
         weakref.finalize(self, _dismiss, helpers, self._board, self._alarm)
 
-    def run(self, job: Job) -> None:
+    def run(self, job: Job, stretch: Stretch = NO_STRETCH) -> int:
         if not self._alarm.is_set():
             self._alarm.set()
-        self._kernel(self._board, True, job, self._scratch)
+        return self._kernel(self._board, True, job, stretch, self._scratch)
 
 
 def _help(kernel: Any, board: Array, alarm: Event, example: Job) -> None:
     scratch = new_scratch(example.rules)
     while not board[DISMISSED] and alarm.wait():
-        kernel(board, False, example, scratch)
+        kernel(board, False, example, NO_STRETCH, scratch)
         alarm.clear()
     alarm.set()  # for any helper that has gone to sleep since the dismissal
 

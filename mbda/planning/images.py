@@ -15,6 +15,7 @@ from mbda.trial.automatic import AutomaticTrial
 
 NOT_WORTH_SAVING = 10 * NOMINAL_SPEED
 MOST_FOR_A_PILOT = 100 * NOMINAL_SPEED
+WORTH_A_TRY = 0.3  # of the run's work, for the next pilot
 SHARED = 2  # how much more slowly than the images their work may grow
 
 
@@ -57,7 +58,11 @@ def _may_pay(pilot: Pilot, growth: float) -> bool:
     # At best it would save all the noise that the decay brings.
     noise = math.exp(3 * min(_decay_rate(pilot) * simulation.relaxation_time, 1))
     fraction = growth / SHARED
-    return noise > fraction or (noise > 2 and pilot.work_for(error) * fraction < NOT_WORTH_SAVING)
+    # A short pilot sees no small bias, and the work that images share is a guess. So try, if it is cheap.
+    is_cheap = spent * fraction < WORTH_A_TRY * pilot.work_for(error)
+    return noise > fraction or (
+        noise > 2 and (is_cheap or pilot.work_for(error) * fraction < NOT_WORTH_SAVING)
+    )
 
 
 def _decay_rate(pilot: Pilot) -> float:

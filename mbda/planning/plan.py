@@ -140,11 +140,14 @@ def make_plan(problem: Problem, control: Control, casting: Casting | None = None
     if evidence and sized:
         wanted = evidence.walkers_for_target(run_times(Walk(problem, classes, psi)))
         choices["run.walkers"] = min(wanted, problem.most_walkers) if run.target_error else evidence.walkers
-    if (
-        sized and problem.frame.permuted and problem.settings.forward_walking
-    ):  # a tag holds only one of the images
+    if sized and problem.frame.permuted and problem.settings.forward_walking:
+        # A tag holds only one of the images.
         needed = min(FEWEST_WALKERS * problem.sectors.count, problem.most_walkers)
         choices["run.walkers"] = max(choices["run.walkers"], needed)
+    if evidence and run.target_error and is_sized_by_accuracy(run):
+        choices["run.walkers"] = max(
+            choices["run.walkers"], min(evidence.walkers_for_a_long_run(), problem.crowd)
+        )
     notes += unvisited_holes(problem.hamiltonian, problem.settings)
     rung = evidence.rung if evidence else None
     placement = {name: values.tolist() for name, values in problem.frame.placement._asdict().items()}

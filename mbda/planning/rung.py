@@ -19,6 +19,7 @@ GOAL = 0.5  # the bound on the bias, in statistical errors
 # Where charges attract, the bias follows what tuning has left near them, and so varies with the seed.
 TUNED_GOAL = 0.25
 FEWEST_CYCLES = 3
+LONG_RUN = 400  # relaxation times
 DISTORTED = 0.03  # a change of the growth energy, in units of the lowest excitation
 LOWEST_ORDER = 0.4  # a bare wall's is 1/2, but is reached from below
 
@@ -80,6 +81,10 @@ class Evidence(NamedTuple):
         """As many as reach the error in so many relaxation times."""
         spare = self.duration / (times * self.relaxation_time)
         return max(self.walkers, rounded_walkers(spare * self.walkers))
+
+    def walkers_for_a_long_run(self) -> int:
+        """As many as still leave a run of `LONG_RUN` relaxation times. They give many cores work."""
+        return int(self.duration / (LONG_RUN * self.relaxation_time) * self.walkers) // 4096 * 4096
 
     @property
     def difference(self) -> Difference:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import io
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -27,8 +28,26 @@ if TYPE_CHECKING:
 TRACE_POINTS = 300
 MOST_CURVES = 8
 
+Arguments = ParamSpec("Arguments")
+Made = TypeVar("Made")
+
+FORMATS = ("png", "pdf", "svg", "eps", "ps", "jpg", "jpeg", "tif", "tiff", "webp", "svgz", "raw", "rgba")
+
+
+def _without_tex(function: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
+    """Whatever a user's matplotlibrc says: TeX may be missing, and would run a title as code."""
+
+    @wraps(function)
+    def plainly(*args: Arguments.args, **keywords: Arguments.kwargs) -> Made:
+        with rc_context({"text.usetex": False, "text.parse_math": True}):
+            return function(*args, **keywords)
+
+    return plainly
+
 
 class _NotebookFigure(Figure):
+    draw, savefig = _without_tex(Figure.draw), _without_tex(Figure.savefig)  # ticks are made late
+
     def _repr_png_(self) -> bytes:
         """Notebooks show only pyplot's figures unaided."""
         image = io.BytesIO()
@@ -58,12 +77,15 @@ def panels(count: int, title: str, columns: int = 0) -> tuple[Figure, list[Axes]
 
 
 def save(figure: Figure, path: Path) -> None:
+    if (kind := path.suffix[1:].lower() or "png") not in FORMATS:
+        raise InputError(f"Cannot save the figure as {path}: end its name with .png, .pdf or .svg.")
     try:
-        figure.savefig(path, dpi=110, format=path.suffix[1:] or "png")
-    except (OSError, ValueError) as error:
+        figure.savefig(path, dpi=110, format=kind)
+    except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"Cannot save the figure as {path}: {error}") from None
 
 
+@_without_tex
 def result_figure(record: Record, units: str) -> Figure:
     painters: list[Callable[[Axes], None]] = []
     title, symbol = record.summary["title"], "K"
@@ -184,6 +206,7 @@ def draw_density(axes: Axes, histogram: Histogram, values: Array, title: str) ->
         axes.set_ylabel(plain(histogram.axes[1]))
 
 
+@_without_tex
 def cuts_figure(title: str, cuts: Mapping[str, tuple[Array, Array]], units: str) -> Figure:
     figure, axes = panels(len(cuts), title)
     for panel, (name, (places, values)) in zip(axes, cuts.items(), strict=True):
@@ -197,6 +220,7 @@ def cuts_figure(title: str, cuts: Mapping[str, tuple[Array, Array]], units: str)
     return figure
 
 
+@_without_tex
 def scan_figure(scan: Mapping[str, Any], units: str) -> Figure:
     figure, (axes,) = panels(1, scan["title"])
     values = [point["value"] for point in scan["points"]]
@@ -222,6 +246,7 @@ def _draw_points(axes: Axes, x: Sequence[Any], points: Sequence[dict[str, Any]],
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
+@_without_tex
 def extrapolation_figure(ladder: Mapping[str, Any], fit: Fit, units: str) -> Figure:
     figure, (axes,) = panels(1, ladder["title"])
     points = [point for point in ladder["points"] if point["error"] is not None]

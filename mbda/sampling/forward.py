@@ -7,6 +7,7 @@ supplies the second factor.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,8 +76,7 @@ class ForwardWalk:
             self._measure(lag=2 - halves % 2)
         if halves % 2 == 0:
             self.ends += [self.simulation.legs] * (halves > 0)
-            for slab in self.population.slabs():
-                self._tag(slab)
+            list(self.population.each_slab(self._tag))
             self.cycles.append(np.zeros((FAMILIES, 3, 1 + len(self.observables))))
             self._measure(lag=0)
 
@@ -98,24 +98,29 @@ class ForwardWalk:
         slab["family"] = np.arange(slab.start, slab.stop) * FAMILIES // self.population.walkers
 
     def _measure(self, lag: int) -> None:
-        walk, ranks = self.walk, self.population.ranks
-        sums = np.zeros((1 + len(self.observables), FAMILIES))
-        densities = [np.zeros(histogram.sums.shape[1]) for histogram in self.histograms if lag == 2]
-        for slab in self.population.slabs():
-            on_images = walk.sectors.unfold(slab["tag"], slab["label"][0]) / self.population.importance
-            # Any function that overlaps psi will do to read the tags; a trial function is the quietest.
-            read = walk.guide or walk.reads
-            weights = (on_images * walk.guidance.heights(slab["position"])).sum(0) if read else on_images[0]
-            ancestors, families = slab["ancestor"], slab["family"][0].astype(np.intp)
-            sums[0] += np.bincount(families, weights, FAMILIES)
-            for row, observable in enumerate(self.observables.values(), start=1):
-                values = np.mean([values[0] for _, values in observable.equivalents(ancestors)], axis=0)
-                sums[row] += np.bincount(families, weights * values, FAMILIES)
-            for density, histogram in zip(densities, self.histograms, strict=False):
-                density += histogram.density_of(ancestors, weights)
-        self.cycles[-1][:, lag] = ranks.total(sums).T
-        for density, histogram in zip(densities, self.histograms, strict=False):
+        histograms, ranks = self.histograms if lag == 2 else (), self.population.ranks
+        totals = [np.zeros((1 + len(self.observables), FAMILIES)), *(0 * own.sums[1] for own in histograms)]
+        for parts in self.population.each_slab(partial(self._read_tags, histograms)):
+            for total, part in zip(totals, parts, strict=True):
+                total += part
+        self.cycles[-1][:, lag] = ranks.total(totals[0]).T
+        for density, histogram in zip(totals[1:], histograms, strict=True):
             histogram.sums[1] += ranks.total(density)
+
+    def _read_tags(self, histograms: Sequence[Accumulator], slab: Slab) -> list[Array]:
+        """The weight and each observable by family, and then each histogram's density."""
+        walk = self.walk
+        on_images = walk.sectors.unfold(slab["tag"], slab["label"][0]) / self.population.importance
+        # Any function that overlaps psi will do to read the tags; a trial function is the quietest.
+        read = walk.guide or walk.reads
+        weights = (on_images * walk.guidance.heights(slab["position"])).sum(0) if read else on_images[0]
+        ancestors, families = slab["ancestor"], slab["family"][0].astype(np.intp)
+        values = (
+            np.mean([own[0] for _, own in observable.equivalents(ancestors)], axis=0)
+            for observable in self.observables.values()
+        )
+        sums = np.array([np.bincount(families, weights * value, FAMILIES) for value in (1.0, *values)])
+        return [sums, *(histogram.density_of(ancestors, weights) for histogram in histograms)]
 
     def checkpoint(self) -> dict[str, Any]:
         return {

@@ -1,7 +1,7 @@
 """Histograms of psi in each sector, of psi unfolded to the whole space, and of |psi|^2."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -64,14 +64,17 @@ class Accumulator:
                 [np.where(low >= 0, np.maximum(low - margin, 0), low - margin), high + margin], 1
             )
 
-    def add_psi(self, population: Population, scale: float) -> None:
-        sums = np.zeros_like(self.sums)
-        for slab in population.slabs():
+    def psi_of(self, slabs: Iterable[Slab], seed: int, leg: int) -> Array:
+        """What these walkers would add to `sums`."""
+        sums = np.zeros(self.sums.shape)
+        for slab in slabs:
             if self.walk.frame.permuted:
-                self._add_drawn(slab, sums, population)
+                self._add_drawn(
+                    slab, sums, slab.uniforms(1 + len(self.walk.frame.particles), seed, _DRAWING, leg)
+                )
             else:
                 self._add_slab(slab, sums)
-        self.sums += scale * population.ranks.total(sums)
+        return sums
 
     def _add_slab(self, slab: Slab, sums: Array) -> None:
         walk = self.walk
@@ -88,10 +91,9 @@ class Accumulator:
                     sums[0], self._cells(values), weights * chi(labels, symmetry) if symmetry else weights
                 )
 
-    def _add_drawn(self, slab: Slab, sums: Array, population: Population) -> None:
+    def _add_drawn(self, slab: Slab, sums: Array, uniforms: Array) -> None:
         """One image and one exchange of each walker, of too many to take them all."""
         walk, sectors, labels = self.walk, self.walk.sectors, slab["label"][0]
-        uniforms = slab.uniforms(1 + len(walk.frame.particles), population.seed, _DRAWING, population.legs)
         drawn = walk.drawn(slab["position"], slab["amplitude"], uniforms[0])
         points, signs = shuffled(walk.frame, drawn.points, uniforms[1:])
         weights = drawn.amplitudes * signs * self.unfolding.multiplicity(labels)

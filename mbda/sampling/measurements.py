@@ -4,10 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from mbda.arrays import Array
+from mbda.parallel.background import LARGEST_COPY, Background
 from mbda.sampling.forward import ForwardWalk
 from mbda.sampling.histograms import Accumulator, default_histogram
 from mbda.sampling.restarts import Projections
 from mbda.sampling.simulation import Simulation
+from mbda.sampling.slab import SLAB
 from mbda.sampling.tables import TableDoubts
 
 # The share of a run's time that goes into histograms of psi.
@@ -24,6 +27,8 @@ class Measurements:
         self.histograms = [Accumulator(histogram, walk) for histogram in wanted]
         self.tables = TableDoubts(walk)
         self._samplers: list[Accumulator | TableDoubts] = [*self.histograms, self.tables]
+        self._is_sampling = any(sampler.cost for sampler in self._samplers)
+        self._background = Background[list[tuple[float, Array]]]()
         self.forward = ForwardWalk(simulation, self.histograms) if walk.tagged else None
         if isinstance(simulation, Projections) and (forward := self.forward):
             simulation.must_last = forward.legs_needed
@@ -40,6 +45,7 @@ class Measurements:
             return
         automatic = self.settings.run.projection_time is None
         if simulation.age == simulation.first_kept and len(simulation.starts) <= 1:
+            self.collect()
             self.tables.sums[:] = 0
             for histogram in self.histograms:
                 histogram.sums[:] = 0
@@ -54,12 +60,44 @@ class Measurements:
                 forward.begin(2 * forward.projection_time)
         if forward:
             forward.after_leg()
-        # Samples are closer together at first, so that a short run of few walkers has enough of them.
-        closest = max(1, population.walkers // WALKERS_PER_EARLY_SAMPLE)
-        stride = min(self.interval, closest << (simulation.kept_legs // 8).bit_length())
-        if simulation.kept_legs % stride == 0:
-            for sampler in self._samplers:
-                sampler.add_psi(population, stride / population.importance)
+        if self._is_sampling and simulation.kept_legs % self._stride(simulation.kept_legs) == 0:
+            self._sample()
+
+    def legs_until_due(self) -> int:
+        """Over how many legs `after_leg` has nothing to do before the last, but for a review."""
+        simulation, forward, kept = self.simulation, self.forward, self.simulation.kept_legs
+        if simulation.first_kept is None:
+            return 2**62
+        if simulation.age < simulation.first_kept:
+            return simulation.first_kept - simulation.age
+        # Strides double, but for the last, so no sample falls between two of the present one's.
+        stride = self._stride(kept + 1)
+        legs = (
+            min(stride - kept % stride, self.interval - kept % self.interval) if self._is_sampling else 2**62
+        )
+        if forward and forward.half_cycle:
+            legs = min(legs, forward.half_cycle - (simulation.legs - forward.first_leg) % forward.half_cycle)
+        return legs
+
+    def collect(self) -> None:
+        """Bring the sums up to date. All ranks must call this together."""
+        for sampler, (scale, sums) in zip(self._samplers, self._background.finish() or (), strict=False):
+            sampler.sums += scale * self.simulation.population.ranks.total(sums)
+
+    def _stride(self, kept_legs: int) -> int:
+        """Samples are closer together at first, so that a short run of few walkers has enough of them."""
+        closest = max(1, self.simulation.population.walkers // WALKERS_PER_EARLY_SAMPLE)
+        return min(self.interval, closest << (kept_legs // 8).bit_length())
+
+    def _sample(self) -> None:
+        """While the walk goes on. Of a huge population, the slabs take turns."""
+        simulation, population = self.simulation, self.simulation.population
+        stride, seed, leg = self._stride(simulation.kept_legs), population.seed, population.legs
+        turns, scale = math.ceil(population.bytes / LARGEST_COPY), stride / population.importance
+        turn = simulation.kept_legs // stride % turns
+        self.collect()
+        slabs = [slab.copy() for slab in population.slabs() if slab.start // SLAB % turns == turn]
+        self._background.start(lambda: [(scale, own.psi_of(slabs, seed, leg)) for own in self._samplers])
 
     def observables(self) -> dict[str, dict[str, float]]:
         results = self.forward.results() if self.forward else {}

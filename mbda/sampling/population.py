@@ -4,33 +4,45 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from hashlib import blake2b
-from itertools import pairwise
-from typing import NamedTuple
+from itertools import islice, pairwise
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.errors import RunError, SurfaceError
 from mbda.kernel.lanes import TILE
-from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, TALLIES, TILES, Job, Leg, Tally
+from mbda.kernel.layout import (
+    CHUNK,
+    CUMULATIVE,
+    IMPORTANCE,
+    LEAST_IMPORTANCE,
+    MOST_IMPORTANCE,
+    TALLIES,
+    TILES,
+    Job,
+    Leg,
+    Stretch,
+    Tally,
+)
 from mbda.kernel.program import aligned_zeros
 from mbda.model.surface import Hole, deeper
+from mbda.parallel.blocks import in_blocks
+from mbda.parallel.machine import usable_cores
 from mbda.parallel.ranks import Ranks
 from mbda.parallel.threads import Threads
+from mbda.sampling.faults import fault, undefined_place
 from mbda.sampling.slab import SLAB, Slab, row_ranges
 from mbda.sampling.supplier import Supplier
 from mbda.sampling.walk import Walk
 from mbda.symmetry.permutations import shuffled
 
+T = TypeVar("T")
+
 # In the operations of Walk.cost, which take about a tenth of a nanosecond each:
 LEAST_WORTH_A_THREAD = 5e5
-LONGEST_JOB = 1e9  # so that a signal is noticed promptly
-
-
-class Collapse(RunError):
-    """The weights left the range of floating point, though the potential was defined."""
-
-    vanished = False
+LONGEST_JOB = 2e9  # so that a signal is noticed promptly
+MARGIN, LEAST_MARGIN = 0.03, 4  # of a rank's walkers, and in chunks
 
 
 class Sample(NamedTuple):
@@ -57,7 +69,10 @@ class Population:
         self._owned = np.arange(self.ranks.size + 1) * math.ceil(walkers / CHUNK) // self.ranks.size
         self._first, last = map(int, self._owned[self.ranks.rank : self.ranks.rank + 2])
         shape = (last - self._first, TILES, max(part.stop for part in self._ranges.values()), TILE)
-        self._state, self._spare = aligned_zeros(shape), aligned_zeros(shape)
+        # Parents from other ranks arrive in a margin on either side of this one's own.
+        self._margin = math.ceil(MARGIN * shape[0] + LEAST_MARGIN) * (self.ranks.size > 1)
+        self._rooms = [aligned_zeros((shape[0] + 2 * self._margin, *shape[1:])) for _ in range(2)]
+        self._state, self._spare = (room[self._margin : self._margin + shape[0]] for room in self._rooms)
         self._tallies = np.zeros((shape[0], TALLIES + len(walk.sector_labels)))
         self._offsets = np.zeros(self._owned[-1] + 1)
 
@@ -69,12 +84,21 @@ class Population:
             CHUNK * self.rules.steps * walk.cost,
             math.ceil(shape[0] / self.rules.surface.chunks),
         )
-        threads = max(1, min(threads, batches, int(shape[0] * chunk_cost / LEAST_WORTH_A_THREAD)))
+        threads = max(
+            1, min(threads, usable_cores(), batches, int(shape[0] * chunk_cost / LEAST_WORTH_A_THREAD))
+        )
         # A supplier sees a signal at every step.
         self._chunks_per_job = (
             max(shape[0], 1) if surface else threads * max(4, int(LONGEST_JOB / chunk_cost))
         )
+        alone = self.ranks.size == 1 and not surface
+        self._longest_stretch = alone * min(int(threads * LONGEST_JOB / (shape[0] * chunk_cost or 1)), 256)
         self._threads = Threads(threads, self._job(self._state, self._leg(0), 0))
+
+    @property
+    def bytes(self) -> int:
+        """Of one copy of the walkers, on all ranks."""
+        return 8 * self.walkers * self._state.shape[2]
 
     def slabs(self, of: Array | None = None) -> Iterator[Slab]:
         """This process's walkers."""
@@ -88,6 +112,16 @@ class Population:
                 min(stop * CHUNK, self.walkers),
                 self._ranges,
             )
+
+    def each_slab(self, work: Callable[[Slab], T]) -> Iterator[T]:
+        """On several threads, if there are several slabs."""
+        if self.threads == 1 or len(self._state) * CHUNK <= SLAB:
+            yield from map(work, self.slabs())
+            return
+        with in_blocks(self.threads) as each:
+            slabs = self.slabs()
+            while some := list(islice(slabs, 2 * self.threads)):  # results may be large
+                yield from each(work, some)
 
     def sample(self, count: int) -> Sample:
         """About `count` walkers from all over the population."""
@@ -108,11 +142,13 @@ class Population:
             )
         return Sample(points, weights, magnitudes)
 
-    def export(self) -> Iterator[dict[str, Array]]:
-        """Every walker, slab by slab on the root, with one row of each array to a walker."""
-        return self.ranks.stream_to_root(
-            {part: slab[part].T for part in self._ranges} for slab in self.slabs()
-        )
+    def export(self, copied: bool = False) -> Iterator[dict[str, Array]]:
+        """Every walker, slab by slab on the root, with one row of each array to a walker.
+
+        Unless they are `copied`, the walk must wait until all have been taken.
+        """
+        slabs = [slab.copy() for slab in self.slabs()] if copied else self.slabs()
+        return self.ranks.stream_to_root({part: slab[part].T for part in self._ranges} for slab in slabs)
 
     def fill(self, parts_of: Callable[[Slab], dict[str, Array]]) -> None:
         """Set the walkers, slab by slab, from arrays shaped as `Slab` shapes them."""
@@ -161,20 +197,45 @@ class Population:
 
         tallies = self.ranks.total(self._tallies.sum(axis=0))
         totals = self.ranks.join(self._spare[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
-        if tallies[Tally.UNDEFINED] or not (1e-80 < totals[-1] < 1e150 and np.isfinite(tallies).all()):
+        if tallies[Tally.UNDEFINED] or not (
+            LEAST_IMPORTANCE < totals[-1] < MOST_IMPORTANCE and np.isfinite(tallies).all()
+        ):
             raise self._failure(tallies, totals[-1] < 1)
         self._state, self._spare, self._offsets[1:] = self._spare, self._state, totals
+        self._rooms.reverse()
         self.legs += 1
         return np.append(tallies, totals[-1]) / self.walkers
+
+    def advance_by(self, legs: int, abandon: Callable[[], object] = bool) -> Array:
+        """A row like that of `advance` for each of up to so many legs; for none, if they are abandoned."""
+        legs = min(legs, self._longest_stretch)
+        if legs and not abandon():
+            stretch = Stretch(
+                np.array([self._comb_offset(self.legs + ahead) for ahead in range(legs)]),
+                np.empty((legs, self._tallies.shape[1] + 1)),
+            )
+            done = self._threads.run(
+                self._job(self._state, self._leg(0), 0)._replace(stop=len(self._state)), stretch
+            )
+            self.legs += done
+            if done % 2:
+                self._state, self._spare = self._spare, self._state
+            if done:
+                return stretch.sums[:done]
+        tallies = self.advance(abandon)  # which meets any fault again, and explains it
+        return np.empty((0, self._tallies.shape[1] + 1)) if tallies is None else tallies[None]
+
+    def _comb_offset(self, leg: int) -> float:
+        digest = blake2b(f"{self.seed} {leg}".encode(), digest_size=4).digest()
+        # Kept clear of 0 and 1, so that rounding cannot push a tooth off either end of the comb.
+        return ((int.from_bytes(digest, "little") >> 14) + 0.5) / 2**18
 
     def _job(self, parents: Array, leg: Leg, start: int) -> Job:
         stop = min(start + self._chunks_per_job, len(self._state))
         return Job(parents, self._spare, self._offsets, self._tallies, start, stop, self.rules, leg)
 
     def _leg(self, first_parent_chunk: int) -> Leg:
-        digest = blake2b(f"{self.seed} {self.legs}".encode(), digest_size=4).digest()
-        # Kept clear of 0 and 1, so that rounding cannot push a tooth off either end of the comb.
-        offset = ((int.from_bytes(digest, "little") >> 14) + 0.5) / 2**18
+        offset = self._comb_offset(self.legs)
         return Leg(
             self.legs, self.seed, self.reference_energy, self.walkers, offset, first_parent_chunk, self._first
         )
@@ -188,33 +249,21 @@ class Population:
         first = np.searchsorted(self._offsets, teeth[:-1] - margin) - 1
         last = np.searchsorted(self._offsets, teeth[1:] + margin)
         wanted = np.stack([first, last], axis=1).clip(0, self._owned[-1])
-        return self.ranks.fetch(self._state, self._owned, wanted), self._leg(int(wanted[self.ranks.rank, 0]))
+        low, high = wanted[self.ranks.rank] - self._first
+        if low >= -self._margin and high <= len(self._state) + self._margin:
+            window = self._rooms[0][low + self._margin : high + self._margin]
+        else:  # the weight has shifted far, as it can at the start
+            window = aligned_zeros((high - low, *self._state.shape[1:]))
+            own = np.clip([low, high], 0, len(self._state))
+            window[max(own[0] - low, 0) :][: own[1] - own[0]] = self._state[slice(*own)]
+        self.ranks.fetch(self._state, self._owned, wanted, window)
+        return window, self._leg(int(low + self._first))
 
     def _failure(self, tallies: Array, vanished: bool) -> RunError:
-        walk, own = self.walk, self._supplier.failure if self._supplier else None
+        own = self._supplier.failure if self._supplier else None
         if own and not isinstance(own, RunError):
             raise own
         if message := max(self.ranks.everyone(str(own or ""))):
             return own if isinstance(own, RunError) and self.ranks.size == 1 else SurfaceError(message)
-        suspects = {"system.potential": walk.problem.hamiltonian.exact.without_surface, "trial.psi": walk.psi}
-        found = ""
-        for slab in self.slabs(self._spare):
-            points = walk.sectors.images_of(slab["position"]).reshape(walk.frame.size, -1)
-            for key, field in suspects.items():
-                if field and not found and not (finite := np.isfinite(values := field(points))).all():
-                    where = int(np.argmin(finite))
-                    kind = "NaN" if np.isnan(values[where]) else "infinite"
-                    found = f"{key} is {kind} at {walk.frame.describe(points[:, where])}."
-        if found := max(self.ranks.everyone(found)):
-            return RunError(
-                f"{found} Walkers reach every point that no wall forbids, so it must be finite there."
-            )
-        if tallies[Tally.UNDEFINED]:
-            return RunError(
-                "system.potential is NaN or infinite along a walker's step. It must be finite there."
-            )
-        collapse = Collapse(
-            f"The population collapsed: its weights {'vanished' if vanished else 'overflowed'}."
-        )
-        collapse.vanished = vanished
-        return collapse
+        place = max(self.ranks.everyone(undefined_place(self.walk, self.slabs(self._spare))))
+        return fault(place, bool(tallies[Tally.UNDEFINED]), vanished)

@@ -64,7 +64,7 @@ class Projections(Simulation):
             return super().kept_legs
         return int(np.maximum(np.diff([*self.starts, self.legs]) - (self.first_kept or 0), 0).sum())
 
-    def step(self, abandon: Callable[[], object] = bool) -> bool:
+    def step(self, abandon: Callable[[], object] = bool, legs: int = 1) -> bool:
         if self.starts == [0] and self.age < self.length and self.fall_of_sign(0) > MOST_DECAY:
             self._restart(keep=False)
         elif self.age == self.length and (self.starts or restarts_at_once(self.population.walk)):
@@ -72,7 +72,11 @@ class Projections(Simulation):
         elif not self.starts and self._is_worth_restarting():
             self.starts = [0]
             self._restart(keep=False)
-        return super().step(abandon)
+        if self.starts == [0]:  # the first is watched at every leg
+            return super().step(abandon)
+        if self.starts:  # after a restart, the caller does not know what is due
+            legs = min(legs, self.length - self.age) if self.age else 1
+        return super().step(abandon, legs)
 
     def pool(self) -> Pooled:
         return Pooled.of(self.series(), self.starts)

@@ -58,18 +58,19 @@ class Simulation:
     def legs_in(self, time: float) -> int:
         return math.ceil(time / self.leg_time - 1e-9)
 
-    def step(self, abandon: Callable[[], object] = bool) -> bool:
-        """Walk one leg, unless it is abandoned."""
-        tallies = self.population.advance(abandon)
-        if tallies is None:
-            return False
-        if self.legs > len(self._table):
-            self._table = np.concatenate([self._table, np.empty_like(self._table[: self.legs // 2])])
-        self._table[self.legs - 1] = tallies
+    def step(self, abandon: Callable[[], object] = bool, legs: int = 1) -> bool:
+        """Walk at least one leg and up to so many, unless that is abandoned."""
         last = self.surveys[-1].leg if self.surveys else -3
-        if self.legs >= last + max(4, last // 8):
+        review = last + max(4, last // 8)
+        tallies = self.population.advance_by(max(1, min(legs, review - self.legs)), abandon)
+        if self.legs > len(self._table):
+            self._table = np.concatenate(
+                [self._table, np.empty((self.legs // 2 + len(tallies), tallies.shape[1]))]
+            )
+        self._table[self.legs - len(tallies) : self.legs] = tallies
+        if len(tallies) and self.legs >= review:
             self._review()
-        return True
+        return len(tallies) > 0
 
     def series(self) -> Series:
         return series_of(self._table[: self.legs], self.population)

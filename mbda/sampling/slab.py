@@ -1,6 +1,6 @@
 """A slab of walkers as plain arrays, for the work that is done outside the kernel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,6 +45,9 @@ class Slab:
         rows[...] = padded.reshape(rows.shape)
         if part == "importance":
             self.chunks[:, :, CUMULATIVE] = padded.reshape(-1, CHUNK).cumsum(axis=1).reshape(rows.shape[1:])
+
+    def copy(self) -> "Slab":
+        return replace(self, chunks=self.chunks.copy())
 
     def _rows(self, part: str) -> Array:
         rows = self.chunks[:, :, self.ranges[part]].transpose(2, 0, 1, 3)

@@ -1,17 +1,18 @@
 """How much the energy depends on what each table leaves open: beyond its ends, and between its rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mbda.arrays import Array
 from mbda.config.functions import curve_through
 from mbda.config.settings import Tabulated
 from mbda.formula.curve import Curve
 from mbda.formula.graph import Expr, number
 from mbda.formula.operations import OPAQUE
 from mbda.model.field import Field
-from mbda.sampling.population import Population
+from mbda.sampling.slab import Slab
 from mbda.sampling.walk import Walk
 
 _DRAWING = 5
@@ -29,7 +30,7 @@ class Doubt(NamedTuple):
 
 class TableDoubts:
     def __init__(self, walk: Walk) -> None:
-        self._walk, self._potential = walk, walk.problem.hamiltonian.typed
+        self._walk, self._potential = walk, walk.problem.hamiltonian.typed.without_surface
         self._variants: list[tuple[str, Tabulated, Field, Field]] = []
         for name, table in walk.problem.settings.functions.items():
             if isinstance(table, Tabulated):
@@ -45,20 +46,19 @@ class TableDoubts:
         potentials = self._potential.cost * (1 + 2 * len(self._variants))
         return 10 * (potentials + self._walk.cost) * bool(self._variants)
 
-    def add_psi(self, population: Population, scale: float) -> None:
-        if not self._variants:
-            return
+    def psi_of(self, slabs: Iterable[Slab], seed: int, leg: int) -> Array:
+        """What these walkers would add to `sums`."""
         walk, sums = self._walk, np.zeros_like(self.sums)
-        for slab in population.slabs():
+        for slab in slabs if self._variants else ():
             on_images = walk.sectors.unfold(slab["amplitude"], slab["label"][0])
-            uniforms = slab.uniforms(1, population.seed, _DRAWING, population.legs)
+            uniforms = slab.uniforms(1, seed, _DRAWING, leg)
             drawn = walk.drawn(slab["position"], on_images, uniforms[0])
             weights, values = np.abs(drawn.amplitudes * drawn.heights), self._potential(drawn.points)
             for row, (_, _, *fields) in zip(sums, self._variants, strict=True):
                 changes = np.array([field(drawn.points) - values for field in fields])
                 beyond, between = np.where((values < OPAQUE) & (np.abs(changes) < OPAQUE), changes, 0.0)
                 row += np.array([1 + 0 * beyond, beyond != 0, np.abs(beyond), between]) @ weights
-        self.sums += scale * population.ranks.total(sums)
+        return sums
 
     def results(self) -> Iterator[Doubt]:
         for (name, table, *_), sums in zip(self._variants, self.sums, strict=True):

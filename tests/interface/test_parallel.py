@@ -1,5 +1,5 @@
 import json
-import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -7,12 +7,20 @@ import pytest
 
 import mbda
 from benchmarks.publish import CONFIGS, ROOT
-from mbda.parallel import machine
+from mbda.jobs.driver import Driver
+from mbda.kernel.lanes import TILE
+from mbda.parallel.control import Control, Stop
+from mbda.planning.plan import make_plan
+from mbda.sampling.population import Population
 from tests.helpers import (
+    OPEN_MPI,
+    OSCILLATOR,
+    assert_agrees,
     assert_same_bits,
     command,
     command_json,
     finish,
+    problem_of,
     ranks,
     set_options,
     start,
@@ -37,15 +45,22 @@ def test_a_seed_gives_the_same_bits_on_any_number_of_threads(config):
     assert_same_bits("1.h5", "5.h5")
 
 
-def test_the_default_thread_count_respects_affinity_and_the_scheduler(monkeypatch):
-    monkeypatch.setattr(os, "environ", {})
-    monkeypatch.setattr(machine, "_CONTROL_GROUP", Path())
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(12)))
-    assert (machine.default_threads(), machine.default_threads(ranks=4)) == (12, 1)
-    Path("cpu.max").write_text("800000 100000")
-    assert machine.default_threads() == 8
-    os.environ["SLURM_CPUS_PER_TASK"] = "3"
-    assert (machine.default_threads(), machine.default_threads(ranks=4)) == (3, 3)
+def test_stretches_of_legs_give_the_bits_of_single_ones(monkeypatch):
+    mbda.run(PAIR, output="stretches.h5", overrides=MANY)
+    monkeypatch.setattr(Driver, "_legs_until_due", lambda self: 1)
+    monkeypatch.setattr(Population, "advance_by", lambda self, legs, abandon: self.advance()[None])
+    mbda.run(PAIR, output="single.h5", overrides=MANY)
+    assert_same_bits("stretches.h5", "single.h5")
+
+
+def test_the_population_grows_with_the_accuracy():
+    def walkers(error):
+        problem = problem_of(
+            {"system": OSCILLATOR, "trial": {}}, run__target_error=error, run__seed=1, run__time_step=0.01
+        )
+        return make_plan(problem, Control(1, Stop())).choices["run.walkers"]
+
+    assert 20_000 == walkers(1e-3) < 50_000 < walkers(5e-5) < walkers(1e-6) == 2**20
 
 
 def test_ranks_walk_one_population_and_resume_on_another_count():
@@ -93,12 +108,74 @@ def test_an_error_on_one_rank_ends_the_job():
     assert process.returncode != 0 and "Error on rank 1" in err
 
 
-def test_a_signal_saves_all_ranks():
-    process = start("run", PAIR, "--json", *set_options(MANY | {"run.duration": 1e6}), launcher=ranks(2))
+needs_open_mpi = pytest.mark.skipif(not shutil.which("mpirun.openmpi"), reason="needs Debian's openmpi-bin")
+MPICH, OPEN = {"launcher": ranks(2)}, {"launcher": ("mpirun.openmpi", "-n", "2"), "env": OPEN_MPI}
+ENDLESS = (
+    "run",
+    PAIR,
+    "--json",
+    *set_options(MANY | {"run.equilibration": 1e6, "output.checkpoint_seconds": 1e6}),
+)
+
+
+@pytest.mark.parametrize(
+    ("mpi", "number"),
+    [
+        (MPICH, signal.SIGTERM),
+        (MPICH, signal.SIGUSR1),
+        pytest.param(OPEN, signal.SIGUSR1, marks=needs_open_mpi),
+    ],
+    ids=["MPICH, TERM", "MPICH, USR1", "Open MPI, USR1"],
+)
+def test_a_signal_saves_all_ranks(mpi, number):
+    process = start(*ENDLESS, **mpi)
     wait_until(Path("tilted_pair.h5").exists, process)
-    process.send_signal(signal.SIGTERM)
-    out, _ = finish(process, 128 + signal.SIGTERM)
+    process.send_signal(number)
+    out, _ = finish(process, 128 + number)
     assert json.loads(out)["status"] == mbda.load("tilted_pair.h5").status == "interrupted"
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    "mpi", [{}, MPICH, pytest.param(OPEN, marks=needs_open_mpi)], ids=["alone", "MPICH", "Open MPI"]
+)
+def test_a_time_limit_saves_and_says_so(mpi):
+    mbda.run(PAIR, output="compiled.h5")
+    summary = command_json(*ENDLESS, "--time-limit", "0:12", status=128 + signal.SIGALRM, **mpi)
+    assert summary["stop_reason"] == mbda.load("tilted_pair.h5").stop_reason == "time_limit"
+    assert summary["walker_steps"] > 0 and summary["sampling_seconds"] < 12
+
+
+def test_a_time_limit_covers_the_preparation_too():
+    _, err = command("run", PAIR, "--time-limit", "0.1", status=128 + signal.SIGALRM)
+    assert "time limit" in err and not list(Path().iterdir())
+    assert "11:50:00" in command("run", PAIR, "--time-limit", "soon", status=2)[1]
+
+
+def test_parents_arrive_in_many_short_messages_even_with_no_margin():
+    patched = (
+        "import mbda.parallel.ranks as r, mbda.sampling.population as p; from mbda.cli.main import main\n"
+        "r.LONGEST_MESSAGE = 1000; p.LEAST_MARGIN = p.MARGIN = 0; main()"
+    )
+    command("run", PAIR, "-o", "ranks.h5", *set_options(MANY), launcher=ranks(2), program=("-c", patched))
+    mbda.run(PAIR, output="alone.h5", overrides=MANY)
+    assert_same_bits("alone.h5", "ranks.h5", groups=("walkers",))
+
+
+@pytest.mark.validation
+@pytest.mark.skipif(TILE != 32, reason="needs AVX-512, to differ from a rank without it")
+@pytest.mark.parametrize("mpi", [MPICH, pytest.param(OPEN, marks=needs_open_mpi)], ids=["MPICH", "Open MPI"])
+def test_ranks_on_different_processors(mpi):
+    mixed = (
+        "import os; from mbda.cli.main import main\n"
+        "if os.environ.get('PMI_RANK', os.environ.get('PMIX_RANK')) == '1':\n"
+        "    os.environ['NUMBA_ENABLE_AVX'] = '0'\n"
+        "main()"
+    )
+    summary = command_json(
+        "run", PAIR, *set_options(MANY | {"run.duration": 60}), program=("-c", mixed), **mpi
+    )
+    assert_agrees(summary["energy"], summary["error"], 2 - 0.3**2, 1e-3)
 
 
 def test_a_launcher_without_mpi4py_is_refused():

@@ -1,10 +1,13 @@
 import io
+import re
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 
 import mbda
+from mbda.report.figures import save
 from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, command, electrons, simulate
 
 
@@ -122,3 +125,19 @@ print(result.energy, len(result.plot().axes), result.report())
 def test_a_result_is_read_without_posix_or_numba():
     file = Path(__file__).parents[1] / "fixtures" / "format_1.h5"
     assert command(file, program=("-c", WITHOUT_POSIX))[0].startswith(str(mbda.load(file).energy))
+
+
+def test_figures_never_go_through_tex():
+    with matplotlib.rc_context({"text.usetex": True}):
+        figure = simulate(OSCILLATOR, {"walkers": 1000, "duration": 20}, title=r"\input{x}").plot()
+        save(figure, Path("plain.png"))
+    assert not any(text.get_usetex() for text in figure.findobj(matplotlib.text.Text))
+    with pytest.raises(mbda.InputError, match="end its name with"):
+        save(figure, Path("figure.pgf"))
+
+
+def test_no_part_of_a_cell_can_start_a_formula():
+    config = {"system": OSCILLATOR, "run": {"walkers": 256, "duration": 1}, "trial": {}}
+    scan = mbda.scan(config, "title", ["x;=1+1", "y\t@A1", "+1", 'z;"-2'], output="scan")
+    parts = re.split(r"[,;\t\n]", Path(scan.csv).read_text())
+    assert "'=1+1" in parts and not any(part.lstrip('" ').startswith(("=", "+", "@", "-2")) for part in parts)

@@ -7,7 +7,7 @@ import mbda
 from benchmarks.publish import CONFIGS
 from mbda.kernel import cache
 from tests.exact import ENERGIES
-from tests.helpers import OSCILLATOR, assert_agrees, command_json, finish, simulate, start
+from tests.helpers import OSCILLATOR, assert_agrees, command, command_json, finish, simulate, start
 
 SHORT = ("--set", "run.walkers=4096", "--set", "run.duration=60")
 
@@ -41,8 +41,10 @@ def test_jobs_share_the_cache_and_recompile_only_for_a_new_formula():
     assert len(entries("cache")) == borrowed + 2
 
     for path in first:
-        if "formulas" in path.name:
-            path.write_bytes(b"damaged")
+        if "formulas" in path.name:  # in the machine code, which Numba would run as it is
+            data = path.read_bytes()
+            place = data.index(b"\x7fELF") + 64
+            path.write_bytes(data[:place] + bytes(512) + data[place + 512 :])
     assert run()["energy"] == mbda.load("0.h5").energy
 
 
@@ -53,7 +55,19 @@ def test_the_fingerprint_follows_every_kernel_source_and_library_version(monkeyp
         source.write("# edited\n")
     edited = cache.fingerprint(package)
     monkeypatch.setattr(cache.numba, "__version__", "99")
-    assert len({original, edited, cache.fingerprint(package)}) == 3
+    upgraded = cache.fingerprint(package)
+    monkeypatch.setattr(cache.numba.config, "NUMBA_NUM_THREADS", 77)
+    assert cache.fingerprint(package) == upgraded
+    monkeypatch.setattr(cache.numba.config, "OPT", 0)
+    assert len({original, edited, upgraded, cache.fingerprint(package)}) == 4
+
+
+def test_a_numba_that_cannot_compile_says_so():
+    job = ("run", CONFIGS / "double_well.toml", *SHORT)
+    assert "Unset it" in command(*job, env={"NUMBA_DISABLE_JIT": "1"}, status=2)[1]
+    future = "import numba, numba.extending as e; numba.__version__ = '9.0'; del e.models\n"
+    future += "from mbda.cli.main import main; main()"
+    assert "Numba 9.0 cannot build" in command(*job, program=("-c", future), status=2)[1]
 
 
 def test_a_home_that_cannot_be_written_falls_back(monkeypatch, tmp_path):
@@ -67,9 +81,8 @@ def test_a_home_that_cannot_be_written_falls_back(monkeypatch, tmp_path):
 
 
 @pytest.mark.validation
-def test_results_are_right_on_a_generic_processor():
+@pytest.mark.parametrize("env", [{"NUMBA_CPU_NAME": "generic"}, {"NUMBA_ENABLE_AVX": "0"}], ids=str)
+def test_results_are_right_on_a_plain_processor(env):
     options = ("--set", "run.walkers=1024", "--set", "run.duration=130")
-    summary = command_json(
-        "run", CONFIGS / "ortho_helium_guided.toml", *options, env={"NUMBA_CPU_NAME": "generic"}
-    )
+    summary = command_json("run", CONFIGS / "ortho_helium_guided.toml", *options, env=env)
     assert_agrees(summary["energy"], summary["error"], ENERGIES["ortho_helium"], 1e-3)

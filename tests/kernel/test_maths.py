@@ -10,8 +10,8 @@ from mbda.formula.operations import OPERATIONS, keldysh
 from mbda.formula.parser import FUNCTIONS, parse
 from mbda.formula.table import tabulate
 from mbda.kernel import program
-from mbda.kernel.lanes import TILE, inlined, rows
-from mbda.kernel.maths import log_32, positive_tanh, power_of_two
+from mbda.kernel.lanes import TILE, convert, inlined, rows
+from mbda.kernel.maths import decay_32, log_32, power_of_two
 from mbda.kernel.program import CompiledGraph, evaluate_program
 
 RANDOM = np.random.default_rng(1)
@@ -57,7 +57,12 @@ def test_the_keldysh_function_is_its_integral(x):
     ("function", "exact", "arguments", "tolerance"),
     [
         (power_of_two, np.exp2, SIGNED * 0.9, 3e-12),
-        (inlined(lambda x: 1 - positive_tanh(x, 1.0)), lambda x: 1 - np.tanh(x), POSITIVE[:4000], 2e-6),
+        (
+            inlined(lambda x: convert(decay_32(x, 2.0), np.float64)),
+            lambda x: np.exp(-2 * x),
+            POSITIVE[:4000],
+            2e-6,
+        ),
         (log_32, np.log, POSITIVE.astype(np.float32), 5e-7),
     ],
 )
@@ -77,7 +82,8 @@ def test_every_function_of_a_formula_is_vector_code(monkeypatch):
         program, "cached", lambda name, build: build(False)
     )  # cached code cannot be inspected
     two = ("pow", "atan2", "min", "max", "keldysh")
-    outputs = [parse(f"{name}(a, b)" if name in two else f"{name}(a)", "ab", "key") for name in FUNCTIONS]
+    plain = [name for name in FUNCTIONS if name not in ("angle", "dihedral")]  # which are made of the others
+    outputs = [parse(f"{name}(a, b)" if name in two else f"{name}(a)", "ab", "key") for name in plain]
     outputs.append(apply("tabulated", symbol("a"), symbol("b")))
     assert {node.op for node in ordered(outputs)} >= {"exp", "log", "sin", "erf", "power", "atan", "keldysh"}
     code = CompiledGraph(outputs, ["a", "b"]).function.inspect_llvm()

@@ -1,13 +1,10 @@
 """The automatic trial function may change the error bar, and nothing else."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import mbda
 from benchmarks.publish import shipped
-from mbda.batch import Batch
 from mbda.config.reader import read_settings
 from mbda.planning import audition
 from tests import exact
@@ -188,7 +185,7 @@ def test_a_ladder_builds_one_function_for_all_its_rungs(monkeypatch):
     calls, build = [], audition.Builder
     monkeypatch.setattr(audition, "Builder", lambda *arguments: calls.append(1) or build(*arguments))
     config = HAT | {"run": {"walkers": 1024, "duration": 40, "seed": 1}}
-    outcome = Batch(config, {}, Path("ladder"), threads=2).converge([0.2, 0.1, 0.05])
+    outcome = mbda.converge(config, [0.2, 0.1, 0.05], output="ladder", threads=2).summary
     assert_agrees(outcome["energy"], outcome["error"], ENERGIES["mexican_hat"], 3e-4)
     values = [datasets(point["file"])["trial/psi/values"].tolist() for point in outcome["points"]]
     assert len(calls) == 1 and values[0] == values[1] == values[2]

@@ -1,0 +1,30 @@
+"""From one leg to the next inside the kernel, so that many threads need not wait for Python."""
+
+from mbda.arrays import Array
+from mbda.kernel.lanes import TILE, inlined
+from mbda.kernel.layout import CUMULATIVE, LEAST_IMPORTANCE, MOST_IMPORTANCE, TILES, Job, Leg, Tally
+
+
+@inlined
+def close_leg(job: Job, sums: Array) -> bool:
+    """Add up the chunks, in their order. Only if all is sound, lay out the children's importance."""
+    last = len(sums) - 1
+    for row in range(last + 1):
+        sums[row] = 0.0
+    for chunk in range(len(job.children)):
+        for row in range(last):
+            sums[row] += job.tallies[chunk, row]
+        sums[last] += job.children[chunk, TILES - 1, CUMULATIVE, TILE - 1]
+    sound = sums[Tally.UNDEFINED] == 0 and LEAST_IMPORTANCE < sums[last] < MOST_IMPORTANCE
+    for row in range(last + 1):
+        sound &= sums[row] - sums[row] == 0.0
+        sums[row] /= job.leg.walkers
+    for chunk in range(len(job.children) if sound else 0):
+        job.offsets[chunk + 1] = job.offsets[chunk] + job.children[chunk, TILES - 1, CUMULATIVE, TILE - 1]
+    return sound
+
+
+@inlined
+def next_leg(job: Job, comb_offset: float) -> Job:
+    leg = Leg(job.leg.number + 1, job.leg.key, job.leg.reference_energy, job.leg.walkers, comb_offset, 0, 0)
+    return Job(job.children, job.parents, job.offsets, job.tallies, job.start, job.stop, job.rules, leg)
