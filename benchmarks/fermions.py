@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import mbda
-from benchmarks.publish import publish, publish_row, save_figure, shipped
+from benchmarks.publish import publish, publish_row, run_sections, save_figure, shipped
 from mbda.api import controlled
 from mbda.parallel.ranks import Ranks
 from mbda.planning.building import Builder
@@ -114,6 +114,4 @@ def projection():
 
 
 if __name__ == "__main__":
-    for section in (spins, growth, boron, projection):
-        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            section()
+    run_sections(spins, growth, boron, projection)

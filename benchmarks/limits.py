@@ -3,21 +3,16 @@
 import json
 import sys
 import time
-from collections import Counter
-from unittest.mock import patch
 
 import numba
 import numpy as np
 
-import mbda
-from benchmarks.publish import SCRATCH, shipped
+from benchmarks.publish import shipped
 from mbda.config.reader import read_settings
-from mbda.jobs.driver import Driver
 from mbda.kernel.lanes import OPTIONS, TILE, lane_numbers, rows
 from mbda.kernel.layout import Leg
 from mbda.kernel.program import aligned_zeros
 from mbda.kernel.random import STEPS_PER_DRAW, draw
-from mbda.parallel.threads import Threads
 from mbda.problem import Problem
 from mbda.sampling.cloud import scatter
 from mbda.sampling.population import Population
@@ -75,34 +70,6 @@ def bare_step(name):
         population.advance()
         seconds.append(time.perf_counter() - began)
     return 8192 * LONG_LEG / np.mean(seconds)
-
-
-def serial_shares(name, psi, seconds=40):
-    """Of a whole run's CPU time: the leading thread's outside the kernel, and that of the side threads."""
-    spent, walk, run = Counter(), Threads.run, Driver.run
-
-    def timed(function, key, clock):
-        def call(*arguments):
-            began = clock()
-            result = function(*arguments)
-            spent[key] += clock() - began
-            return result
-
-        return call
-
-    def sampling(driver):
-        with patch.object(Threads, "run", timed(walk, "kernel", time.thread_time)):
-            return timed(timed(run, "leader", time.thread_time), "all", time.process_time)(driver)
-
-    overrides = {
-        "trial.psi": psi,
-        "run.walkers": 100_000,
-        "run.max_seconds": seconds,
-        "run.target_error": None,
-    }
-    with patch.object(Driver, "run", sampling):
-        mbda.run(shipped(name), output=SCRATCH / "serial.h5", overrides=overrides, threads=1, force=True)
-    return (spent["leader"] - spent["kernel"]) / spent["all"], 1 - spent["leader"] / spent["all"]
 
 
 def hard_spheres(count):

@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 from pathlib import Path
 
 from mbda.config.shipped import ATTACHED
@@ -22,6 +23,13 @@ def hand_written(name):
     if name == "ortho_helium":
         return shipped("ortho_helium_guided")["trial"]
     return read_tables(ROOT / "benchmarks" / "hand_written.toml").get(name)
+
+
+def run_sections(*sections):
+    """Those that the command line names, or else all."""
+    for section in sections:
+        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            section()
 
 
 def _line(cells):

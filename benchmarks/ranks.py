@@ -6,8 +6,11 @@ mpiexec -n 2 python -m benchmarks.ranks
 import math
 import time
 from collections import Counter
+from timeit import repeat
 
 import numpy as np
+from scipy.integrate import quad
+from scipy.stats import norm
 
 from benchmarks.publish import publish, shipped
 from mbda.config.reader import read_settings
@@ -18,7 +21,9 @@ from mbda.sampling.cloud import scatter
 from mbda.sampling.population import Population
 from mbda.sampling.walk import Walk
 
-WALKERS_PER_RANK, LEGS = 100_000, 200
+WALKERS_PER_RANK, LEGS_IN_A_SPELL = 100_000, 25
+SETTLING, SPELLS = 8, 80
+COLUMNS = ("All spells", "The steadiest quarter")
 LATENCY, BANDWIDTH = 2e-6, 1e10  # assumed of a cluster's network: seconds, and bytes a second
 
 
@@ -44,41 +49,58 @@ class Metered:
         return exchange
 
 
+def per_leg(spells, ranks):
+    each = {
+        name: value / (len(spells) * ranks * LEGS_IN_A_SPELL)
+        for name, value in sum(spells, Counter()).items()
+    }
+    return each | {"sums": each["total"] + each["join"], "ranks": ranks}
+
+
+def lateness(count):
+    """By how many standard deviations the slowest of so many is expected to be late."""
+    return quad(lambda x: count * x * norm.pdf(x) * norm.cdf(x) ** (count - 1), -8, 8)[0]
+
+
+def traffic(each, count):
+    return 8 * WALKERS_PER_RANK / CHUNK * count + each["bytes"] * math.sqrt(count / each["ranks"])
+
+
+def efficiency(each, count):
+    prefix_sum = min(repeat(np.ones(WALKERS_PER_RANK // CHUNK * count).cumsum, number=1))
+    network = 4 * LATENCY * math.log2(count) + traffic(each, count) / BANDWIDTH
+    waiting = each["waiting"] * lateness(count) / lateness(each["ranks"])
+    work = each["leg"] - each["sums"] - each["fetch"] - each["waiting"]
+    return work / (work + each["sums"] + each["fetch"] + network + prefix_sum + waiting)
+
+
 def main():
     problem, ranks = Problem(read_settings(shipped("ortho_helium"))), Metered(current_ranks())
     population = Population(Walk(problem, problem.contenders), WALKERS_PER_RANK * ranks.size, 1, 1, ranks)
     scatter(population)
-    for _ in range(2):  # the first pass equilibrates
+    spells = []
+    for _ in range(SETTLING + SPELLS):
         ranks.meter.clear()
         began = time.perf_counter()
-        for _ in range(LEGS):
+        for _ in range(LEGS_IN_A_SPELL):
             population.advance()
-        leg = (time.perf_counter() - began) / LEGS
+        spells.append(ranks.meter + Counter(leg=time.perf_counter() - began))
+    every_rank = ranks.ranks.everyone(spells[SETTLING:])
     if ranks.rank:
         return
-    each = {name: value / LEGS for name, value in ranks.meter.items()}
-    sums = each["total"] + each["join"]
+    spells = [sum(spell, Counter()) for spell in zip(*every_rank, strict=True)]
+    spells.sort(key=lambda spell: spell["waiting"] / spell["leg"])
+    both = [per_leg(some, ranks.size) for some in (spells, spells[: SPELLS // 4])]
+    times = {"The whole leg": "leg", "Sharing sums": "sums", "Fetching parents": "fetch"}
+    times["Waiting for the other rank"] = "waiting"
+    rows = [(label, *(f"{1e3 * each[key]:.2f} ms" for each in both)) for label, key in times.items()]
+    rows.append(("Walkers received from the other rank", *(f"{each['bytes'] / 1e3:.0f} kB" for each in both)))
+    publish("ranks", ("Per leg and rank", *COLUMNS), rows)
     rows = [
-        ("The whole leg", f"{1e3 * leg:.1f} ms"),
-        ("Sharing sums", f"{1e3 * sums:.2f} ms"),
-        ("Fetching parents", f"{1e3 * each['fetch']:.2f} ms"),
-        ("Waiting for the other rank", f"{1e3 * each['waiting']:.2f} ms"),
-        ("Walkers received from the other rank", f"{each['bytes'] / 1e3:.0f} kB"),
+        (count, f"{traffic(both[0], count) / 1e3:.0f}", *(f"{efficiency(each, count):.0%}" for each in both))
+        for count in (16, 128, 512)
     ]
-    publish("ranks", ("Per leg and rank", "Measured"), rows)
-
-    chunk_totals = np.ones(WALKERS_PER_RANK // CHUNK * 512)
-    began = time.perf_counter()
-    chunk_totals.cumsum()
-    prefix_sum = (time.perf_counter() - began) / 512
-    work, rows = leg - sums - each["fetch"] - each["waiting"], []
-    for count in (16, 128, 512):
-        traffic = 8 * WALKERS_PER_RANK / CHUNK * count + each["bytes"] * math.sqrt(count / ranks.size)
-        network = 4 * LATENCY * math.log2(count) + traffic / BANDWIDTH
-        waiting = each["waiting"] * math.sqrt(2 * math.log(count)) * math.sqrt(math.pi)
-        efficiency = work / (work + sums + each["fetch"] + network + prefix_sum * count + waiting)
-        rows.append((count, f"{traffic / 1e3:.0f}", f"{efficiency:.0%}"))
-    publish("prediction", ("Ranks", "kB received per leg", "Predicted efficiency"), rows)
+    publish("prediction", ("Ranks", "kB received per leg", *COLUMNS), rows)
 
 
 if __name__ == "__main__":

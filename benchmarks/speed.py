@@ -10,14 +10,12 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
 from benchmarks import limits
-from benchmarks.publish import CONFIGS, ROOT, SCRATCH, hand_written, publish
+from benchmarks.publish import CONFIGS, ROOT, SCRATCH, hand_written, publish, run_sections
 from mbda.kernel.cache import cache_folder
 from tests.helpers import set_options
 
@@ -37,7 +35,7 @@ def whole_run(name, seconds=3, threads=1, env=None, launcher=(), **overrides):
         "run",
         CONFIGS / f"{name}.toml",
         "-o",
-        SCRATCH / f"speed_{threading.get_ident()}.h5",
+        SCRATCH / "speed.h5",
         "--force",
         "--json",
     ]
@@ -165,36 +163,6 @@ def against_pyqmc():
     publish("pyqmc", ("State", "Energy, mbda", "Energy, PyQMC", "Cost, mbda", "Cost, PyQMC", "Ratio"), rows)
 
 
-def threads():
-    """Two jobs at once show what the two cores can do together, which is seldom twice what one can."""
-    rows = []
-    for name, more in [*((name, {}) for name in COORDINATES), ("ortho_helium", {"trial__psi": "auto"})]:
-
-        def rate(count, name=name, more=more):
-            return whole_run(name, 4, count, **more)["rate"]
-
-        def measure(rate=rate):
-            with ThreadPoolExecutor(2) as pool:
-                apart = sum(pool.map(rate, (1, 1)))
-            two, many = rate(2), rate(16)
-            return apart, two, two / apart, many / two
-
-        apart, two, *ratios = medians(measure)
-        rows.append(
-            (name + ", guided" * bool(more), millions(apart), millions(two), *(f"{r:.0%}" for r in ratios))
-        )
-    publish("threads", ("System", "Two jobs", "Two threads", "Threads / jobs", "16 threads / 2"), rows)
-
-
-def serial_share():
-    cases = [("double_well", "none"), ("ortho_helium", "none"), ("ortho_helium", "auto")]
-    rows = [
-        (name, f'`"{psi}"`', *(f"{share:.2%}" for share in limits.serial_shares(name, psi)))
-        for name, psi in cases
-    ]
-    publish("serial", ("System", "`psi`", "Serial", "On the side"), rows)
-
-
 def population_size():
     rows, idle = [], whole_run("ortho_helium", 0.5, run__walkers=256)["peak_bytes"]
     for walkers, seconds in ((10**5, 5), (10**6, 10), (10**7, 35)):
@@ -280,19 +248,7 @@ def start_up():
     )
 
 
-SECTIONS = (
-    against_limits,
-    against_pyvibdmc,
-    against_pyqmc,
-    threads,
-    serial_share,
-    population_size,
-    system_size,
-    many_terms,
-    start_up,
-)
-
 if __name__ == "__main__":
-    for section in SECTIONS:
-        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            section()
+    run_sections(
+        against_limits, against_pyvibdmc, against_pyqmc, population_size, system_size, many_terms, start_up
+    )

@@ -135,16 +135,14 @@ class Driver:
         return min(legs, simulation.legs_in(duration) - simulation.kept_legs) if duration else legs
 
     def _save(self, ending: Ending) -> Record:
-        """A checkpoint is written while the walk goes on, unless the walkers are too many to copy."""
+        """A checkpoint is written while the walk goes on, unless the walkers are too many to hold again."""
         self._writer.finish()
         began, record, path = time.monotonic(), self._record(ending), self.path
         if path is None:
             return record
         stepped = self.simulation.legs > 0  # else the seed gives the walkers
-        aside = (
-            ending == RUNNING and stepped and self.ranks.size == 1 and self.population.bytes < LARGEST_COPY
-        )
-        walkers = self.population.export(copied=aside) if stepped else ()
+        aside = ending == RUNNING and self.ranks.size == 1 and self.population.bytes < LARGEST_COPY
+        walkers = self.population.export(at_leisure=aside) if stepped else ()
         if aside:
             record.checkpoint = copy.deepcopy(record.checkpoint)
         paused = time.monotonic() - began

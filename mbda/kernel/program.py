@@ -6,7 +6,8 @@ parameter values reuse the same code.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from hashlib import sha256
 from typing import Any, NamedTuple
@@ -97,9 +98,17 @@ def from_tiles(tiles: Array) -> Array:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
+    return _aligned(np.zeros, shape, dtype)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> Array:
+    return _aligned(np.empty, shape, np.float64)
+
+
+def _aligned(allocate: Callable[..., Array], shape: tuple[int, ...], dtype: type) -> Array:
     """An array that starts on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, dtype=np.uint8)
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = allocate(size + 64, dtype=np.uint8)
     start = -memory.ctypes.data % 64
     return memory[start : start + size].view(dtype).reshape(shape)
 

@@ -1,12 +1,14 @@
 """Array work on several threads, with the same bits as on one."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from typing import Any, TypeAlias
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from mbda.parallel.machine import usable_cores
 
@@ -16,19 +18,34 @@ _lock, _limit, _users = threading.Lock(), ExitStack(), [0]
 
 
 @contextmanager
-def in_blocks(threads: int) -> Iterator[Mapper]:
-    """A `map` over `threads`. BLAS keeps to one thread meanwhile, as its sums depend on their number."""
-    with _lock:  # the limit is the whole process's, and the points of a scan share that
-        if not _users[0]:
-            _limit.enter_context(threadpool_limits(1, "blas"))
-        _users[0] += 1
-    threads = min(threads, usable_cores())
+def on_threads(threads: int) -> Iterator[Mapper]:
+    """A `map` over so many."""
+    threads = max(1, min(threads, usable_cores()))
     pool = ThreadPoolExecutor(threads)
     try:
         yield pool.map if threads > 1 else map
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def in_blocks(threads: int) -> Iterator[Mapper]:
+    """The same, with BLAS kept to one thread meanwhile, as its sums depend on their number."""
+    with _lock:  # the limit is the whole process's, and the points of a scan share that
+        if not _users[0]:
+            _limit.enter_context(_libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
+        _users[0] += 1
+    try:
+        with on_threads(threads) as each:
+            yield each
+    finally:
         with _lock:
             _users[0] -= 1
             if not _users[0]:
                 _limit.close()
+
+
+@lru_cache(1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """The search is slow, and only an import can load another."""
+    return ThreadpoolController()

@@ -4,18 +4,29 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from mbda.arrays import Array
 from mbda.parallel.background import LARGEST_COPY, Background
+from mbda.parallel.blocks import on_threads
 from mbda.sampling.forward import ForwardWalk
 from mbda.sampling.histograms import Accumulator, default_histogram
 from mbda.sampling.restarts import Projections
 from mbda.sampling.simulation import Simulation
-from mbda.sampling.slab import SLAB
+from mbda.sampling.slab import SLAB, Slab
 from mbda.sampling.tables import TableDoubts
 
 # The share of a run's time that goes into histograms of psi.
 EFFORT_IF_ASKED_FOR, EFFORT_BY_DEFAULT = 0.025, 0.008
 WALKERS_PER_EARLY_SAMPLE = 20_000
+MOST_SUMS_AT_ONCE = 2**22  # over the threads that take a sample, each of which has its own
+
+
+def _sums(sampler: Accumulator | TableDoubts, slabs: list[Slab], seed: int, leg: int, threads: int) -> Array:
+    parts = min(len(slabs), 1 + MOST_SUMS_AT_ONCE // (1 + sampler.sums.size))
+    with on_threads(min(threads, parts)) as each:
+        sums = each(lambda part: sampler.psi_of(slabs[part::parts], seed, leg), range(parts))
+        return sum(sums, np.zeros(sampler.sums.shape))
 
 
 class Measurements:
@@ -96,8 +107,13 @@ class Measurements:
         turns, scale = math.ceil(population.bytes / LARGEST_COPY), stride / population.importance
         turn = simulation.kept_legs // stride % turns
         self.collect()
-        slabs = [slab.copy() for slab in population.slabs() if slab.start // SLAB % turns == turn]
-        self._background.start(lambda: [(scale, own.psi_of(slabs, seed, leg)) for own in self._samplers])
+        if turns == 1:
+            slabs = population.snapshot()
+        else:
+            slabs = [slab.copy() for slab in population.slabs() if slab.start // SLAB % turns == turn]
+        self._background.start(
+            lambda: [(scale, _sums(own, slabs, seed, leg, population.threads)) for own in self._samplers]
+        )
 
     def observables(self) -> dict[str, dict[str, float]]:
         results = self.forward.results() if self.forward else {}

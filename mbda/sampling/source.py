@@ -1,5 +1,7 @@
 """Fresh walkers for each projection: from the trial function's own distribution, if there is one."""
 
+from functools import partial
+
 import numpy as np
 
 from mbda.arrays import Array
@@ -7,7 +9,7 @@ from mbda.formula.graph import ZERO
 from mbda.kernel.layout import Leg
 from mbda.kernel.program import evaluate_program
 from mbda.kernel.wander import NOWHERE, Wandering
-from mbda.parallel.blocks import in_blocks
+from mbda.parallel.blocks import Mapper, in_blocks
 from mbda.sampling.cloud import at_points, scatter
 from mbda.sampling.population import Population
 from mbda.sampling.slab import SLAB, Slab
@@ -47,7 +49,9 @@ class Source:
             random = slab.random(population.seed, _RESTARTING, number)
             places = random.integers(self._points.shape[1], size=SLAB)[slab.own]
             points, _ = wandered(rules, self._points[:, places], slab.start, each)
-            return at_points(self._walk, points, np.full(len(slab), labels[0]), self._on_images)
+            return at_points(
+                self._walk, points, np.full(len(slab), labels[0]), partial(self._on_images, each)
+            )
 
         with in_blocks(population.threads) as each:
             population.fill(fresh)
@@ -58,11 +62,14 @@ class Source:
             self._sampler, self._strides, self._walk.frame.dimensions, 2.0, self._blur, steps, leg
         )
 
-    def _on_images(self, positions: Array) -> tuple[Array, Array]:
-        frame, heights, density = self._walk.frame, [], np.zeros(positions.shape[1])
-        for image in self._walk.sectors.maps:
-            points = frame.to_cartesian @ mapped(image, positions)
-            outputs = evaluate_program(self._sampler, points, frame.size + 2)
-            density += outputs[1] ** 2 + self._blur * self._strides**2 @ outputs[2:] ** 2
-            heights.append(outputs[1].copy())
-        return np.array(heights), density
+    def _on_images(self, each: Mapper, positions: Array) -> tuple[Array, Array]:
+        frame = self._walk.frame
+
+        def on(image: Array) -> tuple[Array, Array]:
+            outputs = evaluate_program(
+                self._sampler, frame.to_cartesian @ mapped(image, positions), frame.size + 2
+            )
+            return outputs[1].copy(), outputs[1] ** 2 + self._blur * self._strides**2 @ outputs[2:] ** 2
+
+        heights, densities = zip(*each(on, self._walk.sectors.maps), strict=True)
+        return np.array(heights), np.sum(densities, axis=0)
