@@ -13,6 +13,7 @@ import mbda
 from benchmarks.publish import SCRATCH, publish, run_sections, shipped
 from mbda.jobs.driver import Driver
 from mbda.parallel import blocks
+from mbda.parallel.errands import Errands
 from mbda.parallel.threads import Threads
 from mbda.report.numbers import with_error
 
@@ -62,7 +63,7 @@ def threads():
 
 
 def serial_row(name, psi):
-    """Of a whole run's CPU time: what the leading thread does alone, and what side threads do."""
+    """Of a whole run's CPU time: what the leading thread does alone, and what that of checkpoints does."""
     spent, walk, run = Counter(), Threads.run, Driver.run
 
     def timed(function, key, clock=time.thread_time):
@@ -82,6 +83,7 @@ def serial_row(name, psi):
         with (
             patch.object(Threads, "run", timed(walk, "shared")),
             patch.object(blocks, "on_threads", shared_out),
+            patch.object(Errands, "run_next", timed(Errands.run_next, "shared")),
         ):
             return timed(timed(run, "leader"), "all", time.process_time)(driver)
 
@@ -96,7 +98,7 @@ def serial_share():
     names = ("double_well", "ortho_helium", "ortho_helium", "h2_triplet")
     with two_processes() as pool:
         rows = list(pool.map(serial_row, names, ("none", "none", "auto", "auto")))
-    publish("serial", ("System", "`psi`", "Serial", "On the side"), rows)
+    publish("serial", ("System", "`psi`", "Serial", "Checkpoints"), rows)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from mbda.arrays import Array
 from mbda.kernel.lanes import inlined
 
 # Places on the board, an array of int64. Counters have a cache line each.
-UNCLAIMED, UNFINISHED, DISMISSED, JOB = 0, 8, 16, 24
+UNCLAIMED, UNFINISHED, DISMISSED, ERRANDS, JOB = 0, 8, 16, 24, 32
 BOARD_SIZE = 512
 PATIENCE = 20_000  # turns of a waiting helper, some milliseconds in all, before it goes to sleep
 
@@ -84,11 +84,19 @@ def post(board: Array, job: Any, chunks: int) -> None:
 
 
 @inlined
+def _take(board: Array, place: int) -> int:
+    """One from a counter. Return what it was, which is not positive if there was none to take."""
+    return _add(board, place, -1) if _load(board, place) > 0 else 0
+
+
+@inlined
 def claim(board: Array, leading: bool) -> int:
-    """How many chunks were left with this one; 0 once the job is done, or a helper tires of waiting."""
+    """How many chunks were left with this one; 0 once the job is done, or a helper has reason to leave."""
     turns = 0
     while _load(board, UNFINISHED) > 0 if leading else turns < PATIENCE:
-        ticket = _add(board, UNCLAIMED, -1) if _load(board, UNCLAIMED) > 0 else 0
+        if not leading and _take(board, ERRANDS) > 0:
+            return 0
+        ticket = _take(board, UNCLAIMED)
         if ticket > 0:
             return ticket
         turns += 1 + PATIENCE * _load(board, DISMISSED)

@@ -1,6 +1,7 @@
 """The threads that run the kernel."""
 
 import weakref
+from collections.abc import Sequence
 from threading import Event, Thread, current_thread
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.kernel.advance import compiled_kernel, new_scratch
-from mbda.kernel.board import BOARD_SIZE, DISMISSED
+from mbda.kernel.board import BOARD_SIZE, DISMISSED, ERRANDS
 from mbda.kernel.layout import Job, Stretch
 from mbda.kernel.program import aligned_zeros
+from mbda.parallel.errands import Errand, Errands
 
 NO_STRETCH = Stretch(np.zeros(0), np.zeros((0, 0)))
 
@@ -24,8 +26,8 @@ class Threads:
     def __init__(self, size: int, example: Job) -> None:
         self._board, self._scratch = aligned_zeros((BOARD_SIZE,), np.int64), new_scratch(example.rules)
         self._kernel = compiled_kernel(self._board, True, example, NO_STRETCH, self._scratch)
-        self._alarm = Event()
-        arguments = (self._kernel, self._board, self._alarm, example)
+        self._alarm, self._errands, self._size = Event(), Errands(), size
+        arguments = (self._kernel, self._board, self._alarm, self._errands, example)
         helpers = [Thread(target=_help, args=arguments, daemon=True) for _ in range(size - 1)]
         for helper in helpers:
             helper.start()
@@ -34,14 +36,29 @@ class Threads:
     def run(self, job: Job, stretch: Stretch = NO_STRETCH) -> int:
         if not self._alarm.is_set():
             self._alarm.set()
+        # Only now, or they would vie with this thread for the interpreter.
+        self._board[ERRANDS] = min(self._errands.waiting, self._size - 1)
         return self._kernel(self._board, True, job, stretch, self._scratch)
 
+    def start_errands(self, errands: Sequence[Errand]) -> None:
+        """Which go on beside the next jobs, if there is a helper."""
+        self._errands.add(errands)
+        while self._size == 1 and self._errands.run_next():
+            pass
 
-def _help(kernel: Any, board: Array, alarm: Event, example: Job) -> None:
+    def finish_errands(self) -> list[Array]:
+        return self._errands.finish()
+
+
+def _help(kernel: Any, board: Array, alarm: Event, errands: Errands, example: Job) -> None:
     scratch = new_scratch(example.rules)
     while not board[DISMISSED] and alarm.wait():
         kernel(board, False, example, NO_STRETCH, scratch)
-        alarm.clear()
+        if errands.run_next():
+            while errands.run_next():
+                pass
+        else:
+            alarm.clear()
     alarm.set()  # for any helper that has gone to sleep since the dismissal
 
 

@@ -2,31 +2,24 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from mbda.arrays import Array
-from mbda.parallel.background import LARGEST_COPY, Background
-from mbda.parallel.blocks import on_threads
+from mbda.parallel.background import LARGEST_COPY
 from mbda.sampling.forward import ForwardWalk
 from mbda.sampling.histograms import Accumulator, default_histogram
 from mbda.sampling.restarts import Projections
 from mbda.sampling.simulation import Simulation
-from mbda.sampling.slab import SLAB, Slab
+from mbda.sampling.slab import SLAB
 from mbda.sampling.tables import TableDoubts
 
 # The share of a run's time that goes into histograms of psi.
 EFFORT_IF_ASKED_FOR, EFFORT_BY_DEFAULT = 0.025, 0.008
 WALKERS_PER_EARLY_SAMPLE = 20_000
-MOST_SUMS_AT_ONCE = 2**22  # over the threads that take a sample, each of which has its own
-
-
-def _sums(sampler: Accumulator | TableDoubts, slabs: list[Slab], seed: int, leg: int, threads: int) -> Array:
-    parts = min(len(slabs), 1 + MOST_SUMS_AT_ONCE // (1 + sampler.sums.size))
-    with on_threads(min(threads, parts)) as each:
-        sums = each(lambda part: sampler.psi_of(slabs[part::parts], seed, leg), range(parts))
-        return sum(sums, np.zeros(sampler.sums.shape))
+MOST_SUMS_AT_ONCE = 2**22  # over the errands of a sample, each of which has its own
 
 
 class Measurements:
@@ -39,7 +32,8 @@ class Measurements:
         self.tables = TableDoubts(walk)
         self._samplers: list[Accumulator | TableDoubts] = [*self.histograms, self.tables]
         self._is_sampling = any(sampler.cost for sampler in self._samplers)
-        self._background = Background[list[tuple[float, Array]]]()
+        self._parts: list[int] = []  # the errands of each sampler, for a sample that is under way
+        self._scale = 0.0  # of that sample
         self.forward = ForwardWalk(simulation, self.histograms) if walk.tagged else None
         if isinstance(simulation, Projections) and (forward := self.forward):
             simulation.must_last = forward.legs_needed
@@ -92,8 +86,11 @@ class Measurements:
 
     def collect(self) -> None:
         """Bring the sums up to date. All ranks must call this together."""
-        for sampler, (scale, sums) in zip(self._samplers, self._background.finish() or (), strict=False):
-            sampler.sums += scale * self.simulation.population.ranks.total(sums)
+        population, parts, self._parts = self.simulation.population, self._parts, []
+        results = iter(population.kernel_threads.finish_errands())
+        for sampler, count in zip(self._samplers, parts, strict=False):
+            sums = sum(islice(results, count), np.zeros(sampler.sums.shape))
+            sampler.sums += self._scale * population.ranks.total(sums)
 
     def _stride(self, kept_legs: int) -> int:
         """Samples are closer together at first, so that a short run of few walkers has enough of them."""
@@ -104,15 +101,23 @@ class Measurements:
         """While the walk goes on. Of a huge population, the slabs take turns."""
         simulation, population = self.simulation, self.simulation.population
         stride, seed, leg = self._stride(simulation.kept_legs), population.seed, population.legs
-        turns, scale = math.ceil(population.bytes / LARGEST_COPY), stride / population.importance
+        turns = math.ceil(population.bytes / LARGEST_COPY)
         turn = simulation.kept_legs // stride % turns
         self.collect()
         if turns == 1:
             slabs = population.snapshot()
         else:
             slabs = [slab.copy() for slab in population.slabs() if slab.start // SLAB % turns == turn]
-        self._background.start(
-            lambda: [(scale, _sums(own, slabs, seed, leg, population.threads)) for own in self._samplers]
+        self._scale = stride / population.importance
+        self._parts = [
+            min(len(slabs), 1 + MOST_SUMS_AT_ONCE // (1 + own.sums.size)) for own in self._samplers
+        ]
+        population.kernel_threads.start_errands(
+            [
+                partial(sampler.psi_of, slabs[part::parts], seed, leg)
+                for sampler, parts in zip(self._samplers, self._parts, strict=True)
+                for part in range(parts)
+            ]
         )
 
     def observables(self) -> dict[str, dict[str, float]]:

@@ -83,7 +83,7 @@ class Population:
         self._chunks_per_job = max(chunks, 1) if surface else threads * max(4, int(LONGEST_JOB / chunk_cost))
         alone = self.ranks.size == 1 and not surface
         self._longest_stretch = alone * min(int(threads * LONGEST_JOB / (chunks * chunk_cost or 1)), 256)
-        self._threads = Threads(threads, self._job(self._store.state, self._leg(0), 0))
+        self.kernel_threads = Threads(threads, self._job(self._store.state, self._leg(0), 0))
 
     @property
     def bytes(self) -> int:
@@ -175,7 +175,7 @@ class Population:
             for start in range(0, self._store.chunks, self._chunks_per_job):
                 if abandon():
                     return None
-                self._threads.run(self._job(parents, leg, start))
+                self.kernel_threads.run(self._job(parents, leg, start))
         if supplier and supplier.abandoned:
             return None
 
@@ -198,7 +198,7 @@ class Population:
                 np.array([self._comb_offset(self.legs + ahead) for ahead in range(legs)]),
                 np.empty((legs, self._tallies.shape[1] + 1)),
             )
-            done = self._threads.run(
+            done = self.kernel_threads.run(
                 self._job(store.state, self._leg(0), 0)._replace(stop=store.chunks), stretch
             )
             self.legs += done
