@@ -27,6 +27,7 @@ paper: .venv/installed
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.guided
 	$(BIN)/python -m benchmarks.trial
 	$(BIN)/python -m benchmarks.surface
 	$(BIN)/mpiexec -n 2 $(BIN)/python -m benchmarks.ranks

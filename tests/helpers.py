@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 
 import mbda
 from mbda.config.reader import read_settings
+from mbda.kernel.promotion import COMPILER
 from mbda.problem import Problem
 
 CASES = Path(__file__).parent / "fixtures" / "cases"
@@ -101,6 +103,12 @@ def wait_until(condition, process):
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.005)
+
+
+def wait_for_compilers():
+    for thread in threading.enumerate():
+        if thread.name == COMPILER:
+            thread.join()
 
 
 def datasets(path):

@@ -20,7 +20,7 @@ def check_numba() -> None:
     if is_untested():
         warnings.warn(f"Numba {numba.__version__} is untested: mbda knows up to {_TESTED}.", stacklevel=1)
         with blaming_the_version():
-            for name in ("lanes", "advance", "wander", "interpreter"):
+            for name in ("lanes", "advance", "wander", "interpreter", "promotion"):
                 import_module(f"mbda.kernel.{name}")
 
 

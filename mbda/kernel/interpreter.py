@@ -13,15 +13,15 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.kernel.cache import cached
-from mbda.kernel.lanes import OPTIONS, Lanes, Rows, convert, inlined, number_at, rows, sqrt
+from mbda.kernel.lanes import OPTIONS, Lanes, Rows, convert, inlined, multiply_add, number_at, rows, sqrt
 from mbda.kernel.maths import exp, inverse_length, log
 from mbda.kernel.program import SIGNATURE, run
 from mbda.kernel.splines import piece
 
 # An instruction is its code, its target and its operands. A sum's are the numbers of rows and of products, a
 # constant, then (factor, row) and (factor, row, row) for each. A call's are the number of rows, the
-# address of a compiled operation, and those rows.
-SUM, INPUT, OUTPUT, END, RECIPROCAL, INVERSE_LENGTH, ROOT, EXP, LOG, PIECE, ENTRY, CALL = range(12)
+# address of a compiled operation, and those rows. A block's is the address of its code.
+SUM, INPUT, OUTPUT, END, RECIPROCAL, INVERSE_LENGTH, ROOT, EXP, LOG, PIECE, ENTRY, CALL, BLOCK = range(13)
 CODES = {
     "reciprocal": RECIPROCAL,
     "inverse_length": INVERSE_LENGTH,
@@ -44,12 +44,15 @@ def interpret(inputs: Any, listing: Array, outputs: Any, scratch: Any) -> None:
             total = convert(listing[at], np.float64)
             at += 1
             for _ in range(first):
-                total += listing[at] * row[_whole(listing[at + 1])]
+                total = multiply_add(listing[at], row[_whole(listing[at + 1])], total)
                 at += 2
             for _ in range(second):
-                total += listing[at] * row[_whole(listing[at + 1])] * row[_whole(listing[at + 2])]
+                scaled = listing[at] * row[_whole(listing[at + 1])]
+                total = multiply_add(scaled, row[_whole(listing[at + 2])], total)
                 at += 3
             row[target] = total
+        elif code == BLOCK:
+            run((first, listing, 0), inputs, outputs, scratch)
         elif code == INPUT:
             row[target] = rows(inputs, 0)[first]
         elif code == OUTPUT:

@@ -79,7 +79,7 @@ def call_llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), args)
 
 
-def _llvm_maths(name: str) -> Callable[..., Any]:
+def llvm_maths(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *args: Any) -> Any:
         vector = args[0].type
         return call_llvm(
@@ -153,12 +153,23 @@ for _name, _instruction in (_INSTRUCTIONS | {"and": "and_", "or": "or_", "xor": 
 for _name, _mark in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
     _define(getattr(operator, _name), 2, _comparison(_mark), compares=True)
 _define(operator.neg, 1, lambda builder, dtype, x: builder.fneg(x))
-_define(abs, 1, lambda builder, dtype, x: _llvm_maths("fabs")(builder, x))
+_define(abs, 1, lambda builder, dtype, x: llvm_maths("fabs")(builder, x))
 
 
 @intrinsic
 def sqrt(typing: Any, x: Any) -> Any:
-    return x(x), lambda context, builder, call, values: _llvm_maths("sqrt")(builder, *values)
+    return x(x), lambda context, builder, call, values: llvm_maths("sqrt")(builder, *values)
+
+
+@intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, rounded once wherever the processor can, whatever the optimiser thinks."""
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        vectors = [broadcast(context, builder, *pair, c) for pair in zip(values, call.args, strict=True)]
+        return llvm_maths("fmuladd")(builder, *vectors)
+
+    return c(a, b, c), lower
 
 
 @intrinsic
@@ -167,7 +178,7 @@ def copysign(typing: Any, size: Any, sign: Any) -> Any:
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         vectors = [broadcast(context, builder, *pair, lanes) for pair in zip(values, call.args, strict=True)]
-        return _llvm_maths("copysign")(builder, *vectors)
+        return llvm_maths("copysign")(builder, *vectors)
 
     return lanes(size, sign), lower
 

@@ -1,17 +1,20 @@
 """Instructions encoded as the listing that the interpreter runs."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import Expr, total
 from mbda.kernel.instructions import Instruction, Instructions
-from mbda.kernel.interpreter import CALL, END, SUM, compiled_interpreter
+from mbda.kernel.interpreter import CALL, END, INPUT, SUM, compiled_interpreter
 from mbda.kernel.program import Program
 
 # In the operations of `cost_of`:
 _INSTRUCTION_COST, _ROW_COST, _FUNCTION_COST = 2, 1.2, 15
+_MINUS_ZERO = -(2**63)  # adding which changes no bit, so that compiled code can leave it out
 
 
 class Listing:
@@ -42,7 +45,10 @@ class Listing:
             if code == SUM:
                 kinds = [[term for term in terms if len(term.rows) == count] for count in range(3)]
                 words += [len(kinds[1]), len(kinds[2])]
-                put(total(term.factor for term in kinds[0]))
+                if kinds[0]:
+                    put(total(term.factor for term in kinds[0]))
+                else:
+                    words.append(_MINUS_ZERO)
                 for term in kinds[1] + kinds[2]:
                     put(term.factor)
                     words += [rows[value] for value in term.rows]
@@ -68,3 +74,30 @@ class InterpretedGraph(Listing):
         instructions = Instructions(outputs, inputs)
         super().__init__(list(instructions))
         self.size = instructions.nodes
+
+
+class Decoded(NamedTuple):
+    """An instruction as it stands in a listing, with the bits of each number read as an integer."""
+
+    code: int
+    target: int
+    rows: list[int]  # that it reads
+    terms: list[list[int]]  # of a sum: a factor, and one row or two
+    words: list[int]
+
+
+def decoded(listing: Array) -> Iterator[Decoded]:
+    words, at = listing.view(np.int64).tolist(), 0
+    while words[at] != END:
+        code, target, first, second = words[at : at + 4]
+        end, terms, rows = at + 4, [], [] if code == INPUT else [first, second]
+        if code == SUM:
+            end += 1
+            for size in [2] * first + [3] * second:
+                terms.append(words[end : end + size])
+                end += size
+            rows = [row for term in terms for row in term[1:]]
+        elif code == CALL:
+            rows, end = words[end : end + first], end + first
+        yield Decoded(code, target, rows, terms, words[at:end])
+        at = end

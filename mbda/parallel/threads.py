@@ -1,5 +1,6 @@
 """The threads that run the kernel."""
 
+import time
 import weakref
 from collections.abc import Sequence
 from threading import Event, Thread, current_thread
@@ -12,13 +13,14 @@ from mbda.kernel.advance import compiled_kernel, new_scratch
 from mbda.kernel.board import BOARD_SIZE, DISMISSED, ERRANDS
 from mbda.kernel.layout import Job, Stretch
 from mbda.kernel.program import aligned_zeros
+from mbda.kernel.promotion import Promotions
 from mbda.parallel.errands import Errand, Errands
 
 NO_STRETCH = Stretch(np.zeros(0), np.zeros((0, 0)))
 
 
 class Threads:
-    """The calling thread and `size - 1` helpers, for jobs of the same shape as `example`.
+    """The calling thread and `size - 1` helpers, for jobs of the same shape and programs as `example`.
 
     Between legs the helpers wait inside the kernel, since waking a thread can take as long as a whole leg.
     """
@@ -27,6 +29,7 @@ class Threads:
         self._board, self._scratch = aligned_zeros((BOARD_SIZE,), np.int64), new_scratch(example.rules)
         self._kernel = compiled_kernel(self._board, True, example, NO_STRETCH, self._scratch)
         self._alarm, self._errands, self._size = Event(), Errands(), size
+        self._promotions = Promotions(example.rules)
         arguments = (self._kernel, self._board, self._alarm, self._errands, example)
         helpers = [Thread(target=_help, args=arguments, daemon=True) for _ in range(size - 1)]
         for helper in helpers:
@@ -36,9 +39,12 @@ class Threads:
     def run(self, job: Job, stretch: Stretch = NO_STRETCH) -> int:
         if not self._alarm.is_set():
             self._alarm.set()
-        # Only now, or they would vie with this thread for the interpreter.
+        job, began = job._replace(rules=self._promotions.applied_to(job.rules)), time.monotonic()
+        # Only now, or they would vie with this thread for the interpreter lock.
         self._board[ERRANDS] = min(self._errands.waiting, self._size - 1)
-        return self._kernel(self._board, True, job, stretch, self._scratch)
+        legs = self._kernel(self._board, True, job, stretch, self._scratch)
+        self._promotions.count(time.monotonic() - began)
+        return legs
 
     def start_errands(self, errands: Sequence[Errand]) -> None:
         """Which go on beside the next jobs, if there is a helper."""
