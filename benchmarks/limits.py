@@ -9,8 +9,9 @@ import numpy as np
 
 from benchmarks.publish import shipped
 from mbda.config.reader import read_settings
-from mbda.kernel.lanes import OPTIONS, TILE, lane_numbers, rows
+from mbda.kernel.lanes import OPTIONS, TILE, lane_numbers
 from mbda.kernel.layout import Leg
+from mbda.kernel.memory import rows
 from mbda.kernel.program import aligned_zeros
 from mbda.kernel.random import STEPS_PER_DRAW, draw
 from mbda.problem import Problem

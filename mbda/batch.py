@@ -1,6 +1,5 @@
 """One run per value of a key: scans, and ladders of time steps."""
 
-import csv
 import json
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -24,6 +23,7 @@ from mbda.outcomes import Convergence, Scan
 from mbda.parallel.control import Control, Progress
 from mbda.parallel.ranks import Ranks, require_one_process
 from mbda.problem import Problem
+from mbda.report.spreadsheet import write_table
 from mbda.result import Result
 from mbda.storage.hdf5 import strict
 
@@ -252,14 +252,7 @@ class Batch:
         if not self.folder:
             return {"csv": None, "plot": None}
         table = self.folder / f"{name}.csv"
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            with table.open("w", newline="", encoding="utf-8") as file:
-                csv.writer(file).writerows(
-                    [_COLUMNS, *([_cell(point[key]) for key in _COLUMNS] for point in points)]
-                )
-        except OSError as error:
-            raise RunError(f"Cannot write {table}: {error.strerror}.") from None
+        write_table(table, _COLUMNS, points)
         return {"csv": str(table), "plot": str(table.with_suffix(".png"))}
 
     @staticmethod
@@ -279,13 +272,3 @@ def _file_name(key: str, value: Any) -> str:
     text = f"{key}={value if isinstance(value, str) else json.dumps(value, default=str)}"
     safe = re.sub(r"[^\w.=+-]", "_", text, flags=re.ASCII)[:100]
     return f"{safe}.h5" if safe == text else f"{safe}-{sha256(text.encode()).hexdigest()[:8]}.h5"
-
-
-def _cell(value: Any) -> Any:
-    """Text that a spreadsheet would take for a formula is marked as text."""
-    if isinstance(value, list) and all(isinstance(entry, str) for entry in value):
-        value = " ".join(value)
-    if isinstance(value, int | float) or value is None:
-        return value
-    # Some spreadsheets split on semicolons, tabs or line ends, whatever the quotes say.
-    return re.sub(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@])""", r"\1'", str(value))

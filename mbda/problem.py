@@ -18,9 +18,10 @@ from mbda.arrays import Array
 from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.model.field import Field
-from mbda.model.hamiltonian import Hamiltonian, placed_hamiltonian
+from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.remarks import remarks
 from mbda.model.scales import Scales, find_free_axes, pauli_factor
+from mbda.model.setup import check_hamiltonian, placed_hamiltonian
 from mbda.symmetry import choice, state
 from mbda.symmetry.group import chi, echelon, generators_of, span, symmetries
 from mbda.symmetry.permutations import Permutations
@@ -33,11 +34,9 @@ from mbda.trial.variables import Variables
 from mbda.trial.walls import STIFF
 
 DEFAULT_WALKERS, FEWEST_WALKERS = 20_000, 512  # that a run chooses for itself
-CROWD, CROWD_NUMBERS = 2**20, 2**26  # walkers, and the numbers in one copy of them
 DEFAULT_AMPLITUDES = 2**21  # in all, where images are permutations
 # Work is counted in the operations of Walk.cost and never by the clock, which would spoil reproducibility.
 NOMINAL_SPEED = 1e10  # a second
-SHORTEST_CALL = 2**23  # operations, in all the batches of a step
 MAX_SAMPLED_SECTORS = 4096
 MAX_CONTENDERS = 64
 LONGEST_LEG = 64
@@ -51,7 +50,7 @@ class Problem:
         self.settings, self.propagating, self.plain = settings, propagating, plain
         choice.check_counts(settings)
         self.hamiltonian = Hamiltonian(settings) if propagating or plain else placed_hamiltonian(settings)
-        self._check_hamiltonian()
+        check_hamiltonian(self.hamiltonian, settings, propagating)
         free_axes = () if propagating else find_free_axes(self.hamiltonian)
         if state.has_internal_parity(settings, self.hamiltonian.frame, free_axes):
             self.hamiltonian = Hamiltonian(settings, self.hamiltonian.frame.placement, free_axes)
@@ -95,12 +94,6 @@ class Problem:
         return min(DEFAULT_WALKERS, affordable) if self.frame.permuted else DEFAULT_WALKERS
 
     @property
-    def crowd(self) -> int:
-        """The most walkers that a plan would choose for a distant target."""
-        rows = 4 + 2 * (self.frame.size + self.sectors.count)
-        return min(CROWD, CROWD_NUMBERS // rows // FEWEST_WALKERS * FEWEST_WALKERS)
-
-    @property
     def plain_cost(self) -> int:
         """Roughly the operations of a walker's step with no trial function, at any time step."""
         return self.sectors.cost + self.sectors.count * (self.hamiltonian.exact.cost // 2 + self.surface_cost)
@@ -110,12 +103,6 @@ class Problem:
         """Of one geometry, once a plan has timed it."""
         seconds = self.settings.run.surface_seconds if self.hamiltonian.surface else None
         return int((seconds or 0) * NOMINAL_SPEED)
-
-    @property
-    def fewest_walkers(self) -> int:
-        """That a plan would choose. A cheap surface needs large batches, to outweigh the cost of a call."""
-        wanted = SHORTEST_CALL // (self.surface_cost * self.sectors.count) if self.surface_cost else 0
-        return FEWEST_WALKERS * min(max(1, wanted // FEWEST_WALKERS), 32)
 
     @property
     def guided(self) -> bool:
@@ -240,7 +227,8 @@ class Problem:
             # A propagator spans every class, so nothing may be left to the ground state's own symmetry.
             mirrors = "full" if self.propagating and mirrors == "auto" else mirrors
             drifting &= not self.frame.centres  # which the mirrors then leave alone
-            return state.choose_geometry(mirrors, self.demands, self.action, self.probes, drifting)
+            cloud = self.scales.cloud(min(self.probes.shape[1], 2048), np.random.default_rng(25), 2.0)
+            return state.choose_geometry(mirrors, self.demands, self.action, self.probes, cloud, drifting)
         choice.check_permutable(self.settings)
         demanded = span(echelon(demand.flips for demand in self.demands))
         found = demanded if self.propagating else choice.symmetries_of(self.hamiltonian.exact, self.probes)
@@ -277,23 +265,6 @@ class Problem:
         )
         rough = rough_terms(self.landscape.families, self.scales, 2 * self.scales.natural_step)
         self.landscape = self.landscape._replace(rough=rough)
-
-    def _check_hamiltonian(self) -> None:
-        hamiltonian, system = self.hamiltonian, self.settings.system
-        if self.propagating and self.settings.propagate is None:
-            raise InputError("propagate: is missing. Add [propagate] with start = [...] and time = ....")
-        if hamiltonian.exact.is_constant and not self.propagating:
-            raise InputError(
-                "system.potential: nothing acts on the particles, so there is no bound state. Give a "
-                "potential, or charges to the particles. (`mbda propagate` can follow free particles.)"
-            )
-        if hamiltonian.surface and self.settings.method.action == "semiclassical":
-            raise InputError('method.action: a batched surface has no line average. Use "auto".')
-        on_a_line = hamiltonian.contacts if (system.dimensions, system.interaction) == (1, "coulomb") else []
-        if on_a_line and self.settings.method.action == "semiclassical":
-            raise InputError(
-                'method.action: the line average of 1/|x| is infinite in one dimension. Use "auto".'
-            )
 
     def _contenders(self) -> list[int]:
         sectors, labels = self.sectors, self.open_classes

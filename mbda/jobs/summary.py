@@ -10,6 +10,7 @@ from mbda.planning.plan import Plan
 from mbda.problem import Problem
 from mbda.sampling.measurements import Measurements
 from mbda.sampling.restarts import Projections
+from mbda.storage import NODELESS
 
 MOST_EMPTY_SECTORS = 64
 
@@ -63,7 +64,7 @@ def summarise(
     return summary | {
         "state": problem.sectors.describe(leader)
         if problem.sectors.walls or problem.frame.permuted
-        else "nodeless ground state",
+        else NODELESS,
         "parity": problem.sectors.parities(leader),
         "warnings": [caution.text for caution in cautions],
         "warning_kinds": [caution.kind for caution in cautions],

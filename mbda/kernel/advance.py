@@ -15,18 +15,7 @@ from mbda.kernel.branch import choose_parents, inherit, rescale, send_for
 from mbda.kernel.cache import cached
 from mbda.kernel.guide import importance_of, project
 from mbda.kernel.images import label_of, unfold
-from mbda.kernel.lanes import (
-    OPTIONS,
-    TILE,
-    Lanes,
-    Rows,
-    convert,
-    inlined,
-    lane_numbers,
-    lane_sum,
-    rows,
-    where,
-)
+from mbda.kernel.lanes import OPTIONS, TILE, Lanes, convert, inlined, lane_numbers, lane_sum, where
 from mbda.kernel.layout import (
     CHUNK,
     CUMULATIVE,
@@ -42,6 +31,7 @@ from mbda.kernel.layout import (
     Tally,
     Work,
 )
+from mbda.kernel.memory import Rows, rows
 from mbda.kernel.program import aligned_zeros, run
 from mbda.kernel.random import STEPS_PER_DRAW
 from mbda.kernel.step import potential_time, walk, weight

@@ -10,18 +10,9 @@ from scipy import special
 from mbda.formula import operations
 from mbda.formula.operations import OPAQUE, WALL
 from mbda.formula.table import BRANCH, BRANCHES, ROOTS
-from mbda.kernel.lanes import (
-    Lanes,
-    any_lane,
-    copysign,
-    inlined,
-    look_up,
-    polynomial,
-    reinterpret,
-    sqrt,
-    where,
-)
+from mbda.kernel.lanes import Lanes, any_lane, copysign, inlined, polynomial, reinterpret, sqrt, where
 from mbda.kernel.maths import ROUNDER, cell_at, economised, exp, fit, inverse_length, log
+from mbda.kernel.memory import look_up
 from mbda.kernel.splines import interpolated
 
 _PI_PARTS = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)  # n * part is exact

@@ -7,9 +7,10 @@ import numpy as np
 
 from mbda.formula.operations import OPAQUE
 from mbda.kernel.images import coordinate_on, guide_on_images, move_to_image, sum_of_terms, unfold
-from mbda.kernel.lanes import Lanes, Rows, any_lane, convert, inlined, rows, sqrt, where
+from mbda.kernel.lanes import Lanes, any_lane, convert, inlined, sqrt, where
 from mbda.kernel.layout import Rules, Tally, Work
 from mbda.kernel.maths import exp, inverse_length, log
+from mbda.kernel.memory import Rows, rows
 from mbda.kernel.program import run
 
 NODE_FLOOR = 0.01  # keeps importance positive on a trial node, which may be in the wrong place

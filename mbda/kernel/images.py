@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mbda.kernel.lanes import Lanes, Rows, any_lane, convert, inlined, reinterpret, rows, where
+from mbda.kernel.lanes import Lanes, any_lane, convert, inlined, reinterpret, where
 from mbda.kernel.layout import LABEL, VECTOR, Loops, Rules, Work
+from mbda.kernel.memory import Rows, rows
 from mbda.kernel.program import run
 
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.kernel.cache import cached
-from mbda.kernel.lanes import OPTIONS, Lanes, Rows, convert, inlined, multiply_add, number_at, rows, sqrt
+from mbda.kernel.lanes import OPTIONS, Lanes, convert, inlined, multiply_add, sqrt
 from mbda.kernel.maths import exp, inverse_length, log
+from mbda.kernel.memory import Rows, number_at, rows
 from mbda.kernel.program import SIGNATURE, run
 from mbda.kernel.splines import piece
 

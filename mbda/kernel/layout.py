@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.kernel.lanes import TILE, Rows
+from mbda.kernel.lanes import TILE
+from mbda.kernel.memory import Rows
 from mbda.kernel.program import NO_PROGRAM, Program
 
 CHUNK = 256

@@ -23,7 +23,8 @@ from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import Expr, cost_of, ordered
 from mbda.kernel.cache import cached
-from mbda.kernel.lanes import OPTIONS, REGISTER, TILE, LanesType, broadcast, rows, vector_at
+from mbda.kernel.lanes import OPTIONS, REGISTER, TILE, LanesType, broadcast
+from mbda.kernel.memory import rows, vector_at
 
 _POINTER = types.CPointer(types.float64)
 SIGNATURE = types.void(*[_POINTER] * 4)  # inputs, constants, outputs, scratch

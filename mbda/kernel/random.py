@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
-from mbda.kernel.lanes import Lanes, Rows, convert, inlined, polynomial, reinterpret, sqrt
+from mbda.kernel.lanes import Lanes, convert, inlined, polynomial, reinterpret, sqrt
 from mbda.kernel.layout import Leg
 from mbda.kernel.maths import economised, log_32
+from mbda.kernel.memory import Rows
 
 Words = tuple[Lanes, Lanes, Lanes, Lanes]
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from mbda.formula.spline import CELLS, COLUMNS, INDEX, PIECES
 from mbda.kernel.lanes import Lanes, any_lane, inlined, reinterpret, where
-from mbda.kernel.lanes import number_at as _at
 from mbda.kernel.maths import ROUNDER, cell_at
+from mbda.kernel.memory import number_at as _at
 
 
 @inlined

@@ -13,9 +13,10 @@ import numpy as np
 from mbda.kernel.exchange import exchange, fold, keep_order
 from mbda.kernel.guide import steer
 from mbda.kernel.images import hadamard, label_of, potential_on_images
-from mbda.kernel.lanes import Lanes, Rows, any_lane, convert, copysign, inlined, reinterpret, rows, where
+from mbda.kernel.lanes import Lanes, any_lane, convert, copysign, inlined, reinterpret, where
 from mbda.kernel.layout import IMPORTANCE, LABEL, Leg, Rules, Tally, Work
 from mbda.kernel.maths import LN2, decay_32, power_of_two
+from mbda.kernel.memory import Rows, rows
 from mbda.kernel.random import STEPS_PER_DRAW, draw
 from mbda.symmetry.sectors import ROUNDING
 

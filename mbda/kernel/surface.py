@@ -5,8 +5,9 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.kernel.board import end_turn, take_turn
 from mbda.kernel.images import move_to_image
-from mbda.kernel.lanes import TILE, inlined, rows
+from mbda.kernel.lanes import TILE, inlined
 from mbda.kernel.layout import Rules, Scratch, Work
+from mbda.kernel.memory import rows
 from mbda.kernel.program import run
 
 

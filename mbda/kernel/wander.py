@@ -12,9 +12,10 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.kernel.cache import cached
-from mbda.kernel.lanes import OPTIONS, TILE, Lanes, Rows, convert, inlined, lane_numbers, rows, where
+from mbda.kernel.lanes import OPTIONS, TILE, Lanes, convert, inlined, lane_numbers, where
 from mbda.kernel.layout import Leg
 from mbda.kernel.maths import exp, inverse_length, log
+from mbda.kernel.memory import Rows, rows
 from mbda.kernel.program import Program, run
 from mbda.kernel.random import STEPS_PER_DRAW, draw
 

@@ -21,10 +21,10 @@ from mbda.model.anisotropy import contact_mass
 from mbda.model.assembly import Assembly, Summand, by_shape, components, is_looped, summand
 from mbda.model.coordinate import CONSTANT, Coordinate, Form, is_isotropic, line, rounded
 from mbda.model.external import compile_potential, identity
-from mbda.model.field import SAME_TO_WITHIN, TOLERANCE, Field, difference
+from mbda.model.field import SAME_TO_WITHIN, TOLERANCE, Field
 from mbda.model.frame import Frame, length, squared
 from mbda.model.interaction import SCREENING_LENGTH, Interaction
-from mbda.model.placement import Placement, place, symmetrised
+from mbda.model.placement import Placement, symmetrised
 from mbda.model.region import Region, anywhere, around
 from mbda.model.splitting import Root, S, distance, has_wall, split, summed
 from mbda.model.surface import Surface
@@ -235,30 +235,3 @@ def coordinate_of(vector: list[Form]) -> Coordinate:
     return Coordinate(
         tuple(tuple((k, rounded(c) if k == CONSTANT else c) for k, c in form) for form in vector)
     )
-
-
-def placed_hamiltonian(settings: Settings) -> Hamiltonian:
-    """The Hamiltonian in the frame that shows the most of its symmetry."""
-    unmoved, dimensions = Hamiltonian(settings), settings.system.dimensions
-    frame = unmoved.frame
-    if not settings.system.nuclei:
-        return unmoved
-    region, random = unmoved.region, np.random.default_rng(9)
-    scatter = random.normal(size=(len(frame.particles), dimensions, 256)) * region.reaches(0.01, 1000, 256)
-    local = None if region.centre is None else (frame.to_cartesian @ region.centre).reshape(-1, dimensions, 1)
-
-    def typed_is_symmetric(point: Array, normal: Array) -> bool:
-        offsets = scatter if local is None else scatter + local - point[:, None]
-        both = (offsets, offsets - 2 * normal[:, None] * (normal @ offsets)[:, None])
-        points, reflected = (
-            frame.from_cartesian @ (point[:, None] + x).reshape(frame.size, -1) for x in both
-        )
-        return difference(unmoved.typed, points, reflected) is None
-
-    kept = (
-        range(dimensions)
-        if settings.system.has_own_axes
-        else [AXES.index(axis) for axis in settings.state.parity]
-    )
-    placement = place(settings.system.nuclei, dimensions, kept, typed_is_symmetric)
-    return Hamiltonian(settings, placement) if placement.moved else unmoved

@@ -16,7 +16,7 @@ from mbda.planning.race import Rival, race
 from mbda.planning.time_step import is_crowded
 from mbda.planning.twins import STRIDE
 from mbda.problem import DEFAULT_WALKERS, FEWEST_WALKERS, NOMINAL_SPEED, Problem
-from mbda.sampling.effort import default_duration, rounded_walkers, run_times
+from mbda.sampling.effort import default_duration, fewest_walkers, rounded_walkers, run_times
 from mbda.sampling.walk import Walk
 from mbda.trial.automatic import AutomaticTrial
 from mbda.variation.ensemble import Lost
@@ -126,7 +126,7 @@ def _walkers(pilot: Pilot) -> int:
         work = default_duration(plain, DEFAULT_WALKERS, tau) * DEFAULT_WALKERS * plain.cost
         wanted = work / (default_duration(walk, FEWEST_WALKERS, tau) * walk.cost)
     wanted = min(wanted, (run.max_seconds or math.inf) * NOMINAL_SPEED / each, problem.walkers)
-    return max(rounded_walkers(wanted), problem.fewest_walkers)
+    return max(rounded_walkers(wanted), fewest_walkers(problem))
 
 
 def is_sized_by_accuracy(run: Run) -> bool:

@@ -18,15 +18,19 @@ WALKERS, WORK = FEWEST_WALKERS, 0.5 * NOMINAL_SPEED
 TIMES, FEWEST_LEGS = 12, 64  # relaxation times; legs
 
 
+def pilot_simulation(walk: Walk, walkers: int, seed: int, control: Control) -> Simulation:
+    """One with no trial function does not restart, since it has nothing to start from."""
+    energy = walk.built.facts.energy if walk.built else None
+    scatter(population := Population(walk, walkers, seed % 2**63, control.threads, None, energy))
+    return simulation_of(population) if walk.psi else Simulation(population, None)
+
+
 class Pilot(NamedTuple):
     simulation: Simulation
 
     @classmethod
     def of(cls, walk: Walk, seed: int, control: Control) -> "Pilot":
-        energy = walk.built.facts.energy if walk.built else None
-        population = Population(walk, WALKERS, seed % 2**63, control.threads, None, energy)
-        scatter(population)
-        pilot = cls(simulation_of(population) if walk.psi else Simulation(population, None))
+        pilot = cls(pilot_simulation(walk, WALKERS, seed, control))
         try:
             while not pilot._is_done():
                 pilot.simulation.step(control.stop)
@@ -54,9 +58,7 @@ class Pilot(NamedTuple):
         simulation = self.simulation
         if simulation.starts:
             return simulation.analysis()
-        return EnergyAnalysis(
-            simulation.series().between(simulation.legs // 3), simulation.relaxation_time, WALKERS
-        )
+        return EnergyAnalysis(simulation.recent(), simulation.relaxation_time, WALKERS)
 
     def variance(self) -> float:
         """Of the energy from one walker in a unit of imaginary time."""

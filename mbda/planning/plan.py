@@ -19,7 +19,7 @@ from mbda.planning.rung import Rung
 from mbda.planning.time_step import choose_step
 from mbda.planning.tuning import optimise
 from mbda.problem import FEWEST_WALKERS, Problem
-from mbda.sampling.effort import run_times
+from mbda.sampling.effort import crowd, run_times
 from mbda.sampling.walk import Walk
 from mbda.trial.automatic import AutomaticTrial
 
@@ -146,7 +146,7 @@ def make_plan(problem: Problem, control: Control, casting: Casting | None = None
         choices["run.walkers"] = max(choices["run.walkers"], needed)
     if evidence and run.target_error and is_sized_by_accuracy(run):
         choices["run.walkers"] = max(
-            choices["run.walkers"], min(evidence.walkers_for_a_long_run(), problem.crowd)
+            choices["run.walkers"], min(evidence.walkers_for_a_long_run(), crowd(problem))
         )
     notes += unvisited_holes(problem.hamiltonian, problem.settings)
     rung = evidence.rung if evidence else None

@@ -14,10 +14,8 @@ from mbda.analysis.energy import BLOCK
 from mbda.analysis.reblock import Estimate, estimate
 from mbda.errors import RunError
 from mbda.parallel.control import Control, Progress
+from mbda.planning.forecast import pilot_simulation
 from mbda.problem import Problem
-from mbda.sampling.cloud import scatter
-from mbda.sampling.population import Population
-from mbda.sampling.restarts import simulation_of
 from mbda.sampling.simulation import Simulation
 from mbda.sampling.walk import Walk
 from mbda.trial.automatic import AutomaticTrial
@@ -41,10 +39,7 @@ def race(
     run, simulations, faded = problem.settings.run, {}, set()
     for label, psi in trials.items():
         walkers = GUIDED_WALKERS if psi else max(FEWEST_WALKERS, min(problem.walkers, MOST_WALKERS))
-        walk, energy = Walk(problem, [label], psi), psi.facts.energy if psi else None
-        population = Population(walk, walkers, (seed + 1 + label) % 2**63, control.threads, None, energy)
-        scatter(population)
-        simulations[label] = simulation_of(population) if psi else Simulation(population, None)
+        simulations[label] = pilot_simulation(Walk(problem, [label], psi), walkers, seed + 1 + label, control)
 
     legs, started = 48, time.monotonic()
     while True:
@@ -76,7 +71,7 @@ def race(
 
 def _energy(simulation: Simulation, faded: bool) -> Estimate:
     """Once the sign has `faded`, a lower bound: amplitudes grow no faster with their signs than without."""
-    recent = simulation.kept() if simulation.starts else simulation.series().between(simulation.legs // 3)
+    recent = simulation.recent()
     if faded:
         recent = replace(recent, columns={**recent.columns, "amplitude": recent.columns["magnitude"]})
     tau = simulation.relaxation_time / simulation.leg_time

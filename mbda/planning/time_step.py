@@ -9,7 +9,7 @@ from mbda.parallel.control import Control, Progress
 from mbda.planning.rung import LOWEST_ORDER, Evidence, TooCoarse, measure_rung
 from mbda.planning.twins import STRIDE
 from mbda.problem import Problem
-from mbda.sampling.effort import rounded_walkers
+from mbda.sampling.effort import fewest_walkers, rounded_walkers
 from mbda.sampling.walk import Walk
 from mbda.trial.automatic import AutomaticTrial
 
@@ -43,7 +43,7 @@ def choose_step(
                 if elastic
                 else problem.walkers
             )
-            walkers = max(walkers, problem.fewest_walkers * elastic)
+            walkers = max(walkers, fewest_walkers(problem) * elastic)
             changes = {"run.time_step": step / STRIDE**number, "run.walkers": walkers}
             walk = Walk(problem.with_keys(changes), classes, psi)
             order, own_seed = _slowest_order(walk.problem), (seed + 2**40 + number) % 2**63

@@ -6,10 +6,10 @@ from typing import Any
 
 from mbda.config.units import named
 from mbda.report.numbers import scaled, with_error
+from mbda.storage import NODELESS
 
 Rows = list[tuple[str, str]]
 MOST_SECTORS_LISTED = 8
-NODELESS = "nodeless ground state"
 _NOT_ABOUT_THE_ENERGY = {"ancestors", "projection", "observable"}
 
 

@@ -1,7 +1,7 @@
-"""How long a run samples when nothing says when to stop."""
+"""How long a run samples, and with how many walkers, when its config does not say."""
 
 from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
-from mbda.problem import DEFAULT_WALKERS, FEWEST_WALKERS, NOMINAL_SPEED
+from mbda.problem import DEFAULT_WALKERS, FEWEST_WALKERS, NOMINAL_SPEED, Problem
 from mbda.sampling.restarts import restarts_at_once
 from mbda.sampling.walk import Walk
 
@@ -9,6 +9,8 @@ RUN_TIMES, POOLED_TIMES = 100, 300  # relaxation times, for which walkers are co
 DEFAULT_DURATION, FEWEST_DEFAULT_LEGS = 150, 400  # relaxation times; legs
 
 DEFAULT_WORK = 20 * NOMINAL_SPEED
+CROWD, CROWD_NUMBERS = 2**20, 2**26  # walkers, and the numbers in one copy of them
+SHORTEST_CALL = 2**23  # operations, in all the batches of a step
 
 
 def default_duration(walk: Walk, walkers: int, relaxation_time: float) -> float:
@@ -31,6 +33,18 @@ def rounded_walkers(wanted: float) -> int:
         if wanted >= DEFAULT_WALKERS
         else FEWEST_WALKERS * max(1, round(wanted / FEWEST_WALKERS))
     )
+
+
+def fewest_walkers(problem: Problem) -> int:
+    """A cheap surface needs large batches, to outweigh the cost of a call."""
+    wanted = SHORTEST_CALL // (problem.surface_cost * problem.sectors.count) if problem.surface_cost else 0
+    return FEWEST_WALKERS * min(max(1, wanted // FEWEST_WALKERS), 32)
+
+
+def crowd(problem: Problem) -> int:
+    """The most walkers for a distant target."""
+    rows = 4 + 2 * (problem.frame.size + problem.sectors.count)
+    return min(CROWD, CROWD_NUMBERS // rows // FEWEST_WALKERS * FEWEST_WALKERS)
 
 
 def affordable_time(walk: Walk, walkers: int, work: float) -> float:

@@ -81,6 +81,10 @@ class Simulation:
             self.first_kept if self.first_kept and self.kept_legs > 1 else max(1, self.legs // 2)
         )
 
+    def recent(self) -> Series:
+        """What a pilot, which is too short to equilibrate, is judged on."""
+        return self.kept() if self.starts else self.series().between(self.legs // 3)
+
     def analysis(self) -> EnergyAnalysis:
         return EnergyAnalysis(self.kept(), self.relaxation_time, self.population.walkers)
 

@@ -5,9 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mbda.action.stepping import Action
 from mbda.arrays import Array
-from mbda.errors import InputError
 from mbda.model.field import Field, difference
 from mbda.model.frame import Frame, bits_of
 from mbda.symmetry.group import chi, generators_of, hadamard, span, symmetries
@@ -169,32 +167,3 @@ def derive_sectors(potential: Field, mirrors: str, probes: Array) -> Sectors:
         if not rest or (not own_walls and difference(potential, probes, probes * frame.signs(rest)) is None):
             even.append(axis)
     return Sectors(frame, mirrors, walls, invariant, span(own_walls), span(generators), even)
-
-
-def find_domain(sectors: Sectors, action: Action, probes: Array) -> tuple[Array, bool]:
-    """The side of each wall on which the fewest rates are negative, and whether none is at any probe."""
-    frame, time_step = sectors.frame, action.time_step
-    potential = action.potential if action.name == "auto" and sectors.count > 1 else action.hamiltonian.exact
-    folded = probes[:, : max(256, 32768 // sectors.count)].copy()
-    folded[sectors.walls] = np.abs(folded[sectors.walls])
-    values = potential(frame.signs(sectors.image_flips)[:, :, None] * folded[:, None])
-    defined = np.isfinite(values).all(axis=0)
-    if defined.mean() < 0.02:
-        image, point = np.argwhere(~np.isfinite(values))[0]
-        place = frame.describe(frame.signs(sectors.image_flips)[:, image] * folded[:, point])
-        raise InputError(
-            f"system.potential: is undefined at {place}, and at nearly every point"
-            f"{' or one of its mirror images' * (sectors.count > 1)}. Walkers go everywhere that no wall "
-            "forbids. Fence off the undefined side, as in wall(-x) + sqrt(x), or use abs."
-        )
-    values = values[:, defined]
-    rates = hadamard(np.exp(-time_step * (values - values.min(axis=0))))
-    relative = np.where(np.abs(rates) > ROUNDING * rates[0], rates / rates[0], 0)
-
-    # Moving the domain onto image g multiplies M_m by chi_m(g).
-    # Three or more like bosons share a side: sums over the domain are what impose their symmetry.
-    sides = frame.signs(sectors.image_flips).reshape(len(frame.particles), frame.dimensions, -1)
-    allowed = np.all([~np.ptp(sides[group], axis=0).any(axis=0) for group in frame.many_bosons], axis=0)
-    best = int(np.argmax(np.where(allowed, hadamard(relative.sum(axis=1)), -np.inf)))
-    sign_free = bool((chi(sectors.shifts, int(sectors.image_flips[best]))[:, None] * relative >= 0).all())
-    return frame.signs(int(sectors.image_flips[best]))[:, 0], sign_free

@@ -11,8 +11,9 @@ from mbda.config.settings import AXES, Settings
 from mbda.errors import InputError
 from mbda.model.field import Field, difference
 from mbda.model.frame import LAST_BIT, Frame, bits_of
+from mbda.symmetry.domain import find_domain
 from mbda.symmetry.group import chi
-from mbda.symmetry.sectors import Sectors, derive_sectors, find_domain, walls_of
+from mbda.symmetry.sectors import Sectors, derive_sectors, walls_of
 
 MAX_MIRRORS = 16
 MAX_SECTORS = 1024
@@ -98,7 +99,7 @@ def can_impose(frame: Frame, mirrors: str, demand: Demand) -> bool:
 
 
 def choose_geometry(
-    asked: str, demands: list[Demand], action: Action, probes: Array, drifting: bool
+    asked: str, demands: list[Demand], action: Action, probes: Array, cloud: Array, drifting: bool
 ) -> Geometry:
     """The asked mirrors, or the fewest that impose the state and are sign-free, or else the most.
 
@@ -118,7 +119,7 @@ def choose_geometry(
         elif not (chosen and (chosen.sign_free or drifting)):
             sectors = derive_sectors(potential, mirrors, probes)
             if sectors.count <= MAX_SECTORS:
-                chosen = Geometry(sectors, *find_domain(sectors, action, probes))
+                chosen = Geometry(sectors, *find_domain(sectors, action, probes, cloud))
             refusal = f'"{mirrors}" makes classes of {sectors.count} sectors; the limit is {MAX_SECTORS}.'
     if chosen is None:
         raise InputError(f"method.mirrors: {refusal}")

@@ -10,8 +10,9 @@ from mbda.formula.operations import OPERATIONS, keldysh
 from mbda.formula.parser import FUNCTIONS, parse
 from mbda.formula.table import tabulate
 from mbda.kernel import program
-from mbda.kernel.lanes import TILE, convert, inlined, rows
+from mbda.kernel.lanes import TILE, convert, inlined
 from mbda.kernel.maths import decay_32, log_32, power_of_two
+from mbda.kernel.memory import rows
 from mbda.kernel.program import CompiledGraph, evaluate_program
 
 RANDOM = np.random.default_rng(1)

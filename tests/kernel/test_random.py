@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mbda.kernel.lanes import TILE, lane_numbers, rows
+from mbda.kernel.lanes import TILE, lane_numbers
 from mbda.kernel.layout import Leg
+from mbda.kernel.memory import rows
 from mbda.kernel.random import draw, philox
 from tests.kernel import plain
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import hadamard as hadamard_matrix
 
+import mbda
 from benchmarks.publish import shipped
 from mbda.symmetry.group import chi, hadamard
 from tests.helpers import electrons, problem_of
@@ -62,3 +63,11 @@ def test_classes_that_must_be_higher_or_equal_are_not_raced():
 def test_the_transform_is_hadamards():
     values = np.random.default_rng(1).normal(size=(8, 3))
     np.testing.assert_allclose(hadamard(values), hadamard_matrix(8) @ values, atol=1e-14)
+
+
+@pytest.mark.parametrize("distance", [1.4, 2, 3])
+def test_a_domain_that_cannot_be_sign_free_is_chosen_where_the_walkers_are(distance):
+    """Between the nuclei the other side is better, but there the mean sign is a quarter."""
+    config = shipped("h2_triplet") | {"trial": {}, "parameters": {"R": distance}}
+    run = {"walkers": 2048, "time_step": 0.04, "equilibration": 5, "duration": 10, "seed": 1}
+    assert mbda.run(config | {"run": run}, threads=1).mean_sign > 0.8
