@@ -15,6 +15,7 @@ from mbda.model.scales import Scales, mobilities
 
 SAMPLES = 128
 MAX_WELLS, MOST_SWEEPS = 6, 10
+FRAGMENTS = 15  # how much wider than the best Gaussian is one that has fallen apart
 COSTLY = 10_000  # operations for one value
 MOST_FITTED_ALONE = 12  # coordinates; beyond it, the particles of a group share their widths
 
@@ -77,6 +78,10 @@ def fit_scales(
     order = np.argsort(energy, kind="stable")
     frequencies = mobility / (2 * fit.widths[:, order[0]] ** 2)
     kept = order[energy[order] <= energy[order[0]] + 2 * frequencies.sum() * min(1, 6 / frame.size)]
+    if free_axes:  # but fragments are no well: a heap falls apart by itself, if that lowers its energy
+        softest = (mobility[:, None] / fit.widths**2)[mobility > 0].min(axis=0, initial=np.inf)
+        apart = (softest < softest[order[0]] / FRAGMENTS**2) & (energy > energy[order[0]] + 30 * softest)
+        kept = kept[~apart[kept]]
     lowest = float(energy[order[0]]) if abs(energy[order[0]]) < OPAQUE else 0.0
     return Scales(
         hamiltonian, free_axes, fit.centres[:, kept], fit.widths[:, kept], frequencies, lowest, bound

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -72,11 +72,14 @@ class Nodes:
         if level or not self.orbitals.variables.scales.free_axes:
             return factor, first
         nudged = {name: first[name] or value / 4 for name, value in _generic(first).items()}
-        sizes = [
-            np.median(np.abs(Field(self.sectors.frame, factor, v)(self.probes[:, :128])))
-            for v in (first, nudged)
-        ]
-        return factor, first if sizes[0] > 1e-9 * sizes[1] else nudged
+        # One term is better than many, whose lowest powers may cancel and leave tuning in a false minimum.
+        singly = (first | {name: 0.25} for name in reversed(first) if not first[name])
+
+        def size(values: dict[str, float]) -> float:
+            return float(np.median(np.abs(Field(self.sectors.frame, factor, values)(self.probes[:, :128]))))
+
+        least = 1e-9 * size(nudged)
+        return factor, next((values for values in chain([first], singly) if size(values) > least), nudged)
 
     def in_class(self, factor: Expr, names: Collection[str]) -> Expr | None:
         """The part of `factor` with the class's symmetry, at any values of its parameters."""

@@ -9,7 +9,15 @@ from mbda.config.reader import read_settings
 from mbda.planning import audition
 from tests import exact
 from tests.exact import ENERGIES
-from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, assert_same_bits, datasets, electrons
+from tests.helpers import (
+    OSCILLATOR,
+    assert_agrees,
+    assert_energy,
+    assert_same_bits,
+    datasets,
+    electrons,
+    problem_of,
+)
 
 HAT = {"system": {"dimensions": 2, "potential": "((r^2 - 2)^2 - 4) / 4 + x^3 / 4"}}
 FERMIONS = {  # with a node that no symmetry fixes, and a sign that decays
@@ -189,3 +197,20 @@ def test_a_ladder_builds_one_function_for_all_its_rungs(monkeypatch):
     assert_agrees(outcome["energy"], outcome["error"], ENERGIES["mexican_hat"], 3e-4)
     values = [datasets(point["file"])["trial/psi/values"].tolist() for point in outcome["points"]]
     assert len(calls) == 1 and values[0] == values[1] == values[2]
+
+
+@pytest.mark.parametrize(("count", "mass"), [(3, 100), (3, 300), (4, 100), (4, 200)])
+def test_a_light_cluster_does_not_start_as_fragments(count, mass):
+    system = {"particles": [{"count": count, "mass": mass}], "pair": "4 * (r^-12 - r^-6)"}
+    assert problem_of({"system": system}).scales.widths.max() < 0.5
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(("count", "mass"), [(3, 100), (3, 300), (4, 200)])
+def test_a_light_cluster_gets_a_trial_function(count, mass):
+    system = {"particles": [{"count": count, "mass": mass}], "pair": "4 * (r^-12 - r^-6)"}
+    guided, plain = (
+        mbda.run({"system": system, "trial": {"psi": psi}, "run": {"seed": 1}}) for psi in ("auto", "none")
+    )
+    assert guided.trial == "auto" and guided.warnings == [] and guided.error < plain.error / 5
+    assert_agrees(plain.energy, plain.error, guided.energy, 2e-3)
