@@ -8,7 +8,7 @@ run: .venv/installed
 	$(BIN)/mbda run configs/ortho_helium.toml --resume
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 validate: .venv/installed-dev
 	$(BIN)/pytest -m validation -v

@@ -63,7 +63,7 @@ def threads():
 
 
 def serial_row(name, psi):
-    """Of a whole run's CPU time: what the leading thread does alone, and what that of checkpoints does."""
+    """Of a whole run's CPU time: what the leading thread does alone, and what side threads do."""
     spent, walk, run = Counter(), Threads.run, Driver.run
 
     def timed(function, key, clock=time.thread_time):
@@ -98,7 +98,7 @@ def serial_share():
     names = ("double_well", "ortho_helium", "ortho_helium", "h2_triplet")
     with two_processes() as pool:
         rows = list(pool.map(serial_row, names, ("none", "none", "auto", "auto")))
-    publish("serial", ("System", "`psi`", "Serial", "Checkpoints"), rows)
+    publish("serial", ("System", "`psi`", "Serial", "On the side"), rows)
 
 
 if __name__ == "__main__":

@@ -43,6 +43,11 @@ def simulate(system, run=None, **sections):
     return mbda.run({"system": system, "run": run, "trial": {}, **sections}, threads=1)
 
 
+def until(error, **run):
+    """A [run] that goes on to this error. That of a short run of fixed length scatters by a third."""
+    return {"duration": None, "target_error": error} | run
+
+
 def assert_agrees(value, error, exact, largest_error, known_to=0):
     assert 0 < error <= largest_error
     assert abs(value - exact) <= 4 * error + known_to, f"{value} +- {error} is not {exact}"

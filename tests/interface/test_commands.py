@@ -131,9 +131,8 @@ def test_a_scan_survives_a_bad_point_and_each_point_stands_alone():
     )
 
 
-@pytest.mark.parametrize(
-    "number", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.validation)]
-)
+@pytest.mark.validation
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_scan_resumes(number):
     scan = ("scan", WELL, "parameters.b", "0.1", "0.2", "0.3", "--threads", "2", "--set", "run.duration=40")
     process = start(*scan, "--set", "output.checkpoint_seconds=0.05")

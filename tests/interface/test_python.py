@@ -91,7 +91,7 @@ def test_check_prints_and_plots():
 
 def test_scan_of_a_dict_writes_nothing_and_keeps_every_result():
     config = {"system": {"dimensions": 1, "potential": "w^2 * x^2 / 2"}, "parameters": {"w": 1}}
-    config |= {"run": {"walkers": 4096, "duration": 60, "seed": 1}, "trial": {}}
+    config |= {"run": {"walkers": 4096, "target_error": 4e-3, "seed": 1}, "trial": {}}
     scan = mbda.scan(config, "parameters.w", [*np.array([1, 2]), "fast"])
     assert not list(Path().iterdir()) and scan.values == [1, 2, "fast"] and scan.results[2] is None
     for w, result, energy, error in zip((1, 2), scan.results, scan.energies, scan.errors, strict=False):
@@ -102,7 +102,7 @@ def test_scan_of_a_dict_writes_nothing_and_keeps_every_result():
 
 
 def test_converge_extrapolates_the_estimator_that_is_asked_for():
-    config = {"system": OSCILLATOR, "run": {"walkers": 4096, "duration": 300, "seed": 1}}
+    config = {"system": OSCILLATOR, "run": {"walkers": 4096, "duration": 900, "seed": 1}}
     config["trial"] = {"psi": "exp(-x^2 / 2.4)"}
     ladder = mbda.converge(config, np.array([0.4, 0.3, 0.1]), estimator="growth", output="ladder")
     assert_agrees(ladder.energy, ladder.error, 0.5, 4e-4)

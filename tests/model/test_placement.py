@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from tests.helpers import assert_agrees, electrons, problem_of, simulate
+from tests.helpers import assert_agrees, electrons, problem_of, simulate, until
 
 TRIANGLE = [[np.cos(angle), np.sin(angle), 0] for angle in np.arange(3) * 2 * np.pi / 3]
 GEOMETRIES = {
@@ -60,13 +60,16 @@ def test_parities_and_observables_are_in_the_users_frame():
     system = {"particles": {"charge": -1}, "nuclei": nuclei_at([2], [[3, -1, 2]])}
     observables = {"x": "x", "along": "(y + 1)^2"}
     result = simulate(
-        system, {"walkers": 4096, "duration": 300}, state={"parity": {"y": "odd"}}, observables=observables
+        system,
+        until(2e-3, walkers=4096, observable_errors={"along": 0.15}),
+        state={"parity": {"y": "odd"}},
+        observables=observables,
     )
     assert_agrees(result.energy, result.error, -0.5, 2e-3)
     assert result.parity == {"x": "even", "y": "odd", "z": "even"}
     for name, value, largest_error in (("x", 3, 0.05), ("along", 4.5, 0.15)):
         assert_agrees(
-            result.observables[name]["mean"], result.observables[name]["error"], value, largest_error
+            result.observables[name]["mean"], result.observables[name]["error"], value, largest_error, 1e-12
         )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests import exact
-from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, electrons, simulate
+from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, electrons, simulate, until
 
 LOPSIDED = {"dimensions": 1, "particles": {"mass": 2}, "potential": "x^4/2 - x^2 + 0.4*sin(2*x) + 0.2*x"}
 ALONG_X = {"histograms": [{"name": "x", "axes": "x", "range": [-3, 3], "bins": 60}]}
@@ -130,8 +130,8 @@ ELECTRON, NUCLEUS = {"charge": -1}, [{"charge": 1}]
     ],
     ids=["Li2+", "flat hydrogen", "muonic hydrogen", "2p", "Hooke singlet", "flat Hooke singlet"],
 )
-def test_analytic_energies_with_every_default(system, sections, energy, largest_error):
-    assert_energy(simulate(system, {"walkers": 24576, "duration": None}, **sections), energy, largest_error)
+def test_analytic_energies(system, sections, energy, largest_error):
+    assert_energy(simulate(system, until(largest_error, walkers=24576), **sections), energy, largest_error)
 
 
 def test_four_bosons():
@@ -139,7 +139,7 @@ def test_four_bosons():
         "particles": {"count": 4, "exchange": "symmetric"},
         "potential": "(r1^2 + r2^2 + r3^2 + r4^2)/2",
     }
-    assert_energy(simulate(system, {"duration": 300}), 6, 5e-3)
+    assert_energy(simulate(system, until(5e-3)), 6, 5e-3)
 
 
 def test_a_screened_exciton():
@@ -181,13 +181,13 @@ def test_the_lowest_open_class_wins_and_is_named():
         "particles": electrons(charge=0),
         "potential": "(1.44*(x1^2 + x2^2) + y1^2 + y2^2)/2",
     }
-    result = simulate(system)
+    result = simulate(system, until(4e-3))
     assert_energy(result, 3.2, 4e-3)
     assert result.sectors == {"fb": 0, "bf": 1} and result.parity == {"x": "even", "y": "odd"}
 
 
 def test_actions_have_their_known_time_step_errors():
-    step, run = 0.3, {"walkers": 32768, "duration": 600, "time_step": 0.3}
+    step, run = 0.3, {"walkers": 32768, "duration": 1000, "time_step": 0.3}
     # For a harmonic well both transfer matrices are Gaussian, exp(-a (x^2 + y^2) + b x y).
     for action, a, b in (("trotter", step / 4, 0), ("semiclassical", step / 6, -step / 6)):
         a, b = a + 1 / (2 * step), b + 1 / step

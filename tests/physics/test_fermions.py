@@ -22,6 +22,7 @@ from tests.helpers import (
     problem_of,
     ranks,
     simulate,
+    until,
 )
 
 FIXTURES = CONFIGS.with_name("tests") / "fixtures"
@@ -61,6 +62,7 @@ def test_free_fermions_have_the_sum_of_the_levels_and_of_the_densities(three_lev
     assert not result.histograms["x"].psi.any()
 
 
+@pytest.mark.validation
 def test_with_no_images_short_projections_bound_their_own_bias(three_levels):
     config = {"system": TRAP | {"external": LOPSIDED}, "method": {"mirrors": "none"}}
     result = mbda.run(config | {"run": {"target_error": 1e-3, "seed": 1}}, threads=1)
@@ -89,7 +91,7 @@ def test_a_small_population_cannot_hide_the_decay():
 
 
 def test_an_aligned_trap_is_sign_free_and_needs_no_trial_function():
-    result = simulate(TRAP, {"walkers": 4096, "duration": 60})
+    result = simulate(TRAP, until(8e-3, walkers=4096))
     assert_energy(result, 5.5, 8e-3)
     assert result.sign_free and result.mean_sign > 0.999 and result.parity == {"x": "odd", "y": "odd"}
 
@@ -145,7 +147,7 @@ def test_the_free_propagator_is_the_determinant(start):
     config = {
         "system": {"dimensions": start.shape[1], "particles": fermions(3)},
         "propagate": {"start": start.tolist(), "time": 0.3},
-        "run": {"walkers": 200_000, "time_step": 0.1, "seed": 1},
+        "run": {"walkers": 600_000, "time_step": 0.1, "seed": 1},
         "output": {"histograms": axes},
     }
     found = mbda.propagate(config, threads=1).histograms["x"].psi

@@ -5,21 +5,23 @@ import pytest
 
 import mbda
 from tests import exact
-from tests.helpers import CASES, assert_agrees, assert_energy, electrons, problem_of, simulate
+from tests.helpers import CASES, assert_agrees, assert_energy, electrons, problem_of, simulate, until
 
 BRIEFLY = {
-    "box": ({}, 2e-3),
+    "box": ({"run.target_error": 2e-3}, 2e-3),
     "hard_core": ({}, 2e-3),
-    "hard_spheres": ({}, 3e-3),
+    "hard_spheres": ({"run.target_error": 3e-3}, 3e-3),
     "narrow_barrier": ({}, 2e-3),
-    "unitary_pair": ({"run.walkers": 8192, "run.duration": 30}, 0.08),
+    "unitary_pair": ({"run.walkers": 8192, "run.target_error": 0.08}, 0.08),
     "helium_trimer": ({"run.walkers": 4096, "run.duration": 1.2e8}, 0.03 * exact.KELVIN),
     "muonic_molecule": ({"run.walkers": 4096, "run.duration": 4}, 0.4),
     "h2_triplet_pasted": ({"run.duration": 120}, 0.01),
 }
 
 
-@pytest.mark.parametrize("name", BRIEFLY)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.validation) if n == "helium_trimer" else n for n in BRIEFLY]
+)
 def test_classic_problems_are_right_and_unwarned(name):
     changes, largest_error = BRIEFLY[name]
     overrides = {"run.seed": 1, "run.walkers": 6144, "trial.psi": "none"} | changes
@@ -88,9 +90,10 @@ TRAPPED_CORE = radial(lambda r: r**2 / 2 + 1e16 * step(0.3 - r), [0.3], 8)
     ],
 )
 def test_other_walls_cores_and_wells(system, energy, largest_error):
-    assert_energy(simulate(system, {"walkers": 4096, "duration": None}), energy, largest_error)
+    assert_energy(simulate(system, until(largest_error, walkers=4096)), energy, largest_error)
 
 
+@pytest.mark.validation
 def test_many_terms_in_a_loop():
     """Calogero's model: with a repulsion of l (l - 1)/r^2, each pair adds l to the energy."""
     system = {"dimensions": 1, "particles": {"count": 6}, "external": "x^2/2", "pair": "6/r^2"}
@@ -132,6 +135,6 @@ def test_the_lowest_isomer_is_found_in_a_formula_typed_in_full():
 def test_walkers_begin_at_a_given_start():
     system = {"dimensions": 1, "particles": {"mass": 10}, "potential": "10*(x^2 - 4)^2 + x"}
     (energy,), _, _ = exact.on_grid(lambda x: 10 * (x**2 - 4) ** 2 + x, [10], 3, 120)
-    right, wrong = (simulate(system, {"walkers": 2048, "duration": 20, "start": x}) for x in (-2, 2))
+    right, wrong = (simulate(system, {"walkers": 4096, "duration": 20, "start": x}) for x in (-2, 2))
     assert_energy(right, energy, 0.02)
     assert wrong.warning_kinds == ["bound"] and wrong.energy > energy + 3

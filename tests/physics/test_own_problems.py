@@ -38,6 +38,7 @@ def test_a_table_with_units_repeats_from_its_result_and_notices_an_edit():
     assert mbda.run(mbda.load("oh.h5").config).energy == result.energy
 
 
+@pytest.mark.validation
 def test_a_narrow_feature_of_a_table_gets_a_scaled_weight():
     def potential(x):
         return x**2 / 2 + 300 * np.exp(-(((x - 0.37) / 0.001) ** 2))

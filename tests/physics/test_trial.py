@@ -3,7 +3,7 @@
 import pytest
 
 from mbda import InputError
-from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, electrons, simulate
+from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, electrons, simulate, until
 
 # A rotated trap with frequencies 1 and 2. The node of the lowest state is x1 - x2 = y1 - y2.
 FERMIONS = {
@@ -20,21 +20,24 @@ RUN = {"walkers": 16384, "duration": 130}
 @pytest.mark.parametrize(
     "psi",
     [
-        f"(x1 - x2) * {GAUSSIAN}",
+        pytest.param(f"(x1 - x2) * {GAUSSIAN}", marks=pytest.mark.validation),
         f"(x1 - x2 - 3*(y1 - y2)^3) * {GAUSSIAN}",
         "(1 + x1 - y1) * exp(-0.6*r1^2 - 0.7*r2^2)",
     ],
     ids=["tilted node", "bent node", "no symmetry"],
 )
 def test_a_wrong_node_or_a_missing_symmetry_gives_the_right_energy(psi, scheme):
-    result = simulate(FERMIONS, RUN, trial={"psi": psi}, method={"scheme": scheme})
+    run = (
+        RUN | {"duration": 2000} if psi.startswith("(x1 - x2) *") else RUN
+    )  # whose weights are the least even
+    result = simulate(FERMIONS, run, trial={"psi": psi}, method={"scheme": scheme})
     assert_energy(result, 4, 5e-3)
     for name in ("growth", "projected"):
         assert_agrees(result.estimators[name]["mean"], result.estimators[name]["error"], 4, 6e-3)
 
 
 def test_the_opposite_symmetry_is_dropped_with_a_warning():
-    result = simulate(FERMIONS, RUN, trial={"psi": GAUSSIAN})
+    result = simulate(FERMIONS, until(6e-3), trial={"psi": GAUSSIAN})
     assert result.warning_kinds == ["trial"] and "projected" not in result.estimators
     assert_agrees(result.energy, result.error, 4, 6e-3)
 

@@ -175,15 +175,20 @@ def slanted_trio():
 
 
 @pytest.mark.parametrize(
-    ("name", "config", "duration", "known"),
+    ("name", "config", "limits", "known"),
     [
-        ("1", CONFIG, 1000, lambda: (2 - 0.3**2, -0.3)),
-        ("2", CONFIG.with_name("bumpy_pair.toml"), 600, bumpy_pair),
-        ("2_trio", CONFIG.with_name("fermion_trio.toml"), 100, slanted_trio),
+        ("1", CONFIG, {"run.duration": 1000}, lambda: (2 - 0.3**2, -0.3)),
+        (
+            "2",
+            CONFIG.with_name("bumpy_pair.toml"),
+            {"run.duration": None, "run.observable_errors.centre": 0.03},
+            bumpy_pair,
+        ),
+        ("2_trio", CONFIG.with_name("fermion_trio.toml"), {"run.duration": 100}, slanted_trio),
     ],
     ids=["format 1", "format 2", "format 2, permuted"],
 )
-def test_every_format_opens_whole_and_resumes(name, config, duration, known):
+def test_every_format_opens_whole_and_resumes(name, config, limits, known):
     """Every later version must pass this with the fixtures unchanged."""
     fixture, version = FORMAT_1.with_name(f"format_{name}.h5"), int(name[0])
     old = mbda.load(fixture)
@@ -195,7 +200,7 @@ def test_every_format_opens_whole_and_resumes(name, config, duration, known):
     assert "Energy" in old.report() and old.plot().axes
 
     shutil.copy(fixture, OUT)
-    new = mbda.run(config, output=OUT, overrides={"run.duration": duration}, resume=True)
+    new = mbda.run(config, output=OUT, overrides=limits, resume=True)
     np.testing.assert_array_equal(new.series["energy"][: len(old.series["energy"])], old.series["energy"])
     energy, centre = known()
     assert new.trial == ("typed" if version == 1 else "auto")
