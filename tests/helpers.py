@@ -10,6 +10,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 
 import mbda
 from mbda.config.reader import read_settings
@@ -18,6 +19,11 @@ from mbda.problem import Problem
 
 CASES = Path(__file__).parent / "fixtures" / "cases"
 OSCILLATOR = {"dimensions": 1, "potential": "x^2 / 2"}
+
+
+def long(*values, **more):
+    """Parameters that only `make validate` runs."""
+    return pytest.param(*values, marks=pytest.mark.validation, **more)
 
 
 def electrons(exchange="antisymmetric", **more):

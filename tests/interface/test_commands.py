@@ -97,9 +97,8 @@ def test_propagate_and_plot():
     assert len(mbda.load("free_fermions.h5").plot().axes) == 6  # three maps and their colour bars
 
 
-@pytest.mark.parametrize(
-    ("action", "order"), [("trotter", 2), pytest.param("semiclassical", 1, marks=pytest.mark.validation)]
-)
+@pytest.mark.validation
+@pytest.mark.parametrize(("action", "order"), [("trotter", 2), ("semiclassical", 1)])
 def test_converge_removes_the_time_step_error(action, order):
     steps = "0.2,0.14,0.1,0.05" if order == 2 else "0.08,0.04,0.02,0.01"
     outcome = command_json(

@@ -15,14 +15,14 @@ from mbda.config import settings
 from mbda.config.units import unit_names
 from mbda.formula.parser import FUNCTIONS
 from tests import exact
-from tests.helpers import OSCILLATOR, assert_agrees, command, simulate
+from tests.helpers import OSCILLATOR, assert_agrees, command, long, simulate
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("batches_too", [False, pytest.param(True, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("batches_too", [False, long(True)])
 def test_the_tutorial_runs_without_a_warning_and_is_right(batches_too):
     Path("proton.toml").write_text(*blocks("tutorial.md", "toml"))
     for line in "".join(blocks("tutorial.md", "sh")).splitlines():

@@ -16,6 +16,7 @@ from tests.helpers import (
     assert_same_bits,
     datasets,
     electrons,
+    long,
     problem_of,
 )
 
@@ -55,7 +56,7 @@ def test_the_default_follows_the_method(changes, psi):
     ("name", "target"),
     [
         ("helium_1_1S", 1e-4),
-        pytest.param("helium_2_1P", 1e-3, marks=pytest.mark.validation),
+        long("helium_2_1P", 1e-3),
         ("positronium_anion", 5e-5),
         ("anisotropic_fermions", 1e-6),
     ],
@@ -172,7 +173,7 @@ def test_a_run_stops_on_the_error_of_an_observable():
 
 @pytest.mark.parametrize(
     "system",
-    [HAT["system"], pytest.param(FERMIONS, marks=pytest.mark.validation)],
+    [HAT["system"], long(FERMIONS)],
     ids=["one walk", "pooled"],
 )
 def test_threads_resuming_and_the_stored_config_change_no_bit(system, monkeypatch):

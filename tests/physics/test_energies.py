@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests import exact
-from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, electrons, simulate, until
+from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, electrons, long, simulate, until
 
 LOPSIDED = {"dimensions": 1, "particles": {"mass": 2}, "potential": "x^4/2 - x^2 + 0.4*sin(2*x) + 0.2*x"}
 ALONG_X = {"histograms": [{"name": "x", "axes": "x", "range": [-3, 3], "bins": 60}]}
@@ -23,9 +23,9 @@ def assert_same_shape(found, expected, tolerance):
     [
         ("none", "auto", {}),
         ("full", "switching", {}),
-        ("full", "averaged", {}),
+        long("full", "averaged", {}),
         ("full", "averaged", {"psi": "exp(-0.7*(x + 0.3)^2)"}),
-        ("none", "auto", {"psi": "exp(-0.7*(x + 0.3)^2)"}),
+        long("none", "auto", {"psi": "exp(-0.7*(x + 0.3)^2)"}),
     ],
 )
 def test_energy_wave_function_and_moments_in_one_dimension(mirrors, scheme, trial):

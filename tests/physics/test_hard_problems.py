@@ -5,7 +5,7 @@ import pytest
 
 import mbda
 from tests import exact
-from tests.helpers import CASES, assert_agrees, assert_energy, electrons, problem_of, simulate, until
+from tests.helpers import CASES, assert_agrees, assert_energy, electrons, long, problem_of, simulate, until
 
 BRIEFLY = {
     "box": ({"run.target_error": 2e-3}, 2e-3),
@@ -19,9 +19,10 @@ BRIEFLY = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.validation) if n == "helium_trimer" else n for n in BRIEFLY]
-)
+SLOW = ("unitary_pair", "helium_trimer", "h2_triplet_pasted")
+
+
+@pytest.mark.parametrize("name", [long(name) if name in SLOW else name for name in BRIEFLY])
 def test_classic_problems_are_right_and_unwarned(name):
     changes, largest_error = BRIEFLY[name]
     overrides = {"run.seed": 1, "run.walkers": 6144, "trial.psi": "none"} | changes

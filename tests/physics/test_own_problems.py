@@ -9,7 +9,7 @@ import mbda
 from benchmarks.publish import shipped
 from tests import exact
 from tests.exact import MEV
-from tests.helpers import assert_agrees, assert_energy, assert_same_bits, fermions, problem_of, simulate
+from tests.helpers import assert_agrees, assert_energy, assert_same_bits, fermions, long, problem_of, simulate
 
 slow = pytest.mark.validation
 
@@ -76,9 +76,7 @@ def test_a_coarse_table_gets_a_note_and_a_run_with_one_resumes():
     assert_same_bits("whole.h5", "parts.h5")
 
 
-@pytest.mark.parametrize(
-    ("masses", "parity"), [([0.1, 1], {}), pytest.param([0.19, 0.19, 0.92], {"z": "odd"}, marks=slow)]
-)
+@pytest.mark.parametrize(("masses", "parity"), [([0.1, 1], {}), long([0.19, 0.19, 0.92], {"z": "odd"})])
 def test_a_donor_with_a_mass_for_each_axis(masses, parity):
     system = {"dimensions": len(masses), "particles": {"mass": masses, "charge": -1}, "dielectric": 11.4}
     result = solved(system | {"nuclei": {"charge": 1}}, 0.02 * MEV, state={"parity": parity})
@@ -131,7 +129,7 @@ ALL_SCALES = [
 
 @pytest.mark.parametrize(
     ("name", "length", "mass"),
-    SCALES + [pytest.param(*one, marks=slow) for one in ALL_SCALES if one not in SCALES],
+    SCALES + [long(*one) for one in ALL_SCALES if one not in SCALES],
 )
 def test_the_answer_is_the_same_at_every_scale(name, length, mass):
     system, known = SCALED[name]
@@ -165,7 +163,7 @@ ODD = {
 }
 
 
-@pytest.mark.parametrize("name", [n if i < 3 else pytest.param(n, marks=slow) for i, n in enumerate(ODD)])
+@pytest.mark.parametrize("name", [n if i < 3 else long(n) for i, n in enumerate(ODD)])
 def test_the_parity_of_a_free_system_is_that_of_its_internal_motion(name):
     particles, dimensions, parities, known = ODD[name]
     state = {"parity": dict(zip("xyz", parities.split(), strict=False))}

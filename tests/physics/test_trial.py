@@ -1,9 +1,11 @@
 """A trial function may change the error bar, and nothing else."""
 
+from itertools import product
+
 import pytest
 
 from mbda import InputError
-from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, electrons, simulate, until
+from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, electrons, long, simulate, until
 
 # A rotated trap with frequencies 1 and 2. The node of the lowest state is x1 - x2 = y1 - y2.
 FERMIONS = {
@@ -16,21 +18,21 @@ HYDROGEN = {"particles": {"charge": -1}, "nuclei": {"charge": 1}}
 RUN = {"walkers": 16384, "duration": 130}
 
 
-@pytest.mark.parametrize("scheme", ["switching", "averaged"])
+# With the duration that each needs. The tilted node leaves the least even weights.
+FAULTY = {
+    "tilted node": (f"(x1 - x2) * {GAUSSIAN}", 2000),
+    "bent node": (f"(x1 - x2 - 3*(y1 - y2)^3) * {GAUSSIAN}", 130),
+    "no symmetry": ("(1 + x1 - y1) * exp(-0.6*r1^2 - 0.7*r2^2)", 130),
+}
+QUICK = [("bent node", "switching"), ("bent node", "averaged"), ("no symmetry", "averaged")]
+
+
 @pytest.mark.parametrize(
-    "psi",
-    [
-        pytest.param(f"(x1 - x2) * {GAUSSIAN}", marks=pytest.mark.validation),
-        f"(x1 - x2 - 3*(y1 - y2)^3) * {GAUSSIAN}",
-        "(1 + x1 - y1) * exp(-0.6*r1^2 - 0.7*r2^2)",
-    ],
-    ids=["tilted node", "bent node", "no symmetry"],
+    ("fault", "scheme"), [c if c in QUICK else long(*c) for c in product(FAULTY, ["switching", "averaged"])]
 )
-def test_a_wrong_node_or_a_missing_symmetry_gives_the_right_energy(psi, scheme):
-    run = (
-        RUN | {"duration": 2000} if psi.startswith("(x1 - x2) *") else RUN
-    )  # whose weights are the least even
-    result = simulate(FERMIONS, run, trial={"psi": psi}, method={"scheme": scheme})
+def test_a_wrong_node_or_a_missing_symmetry_gives_the_right_energy(fault, scheme):
+    psi, duration = FAULTY[fault]
+    result = simulate(FERMIONS, RUN | {"duration": duration}, trial={"psi": psi}, method={"scheme": scheme})
     assert_energy(result, 4, 5e-3)
     for name in ("growth", "projected"):
         assert_agrees(result.estimators[name]["mean"], result.estimators[name]["error"], 4, 6e-3)

@@ -181,7 +181,7 @@ def slanted_trio():
         (
             "2",
             CONFIG.with_name("bumpy_pair.toml"),
-            {"run.duration": None, "run.observable_errors.centre": 0.03},
+            {"run.duration": None, "run.target_error": 7.5e-6, "run.observable_errors.centre": 0.03},
             bumpy_pair,
         ),
         ("2_trio", CONFIG.with_name("fermion_trio.toml"), {"run.duration": 100}, slanted_trio),
