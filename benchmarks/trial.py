@@ -8,6 +8,7 @@ from benchmarks.publish import CONFIGS, hand_written, publish, shipped
 
 SECONDS = 3  # of sampling
 SECONDS_IF_COSTLY = {"lithium": 6, "beryllium": 15, "lithium_hydride": 15, "argon_13": 6}
+SECONDS_IF_COSTLY |= {"lithium_4P": 15, "dot_4": 6, "dot_5": 10, "dot_6": 10}
 REPEATS = ("ortho_helium_32", "ortho_helium_guided", "double_well_observables")  # of other configs' systems
 UNFINISHED = {"not_equilibrated", "too_short", "sign", "collapse", "population"}
 
@@ -37,11 +38,12 @@ def shown(value, limit, form=".1e"):
 def main(names):
     rows, gains = [], []
     for name in names:
-        (auto, _), (none, limit) = (cost(name, {"psi": psi}) for psi in ("auto", "none"))
+        (auto, unsettled), (none, limit) = (cost(name, {"psi": psi}) for psi in ("auto", "none"))
         by_hand = shown(*cost(name, hand_written(name))) if hand_written(name) else ""
-        gains += [none / auto] if none else []
-        gain = shown(none and none / auto, limit, ".1e" if none and none > 1e4 * auto else ".0f")
-        rows.append((name, shown(auto, False), shown(none, limit), by_hand, gain))
+        gain = none / auto if none and auto and not unsettled else None
+        gains += [gain] if gain else []
+        form = ".1e" if gain and gain > 1e4 else ".0f"
+        rows.append((name, shown(auto, unsettled), shown(none, limit), by_hand, shown(gain, limit, form)))
         print(*rows[-1], flush=True)
     rows.append(("**median**", "", "", "", f"{median(gains):.0f}"))
     return rows

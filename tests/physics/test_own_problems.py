@@ -11,8 +11,6 @@ from tests import exact
 from tests.exact import MEV
 from tests.helpers import assert_agrees, assert_energy, assert_same_bits, fermions, long, problem_of, simulate
 
-slow = pytest.mark.validation
-
 
 def solved(system, target, **sections):
     return mbda.run({"system": system, "run": {"target_error": target, "seed": 1}, **sections}, threads=1)
@@ -139,7 +137,7 @@ def test_the_answer_is_the_same_at_every_scale(name, length, mass):
     assert_energy(result, known() * unit, 2e-4 * unit, known_to=1e-5 * unit)
 
 
-@slow
+@pytest.mark.validation
 def test_the_triton_in_nuclear_and_reduced_units():
     formula = "144.86 * exp(-(r / 0.82)^2) - 83.34 * exp(-(r / 1.6)^2)"
     reduced = solved({"particles": {"count": 3, "mass": 1 / 41.47}, "pair": formula}, 1e-3)
