@@ -20,8 +20,8 @@ def cost(name, trial):
     """
     config = {key: table for key, table in shipped(name).items() if key != "method"}
     run = {"max_seconds": SECONDS_IF_COSTLY.get(name, SECONDS), "seed": 1}
-    if trial["psi"] != "auto":  # with fewer walkers than by default, a short run gets past equilibration
-        run["walkers"] = 1024 if trial["psi"] != "none" else 4096
+    # With fewer walkers than by default, a short run gets past equilibration.
+    run["walkers"] = {"auto": 512, "none": 4096}.get(trial["psi"], 1024)
     try:
         result = mbda.run(config | {"trial": trial, "run": run})
     except mbda.RunError:

@@ -15,7 +15,7 @@ from mbda.kernel.branch import choose_parents, inherit, rescale, send_for
 from mbda.kernel.cache import cached
 from mbda.kernel.guide import importance_of, project
 from mbda.kernel.images import label_of, unfold
-from mbda.kernel.lanes import OPTIONS, TILE, Lanes, convert, inlined, lane_numbers, lane_sum, where
+from mbda.kernel.lanes import OPTIONS, TILE, Lanes, convert, inlined, lane_numbers, lane_sum, pasted, where
 from mbda.kernel.layout import (
     CHUNK,
     CUMULATIVE,
@@ -39,29 +39,29 @@ from mbda.kernel.stretch import close_leg, next_leg
 from mbda.kernel.surface import ask, hand_over
 
 
-def advance(board: Array, leading: bool, job: Job, stretch: Stretch, scratch: Scratch) -> int:
-    """Post `job` and see it done, once for each leg of a `stretch`; or, as a helper, work on what is posted.
+def advance(board: Array, seat: int, job: Job, stretch: Stretch, scratch: Scratch) -> int:
+    """From seat 0, post `job` and see it done for each leg of a `stretch`. Others work on what is posted.
 
     Return how many legs of the stretch were sound. The walkers are left as the last of those made them.
     """
     for done in range(max(1, len(stretch.sums))):
-        if leading:
+        if seat == 0:
             post(board, job, -((job.start - job.stop) // job.rules.surface.chunks))
-        ticket = claim(board, leading)
+        ticket = claim(board, seat)
         while ticket:
             posted = posted_job(board, job)
             size = posted.rules.surface.chunks
             stop = posted.stop - (ticket - 1) * size
             make_batch(posted, max(stop - size, posted.start), stop, scratch)
             finish(board)
-            ticket = claim(board, leading)
+            ticket = claim(board, seat)
         if not (len(stretch.sums) and close_leg(job, stretch.sums[done])):
             return done
         job = next_leg(job, stretch.comb_offsets[(done + 1) % len(stretch.sums)])
     return len(stretch.sums)
 
 
-@inlined
+@pasted
 def make_batch(job: Job, start: int, stop: int, scratch: Scratch) -> None:
     """One chunk walks its whole leg at once. For a batched surface, many take it a step at a time."""
     rules, asking = job.rules, job.rules.surface.address != 0
@@ -76,7 +76,7 @@ def make_batch(job: Job, start: int, stop: int, scratch: Scratch) -> None:
             ask(rules, scratch, (stop - start) * TILES)
 
 
-@inlined
+@pasted
 def make_chunk(job: Job, chunk: int, scratch: Scratch, steps: range, first_slot: int, wanted: bool) -> None:
     """Its tiles keep what must outlast these `steps` from `first_slot` on. Geometries may be `wanted`."""
     rules, leg = job.rules, job.leg

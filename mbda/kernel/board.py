@@ -3,6 +3,9 @@
 The leading thread posts a job and a number of chunks. Every thread takes chunks until none is left. A job
 is read only by a thread that holds one of its chunks, and the leader waits for every chunk, so a job can
 never change under a reader. Nothing waits for a helper that is asleep.
+
+Each thread has a seat, with its own share of the chunks, whose parents are then still in its cache. Once
+those are gone it takes from the others.
 """
 
 from typing import Any
@@ -15,11 +18,15 @@ from mbda.arrays import Array
 from mbda.kernel.lanes import inlined
 
 # Places on the board, an array of int64. Counters have a cache line each.
-UNCLAIMED, UNFINISHED, DISMISSED, ERRANDS, JOB = 0, 8, 16, 24, 32
-BOARD_SIZE = 512
+UNCLAIMED, UNFINISHED, DISMISSED, ERRANDS, POSTED, JOB = 0, 8, 16, 24, 32, 40
+SHARES, LINE = 512, 8
 PATIENCE = 20_000  # turns of a waiting helper, some milliseconds in all, before it goes to sleep
 
 _let_others_run = types.ExternalFunction("sched_yield", types.int32())
+
+
+def board_size(seats: int) -> int:
+    return SHARES + LINE * seats
 
 
 def _pointer(context: Any, builder: Any, call: Any, values: Any, place: Any) -> Any:
@@ -53,7 +60,7 @@ def _load(typing: Any, board: Any, place: Any) -> Any:
 
 
 def _job_pointer(context: Any, builder: Any, call: Any, values: Any) -> Any:
-    assert context.get_abi_sizeof(values[1].type) <= 8 * (BOARD_SIZE - JOB)
+    assert context.get_abi_sizeof(values[1].type) <= 8 * (SHARES - JOB)
     return builder.bitcast(
         _pointer(context, builder, call, values, cgutils.intp_t(JOB)), values[1].type.as_pointer()
     )
@@ -77,8 +84,22 @@ def posted_job(typing: Any, board: Any, like: Any) -> Any:
 
 
 @inlined
+def _seats(board: Array) -> int:
+    return (len(board) - SHARES) // LINE
+
+
+@inlined
+def _before(board: Array, seat: int) -> int:
+    """The chunks in the shares of earlier seats."""
+    return seat * board[POSTED] // _seats(board)
+
+
+@inlined
 def post(board: Array, job: Any, chunks: int) -> None:
     _pin_up(board, job)
+    board[POSTED] = chunks
+    for seat in range(_seats(board)):
+        board[SHARES + LINE * seat] = _before(board, seat + 1) - _before(board, seat)
     _store(board, UNFINISHED, chunks)
     _store(board, UNCLAIMED, chunks)
 
@@ -90,15 +111,24 @@ def _take(board: Array, place: int) -> int:
 
 
 @inlined
-def claim(board: Array, leading: bool) -> int:
-    """How many chunks were left with this one; 0 once the job is done, or a helper has reason to leave."""
+def _nearest(board: Array, seat: int) -> int:
+    """For a thread that has won the right to a chunk, so that some share is sure to have one."""
+    place = _take(board, SHARES + LINE * seat)
+    while place <= 0:
+        seat = (seat + 1) % _seats(board)
+        place = _take(board, SHARES + LINE * seat)
+    return _before(board, seat) + place
+
+
+@inlined
+def claim(board: Array, seat: int) -> int:
+    """A chunk's number, from 1; or 0 once the job is done, or a helper has reason to leave. Seat 0 leads."""
     turns = 0
-    while _load(board, UNFINISHED) > 0 if leading else turns < PATIENCE:
-        if not leading and _take(board, ERRANDS) > 0:
+    while turns < PATIENCE if seat else _load(board, UNFINISHED) > 0:
+        if seat and _take(board, ERRANDS) > 0:
             return 0
-        ticket = _take(board, UNCLAIMED)
-        if ticket > 0:
-            return ticket
+        if _take(board, UNCLAIMED) > 0:
+            return _nearest(board, seat)
         turns += 1 + PATIENCE * _load(board, DISMISSED)
         _let_others_run()
     return 0

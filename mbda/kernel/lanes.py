@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import config, types
+from numba import config, njit, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.core.typing import signature
@@ -32,6 +32,8 @@ TILE = 4 * REGISTER  # four independent registers hide the latency of each instr
 # No reference counting, no Python exceptions on division, and no fastmath, which would delete NaN checks.
 OPTIONS = {"_nrt": False, "error_model": "numpy"}
 inlined = register_jitable(forceinline=True, no_cfunc_wrapper=True, **OPTIONS)
+# Numba compiles an `inlined` function on its own too, which is slow for one that holds the whole step.
+pasted = njit(inline="always", **OPTIONS)
 
 
 class LanesType(types.Type):

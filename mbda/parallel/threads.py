@@ -10,7 +10,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.kernel.advance import compiled_kernel, new_scratch
-from mbda.kernel.board import BOARD_SIZE, DISMISSED, ERRANDS
+from mbda.kernel.board import DISMISSED, ERRANDS, board_size
 from mbda.kernel.layout import Job, Stretch
 from mbda.kernel.program import aligned_zeros
 from mbda.kernel.promotion import Promotions
@@ -26,12 +26,12 @@ class Threads:
     """
 
     def __init__(self, size: int, example: Job) -> None:
-        self._board, self._scratch = aligned_zeros((BOARD_SIZE,), np.int64), new_scratch(example.rules)
-        self._kernel = compiled_kernel(self._board, True, example, NO_STRETCH, self._scratch)
+        self._board, self._scratch = aligned_zeros((board_size(size),), np.int64), new_scratch(example.rules)
+        self._kernel = compiled_kernel(self._board, 0, example, NO_STRETCH, self._scratch)
         self._alarm, self._errands, self._size = Event(), Errands(), size
         self._promotions = Promotions(example.rules)
         arguments = (self._kernel, self._board, self._alarm, self._errands, example)
-        helpers = [Thread(target=_help, args=arguments, daemon=True) for _ in range(size - 1)]
+        helpers = [Thread(target=_help, args=(*arguments, seat), daemon=True) for seat in range(1, size)]
         for helper in helpers:
             helper.start()
         weakref.finalize(self, _dismiss, helpers, self._board, self._alarm)
@@ -42,7 +42,7 @@ class Threads:
         job, began = job._replace(rules=self._promotions.applied_to(job.rules)), time.monotonic()
         # Only now, or they would vie with this thread for the interpreter lock.
         self._board[ERRANDS] = min(self._errands.waiting, self._size - 1)
-        legs = self._kernel(self._board, True, job, stretch, self._scratch)
+        legs = self._kernel(self._board, 0, job, stretch, self._scratch)
         self._promotions.count(time.monotonic() - began)
         return legs
 
@@ -56,10 +56,10 @@ class Threads:
         return self._errands.finish()
 
 
-def _help(kernel: Any, board: Array, alarm: Event, errands: Errands, example: Job) -> None:
+def _help(kernel: Any, board: Array, alarm: Event, errands: Errands, example: Job, seat: int) -> None:
     scratch = new_scratch(example.rules)
     while not board[DISMISSED] and alarm.wait():
-        kernel(board, False, example, NO_STRETCH, scratch)
+        kernel(board, seat, example, NO_STRETCH, scratch)
         if errands.run_next():
             while errands.run_next():
                 pass
