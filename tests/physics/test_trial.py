@@ -20,7 +20,7 @@ RUN = {"walkers": 16384, "duration": 130}
 
 # With the duration that each needs. The tilted node leaves the least even weights.
 FAULTY = {
-    "tilted node": (f"(x1 - x2) * {GAUSSIAN}", 2000),
+    "tilted node": (f"(x1 - x2) * {GAUSSIAN}", 1000),
     "bent node": (f"(x1 - x2 - 3*(y1 - y2)^3) * {GAUSSIAN}", 130),
     "no symmetry": ("(1 + x1 - y1) * exp(-0.6*r1^2 - 0.7*r2^2)", 130),
 }
