@@ -83,7 +83,7 @@ def serial_row(name, psi):
         with (
             patch.object(Threads, "run", timed(walk, "shared")),
             patch.object(blocks, "on_threads", shared_out),
-            patch.object(Errands, "run_next", timed(Errands.run_next, "shared")),
+            patch.object(Errands, "run_all", timed(Errands.run_all, "shared")),
         ):
             return timed(timed(run, "leader"), "all", time.process_time)(driver)
 

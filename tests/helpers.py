@@ -21,9 +21,9 @@ CASES = Path(__file__).parent / "fixtures" / "cases"
 OSCILLATOR = {"dimensions": 1, "potential": "x^2 / 2"}
 
 
-def long(*values, **more):
+def long(*values):
     """Parameters that only `make validate` runs."""
-    return pytest.param(*values, marks=pytest.mark.validation, **more)
+    return pytest.param(*values, marks=pytest.mark.validation)
 
 
 def electrons(exchange="antisymmetric", **more):

@@ -69,7 +69,7 @@ class Driver:
         )
         self.simulation = simulation_of(self.population, run.equilibration)
         self.measurements = Measurements(self.simulation)
-        self.signal, self._writer = 0, Background[None]()
+        self.signal, self._writer = 0, Background()
         self._next_save = self._last_save_took = 0.0
         self._earlier_seconds, self._started = 0.0, time.monotonic()
 

@@ -17,6 +17,7 @@ from mbda.arrays import Array
 from mbda.kernel.interpreter import BLOCK, END, INPUT, OUTPUT, RECIPROCAL, ROOT, SUM
 from mbda.kernel.lanes import REGISTER, TILE, llvm_maths, target_features
 from mbda.kernel.listing import Decoded, decoded
+from mbda.kernel.memory import vector_at
 
 LONGEST_BLOCK = 100  # instructions. Longer ones are slower to compile, and no faster to run.
 BLOCKS_AT_ONCE = 32
@@ -92,7 +93,7 @@ def _emit(module: Any, name: str, run: Sequence[Decoded], kept: set[int]) -> Non
         values: dict[int, Any] = {}
 
         def place(start: Any, row: int) -> Any:
-            return builder.bitcast(builder.gep(start, [index(row * TILE)]), _VECTOR.as_pointer())
+            return vector_at(builder, start, index(row), REGISTER)
 
         def read(row: int) -> Any:
             return values[row] if row in values else builder.load(place(scratch, row), align=8)

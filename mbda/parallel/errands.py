@@ -26,21 +26,22 @@ class Errands:
         self._outcomes += outcomes
         self._waiting.extend(zip(errands, outcomes, strict=True))
 
-    def run_next(self) -> bool:
-        """False if none was waiting. Any thread may call this."""
-        try:
-            errand, outcome = self._waiting.popleft()
-        except IndexError:
-            return False
-        try:
-            outcome.set_result(errand())
-        except Exception as error:
-            outcome.set_exception(error)
-        return True
+    def run_all(self) -> bool:
+        """Any thread may call this. False if it found none waiting."""
+        found = False
+        while True:
+            try:
+                errand, outcome = self._waiting.popleft()
+            except IndexError:
+                return found
+            found = True
+            try:
+                outcome.set_result(errand())
+            except Exception as error:
+                outcome.set_exception(error)
 
     def finish(self) -> list[Array]:
         """The results of all that were added since the last call, in their order."""
-        while self.run_next():
-            pass
+        self.run_all()
         outcomes, self._outcomes = self._outcomes, []
         return [outcome.result() for outcome in outcomes]

@@ -49,8 +49,8 @@ class Threads:
     def start_errands(self, errands: Sequence[Errand]) -> None:
         """Which go on beside the next jobs, if there is a helper."""
         self._errands.add(errands)
-        while self._size == 1 and self._errands.run_next():
-            pass
+        if self._size == 1:
+            self._errands.run_all()
 
     def finish_errands(self) -> list[Array]:
         return self._errands.finish()
@@ -60,10 +60,7 @@ def _help(kernel: Any, board: Array, alarm: Event, errands: Errands, example: Jo
     scratch = new_scratch(example.rules)
     while not board[DISMISSED] and alarm.wait():
         kernel(board, seat, example, NO_STRETCH, scratch)
-        if errands.run_next():
-            while errands.run_next():
-                pass
-        else:
+        if not errands.run_all():
             alarm.clear()
     alarm.set()  # for any helper that has gone to sleep since the dismissal
 
