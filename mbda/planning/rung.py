@@ -25,6 +25,7 @@ LOWEST_ORDER = 0.4  # a bare wall's is 1/2, but is reached from below
 
 # Of the run's work. Where its noise would shorten the run's step, a longer pilot pays.
 SHARE_TO_CHECK, SHARE_TO_CHOOSE = 0.08, 0.12
+SECOND_LOOK = 3  # times as long, rather than end in a warning that noise has caused
 MOST_WORK = 60 * NOMINAL_SPEED
 LEAST_WORK_IN_A_LEG = 5e6  # which outweighs the leg's fixed cost
 FASTEST_MACHINE = 10  # times the nominal speed
@@ -93,6 +94,13 @@ class Evidence(NamedTuple):
     def is_resolved(self, noises: float = 2.5) -> bool:
         return abs(self.difference.mean) > noises * self.difference.noise
 
+    @property
+    def is_undecided(self) -> bool:
+        """Noise may be passing for a bias, or may hide one of several errors even at half the step."""
+        if self.is_resolved():
+            return not self.is_resolved(4)
+        return self.rung.bound(self.estimator, self.rung.step / 2) > 2 * self.error
+
     def followed_by(self, fine: "Evidence") -> "Evidence":
         """Two rungs show the order. The finer one has the last word, unless it saw only its own noise."""
         if fine.estimator != self.estimator:
@@ -157,6 +165,8 @@ def _compare_enough(
             return None
         shrink = step / (evidence.wanted_step + 1e-300)
         share = SHARE_TO_CHOOSE * min(shrink, 3) if choosing else SHARE_TO_CHECK
+        if choosing and evidence.is_undecided:
+            share *= SECOND_LOOK
         budget = min(share * duration * walk.problem.walkers, affordable_time(walk, 1, MOST_WORK))
         enough = shrink <= (1.5 if choosing else 2) or evidence.is_resolved(6) or evidence.is_too_coarse
         if (

@@ -8,6 +8,7 @@ import pytest
 
 from mbda.parallel.control import Control, Stop
 from mbda.planning.plan import make_plan
+from mbda.planning.rung import Evidence, Rung
 from tests import exact
 from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, command_json, problem_of, simulate
 
@@ -29,6 +30,17 @@ def test_the_default_step_keeps_the_bias_below_the_error_asked_for(target):
     problem = problem_of({"system": OSCILLATOR, "trial": {}, "run": {"target_error": target, "seed": 1}})
     step = make_plan(problem, Control(1, Stop())).choices["run.time_step"]
     assert target / 20 < -oscillator_bias(step) < target * 0.6
+
+
+@pytest.mark.parametrize(
+    ("difference", "noise", "undecided"),
+    [(1, 4, False), (10, 8, True), (6, 2, True), (20, 2, False)],
+    ids=["quiet", "noisy", "a hint of bias", "a clear bias"],
+)
+def test_a_pilot_looks_again_only_where_noise_would_decide(difference, noise, undecided):
+    rung = Rung(step=1, order=1, differences={"growth": (difference, noise)})
+    evidence = Evidence(rung, "growth", error=1, longest_leg=9, relaxation_time=9, walkers=512, duration=900)
+    assert evidence.is_undecided == undecided
 
 
 def test_the_error_of_a_bare_wall_holds_and_is_flagged():
