@@ -137,7 +137,7 @@ def levelling(
     ]
     earlier = [(half.pooled_energy(block), half.slowest_share(relaxation_time)) for half in halves]
     rise = not pool.has_projection()  # only a projected energy is sure to fall
-    bounds = (
+    bounds = [
         (
             max(then.mean - energy.mean, rise * (energy.mean - then.mean))
             + math.hypot(then.error, energy.error)
@@ -145,8 +145,9 @@ def levelling(
         / (share / left - 1 + 1e-9)
         for then, share in earlier + [(start, 1.0)] * bool(start)
         if then
-    )
-    bias = min([excess * left, *bounds])
+    ]
+    # Parts of opposite sign can cancel in one half, so an energy that may rise takes the worse bound.
+    bias = min(excess * left, (max if rise else min)(bounds, default=math.inf))
 
     # A lower state than the relaxation time knows of would show as a fall that goes on.
     middle = np.quantile(pool.ages[kept.rows], 0.4)

@@ -71,7 +71,8 @@ class Projections(Simulation):
             self._restart(keep=True)
         elif not self.starts and self._is_worth_restarting():
             self.starts = [0]
-            self._restart(keep=False)
+            # However long the sign happened to last, the walk had settled within a few relaxation times.
+            self._restart(keep=False, settled=self.legs_in(SHORTEST_UNGUIDED / 2 * self.relaxation_time))
         if self.starts == [0]:  # the first is watched at every leg
             return super().step(abandon)
         if self.starts:  # after a restart, the caller does not know what is due
@@ -137,11 +138,11 @@ class Projections(Simulation):
         outlasts = self.legs * self.leg_time > SHORTEST_UNGUIDED * self.relaxation_time
         return outlasts and self.series().between(3 * self.legs // 4).has_signal()
 
-    def _restart(self, keep: bool) -> None:
+    def _restart(self, keep: bool, settled: int | None = None) -> None:
         if not keep:
             self.length = self.age
             if self.automatic:
-                self.first_kept = self.age // 2
+                self.first_kept = min(self.age // 2, settled or self.age)
         if len(self.starts) % (1 << (len(self.starts) // 16).bit_length()) == 0:  # ever more seldom
             self._choose_times()
         self.starts = [*self.starts[: len(self.starts) * keep], self.legs]

@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.analysis.extrapolate import Orders, extrapolate, observed_order
+from mbda.analysis.projection import Pooled, levelling
 from mbda.analysis.reblock import Linear, estimate, optimal_block, ratio, reblock
 from mbda.analysis.series import Series
 from mbda.diagnosis.statistics import statistical_cautions
@@ -68,6 +69,17 @@ def analysis_of(energies, tau=1.0, projected=None):
 
 def kinds(analysis):
     return [caution.kind for caution in statistical_cautions(analysis, 0.0, False)]
+
+
+@pytest.mark.parametrize("fast", [0.0, 0.3, 0.6, 1.0])
+def test_the_bias_of_a_growth_energy_that_overshoots_is_bounded(fast):
+    """With no trial function, a fast fall can hide a slow rise from the mean of the earliest legs."""
+    tau, length, left_out = 20, 300, 36
+    ages = np.tile(np.arange(1, length + 1), 4)
+    series = analysis_of(0.01 * (fast * np.exp(-ages / 4) - 0.1 * np.exp(-ages / tau))).kept
+    pool = Pooled.of(series, [0, length, 2 * length, 3 * length])
+    bias = abs(pool.aged(left_out).pooled_energy(1).mean)
+    assert 0.8 * bias < levelling(pool, left_out, None, np.inf, tau, 1).bias < 3 * bias
 
 
 def test_each_fault_of_a_series_has_its_warning():
