@@ -213,5 +213,7 @@ def test_a_light_cluster_gets_a_trial_function(count, mass):
     guided, plain = (
         mbda.run({"system": system, "trial": {"psi": psi}, "run": {"seed": 1}}) for psi in ("auto", "none")
     )
-    assert guided.trial == "auto" and guided.warnings == [] and guided.error < plain.error / 5
+    assert guided.trial == "auto" and guided.warnings == []
+    # By default the guided run takes far fewer steps, so compare the errors of equally many.
+    assert guided.error * (guided.walker_steps / plain.walker_steps) ** 0.5 < plain.error / 5
     assert_agrees(plain.energy, plain.error, guided.energy, 2e-3)
