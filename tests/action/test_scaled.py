@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from tests import exact
-from tests.helpers import electrons, problem_of
+from tests.helpers import electrons, long, problem_of
 
 
 def step(u):
@@ -55,8 +55,8 @@ def stepped_state(potential, time_step, r, volumes, psi, dimensions):
         *((name, 3, False) for name in SHAPES),
         ("hard core", 2, False),
         ("hard core", 3, True),
-        ("thin shell", 2, True),
-        ("thin shell", 1, False),
+        long("thin shell", 2, True),
+        long("thin shell", 1, False),
         ("Yukawa", 2, False),
         ("Yukawa", 1, True),
     ],

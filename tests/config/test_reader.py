@@ -10,7 +10,7 @@ from benchmarks.publish import CONFIGS, shipped
 from mbda.config.reader import read_settings
 from mbda.config.source import overridden, parse_value
 from mbda.errors import InputError
-from tests.helpers import OSCILLATOR, electrons, fermions
+from tests.helpers import OSCILLATOR, electrons, fermions, long
 
 CLEAN = """title = "Schrödinger"  # café
 [system]
@@ -192,8 +192,12 @@ def test_overrides_reach_into_lists_and_leave_the_original_alone():
     assert tables == before
 
 
-@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
-def test_shipped_configs_check_cleanly_and_read_back(path):
+SHIPPED, CLUSTERS = sorted(path.stem for path in CONFIGS.glob("*.toml")), ("argon_13", "helium_tetramer")
+
+
+@pytest.mark.parametrize("name", [long(name) if name in CLUSTERS else name for name in SHIPPED])
+def test_shipped_configs_check_cleanly_and_read_back(name):
+    path = CONFIGS / f"{name}.toml"
     settings = read_settings(path)
     assert mbda.check(path).warnings == []
     assert read_settings(settings.as_config()) == settings

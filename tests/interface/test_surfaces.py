@@ -114,6 +114,7 @@ def test_single_precision_does_not_hide_that_a_molecule_is_free():
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.validation
 def test_a_compiled_surface_from_the_command_line():
     Path("morse.c").write_text(MORSE_IN_C)
     subprocess.run(["cc", "-O0", "-shared", "-fPIC", "morse.c", "-o", "morse.so", "-lm"], check=True)

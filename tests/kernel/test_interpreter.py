@@ -70,6 +70,7 @@ def test_compiling_a_listing_changes_no_bit(recipe, longest):
     assert SUM not in [step.code for step in decoded(compiled.listing)]
 
 
+@pytest.mark.validation
 def test_a_run_is_the_same_whenever_its_listings_are_compiled(monkeypatch):
     system = {"dimensions": 2, "particles": [fermions(3, charge=-1)], "external": "r^2 / 2"}
     config = {

@@ -101,6 +101,7 @@ def test_open_classes_are_ranked():
     assert result.parity == {"x": "even", "y": "odd"}
 
 
+@pytest.mark.validation
 def test_projections_are_pooled_where_the_sign_decays():
     def potential(x, y):
         return x**2 / 2 + y**2 + x * y / 2 + 2 * np.exp(-((x - 0.5) ** 2) - (y - 0.7) ** 2)

@@ -157,6 +157,7 @@ def test_the_free_propagator_is_the_determinant(start):
     assert np.abs(found - expected).sum() < 0.04 * np.abs(expected).sum()
 
 
+@pytest.mark.validation
 def test_threads_ranks_and_resuming_change_no_walker():
     config, stored = FIXTURES / "fermion_trio.toml", FIXTURES / "format_2_trio.h5"
     for name in ("whole.h5", "parts.h5", "ranks.h5"):

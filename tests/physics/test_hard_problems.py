@@ -125,6 +125,7 @@ def test_the_wave_function_beside_a_wall_is_right():
     assert np.abs(found.psi * 0.2 - expected).sum() < 0.01
 
 
+@pytest.mark.validation
 def test_the_lowest_isomer_is_found_in_a_formula_typed_in_full():
     problem = problem_of(CASES / "argon_13.toml")
     isomers, potential = problem.landscape.isomers, problem.hamiltonian.exact

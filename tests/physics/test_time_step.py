@@ -88,6 +88,7 @@ def test_converge_fits_half_an_order_at_a_bare_wall():
     assert outcome["points"][-1]["energy"] < np.pi**2 / 8 - 0.02
 
 
+@pytest.mark.validation
 def test_converge_does_not_confirm_an_energy_that_misses_a_thin_barrier():
     outcome = converge("x^2/2 + 1e10*step(1e-6 - abs(x - 0.2))", "--time-steps", "0.08,0.04,0.02")
     assert outcome["fit"]["p_value"] > 0.01 and "too thin" in outcome["warnings"][0]

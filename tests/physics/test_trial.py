@@ -24,7 +24,7 @@ FAULTY = {
     "bent node": (f"(x1 - x2 - 3*(y1 - y2)^3) * {GAUSSIAN}", 130),
     "no symmetry": ("(1 + x1 - y1) * exp(-0.6*r1^2 - 0.7*r2^2)", 130),
 }
-QUICK = [("bent node", "switching"), ("bent node", "averaged"), ("no symmetry", "averaged")]
+QUICK = [("bent node", "switching"), ("bent node", "averaged")]
 
 
 @pytest.mark.parametrize(
