@@ -24,27 +24,22 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NU
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2"}
 COORDINATES = {"double_well": 1, "mexican_hat": 2, "ortho_helium": 6}
 MBDA = [sys.executable, "-m", "mbda"]
+# A process inherits its parent's peak memory, so a small one stands between, and prints the job's own.
+WITH_PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:])
+print(1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
-def whole_run(name, seconds=3, threads=1, env=None, launcher=(), **overrides):
+def whole_run(name, seconds=3, threads=1, env=None, **overrides):
     """The summary of `mbda run` on a shipped config, with its rate, cost and peak memory added."""
     overrides = {"run__max_seconds": seconds, "run__target_error": "none"} | overrides
-    command = [
-        *launcher,
-        *MBDA,
-        "run",
-        CONFIGS / f"{name}.toml",
-        "-o",
-        SCRATCH / "speed.h5",
-        "--force",
-        "--json",
-    ]
-    command += ["--threads", str(threads), *set_options(overrides)]
-    with subprocess.Popen(
-        command, env=os.environ | (env or {}), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-    ) as job:
-        summary = json.load(job.stdout)
-        summary["peak_bytes"] = 1024 * os.wait4(job.pid, 0)[2].ru_maxrss
+    command = [sys.executable, "-c", WITH_PEAK, *MBDA, "run", CONFIGS / f"{name}.toml", "--json"]
+    command += ["-o", SCRATCH / "speed.h5", "--force", "--threads", str(threads), *set_options(overrides)]
+    output = subprocess.check_output(command, env=os.environ | (env or {}), stderr=subprocess.DEVNULL)
+    printed, peak = output.rsplit(maxsplit=1)
+    summary = json.loads(printed) | {"peak_bytes": int(peak)}
     kept = (
         summary["sampling_seconds"]
         * summary["duration"]
