@@ -2,14 +2,19 @@ import json
 import shutil
 import signal
 from pathlib import Path
+from threading import Thread
+from unittest.mock import Mock
 
 import pytest
 
 import mbda
 from benchmarks.publish import CONFIGS, ROOT
 from mbda.jobs.driver import Driver
+from mbda.kernel.board import DISMISSED
 from mbda.kernel.lanes import TILE
+from mbda.parallel import threads
 from mbda.parallel.control import Control, Stop
+from mbda.parallel.errands import Errands
 from mbda.planning.plan import make_plan
 from mbda.sampling.population import Population
 from tests.helpers import (
@@ -39,8 +44,8 @@ MANY = {
 
 @pytest.mark.parametrize("config", [PAIR, CONFIGS / "ortho_helium_32.toml"], ids=lambda path: path.stem)
 def test_a_seed_gives_the_same_bits_on_any_number_of_threads(config):
-    for threads in (1, 2, 5):
-        mbda.run(config, output=f"{threads}.h5", overrides=MANY, threads=threads)
+    for count in (1, 2, 5):
+        mbda.run(config, output=f"{count}.h5", overrides=MANY, threads=count)
     assert_same_bits("1.h5", "2.h5")
     assert_same_bits("1.h5", "5.h5")
 
@@ -51,6 +56,25 @@ def test_stretches_of_legs_give_the_bits_of_single_ones(monkeypatch):
     monkeypatch.setattr(Population, "advance_by", lambda self, legs, abandon: self.advance()[None])
     mbda.run(PAIR, output="single.h5", overrides=MANY)
     assert_same_bits("stretches.h5", "single.h5")
+
+
+def test_a_helper_that_finds_its_errand_gone_returns_to_the_job_and_sleeps_after_it(monkeypatch):
+    board, alarm, visits = {DISMISSED: 0}, threads.Alarm(), []
+
+    def kernel(*arguments):  # which sends it on two errands that others have done
+        visits.append(len(visits))
+        if len(visits) == 3:
+            alarm.release()
+
+    monkeypatch.setattr(threads, "new_scratch", lambda rules: None)
+    helper = Thread(target=threads._help, args=(kernel, board, alarm, Errands(), Mock(), 1), daemon=True)
+    helper.start()
+    alarm.ring()
+    wait_until(lambda: len(visits) >= 3)
+    helper.join(0.05)
+    assert len(visits) == 3
+    threads._dismiss([helper], board, alarm)
+    assert not helper.is_alive()
 
 
 def test_the_population_grows_with_the_accuracy():
