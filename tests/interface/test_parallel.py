@@ -2,7 +2,7 @@ import json
 import shutil
 import signal
 from pathlib import Path
-from threading import Thread
+from threading import Event, Thread
 from unittest.mock import Mock
 
 import pytest
@@ -59,18 +59,19 @@ def test_stretches_of_legs_give_the_bits_of_single_ones(monkeypatch):
 
 
 def test_a_helper_that_finds_its_errand_gone_returns_to_the_job_and_sleeps_after_it(monkeypatch):
-    board, alarm, visits = {DISMISSED: 0}, threads.Alarm(), []
+    board, alarm, visits, returned = {DISMISSED: 0}, threads.Alarm(), [], Event()
 
     def kernel(*arguments):  # which sends it on two errands that others have done
         visits.append(len(visits))
         if len(visits) == 3:
             alarm.release()
+            returned.set()
 
     monkeypatch.setattr(threads, "new_scratch", lambda rules: None)
     helper = Thread(target=threads._help, args=(kernel, board, alarm, Errands(), Mock(), 1), daemon=True)
     helper.start()
     alarm.ring()
-    wait_until(lambda: len(visits) >= 3)
+    assert returned.wait(60)
     helper.join(0.05)
     assert len(visits) == 3
     threads._dismiss([helper], board, alarm)
