@@ -20,6 +20,7 @@ from mbda.variation.freezing import frozen
 from mbda.variation.workshop import Workshop
 
 SHARE = 0.5  # of the sampling that is left to do, that a further level may cost
+SHARE_AFTER_A_STALL = 0.05  # One wild sample can hide a level's gain, so the next is still tried if cheap.
 ALWAYS_AFFORDED = 0.7 * NOMINAL_SPEED
 WORK_PER_TERM = 2e8  # of the crudest function
 GROWTH = 2.5  # of the work, from one level to the next
@@ -34,7 +35,7 @@ class Builder:
         self._workshop = Workshop(0.1 / step, guided.steps_per_leg * step, map, self._on_work)
         # Short projections lean on the function, so the crudest one will not do for them.
         self._first_level = math.inf if problem.frame.permuted and not problem.sign_free else ALWAYS_AFFORDED
-        self._levels = [*range(1, len(LEVELS)), len(LEVELS) - 1]
+        self._levels, self._share = [*range(1, len(LEVELS)), len(LEVELS) - 1], SHARE
         with self._at_work():
             self._entrants = _leaders(
                 [_settled(problem, label, seed, self._workshop) for label in problem.contenders]
@@ -58,16 +59,15 @@ class Builder:
     def _enrich(self, sampling_work: Callable[[Entrant], float]) -> None:
         while self._levels:
             level, leader, before = self._levels[0], self._entrants[0], self._workshop.work
-            affordable = max(SHARE * sampling_work(leader), self._first_level * (level == 1))
+            affordable = max(self._share * sampling_work(leader), self._first_level * (level == 1))
             if leader.is_exact or GROWTH * self._spent > affordable:
                 return
             self._expected, excess = before + GROWTH * self._spent, leader.tuner.excess
             for entrant in self._entrants:
                 entrant.enrich(level, 1 if level > entrant.tuner.form.level else 4)
             self._entrants, self._spent = _leaders([self._entrants]), self._workshop.work - before
-            self._levels = (
-                [] if level > 1 and self._entrants[0].tuner.excess > 0.8 * excess else self._levels[1:]
-            )
+            stalled = level > 1 and self._entrants[0].tuner.excess > 0.8 * excess
+            self._levels, self._share = self._levels[1:], SHARE_AFTER_A_STALL if stalled else SHARE
 
     @contextmanager
     def _at_work(self) -> Iterator[None]:

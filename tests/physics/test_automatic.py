@@ -6,7 +6,9 @@ import pytest
 import mbda
 from benchmarks.publish import shipped
 from mbda.config.reader import read_settings
+from mbda.parallel.control import Control, Stop
 from mbda.planning import audition
+from mbda.variation.entrant import Entrant
 from tests import exact
 from tests.exact import ENERGIES
 from tests.helpers import (
@@ -218,3 +220,18 @@ def test_a_light_cluster_gets_a_trial_function(count, mass):
     # By default the guided run takes far fewer steps, so compare the errors of equally many.
     assert guided.error * (guided.walker_steps / plain.walker_steps) ** 0.5 < plain.error / 5
     assert_agrees(plain.energy, plain.error, guided.energy, 2e-3)
+
+
+@pytest.mark.parametrize(("work", "wanted"), [(1e10, [1, 2]), (1e12, [1, 2, 3, 4, 4])])
+def test_a_level_that_gains_nothing_ends_the_tuning_only_if_little_is_at_stake(monkeypatch, work, wanted):
+    levels = []
+
+    def in_vain(entrant, level, thoroughness):
+        levels.append(level)
+        entrant.workshop.spend(1e9)
+
+    monkeypatch.setattr(Entrant, "enrich", in_vain)
+    builder = audition.Builder(problem_of(HAT, run__target_error=1), 1, Control(1, Stop()))
+    (label,) = builder.trials()
+    builder.go_on(label, work)
+    assert levels == wanted
