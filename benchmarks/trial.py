@@ -2,6 +2,7 @@
 
 import sys
 from statistics import median
+from tempfile import TemporaryDirectory
 
 import mbda
 from benchmarks.publish import CONFIGS, hand_written, publish, shipped
@@ -9,8 +10,23 @@ from benchmarks.publish import CONFIGS, hand_written, publish, shipped
 SECONDS = 3  # of sampling
 SECONDS_IF_COSTLY = {"lithium": 6, "beryllium": 15, "lithium_hydride": 15, "argon_13": 6}
 SECONDS_IF_COSTLY |= {"lithium_4P": 15, "dot_4": 6, "dot_5": 10, "dot_6": 10}
+SPELLS = 4  # of that length, at most, for the automatic function
 REPEATS = ("ortho_helium_32", "ortho_helium_guided", "double_well_observables")  # of other configs' systems
 UNFINISHED = {"not_equilibrated", "too_short", "sign", "collapse", "population"}
+
+
+def is_unsettled(result):
+    return bool(UNFINISHED & {*result.warning_kinds})
+
+
+def sampled(config, spells):
+    """A run that is resumed while it is unsettled."""
+    with TemporaryDirectory() as folder:
+        for _ in range(spells):
+            result = mbda.run(config, output=f"{folder}/run.h5", resume=True)
+            if not is_unsettled(result):
+                break
+    return result
 
 
 def cost(name, trial):
@@ -23,12 +39,12 @@ def cost(name, trial):
     # With fewer walkers than by default, a short run gets past equilibration.
     run["walkers"] = {"auto": 512, "none": 4096}.get(trial["psi"], 1024)
     try:
-        result = mbda.run(config | {"trial": trial, "run": run})
+        result = sampled(config | {"trial": trial, "run": run}, SPELLS if trial["psi"] == "auto" else 1)
     except mbda.RunError:
         return None, True
     share = result.duration / (result.duration + result.equilibration) or 0.5
     seconds = share * result.sampling_seconds * result.threads
-    return result.error and result.error**2 * seconds, bool(UNFINISHED & {*result.warning_kinds})
+    return result.error and result.error**2 * seconds, is_unsettled(result)
 
 
 def shown(value, limit, form=".1e"):

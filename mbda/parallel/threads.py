@@ -61,10 +61,10 @@ class Threads:
 
     def run(self, job: Job, stretch: Stretch = NO_STRETCH) -> int:
         self._alarm.ring()
-        job, began = job._replace(rules=self._promotions.applied_to(job.rules)), time.monotonic()
-        # Only now, or they would vie with this thread for the interpreter lock.
-        self._board[ERRANDS] = min(self._errands.waiting, self._size - 1)
         try:
+            job, began = job._replace(rules=self._promotions.applied_to(job.rules)), time.monotonic()
+            # Only now, or they would vie with this thread for the interpreter lock.
+            self._board[ERRANDS] = min(self._errands.waiting, self._size - 1)
             legs = self._kernel(self._board, 0, job, stretch, self._scratch)
         finally:
             self._alarm.release()
