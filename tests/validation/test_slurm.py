@@ -23,13 +23,14 @@ pytestmark = [
     ),
 ]
 
+# A requeued job waits for its credential to expire, which takes two minutes by default.
 CONF = """
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort=26817
 SlurmdPort=26818
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-AuthInfo=socket={folder}/munge.socket
+AuthInfo=socket={folder}/munge.socket,cred_expire=10
 StateSaveLocation={folder}/state
 SlurmdSpoolDir={folder}/spool
 SlurmctldPidFile={folder}/slurmctld.pid
@@ -97,6 +98,5 @@ def test_the_script_goes_on_past_its_time_limit(cluster):
     assert "Interrupted" in Path(f"slurm-{job}.out").read_text()
     first = mbda.load("lithium.h5")
     assert (first.status, first.ranks) == ("interrupted", 2) and first.walker_steps > 0
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")  # it would wait for two minutes
     until(lambda: mbda.load("lithium.h5").walker_steps > first.walker_steps, 300)
     assert mbda.load("lithium.h5").seed == first.seed
