@@ -21,6 +21,8 @@ def is_unsettled(result):
 
 def sampled(config, spells):
     """A run that is resumed while it is unsettled."""
+    if spells == 1:
+        return mbda.run(config)
     with TemporaryDirectory() as folder:
         for _ in range(spells):
             result = mbda.run(config, output=f"{folder}/run.h5", resume=True)
