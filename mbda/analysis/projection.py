@@ -159,3 +159,16 @@ def levelling(
         math.hypot(first.error, second.error) + 1e-12 * abs(energy.mean) + 1e-300
     )
     return Levelling(max(bias, (first.mean - second.mean) * (fall > 3)), fall)
+
+
+def blend_left(gap: float, coupling: float, age: float) -> float:
+    """The projected energy above the lower of two levels, for H = [[0, coupling], [coupling, gap]].
+
+    The trial function is the first of the two states.
+    """
+    splitting = math.hypot(gap, 2 * coupling)
+    if not coupling:
+        return max(-gap, 0.0)
+    upper = (1 - gap / splitting) / 2  # the upper level's share of the trial function
+    left = upper * math.exp(-splitting * age)
+    return splitting * left / (1 - upper + left + 1e-300)

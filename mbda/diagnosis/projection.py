@@ -1,5 +1,6 @@
-"""The warnings that pooled projections were too short, or too long."""
+"""The warnings that pooled projections were too short, or too long, or began from a blend of states."""
 
+import math
 from collections.abc import Iterator
 
 from mbda.analysis.energy import EnergyAnalysis
@@ -17,12 +18,11 @@ def projection_cautions(projections: Projections, analysis: EnergyAnalysis) -> I
             "of noise.",
             "Lower run.equilibration, or raise run.walkers.",
         )
-    bias, fall = projections.levelling()
-    if fall > STILL_FALLING or bias > TOLERATED * analysis.best.error + 1e-11 * abs(analysis.best.mean):
-        is_bound, unit = (
-            analysis.name == "projected",
-            projections.population.walk.problem.settings.output.unit,
-        )
+    walk, (bias, fall) = projections.population.walk, projections.levelling()
+    unit = walk.problem.settings.output.unit
+    tolerated = TOLERATED * analysis.best.error + 1e-11 * abs(analysis.best.mean)
+    if fall > STILL_FALLING or bias > tolerated:
+        is_bound = analysis.name == "projected"
         claim = "is an upper bound, and may be too high" if is_bound else "may be off"
         yield Caution(
             "upper_bound" if is_bound else "sign",
@@ -30,4 +30,13 @@ def projection_cautions(projections: Projections, analysis: EnergyAnalysis) -> I
             f"{projections.length * projections.leg_time:.3g}. It {claim} by "
             f"{unit.show(bias, '.1g')}{' or more' * (fall > STILL_FALLING)}.",
             "A longer run.equilibration projects further, at the price of more noise.",
+        )
+    if walk.built and (blend := projections.blend_bias()) > tolerated:
+        splitting = math.hypot(walk.built.facts.gap, 2 * walk.built.facts.coupling)
+        yield Caution(
+            "upper_bound",
+            f"Another state of this class lies within about {unit.show(splitting, '.1g')}, "
+            "too close for the projections to part the two. The energy is an upper bound, and may be too "
+            f"high by {unit.show(blend, '.1g')} or more.",
+            "Each run.seed blends them differently: run several, and take the lowest as the best bound.",
         )

@@ -76,7 +76,7 @@ def _restarts(projections: Projections) -> dict[str, float]:
         "count": len(projections.starts),
         "length": projections.length * projections.leg_time,
         "left_out": (projections.first_kept or 0) * projections.leg_time,
-        "bias": projections.levelling().bias,
+        "bias": projections.levelling().bias + projections.blend_bias(),
     }
 
 

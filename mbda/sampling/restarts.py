@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mbda.analysis.energy import BLOCK, EnergyAnalysis
-from mbda.analysis.projection import Levelling, Pooled, levelling
+from mbda.analysis.projection import Levelling, Pooled, blend_left, levelling
 from mbda.analysis.reblock import Estimate
 from mbda.analysis.series import Series
 from mbda.arrays import Array
@@ -28,6 +28,7 @@ DECAY, MOST_DECAY, HALF = 0.6, 2.0, math.log(2)
 UNEVEN = 0.3  # the variance of the log of what population control may take from one
 GOAL = 0.25  # the bias, in errors
 FEWEST_LEGS = 8
+CLOSE = 0.5  # a gap, times the relaxation time, that `levelling` does not allow for
 
 
 def may_decay(walk: Walk) -> bool:
@@ -100,6 +101,16 @@ class Projections(Simulation):
         start = Estimate(built.facts.energy, built.facts.error, 0.0, 1) if built else None
         excess = built.facts.variance * tau if built else math.inf  # by Temple's inequality
         return levelling(self.pool(), self.first_kept or 0, start, excess, tau, block)
+
+    def blend_bias(self) -> float:
+        """By how much a close state, blended into the trial function, may leave the energy too high."""
+        built = self.population.walk.built
+        if not (built and built.facts.gap * self.relaxation_time < CLOSE):
+            return 0.0
+        facts, kept = built.facts, self.pool().aged(self.first_kept or 0)
+        # What else is wrong with the two functions can hide a coupling as large as their excess of energy.
+        hidden = max(facts.energy - self.analysis().best.mean, 0.0)
+        return blend_left(facts.gap, facts.coupling + hidden, kept.mean_age()) if len(kept) else 0.0
 
     def weights_after(self, ends: list[int], cycle: int) -> Array:
         if not self.starts:

@@ -3,6 +3,7 @@
 The whole expression is kept, so a stored run does not depend on how a later version would build one.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -29,6 +30,8 @@ class Facts(NamedTuple):
     parameters: int
     tail_level: float  # see `Rules`
     tail_power: float
+    gap: float = math.inf  # see `Neighbour`
+    coupling: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -40,7 +40,8 @@ def frozen(entrants: Sequence[Entrant]) -> AutomaticTrial:
     if frame.internal_axes and not is_internal(psi, best.scales, nodes.probes[:, :256]):
         raise Lost("the one that was tried only moves the centre of mass")
     hidden = max(entrant.hidden_variance for entrant in entrants)
-    facts = Facts(*best.quality, hidden, sum(len(e.tuner.names) for e in entrants), 0.0, 0.0)
+    parameters = sum(len(entrant.tuner.names) for entrant in entrants)
+    facts = Facts(*best.quality, hidden, parameters, 0.0, 0.0, *best.neighbour(entrants[0].crude.names))
     splines = {
         f"spline {v} of {index}": base.spline
         for index, entrant in enumerate(entrants)

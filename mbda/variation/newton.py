@@ -27,13 +27,16 @@ class Moments(NamedTuple):
     def plus(self, other: "Moments") -> "Moments":
         return Moments(*(a + b for a, b in zip(self, other, strict=True)))
 
+    def across_psi(self) -> "Moments":
+        """For psi normalised, and the parts of its derivatives that are orthogonal to it."""
+        norm, across = self.xx[0, 0], np.eye(len(self.xx))
+        across[1:, 0] = -self.xx[0, 1:] / norm
+        return Moments(*(across @ matrix @ across.T / norm for matrix in self))
+
 
 class Newton:
     def __init__(self, moments: Moments, interval: float, ridge: float) -> None:
-        norm = moments.xx[0, 0]
-        across = np.eye(len(moments.xx))  # to changes that are orthogonal to psi
-        across[1:, 0] = -moments.xx[0, 1:] / norm
-        xx, xy, yy = (across @ matrix @ across.T / norm for matrix in moments)
+        xx, xy, yy = moments.across_psi()
         objective = 2 * (xy - xy[0, 0] * xx) + interval * yy
         self.slope, self._overlap = objective[1:, 0], xx[1:, 1:]
         # Damping must also hold back the changes that these samples cannot see.

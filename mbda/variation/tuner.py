@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial, reduce
 
@@ -18,6 +18,7 @@ from mbda.kernel.wander import NOWHERE
 from mbda.trial.form import NORM, Form
 from mbda.variation.ensemble import BLOCK, Ensemble, Lost, blocks_of, comb, sampler_of
 from mbda.variation.fence import Fence, posts_around
+from mbda.variation.neighbour import Neighbour, neighbour_in
 from mbda.variation.newton import Moments, Newton, bounded_solution
 from mbda.variation.samples import Quality, Samples
 from mbda.variation.workshop import Workshop
@@ -25,6 +26,7 @@ from mbda.variation.workshop import Workshop
 STEPS = 16  # of the ensemble, between two changes of the parameters
 TYPICAL_PARAMETER = 30.0  # a prior, which matters only where the samples say nothing
 FENCE = 0.3  # what a strain of 1 costs, in units of the excess
+NEIGHBOUR_SAMPLES = 8192  # at most
 NODE_WORK = 2e5  # of building a graph, for each node, in the operations of `Walk.cost`
 
 
@@ -171,6 +173,15 @@ class Tuner:
         self.values |= zip(
             own, bounded_solution(matrix, shapes @ (wanted - wanted.mean()), lowest).tolist(), strict=True
         )
+
+    def neighbour(self, names: Collection[str]) -> Neighbour:
+        """Within reach of those of A's parameters that are among `names`."""
+        rows = [row for row, name in enumerate(self.names, 1) if row > self._in_exponent and name in names]
+        if not rows:
+            return Neighbour()
+        each_block = partial(self._moments, self._slopes.bind(self.values))
+        blocks = list(self._workshop.each(each_block, blocks_of(min(len(self._usable), NEIGHBOUR_SAMPLES))))
+        return neighbour_in([reduce(Moments.plus, blocks[half::2]) for half in (0, 1)], rows)
 
     def _newton(self, count: int) -> Newton:
         """From the first `count` samples."""

@@ -9,9 +9,12 @@ import pytest
 
 import mbda
 from benchmarks.publish import CONFIGS
+from mbda.analysis.projection import blend_left
 from mbda.api import controlled
 from mbda.parallel.ranks import Ranks
 from mbda.planning.building import Builder
+from mbda.variation.neighbour import Neighbour
+from mbda.variation.tuner import Tuner
 from tests import exact
 from tests.helpers import (
     assert_agrees,
@@ -199,3 +202,34 @@ def test_degenerate_fillings_are_mixed_with_the_right_sign():
             (trial,) = Builder(problem, 1, control).trials().values()
         found.append(trial.facts)
     assert_agrees(found[0].energy, math.hypot(found[0].error, found[1].error), found[1].energy, 0.01)
+
+
+@pytest.mark.parametrize("skew", [0.05, 0.3])
+def test_the_gap_to_the_nearest_state_is_measured(skew):
+    """The second fermion takes the softer of two diagonal modes. The stiffer is of the same class."""
+    system = {"dimensions": 2, "particles": fermions(2), "external": f"r^2/2 + {skew}*x*y + 0.1*x"}
+    with controlled(1, Ranks(), False, "Ha") as control:
+        (trial,) = Builder(problem_of({"system": system}, run__target_error=1), 1, control).trials().values()
+    assert trial.facts.gap == pytest.approx(math.sqrt(1 + skew) - math.sqrt(1 - skew), rel=0.1)
+    assert trial.facts.coupling < 0.02 * trial.facts.gap
+
+
+@pytest.mark.parametrize("gap", [-0.3, 0, 0.05, 2])
+@pytest.mark.parametrize("coupling", [0, 0.01, 0.5])
+@pytest.mark.parametrize("age", [0, 3])
+def test_what_a_projection_leaves_of_a_blend(gap, coupling, age):
+    levels, states = np.linalg.eigh([[0, coupling], [coupling, gap]])
+    shares = states[0] ** 2 * np.exp(-age * levels)
+    assert blend_left(gap, coupling, age) == pytest.approx(shares @ levels / shares.sum() - levels[0])
+
+
+def test_a_close_state_is_flagged_and_shifts_nothing(monkeypatch):
+    system = {"dimensions": 2, "particles": fermions(3), "external": LOPSIDED}
+    run = {"walkers": 256, "time_step": 0.02, "duration": 60, "seed": 1}
+    config = {"system": system, "method": {"mirrors": "exchange"}, "run": run}
+    plain = mbda.run(config)
+    monkeypatch.setattr(Tuner, "neighbour", lambda *_: Neighbour(gap=0.0, coupling=0.01))
+    blended = mbda.run(config)
+    assert blended.energy == plain.energy and "upper_bound" not in plain.warning_kinds
+    assert "upper_bound" in blended.warning_kinds and "Another state" in "".join(blended.warnings)
+    assert blended.restarts["bias"] == pytest.approx(0.01, rel=0.1)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mbda
-from benchmarks.publish import publish_row, shipped
+from benchmarks.publish import publish, publish_row, shipped
 from tests.exact import ENERGIES, H2_TRIPLET_AT_2
 
 pytestmark = pytest.mark.validation
@@ -57,6 +57,22 @@ def test_error_bars_are_calibrated(label):
     assert abs(scores.mean()) < 3.5 / seeds**0.5 + 0.5 * ("time_step" not in run)
     assert abs(scores.std(ddof=1) - 1) < (3.5 / (2 * seeds) ** 0.5 if "time_step" in run else 0.15)
     assert warned.sum() <= 0.03 * seeds
+
+
+def test_the_earliest_stop_errs_no_more_often_than_students_t():
+    config = shipped("ortho_helium_guided")
+    tuned = {"a": 0.65, "c": 0.38, "d": 3.6, "e": 1.49, "z": 2, "k": 1.78}
+    config["trial"] |= {"parameters": tuned, "optimize": False}
+    run = {"walkers": 1024, "time_step": 0.01, "target_error": 1e-3}  # met as soon as a run may stop
+    scores, warned = scores_of(config, run, 200, ENERGIES["ortho_helium"])
+    record("ortho_helium_guided, 1024 walkers, the earliest stop", scores, warned)
+    far = (abs(scores) > 3).sum()
+    publish(
+        "earliest stop", ("Seeds", "Three errors off", "The worst"), [(200, far, f"{abs(scores).max():.1f}")]
+    )
+    # With 12 degrees of freedom, t spreads by 1.1 and passes 3 in 2.2 of 200 draws; 9 has odds of 1 in 2,000.
+    assert abs(scores.mean()) < 0.27 and abs(scores.std(ddof=1) - 1.1) < 0.22 and far < 9
+    assert warned.sum() <= 6
 
 
 @pytest.mark.parametrize(

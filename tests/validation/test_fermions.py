@@ -6,6 +6,7 @@ import time
 import pytest
 
 import mbda
+from benchmarks.fermions import dot
 from benchmarks.publish import publish_row, shipped
 from mbda.report.numbers import with_error
 from tests import exact
@@ -103,6 +104,15 @@ def test_the_six_electron_dot(w):
 
     assert first.error <= 3e-4 and max(abs(step_bias[0]) + step_bias[1], *others) < 3e-4
     assert energy < bound + 4 * math.hypot(error, bound_error)
+
+
+def test_a_blend_of_close_states_is_flagged():
+    """Each is an upper bound, so one that lies well above the other is wrong. These two differed most."""
+    config = dot(4, 2) | {"state": {"parity": {"x": "odd", "y": "even"}}}
+    runs = ({"walkers": 1280, "target_error": 1e-3, "seed": seed} for seed in (4, 11))
+    low, high = sorted((mbda.run(config | {"run": run}) for run in runs), key=lambda result: result.energy)
+    assert max(low.error, high.error) < 1e-3
+    assert high.energy - low.energy < 4e-3 or "upper_bound" in high.warning_kinds
 
 
 def test_the_quartet_of_lithium():
