@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.variation.newton import Moments
+from mbda.variation.newton import Moments, independent_axes
 
 
 class Neighbour(NamedTuple):
@@ -25,9 +25,7 @@ def neighbour_in(halves: Sequence[Moments], rows: list[int]) -> Neighbour:
     if not (np.isfinite([overlap, hamiltonian]).all() and overlap.max() > 1e-20):
         return Neighbour()
     sizes = np.sqrt(np.diag(overlap).clip(1e-12 * overlap.max()))
-    # Derivatives that nearly repeat each other leave directions in which there is only noise.
-    norms, axes = np.linalg.eigh(overlap / np.outer(sizes, sizes))
-    axes = axes[:, norms > 1e-3] / np.sqrt(norms[norms > 1e-3]) / sizes[:, None]
+    axes = independent_axes(overlap / np.outer(sizes, sizes)) / sizes[:, None]
     state = axes @ np.linalg.eigh(axes.T @ hamiltonian @ axes)[1][:, 0]
     # A state that is low only by a few wild samples is not low in both sets.
     parts = (_across(half, rows) for half in halves)

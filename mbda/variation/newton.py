@@ -74,6 +74,12 @@ def bounded_solution(matrix: Array, target: Array, lowest: Array) -> Array:
     return solution
 
 
+def independent_axes(overlap: Array) -> Array:
+    """Orthonormal sums of terms of size 1. Where terms nearly repeat each other, there is only noise."""
+    norms, axes = np.linalg.eigh(overlap)
+    return axes[:, norms > 1e-3] / np.sqrt(norms[norms > 1e-3])
+
+
 def _is_positive(matrix: Array) -> bool:
     try:
         np.linalg.cholesky(matrix + matrix.T)

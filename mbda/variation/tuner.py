@@ -19,7 +19,7 @@ from mbda.trial.form import NORM, Form
 from mbda.variation.ensemble import BLOCK, Ensemble, Lost, blocks_of, comb, sampler_of
 from mbda.variation.fence import Fence, posts_around
 from mbda.variation.neighbour import Neighbour, neighbour_in
-from mbda.variation.newton import Moments, Newton, bounded_solution
+from mbda.variation.newton import Moments, Newton, bounded_solution, independent_axes
 from mbda.variation.samples import Quality, Samples
 from mbda.variation.workshop import Workshop
 
@@ -91,9 +91,7 @@ class Tuner:
         psi, applied = (basis / sizes[:, None, None]).swapaxes(0, 1)
         if not np.isfinite([psi, applied]).all():
             raise Lost
-        # Terms that nearly repeat each other leave directions in which there is only noise.
-        norms, axes = np.linalg.eigh(psi @ psi.T)
-        axes = axes[:, norms > 1e-3] / np.sqrt(norms[norms > 1e-3])
+        axes = independent_axes(psi @ psi.T)
         energies, states = np.linalg.eig(axes.T @ psi @ applied.T @ axes)
         lowest = axes @ states[:, energies.real.argmin()].real
         lowest[0] = math.copysign(max(abs(lowest[0]), 1e-3), lowest[0])
