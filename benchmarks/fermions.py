@@ -11,14 +11,14 @@ from multiprocessing import get_context
 import mbda
 from benchmarks.publish import publish, publish_row, run_sections, save_figure, shipped
 from mbda.api import controlled
+from mbda.dmc.cloud import scatter
+from mbda.dmc.population import Population
+from mbda.dmc.transient import TransientSimulation
+from mbda.dmc.walk import Walk
 from mbda.parallel.ranks import Ranks
 from mbda.planning.building import Builder
-from mbda.report.figures import draw_projection, panels
+from mbda.report.figures import draw_transient, panels
 from mbda.report.numbers import with_error
-from mbda.sampling.cloud import scatter
-from mbda.sampling.population import Population
-from mbda.sampling.restarts import Projections
-from mbda.sampling.walk import Walk
 from tests.helpers import fermions, problem_of
 
 BORON = -24.65387
@@ -59,9 +59,9 @@ def spins():
 def decay(problem, images, label, trial):
     """The rate over four relaxation times, and the microseconds of a walker's step."""
     walk = Walk(problem.on_images(images), [label], trial.widened_for(images))
-    population = Population(walk, 2048 if images.count < 100 else 256, 1, 1, None, trial.facts.energy)
+    population = Population(walk, 2048 if images.count < 100 else 256, 1, 1, None, trial.statistics.energy)
     scatter(population)
-    projections, began = Projections(population, None), time.perf_counter()
+    projections, began = TransientSimulation(population, None), time.perf_counter()
     while projections.legs < 64 or projections.legs * projections.leg_time < 4 * projections.relaxation_time:
         projections.step()
     steps = population.walkers * population.legs * population.rules.steps
@@ -109,7 +109,7 @@ def projection():
     run = {"walkers": 1024, "time_step": 0.03, "duration": 350, "seed": 1}
     result = mbda.run(dot(3, 3) | {"state": {"parity": {"x": "even", "y": "even"}}, "run": run})
     figure, (axes,) = panels(1, result.title)
-    draw_projection(axes, result._record, "Ha")
+    draw_transient(axes, result._record, "Ha")
     save_figure(figure, "projection")
 
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from benchmarks.publish import publish, shipped
 from mbda.api import controlled
-from mbda.kernel import promotion
-from mbda.kernel.native import NativeListing
+from mbda.codegen import jit
+from mbda.codegen.native import NativeBytecode
+from mbda.dmc.cloud import scatter
+from mbda.dmc.population import Population
+from mbda.dmc.walk import Walk
 from mbda.parallel.ranks import Ranks
 from mbda.planning.plan import make_plan
-from mbda.sampling.cloud import scatter
-from mbda.sampling.population import Population
-from mbda.sampling.walk import Walk
 from tests.helpers import problem_of
 
 TIME_STEPS = {"ortho_helium": 0.01, "positronium_molecule": 0.1, "lithium": 0.005, "dot_6": 0.03}
@@ -33,9 +33,9 @@ def population_of(name):
     return population
 
 
-def with_listings(rules, listings):
+def with_bytecode(rules, bytecodes):
     return rules._replace(
-        **{key: getattr(rules, key)._replace(constants=own) for key, own in listings.items()}
+        **{key: getattr(rules, key)._replace(constants=own) for key, own in bytecodes.items()}
     )
 
 
@@ -44,24 +44,24 @@ def row(name):
     population = population_of(name)
     interpreted = population.rules
     natives = {
-        field: NativeListing(program.constants)
+        field: NativeBytecode(program.constants)
         for field in ("heights", *PARTS)
         if (program := getattr(interpreted, field)).scratch_rows
     }
     for native in natives.values():
         list(native.build())
-    listings = {field: native.listing for field, native in natives.items()}
-    variants = {"before": interpreted, "after": with_listings(interpreted, listings)}
-    for field in listings.keys() & PARTS:
-        twice = np.append(listings[field][:-1], listings[field])
-        variants[field] = with_listings(variants["after"], {field: twice})
+    bytecodes = {field: native.bytecode for field, native in natives.items()}
+    variants = {"before": interpreted, "after": with_bytecode(interpreted, bytecodes)}
+    for field in bytecodes.keys() & PARTS:
+        twice = np.append(bytecodes[field][:-1], bytecodes[field])
+        variants[field] = with_bytecode(variants["after"], {field: twice})
 
     def seconds(rules):
         population.rules, began = rules, time.perf_counter()
         population.advance()
         return (time.perf_counter() - began) / (WALKERS * rules.steps)
 
-    with patch.object(promotion.Promotions, "applied_to", lambda _, rules: rules):
+    with patch.object(jit.Promotions, "applied_to", lambda _, rules: rules):
         turns = np.array([list(map(seconds, variants.values())) for _ in range(TURNS)])
     ratios = dict(zip(variants, np.median(turns / turns[:, [1]], axis=0), strict=True))
     shares = (f"{ratios[field] - 1:.0%}" if field in ratios else "" for field in PARTS)
@@ -69,6 +69,6 @@ def row(name):
 
 
 if __name__ == "__main__":
-    promotion.SECONDS_PER_WORD = math.inf
+    jit.SECONDS_PER_WORD = math.inf
     header = ("System", "Images", "ns for a step", "Gain", "Guide", "Local energy", "Listed potential")
     publish("guided", header, list(map(row, TIME_STEPS)))

@@ -8,16 +8,16 @@ import numba
 import numpy as np
 
 from benchmarks.publish import shipped
+from mbda.codegen.lanes import OPTIONS, TILE, lane_numbers
+from mbda.codegen.memory import rows
+from mbda.codegen.program import aligned_zeros
 from mbda.config.reader import read_settings
-from mbda.kernel.lanes import OPTIONS, TILE, lane_numbers
+from mbda.dmc.cloud import scatter
+from mbda.dmc.population import Population
+from mbda.dmc.walk import Walk
 from mbda.kernel.layout import Leg
-from mbda.kernel.memory import rows
-from mbda.kernel.program import aligned_zeros
 from mbda.kernel.random import STEPS_PER_DRAW, draw
 from mbda.problem import Problem
-from mbda.sampling.cloud import scatter
-from mbda.sampling.population import Population
-from mbda.sampling.walk import Walk
 
 LONG_LEG = 256  # steps, over which the cost of one branching is negligible
 
@@ -57,7 +57,7 @@ def random_numbers(coordinates):
 def bare_step(name):
     """Long legs from an equilibrated population, to which the walkers return after each."""
     problem = Problem(read_settings(shipped(name)))
-    population = Population(Walk(problem, problem.contenders), 8192, 1, threads=1)
+    population = Population(Walk(problem, problem.candidate_classes), 8192, 1, threads=1)
     scatter(population)
     for _ in range(200):
         population.advance()

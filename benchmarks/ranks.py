@@ -14,12 +14,12 @@ from scipy.stats import norm
 
 from benchmarks.publish import publish, shipped
 from mbda.config.reader import read_settings
+from mbda.dmc.cloud import scatter
+from mbda.dmc.population import Population
+from mbda.dmc.walk import Walk
 from mbda.kernel.layout import CHUNK
 from mbda.parallel.ranks import current_ranks
 from mbda.problem import Problem
-from mbda.sampling.cloud import scatter
-from mbda.sampling.population import Population
-from mbda.sampling.walk import Walk
 
 WALKERS_PER_RANK, LEGS_IN_A_SPELL = 100_000, 25
 SETTLING, SPELLS = 8, 80
@@ -76,7 +76,9 @@ def efficiency(each, count):
 
 def main():
     problem, ranks = Problem(read_settings(shipped("ortho_helium"))), Metered(current_ranks())
-    population = Population(Walk(problem, problem.contenders), WALKERS_PER_RANK * ranks.size, 1, 1, ranks)
+    population = Population(
+        Walk(problem, problem.candidate_classes), WALKERS_PER_RANK * ranks.size, 1, 1, ranks
+    )
     scatter(population)
     spells = []
     for _ in range(SETTLING + SPELLS):

@@ -13,7 +13,7 @@ import mbda
 from benchmarks.publish import SCRATCH, publish, run_sections, shipped
 from mbda.jobs.driver import Driver
 from mbda.parallel import blocks
-from mbda.parallel.errands import Errands
+from mbda.parallel.tasks import Tasks
 from mbda.parallel.threads import Threads
 from mbda.report.numbers import with_error
 
@@ -83,7 +83,7 @@ def serial_row(name, psi):
         with (
             patch.object(Threads, "run", timed(walk, "shared")),
             patch.object(blocks, "on_threads", shared_out),
-            patch.object(Errands, "run_all", timed(Errands.run_all, "shared")),
+            patch.object(Tasks, "run_all", timed(Tasks.run_all, "shared")),
         ):
             return timed(timed(run, "leader"), "all", time.process_time)(driver)
 

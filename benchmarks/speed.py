@@ -16,7 +16,7 @@ from statistics import median
 
 from benchmarks import limits
 from benchmarks.publish import CONFIGS, ROOT, SCRATCH, hand_written, publish, run_sections
-from mbda.kernel.cache import cache_folder
+from mbda.codegen.cache import cache_folder
 from tests.helpers import set_options
 
 ROUNDS = 3

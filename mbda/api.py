@@ -22,7 +22,7 @@ from mbda.result import Result
 from mbda.storage import hdf5
 
 if TYPE_CHECKING:
-    from mbda.planning.audition import Casting
+    from mbda.planning.selection import Selection
 
 MAX_THREADS = 4096
 
@@ -101,9 +101,9 @@ def run_settings(
     resume: bool,
     control: Control,
     ranks: Ranks,
-    casting: "Callable[[], Casting] | None" = None,
+    selection: "Callable[[], Selection] | None" = None,
 ) -> Result:
-    record, signal = run_job(settings, path, force, resume, control, ranks, casting)
+    record, signal = run_job(settings, path, force, resume, control, ranks, selection)
     result = Result(record, path)
     if signal:
         raise Interrupted(signal, result)

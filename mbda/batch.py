@@ -109,11 +109,11 @@ class Batch:
         return self._with_plot(Scan(summary | {"warnings": warnings}, results))
 
     def converge(self, time_steps: Sequence[float], estimator: str | None) -> Convergence:
-        from mbda.jobs.ladder import SharedCasting, default_ladder, expected_orders
+        from mbda.jobs.ladder import SharedSelection, default_ladder, expected_orders
 
         settings = read_settings(self.config, self.overrides)
         problem = Problem(settings)
-        shared = SharedCasting(problem)
+        shared = SharedSelection(problem)
         if not time_steps:
             with controlled(self.threads, require_one_process("a batch"), self.progress, "Ha") as control:
                 time_steps = default_ladder(shared, control)
@@ -228,7 +228,7 @@ class Batch:
         value: Any,
         settings: Settings | Exception,
         control: Control,
-        casting: Callable[[], Any] | None,
+        selection: Callable[[], Any] | None,
     ) -> tuple[dict[str, Any], Result | None]:
         path = self.folder and self.folder.resolve() / _file_name(key, value)
         point: dict[str, Any] = dict.fromkeys(_COLUMNS) | {
@@ -238,7 +238,7 @@ class Batch:
             control.raise_if_stopped()
             if isinstance(settings, Exception):
                 raise settings
-            result = run_settings(settings, path, self.force, not self.force, control, Ranks(), casting)
+            result = run_settings(settings, path, self.force, not self.force, control, Ranks(), selection)
         except Exception as error:  # whatever goes wrong with one point, the others keep their results
             if not (isinstance(error, RunError) and error.result):
                 status = "refused" if isinstance(error, InputError) else "failed"

@@ -20,25 +20,25 @@ from mbda.errors import InputError
 from mbda.model.field import Field
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.remarks import remarks
-from mbda.model.scales import Scales, find_free_axes, pauli_factor
 from mbda.model.setup import check_hamiltonian, placed_hamiltonian
+from mbda.survey.fillings import lowest_parities
+from mbda.survey.scales import Scales, find_free_axes, pauli_factor
 from mbda.symmetry import choice, state
 from mbda.symmetry.group import chi, echelon, generators_of, span, symmetries
 from mbda.symmetry.permutations import Permutations
-from mbda.trial import typed as trial
-from mbda.trial.fillings import lowest_parities
-from mbda.trial.form import Nodes
-from mbda.trial.narrowing import trial_in_state
-from mbda.trial.orbitals import Orbitals
-from mbda.trial.variables import Variables
-from mbda.trial.walls import STIFF
+from mbda.wavefunction import typed as trial
+from mbda.wavefunction.narrowing import trial_in_state
+from mbda.wavefunction.orbitals import Orbitals
+from mbda.wavefunction.slater_jastrow import SlaterPart
+from mbda.wavefunction.variables import Variables
+from mbda.wavefunction.walls import STIFF
 
 DEFAULT_WALKERS, FEWEST_WALKERS = 20_000, 512  # that a run chooses for itself
 DEFAULT_AMPLITUDES = 2**21  # in all, where images are permutations
 # Work is counted in the operations of Walk.cost and never by the clock, which would spoil reproducibility.
 NOMINAL_SPEED = 1e10  # a second
 MAX_SAMPLED_SECTORS = 4096
-MAX_CONTENDERS = 64
+MAX_CLASSES_COMPARED = 64
 LONGEST_LEG = 64
 LEGS_IN_A_SHORT_RUN = FEWEST_LEGS + 4  # with a margin for rounding the steps of a leg up
 
@@ -76,7 +76,7 @@ class Problem:
         self.sectors, self.side, self.sign_free = self._find_geometry(bool(free_axes))
         self.open_classes = state.open_classes(self.sectors, self.demands)
         self.together = propagating or settings.method.classes == "all"
-        self.contenders = self._contenders()
+        self.candidate_classes = self._candidate_classes()
 
     @property
     def time_step(self) -> float:
@@ -129,10 +129,10 @@ class Problem:
 
     @cached_property
     def search(self) -> Search:
-        scaled = {term.members[0] for term in self.action.scaled}
+        scaled = {term.members[0] for term in self.action.pair_terms}
         unscaled = [term for term in self.landscape.rough if term.members[0] not in scaled]
         cloud = self.start.cloud(256, np.random.default_rng(16), 1.7)
-        return Search(self.hamiltonian, unscaled, self.landscape.tamed.typed, cloud)
+        return Search(self.hamiltonian, unscaled, self.landscape.smoothed.typed, cloud)
 
     @property
     def scheme(self) -> str:
@@ -185,15 +185,15 @@ class Problem:
         """The part of the trial function that lies in a class, at the config's parameter values."""
         if self.psi is None:
             return None
-        part = trial.projected(self.psi, self.sectors.characters(label), self.probes)
+        part = trial.symmetrised(self.psi, self.sectors.characters(label), self.probes)
         return part.with_values(dict(self.settings.trial.parameters)) if part else None
 
-    def nodes_of(self, label: int, cloud: Array) -> Nodes:
+    def slater_part_of(self, label: int, cloud: Array) -> SlaterPart:
         """What an automatic function's nodes are made from, with lengths that suit a Cartesian `cloud`."""
         sectors, odd = self.sectors, [demand.flips for demand in self.demands if demand.sign < 0]
         if sectors.count == 1 and not self.frame.permuted:
             odd = [1 << k for k in sectors.walls if label >> k & 1]
-        return Nodes(
+        return SlaterPart(
             sectors, label, Orbitals(Variables(self.start, sectors, odd, self.probes), cloud), self.probes
         )
 
@@ -209,7 +209,7 @@ class Problem:
             "scheme": self.scheme,
             "action": self.settings.method.action,
             "domain": self.sectors.describe_domain(self.side),
-            "scaled_terms": sum(len(term.members) for term in self.action.scaled),
+            "scaled_terms": sum(len(term.members) for term in self.action.pair_terms),
         }
 
     def stored_form(self, settings: Settings) -> dict[str, Any]:
@@ -241,7 +241,7 @@ class Problem:
         labels = state.open_classes(images, self.demands)
         if self.frame.dimensions == 1:
             return images.mirrors == "exchange" and any(map(images.knows_nodes, labels))
-        if images.mirrors == "none" or self.hamiltonian.contacts or self.action.scaled:
+        if images.mirrors == "none" or self.hamiltonian.coulomb_pairs or self.action.pair_terms:
             return False
         return images.leave_alone(self.hamiltonian.exact, self.probes[:, :256]) and any(
             images.parities(label).items() <= wanted.items()
@@ -266,7 +266,7 @@ class Problem:
         rough = rough_terms(self.landscape.families, self.scales, 2 * self.scales.natural_step)
         self.landscape = self.landscape._replace(rough=rough)
 
-    def _contenders(self) -> list[int]:
+    def _candidate_classes(self) -> list[int]:
         sectors, labels = self.sectors, self.open_classes
         if self.together:
             if self.guided:
@@ -290,9 +290,9 @@ class Problem:
                 self.notes.append("The trial function's symmetry narrows the choice of class.")
         if self.frame.permuted and not any(map(sectors.knows_nodes, labels)):
             choice.check_determinants(self.settings)
-        labels = state.contenders(sectors, labels, self.hamiltonian.exact, self.probes)
-        if len(labels) > MAX_CONTENDERS:
+        labels = state.candidate_classes(sectors, labels, self.hamiltonian.exact, self.probes)
+        if len(labels) > MAX_CLASSES_COMPARED:
             raise InputError(
-                f"state.parity: {len(labels)} classes are open; the limit is {MAX_CONTENDERS}. Set it."
+                f"state.parity: {len(labels)} classes are open; the limit is {MAX_CLASSES_COMPARED}. Set it."
             )
         return labels

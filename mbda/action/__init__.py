@@ -1,1 +1,1 @@
-"""What a step weighs with: two-body problems, and the weights made from them."""
+"""What a step weighs with: pair actions, and the two-body problems that they come from."""

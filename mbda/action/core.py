@@ -27,10 +27,10 @@ def with_core(interaction: Interaction, r_squared: Expr, core: Expr, attractive:
 
 class Core(NamedTuple):
     radius: float  # at which the Trotter step gives a lone pair its exact ground energy
-    mending: float  # A, such that the sampled state times 1 + A erfc(r/radius) has the exact <V>
+    cusp_correction: float  # A, such that the sampled state times 1 + A erfc(r/radius) has the exact <V>
 
 
-def contact_profile(r_squared: Expr, radius: Expr) -> Expr:
+def core_profile(r_squared: Expr, radius: Expr) -> Expr:
     """erfc(r/radius), by way of the function that the kernel has tuned."""
     return 1 - apply("length", r_squared) * apply("soft_coulomb", r_squared, radius)
 
@@ -75,8 +75,8 @@ def calibrated_core(
 
     mixed = states[:, 0] * np.linalg.eigh(transfer)[1][:, -1]
     deviation = bare - float(states[:, 0] ** 2 @ cell_means(bare))
-    profile = contact_profile(symbol("r2"), symbol("core"))
+    profile = core_profile(symbol("r2"), symbol("core"))
     with np.errstate(all="ignore"):
-        mending = -(mixed @ cell_means(deviation)) / (mixed @ cell_means(deviation * profile, radius))
+        cusp_correction = -(mixed @ cell_means(deviation)) / (mixed @ cell_means(deviation * profile, radius))
     # Beyond these bounds the pair never meets, or the step is so long that the run is flagged anyway.
-    return Core(radius, float(f"{mending:.5g}") if -2 < mending < 10 else 0.0)
+    return Core(radius, float(f"{cusp_correction:.5g}") if -2 < cusp_correction < 10 else 0.0)

@@ -10,51 +10,51 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mbda.action.pair_action import two_body_state
 from mbda.action.rough import Family, RoughTerm, families_of, moved_to, rough_terms
-from mbda.action.scaled import lone_state
 from mbda.action.search import Search
 from mbda.action.stepping import Action
 from mbda.arrays import Array
-from mbda.model.clusters import Isomers, find_isomers, neighbour_spacing
 from mbda.model.coordinate import Coordinate
-from mbda.model.gaussians import Smeared, fit_scales, starting_centres
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.region import around
-from mbda.model.scales import Scales, pauli_factor
 from mbda.model.surface import Surface
-from mbda.model.terrain import Terrain, explore
+from mbda.survey.clusters import Isomers, find_isomers, neighbour_spacing
+from mbda.survey.gaussians import Smeared, fit_scales, starting_centres
+from mbda.survey.minima import Minima, explore
+from mbda.survey.scales import Scales, pauli_factor
 
 ROUNDS = 4
 CEILING = 8.0  # in dt V: what a wall costs a Gaussian, which cannot keep out of it altogether
 
 
 class Landscape(NamedTuple):
-    terrain: Terrain
+    minima: Minima
     scales: Scales
     families: list[Family]
     rough: list[RoughTerm]
     isomers: Isomers | None
-    tamed: Smeared  # the potential that the Gaussians were fitted in
+    smoothed: Smeared  # the potential that the Gaussians were fitted in
 
     def around(self, centre: Array) -> Scales:
         """The Gaussian at one Cartesian point."""
         scales = self.scales
-        return fit_scales(scales.hamiltonian, self.tamed, centre[:, None], scales.free_axes, pinned=True)
+        return fit_scales(scales.hamiltonian, self.smoothed, centre[:, None], scales.free_axes, pinned=True)
 
 
 def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: Sequence[int]) -> Landscape:
     """`odd` are the reflections under which the state changes sign."""
     frame, region = hamiltonian.frame, hamiltonian.region
-    terrain = explore(hamiltonian.typed, region)
+    minima = explore(hamiltonian.typed, region)
     if hamiltonian.surface:
-        _find_floor(hamiltonian, hamiltonian.surface, terrain)
-    isomers = _isomers(hamiltonian, terrain, bool(free_axes)) if region.centre is None else None
-    centres = starting_centres(hamiltonian, isomers.wells if isomers else terrain.wells, free_axes)
-    tamed = Action(hamiltonian, "auto", 1.0).tamed()
-    scales = fit_scales(hamiltonian, tamed, centres, free_axes)
+        _find_floor(hamiltonian, hamiltonian.surface, minima)
+    isomers = _isomers(hamiltonian, minima, bool(free_axes)) if region.centre is None else None
+    centres = starting_centres(hamiltonian, isomers.wells if isomers else minima.wells, free_axes)
+    smoothed = Action(hamiltonian, "auto", 1.0).smoothed()
+    scales = fit_scales(hamiltonian, smoothed, centres, free_axes)
     if region.centre is None and (hidden := _hidden_wells(hamiltonian, scales)).size:
         centres = np.hstack([centres, frame.to_cartesian @ hidden])
-        scales = fit_scales(hamiltonian, tamed, centres, free_axes)
+        scales = fit_scales(hamiltonian, smoothed, centres, free_axes)
 
     families = families_of(hamiltonian, odd)
     rough = rough_terms(families, scales, 2 * scales.natural_step)
@@ -63,38 +63,38 @@ def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: 
         if not (scalable := [term for term in rough if term.scalable]):
             break
         previous, step = step, 2 * scales.natural_step
-        frequency, seats = _lone_scales(scalable, step)
+        frequency, seats = _two_body_scales(scalable, step)
         step = min(step if scales.bound else np.inf, 0.1 / frequency) if frequency else step
         action = Action(hamiltonian, "auto", step, rough)
-        tamed = action.tamed(
-            [lone_state(t.lone, np.array(t.places), step).energy + CEILING / step for t in scalable]
+        smoothed = action.smoothed(
+            [two_body_state(t.two_body, np.array(t.places), step).energy + CEILING / step for t in scalable]
         )
         starts = np.hstack([centres, *_seated(hamiltonian, seats, scales)])
-        scales = fit_scales(hamiltonian, tamed, starts, free_axes)
+        scales = fit_scales(hamiltonian, smoothed, starts, free_axes)
         scales = replace(scales, pair_frequency=frequency)
         rough = rough_terms(families, scales, 2 * scales.natural_step)
         if 0.3 < 2 * scales.natural_step / step < 3 or abs(step - previous) < 0.1 * step:
             break
 
-    if terrain.pole and rough:  # a term's own poles are judged by its lone problem
+    if minima.pole and rough:  # a term's own poles are judged by its lone problem
         covered = {member for term in rough for member in term.members}
         rest = hamiltonian.assembly.copy().field(*hamiltonian.typed_parts(without=covered))
-        terrain = terrain._replace(pole=explore(rest, region).pole)
+        minima = minima._replace(pole=explore(rest, region).pole)
     if hamiltonian.attractions:
         scales = _with_heap(scales)
     elif frame.many_fermions:  # a product of Gaussians is too tight
         widening = np.repeat(pauli_factor(frame), frame.dimensions)[:, None] ** 0.5
         scales = replace(scales, widths=scales.widths * widening)
-    return Landscape(terrain, scales, families, rough, isomers, tamed)
+    return Landscape(minima, scales, families, rough, isomers, smoothed)
 
 
-def _find_floor(hamiltonian: Hamiltonian, surface: Surface, terrain: Terrain) -> None:
+def _find_floor(hamiltonian: Hamiltonian, surface: Surface, minima: Minima) -> None:
     """A hole is deeper than the surface's own well, by the zero-point energy of a stiff motion."""
     alone, region = hamiltonian.field(hamiltonian.on_surface), hamiltonian.region
     if alone.expression != hamiltonian.typed.expression or hamiltonian.typed.loops:
-        terrain = explore(alone, region)
-    if terrain.wells.size and not (terrain.abyss or terrain.pole):
-        well = terrain.wells[:, :1]
+        minima = explore(alone, region)
+    if minima.wells.size and not (minima.hole or minima.pole):
+        well = minima.wells[:, :1]
         width = region.unit if region.centre is not None else around(alone, well).unit
         depth = float(alone(well)[0])
         margin = 1 / (4 * alone.frame.masses.min() * width**2) + alone.tolerance * abs(depth)
@@ -103,11 +103,11 @@ def _find_floor(hamiltonian: Hamiltonian, surface: Surface, terrain: Terrain) ->
         surface.hides_holes = region.centre is not None
 
 
-def _isomers(hamiltonian: Hamiltonian, terrain: Terrain, free: bool) -> Isomers | None:
-    if len(hamiltonian.frame.particles) < 3 or hamiltonian.attractions or terrain.abyss or terrain.pole:
+def _isomers(hamiltonian: Hamiltonian, minima: Minima, free: bool) -> Isomers | None:
+    if len(hamiltonian.frame.particles) < 3 or hamiltonian.attractions or minima.hole or minima.pole:
         return None
     potential = hamiltonian.exact
-    wells = explore(potential, hamiltonian.region).wells if hamiltonian.contacts else terrain.wells
+    wells = explore(potential, hamiltonian.region).wells if hamiltonian.coulomb_pairs else minima.wells
     spacing = neighbour_spacing(potential, wells[:, 0]) if wells.size else 0.0
     return find_isomers(potential, wells[:, 0], spacing, free) if spacing else None
 
@@ -123,14 +123,14 @@ def _hidden_wells(hamiltonian: Hamiltonian, scales: Scales) -> Array:
     return feet[:, lowest[depths[lowest] < np.nan_to_num(typed(cloud), nan=np.inf).min()]]
 
 
-def _lone_scales(terms: Sequence[RoughTerm], time_step: float) -> tuple[float, dict[Coordinate, float]]:
+def _two_body_scales(terms: Sequence[RoughTerm], time_step: float) -> tuple[float, dict[Coordinate, float]]:
     """The fastest frequency of a term that binds on its own, and where each holds its coordinate."""
     frequency = 0.0
     seats: dict[Coordinate, float] = {}
     for term in terms:
-        state = lone_state(term.lone, np.array(term.places), time_step)
+        state = two_body_state(term.two_body, np.array(term.places), time_step)
         if state.kinetic_energy * time_step > 1e-4:
-            frequency = max(frequency, 4 * state.kinetic_energy / term.lone.dimensions)
+            frequency = max(frequency, 4 * state.kinetic_energy / term.two_body.dimensions)
             peak = float(state.nodes[np.argmax(state.phi)])
             seats |= dict.fromkeys(term.members, peak)
     return frequency, seats

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbda.action.lone import Lone
-from mbda.action.scaled import KNOWN, windows_around
+from mbda.action.pair_action import KNOWN, windows_around
+from mbda.action.two_body import TwoBodyProblem
 from mbda.arrays import Array
 from mbda.formula.graph import ZERO, Expr
 from mbda.model.assembly import MOST_WRITTEN_OUT
@@ -17,7 +17,7 @@ from mbda.model.field import Field, same, typical_size
 from mbda.model.frame import Frame, bits_of
 from mbda.model.hamiltonian import Hamiltonian, coordinate_of
 from mbda.model.profile import Profile
-from mbda.model.scales import Scales
+from mbda.survey.scales import Scales
 
 WIDEST_WINDOWS = 3000  # in the length of a step. A term that is rough over more is left to a smaller step.
 
@@ -33,7 +33,7 @@ class Family(NamedTuple):
 
 class RoughTerm(NamedTuple):
     members: list[Coordinate]
-    lone: Lone
+    two_body: TwoBodyProblem
     places: tuple[float, ...]
     scalable: bool
     bare: Profile  # the part that nothing else takes care of, if it is not scaled
@@ -44,9 +44,9 @@ def families_of(hamiltonian: Hamiltonian, odd: Sequence[int]) -> list[Family]:
     frame, system = hamiltonian.frame, hamiltonian.system
     impenetrable = (system.dimensions, system.interaction) == (1, "coulomb")
     charges: dict[Coordinate, Expr] = defaultdict(lambda: ZERO)
-    for contact in hamiltonian.contacts if hamiltonian.terms or impenetrable else ():
-        if contact.coordinate in hamiltonian.terms or (impenetrable and not contact.kept_apart):
-            charges[contact.coordinate] += hamiltonian.shape_of(contact)
+    for coulomb_pair in hamiltonian.coulomb_pairs if hamiltonian.terms or impenetrable else ():
+        if coulomb_pair.coordinate in hamiltonian.terms or (impenetrable and not coulomb_pair.kept_apart):
+            charges[coulomb_pair.coordinate] += hamiltonian.shape_of(coulomb_pair)
 
     # Particles that the config does not call identical may each be held differently by the rest.
     kinds = [
@@ -98,13 +98,15 @@ def rough_terms(families: Sequence[Family], scales: Scales, time_step: float) ->
     rest, terms = hamiltonian.assembly.copy().field(*hamiltonian.typed_parts(without=rough)), []
     for family, places in found:
         first, stride = family.members[0], (time_step / family.profile.mass) ** 0.5
-        lone = Lone(
+        two_body = TwoBodyProblem(
             family.profile, len(first.forms) + 2 * family.momentum, *_surroundings(first, rest, scales)
         )
         width = sum(high - low for low, high in windows_around(places, KNOWN * stride, False))
-        scalable = width < WIDEST_WINDOWS * stride and lone.collapse() is None
+        scalable = width < WIDEST_WINDOWS * stride and two_body.collapse() is None
         terms.append(
-            RoughTerm(family.members, lone, tuple(places.tolist()), scalable, family.typed or family.profile)
+            RoughTerm(
+                family.members, two_body, tuple(places.tolist()), scalable, family.typed or family.profile
+            )
         )
     return terms
 

@@ -18,7 +18,7 @@ from mbda.formula.operations import HIDDEN, WALL
 from mbda.model.assembly import by_shape, summand
 from mbda.model.field import Field
 from mbda.model.hamiltonian import Hamiltonian
-from mbda.model.scales import round_step
+from mbda.survey.scales import round_step
 
 STRONG, FAINT = 0.3, 1e-3  # in dt V
 MOST_TRIGGERS, STARTS, NEIGHBOURS = 40, 24, 10

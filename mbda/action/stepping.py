@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from mbda.action.core import Core, calibrated_core, contact_profile, with_core
+from mbda.action.core import Core, calibrated_core, core_profile, with_core
+from mbda.action.pair_action import PairAction, pair_action
 from mbda.action.rough import RoughTerm
-from mbda.action.scaled import ScaledWeight, scaled_weight
 from mbda.formula.graph import ONE, Expr, apply, substitute, symbol, total
 from mbda.model.assembly import Assembly, Summand, by_shape, components, summand
 from mbda.model.field import Field
 from mbda.model.frame import length, previous, squared
-from mbda.model.gaussians import Smeared
-from mbda.model.hamiltonian import COUPLING, Contact, Hamiltonian
+from mbda.model.hamiltonian import COUPLING, CoulombPair, Hamiltonian
 from mbda.model.splitting import S
+from mbda.survey.gaussians import Smeared
 
 MOST_MENDED = 250  # pairs of charges, whose factors are written out in full
 _CORE, _TABLE, _CEILING = "core", "table", "ceiling"
@@ -28,10 +28,10 @@ class Action:
         self, hamiltonian: Hamiltonian, name: str, time_step: float, rough: Sequence[RoughTerm] = ()
     ) -> None:
         self.hamiltonian, self.name, self.time_step = hamiltonian, name, time_step
-        self.scaled = [term for term in rough if term.scalable and name == "auto"]
-        self._covered = {member for term in self.scaled for member in term.members}
-        self.contacts = [
-            c for c in hamiltonian.contacts if not self.scaled or c.coordinate not in self._covered
+        self.pair_terms = [term for term in rough if term.scalable and name == "auto"]
+        self._covered = {member for term in self.pair_terms for member in term.members}
+        self.coulomb_pairs = [
+            c for c in hamiltonian.coulomb_pairs if not self.pair_terms or c.coordinate not in self._covered
         ]
         self._vector = components(hamiltonian.system.dimensions)
 
@@ -44,57 +44,60 @@ class Action:
         expression, terms = hamiltonian.typed_parts(without=self._covered)
         expression += hamiltonian.repulsion
         if self.name == "auto":
-            terms += [*self._tabulated(), *map(self._calibrated, self.contacts)]
+            terms += [*self._tabulated(), *map(self._calibrated, self.coulomb_pairs)]
         else:
             expression = _line_average(expression, hamiltonian.frame.names)
             averages = {(shape, size): _line_average(shape, _names(size)) for shape, size in by_shape(terms)}
             terms = [term._replace(shape=averages[term.shape, len(term.vector)]) for term in terms]
-            terms += [hamiltonian.bare(contact)._replace(shape=self._along_line) for contact in self.contacts]
+            terms += [
+                hamiltonian.bare(coulomb_pair)._replace(shape=self._along_line)
+                for coulomb_pair in self.coulomb_pairs
+            ]
         return self._field(expression, terms)
 
     @cached_property
-    def weights(self) -> list[ScaledWeight]:
-        return [scaled_weight(term.lone, term.places, self.time_step) for term in self.scaled]
+    def pair_actions(self) -> list[PairAction]:
+        return [pair_action(term.two_body, term.places, self.time_step) for term in self.pair_terms]
 
     @property
     def unevenness(self) -> float:
         """That of the scaled weights, of which those between four particles can all act at once."""
         each = (
             weight.unevenness * min(len(term.members), 6)
-            for term, weight in zip(self.scaled, self.weights, strict=True)
+            for term, weight in zip(self.pair_terms, self.pair_actions, strict=True)
         )
         return max(each, default=0.0)
 
-    def tamed(self, ceilings: Sequence[float] = ()) -> Smeared:
+    def smoothed(self, ceilings: Sequence[float] = ()) -> Smeared:
         """The exact potential, with each scaled term smoothed over a step and cut off at a ceiling."""
         hamiltonian = self.hamiltonian
         expression, terms = hamiltonian.typed_parts(without=self._covered)
         typed = self._field(expression + hamiltonian.repulsion, terms + self._tabulated(ceilings))
-        return Smeared(hamiltonian, typed, self.contacts)
+        return Smeared(hamiltonian, typed, self.coulomb_pairs)
 
-    def mending(self, assembly: Assembly) -> Expr:
+    def cusp_correction(self, assembly: Assembly) -> Expr:
         """A factor that turns the sampled state into the true one where two Coulomb charges meet.
 
         Without it, a trial function that lacks a cusp would give the projected energy a bias of order dt^1.5.
         """
         factor = ONE
-        shape = 1 + symbol("mending") * contact_profile(squared(self._vector), symbol(_CORE))
+        shape = 1 + symbol("mending") * core_profile(squared(self._vector), symbol(_CORE))
         wanted = (self.name, self.hamiltonian.system.interaction) == ("auto", "coulomb")
-        for contact in self.contacts if wanted and len(self.contacts) <= MOST_MENDED else ():
-            if core := self._core(contact):
-                constants = {"mending": core.mending, _CORE: core.radius}
-                factor *= assembly.written_out(Summand(shape, contact.separation, constants))
+        for coulomb_pair in self.coulomb_pairs if wanted and len(self.coulomb_pairs) <= MOST_MENDED else ():
+            if core := self._core(coulomb_pair):
+                constants = {"mending": core.cusp_correction, _CORE: core.radius}
+                factor *= assembly.written_out(Summand(shape, coulomb_pair.separation, constants))
         return factor
 
     def _field(self, expression: Expr, terms: list[Summand]) -> Field:
         return replace(
             self.hamiltonian.assembly.copy().field(expression, terms),
-            tables=tuple(weight.potential for weight in self.weights),
+            tables=tuple(weight.potential for weight in self.pair_actions),
         )
 
     def _tabulated(self, ceilings: Sequence[float] = ()) -> list[Summand]:
         terms = []
-        for index, (term, weight) in enumerate(zip(self.scaled, self.weights, strict=True)):
+        for index, (term, weight) in enumerate(zip(self.pair_terms, self.pair_actions, strict=True)):
             shape, constants = (
                 apply("tabulated", symbol(_TABLE), S),
                 {_TABLE: float(weight.potential.address)},
@@ -104,18 +107,20 @@ class Action:
             terms += [summand(shape, member, constants) for member in term.members]
         return terms
 
-    def _core(self, contact: Contact) -> Core | None:
+    def _core(self, coulomb_pair: CoulombPair) -> Core | None:
         system = self.hamiltonian.system
-        if contact.kept_apart or (system.dimensions, system.interaction) == (1, "coulomb"):
+        if coulomb_pair.kept_apart or (system.dimensions, system.interaction) == (1, "coulomb"):
             return None
         interaction = self.hamiltonian.interaction
-        return calibrated_core(interaction, contact.coupling, contact.mass, system.dimensions, self.time_step)
+        return calibrated_core(
+            interaction, coulomb_pair.coupling, coulomb_pair.mass, system.dimensions, self.time_step
+        )
 
-    def _calibrated(self, contact: Contact) -> Summand:
-        if (core := self._core(contact)) is None:
-            return self.hamiltonian.bare(contact)
-        constants = {COUPLING: contact.coupling, _CORE: core.radius}
-        return Summand(self._cored[contact.coupling < 0], contact.separation, constants)
+    def _calibrated(self, coulomb_pair: CoulombPair) -> Summand:
+        if (core := self._core(coulomb_pair)) is None:
+            return self.hamiltonian.bare(coulomb_pair)
+        constants = {COUPLING: coulomb_pair.coupling, _CORE: core.radius}
+        return Summand(self._cored[coulomb_pair.coupling < 0], coulomb_pair.separation, constants)
 
     @cached_property
     def _cored(self) -> dict[bool, Expr]:
@@ -129,7 +134,7 @@ class Action:
     def _along_line(self) -> Expr:
         hamiltonian, after = self.hamiltonian, self._vector
         if hamiltonian.system.interaction != "coulomb":
-            return _line_average(hamiltonian.bare(self.contacts[0]).shape, _names(len(after)))
+            return _line_average(hamiltonian.bare(self.coulomb_pairs[0]).shape, _names(len(after)))
         before = [symbol(previous(component.name)) for component in after]
         ends = length(after) + length(before)
         # The two tiny terms keep a step of length zero, or one through the very centre, finite.

@@ -24,21 +24,19 @@ class EnergyAnalysis:
         if kept.has_flux:
             self.outflow, self.potential = kept.outflow(weights), kept.potential(weights)
             self.quantities["flux"] = self.outflow.plus(self.potential)
-        if kept.has_projection():
-            self.quantities["projected"] = kept.projected(weights)
+        if kept.has_mixed_estimator():
+            self.quantities["projected"] = kept.mixed(weights)
         self.estimators = {name: self._estimate(quantity) for name, quantity in self.quantities.items()}
-        if projected := self.estimators.get("projected"):
-            self.estimators["projected"] = projected = self._for_short_runs(projected)
+        if mixed := self.estimators.get("projected"):
+            self.estimators["projected"] = mixed = self._for_short_runs(mixed)
 
         # The projected estimator is preferred unless clearly worse, so that luck does not pick between them.
         self.name = (
-            "projected"
-            if projected and not projected.error > 2 * self.estimators["growth"].error
-            else "growth"
+            "projected" if mixed and not mixed.error > 2 * self.estimators["growth"].error else "growth"
         )
         self.best = self.estimators[self.name]
 
-        estimator = getattr(kept, self.name)
+        estimator = kept.mixed if self.name == "projected" else kept.growth
         self.correction = self.best.mean - estimator().value
         longer = kept.control_weights(2 * self.memory + 1)
         self.remaining_bias = self._estimate(self.quantities[self.name].minus(estimator(longer)))
@@ -46,14 +44,14 @@ class EnergyAnalysis:
     def _estimate(self, quantity: Linear) -> Estimate:
         return estimate(quantity, BLOCK * self.tau)
 
-    def _for_short_runs(self, projected: Estimate) -> Estimate:
+    def _for_short_runs(self, mixed: Estimate) -> Estimate:
         """A good trial function ends a run after few blocks, whose scatter may be small by luck."""
         # Correlations can only add to this error, so the many short blocks set a floor.
-        error = max(projected.error, estimate(self.quantities["projected"]).error)
-        freedom = max(1.5 * (len(self.kept) / projected.block - 1), 10)
+        error = max(mixed.error, estimate(self.quantities["projected"]).error)
+        freedom = max(1.5 * (len(self.kept) / mixed.block - 1), 10)
         error *= math.sqrt(freedom / (freedom - 2))  # the spread of Student's t
         hidden = math.sqrt(self.kept.hidden_variance / (self.walkers * max(len(self.kept), 1)))
-        return projected._replace(error=max(error, hidden))
+        return mixed._replace(error=max(error, hidden))
 
     @property
     def cautious_error(self) -> float:

@@ -13,7 +13,7 @@ SETTLING_TIMES = 8  # relaxation times
 FEWEST_LEGS = 16  # from which an error can be judged
 
 
-class Survey(NamedTuple):
+class Cloud(NamedTuple):
     """The cloud of walkers at the end of one leg."""
 
     leg: int
@@ -23,16 +23,14 @@ class Survey(NamedTuple):
     tail: float  # psi at the rim of the cloud, over psi halfway out
 
 
-def relaxation_time(surveys: Sequence[Survey]) -> float:
+def relaxation_time(clouds: Sequence[Cloud]) -> float:
     """The median over the latter half of the run."""
-    return float(
-        np.median([survey.relaxation_time for survey in surveys if 2 * survey.leg >= surveys[-1].leg])
-    )
+    return float(np.median([cloud.relaxation_time for cloud in clouds if 2 * cloud.leg >= clouds[-1].leg]))
 
 
-def expansion(surveys: Sequence[Survey]) -> float:
+def expansion(clouds: Sequence[Cloud]) -> float:
     """The cloud's size now, over its size at a third of the run's age. Free diffusion makes it 1.7."""
-    legs, sizes = np.array(surveys)[:, :2].T
+    legs, sizes = np.array(clouds)[:, :2].T
     return float(np.median(sizes[-3:]) / np.median(np.interp(legs[-3:] / 3, legs, sizes)))
 
 
@@ -49,9 +47,9 @@ def drift(series: Series, shortest_block: float) -> float:
     return abs(early - late.mean) / (late.error * math.sqrt(3) + rounding)
 
 
-def has_settled(series: Series, surveys: Sequence[Survey]) -> bool:
+def has_settled(series: Series, clouds: Sequence[Cloud]) -> bool:
     """True once the run has lasted many relaxation times, and its latter half shows no trend."""
-    tau = relaxation_time(surveys) / series.leg_time
-    if len(series) < max(2 * FEWEST_LEGS, SETTLING_TIMES * tau) or expansion(surveys) > 1.3:
+    tau = relaxation_time(clouds) / series.leg_time
+    if len(series) < max(2 * FEWEST_LEGS, SETTLING_TIMES * tau) or expansion(clouds) > 1.3:
         return False
     return drift(series.between(len(series) // 2), tau) < 3

@@ -24,7 +24,7 @@ class Series:
     steps_per_leg: int
     reference_energy: float
     guided: bool
-    projects: bool = True  # whether the overlap with H times the trial function is complete
+    mixed_is_valid: bool = True  # whether the overlap with H times the trial function is complete
     hidden_variance: float = 0.0  # of the local energy: known to be there, though walkers may not find it
     has_flux: bool = True  # whether the amplitude is a plain sum over the domain
 
@@ -54,8 +54,8 @@ class Series:
     def has_overlap(self) -> bool:
         return self.guided and abs(self["overlap"].sum()) > WEAKEST_SIGNAL * self["importance"].sum()
 
-    def has_projection(self) -> bool:
-        return self.projects and self.has_overlap()
+    def has_mixed_estimator(self) -> bool:
+        return self.mixed_is_valid and self.has_overlap()
 
     def signal(self, weights: Array | float = 1.0) -> float:
         """The overlap with the trial function, or else the signed weight, over the importance."""
@@ -99,16 +99,16 @@ class Series:
         closing = ratio(weights * self["amplitude"], weights * self["closing"]).log()
         return opening.plus(closing).times(-1 / self.time_step, self.reference_energy)
 
-    def projected(self, weights: Array | float = 1.0) -> Linear:
+    def mixed(self, weights: Array | float = 1.0) -> Linear:
         return ratio(weights * self["local_energy"], weights * self["overlap"])
 
     def energy(self, weights: Array | float = 1.0) -> Linear:
-        return self.projected(weights) if self.has_projection() else self.growth(weights)
+        return self.mixed(weights) if self.has_mixed_estimator() else self.growth(weights)
 
     def trace(self) -> Array:
         """The energy leg by leg, for plots."""
         with np.errstate(all="ignore"):
-            if len(self) and self.has_projection():
+            if len(self) and self.has_mixed_estimator():
                 return self["local_energy"] / self["overlap"]
             return self.reference_energy - np.log(np.divide(*self._growth_terms())) / self.leg_time
 

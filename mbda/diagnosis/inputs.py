@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from mbda.config.settings import Settings
 from mbda.diagnosis.caution import Caution
+from mbda.estimators.tables import TableDoubts
 from mbda.model.remarks import describe_hole, describe_range
 from mbda.model.surface import Hole
-from mbda.sampling.tables import TableDoubts
 
 MATTERS = 0.5  # a shift, in errors
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from mbda.analysis.expectation import surviving_ancestors
 from mbda.diagnosis.caution import Caution
-from mbda.sampling.forward import ForwardWalk
+from mbda.estimators.forward import ForwardWalk
 
 FEWEST_ANCESTORS = 40
 

@@ -17,7 +17,7 @@ UNUSABLE_TRIAL = Caution(
 
 
 def setup_cautions(problem: Problem) -> Iterator[Caution]:
-    faults = [*_terrain(problem), *_terms(problem)]
+    faults = [*_minima(problem), *_terms(problem)]
     yield from dict.fromkeys(faults)
     if not (faults or problem.propagating):
         yield from structure_cautions(problem)
@@ -25,19 +25,19 @@ def setup_cautions(problem: Problem) -> Iterator[Caution]:
         yield UNUSABLE_TRIAL
 
 
-def _terrain(problem: Problem) -> Iterator[Caution]:
-    terrain = problem.landscape.terrain
-    if terrain.abyss:
+def _minima(problem: Problem) -> Iterator[Caution]:
+    minima = problem.landscape.minima
+    if minima.hole:
         yield Caution(
             "no_bottom",
-            f"The potential has no bottom: it falls without limit, for instance towards {terrain.abyss}. "
+            f"The potential has no bottom: it falls without limit, for instance towards {minima.hole}. "
             "There is no ground state.",
             "Add a term that confines the particles.",
         )
-    if terrain.pole:
+    if minima.pole:
         yield Caution(
             "singularity",
-            f"The potential has an attractive singularity at {terrain.pole}, where the step's weight has no "
+            f"The potential has an attractive singularity at {minima.pole}, where the step's weight has no "
             "finite mean, so the energy cannot be trusted.",
             "Write it as a term in one distance, which is weighed exactly, plus a finite remainder.",
         )
@@ -54,13 +54,15 @@ def _terrain(problem: Problem) -> Iterator[Caution]:
 def _terms(problem: Problem) -> Iterator[Caution]:
     for term in problem.landscape.rough:
         profile, name = term.bare, problem.frame.name_of(term.members[0])
-        if (place := term.lone.collapse()) is not None:
+        if (place := term.two_body.collapse()) is not None:
             yield Caution(
                 "singularity",
                 f"Where {name} is {place:.4g}, the attraction is so singular that there is no lowest state.",
                 "Cut it off, or add a hard core with wall(...).",
             )
-        elif not problem.action.scaled and (poles := [pole for pole in profile.poles() if pole.strength < 0]):
+        elif not problem.action.pair_terms and (
+            poles := [pole for pole in profile.poles() if pole.strength < 0]
+        ):
             yield Caution(
                 "singularity",
                 f"Under this action the weight of the attraction where {name} is {poles[0].place:.4g} has no "

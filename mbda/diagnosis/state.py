@@ -7,11 +7,11 @@ import numpy as np
 
 from mbda.analysis.energy import ALARM, EnergyAnalysis
 from mbda.diagnosis.caution import Caution
+from mbda.dmc.cloud import MEASURED_WALKERS
+from mbda.dmc.simulation import Simulation
 from mbda.model.field import difference
 from mbda.planning.plan import Plan
 from mbda.problem import Problem
-from mbda.sampling.cloud import SURVEY_WALKERS
-from mbda.sampling.simulation import Simulation
 from mbda.symmetry.group import generators_of
 from mbda.symmetry.state import nodeless
 
@@ -24,7 +24,7 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
     if escapes and simulation.has_fallen_apart():
         yield Caution(
             "spreading",
-            f"The cloud has fallen apart: its particles are {simulation.surveys[-1].size:.3g} apart, "
+            f"The cloud has fallen apart: its particles are {simulation.clouds[-1].size:.3g} apart, "
             "far beyond their reach, so the energy is that of fragments. Either nothing binds them, or the "
             "walkers have not found the bound state.",
             "Start them closer together."
@@ -39,8 +39,8 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
         )
     # A trial function holds the cloud together even when nothing else does.
     # A small population's surveys are noisy. Projections are all alike, so there older ones serve as well.
-    count = 7 * (math.ceil(SURVEY_WALKERS / simulation.population.walkers) if simulation.starts else 1)
-    tail = float(np.median([survey.tail for survey in simulation.surveys[-count:]]))
+    count = 7 * (math.ceil(MEASURED_WALKERS / simulation.population.walkers) if simulation.starts else 1)
+    tail = float(np.median([cloud.tail for cloud in simulation.clouds[-count:]]))
     if walk.psi and tail > HEAVIEST_TAIL and escapes:
         yield Caution(
             "tail",

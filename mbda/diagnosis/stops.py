@@ -2,11 +2,11 @@
 
 from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.setup import setup_cautions
+from mbda.dmc.faults import Collapse
+from mbda.dmc.simulation import Simulation
 from mbda.errors import RunError
 from mbda.model.remarks import describe_hole
 from mbda.problem import Problem
-from mbda.sampling.faults import Collapse
-from mbda.sampling.simulation import Simulation
 
 
 def failure(error: RunError, problem: Problem) -> Caution:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from mbda.analysis.energy import SHORTEST_RUN, EnergyAnalysis
 from mbda.diagnosis.caution import Caution
-from mbda.planning.rung import Rung
+from mbda.planning.bias import BiasEstimate
 from mbda.problem import Problem
 
 TOLERATED = 1.5  # statistical errors, of bias that was measured beyond doubt
@@ -13,7 +13,7 @@ COARSEST_STEP = 0.5  # in the system's shortest natural time
 
 
 def time_step_cautions(
-    problem: Problem, analysis: EnergyAnalysis, evidence: Rung | None
+    problem: Problem, analysis: EnergyAnalysis, evidence: BiasEstimate | None
 ) -> Iterator[Caution]:
     best, step = analysis.best, problem.time_step
     structure = problem.search.at(step)

@@ -6,14 +6,14 @@ from mbda.analysis.energy import EnergyAnalysis
 from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.inputs import hole_caution, table_cautions
 from mbda.diagnosis.observables import observable_cautions
-from mbda.diagnosis.projection import projection_cautions
 from mbda.diagnosis.setup import UNUSABLE_TRIAL, setup_cautions
 from mbda.diagnosis.state import bound_cautions, class_cautions, cloud_cautions
 from mbda.diagnosis.statistics import NOT_EQUILIBRATED, statistical_cautions
 from mbda.diagnosis.time_step import time_step_cautions
+from mbda.diagnosis.transient import transient_cautions
+from mbda.dmc.transient import TransientSimulation
+from mbda.estimators.measurements import Measurements
 from mbda.planning.plan import Plan
-from mbda.sampling.measurements import Measurements
-from mbda.sampling.restarts import Projections
 
 
 def run_cautions(
@@ -36,8 +36,8 @@ def run_cautions(
         if simulation.kept_legs >= 2:
             allowance = 2 * evidence.bound("growth", walk.problem.time_step) if evidence else 0.0
             yield from statistical_cautions(analysis, allowance, walk.problem.scales.allows_escape)
-            if isinstance(simulation, Projections) and simulation.starts:
-                yield from projection_cautions(simulation, analysis)
+            if isinstance(simulation, TransientSimulation) and simulation.starts:
+                yield from transient_cautions(simulation, analysis)
             yield from table_cautions(measurements.tables, walk.problem.settings, analysis.best.error)
             yield from bound_cautions(analysis, walk.problem)
             yield from class_cautions(analysis, walk.problem, plan)

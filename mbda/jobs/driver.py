@@ -17,7 +17,12 @@ from mbda.analysis.reblock import reblock
 from mbda.config.settings import Settings
 from mbda.diagnosis.stops import failure
 from mbda.diagnosis.verdict import run_cautions
+from mbda.dmc.cloud import scatter
+from mbda.dmc.population import Population
+from mbda.dmc.transient import TransientSimulation, simulation_of
+from mbda.dmc.walk import Walk
 from mbda.errors import RunError
+from mbda.estimators.measurements import Measurements
 from mbda.jobs.ending import AT_THE_LIMIT, INTERRUPTED, OUT_OF_TIME, RUNNING, Ending, natural_ending, progress
 from mbda.jobs.summary import summarise
 from mbda.parallel.background import LARGEST_COPY, Background
@@ -25,11 +30,6 @@ from mbda.parallel.control import TIME_LIMIT, Control
 from mbda.parallel.ranks import Ranks
 from mbda.planning.plan import Plan
 from mbda.problem import Problem
-from mbda.sampling.cloud import scatter
-from mbda.sampling.measurements import Measurements
-from mbda.sampling.population import Population
-from mbda.sampling.restarts import Projections, simulation_of
-from mbda.sampling.walk import Walk
 from mbda.storage import hdf5
 from mbda.storage.hdf5 import Record
 from mbda.version import __version__
@@ -189,7 +189,7 @@ class Driver:
                 ),
                 "sums": {name: column.copy() for name, column in series.columns.items()},
             }
-            if isinstance(simulation, Projections) and simulation.starts and analysis:
+            if isinstance(simulation, TransientSimulation) and simulation.starts and analysis:
                 stored_series["projection"] = simulation.pool().curve(len(simulation.starts))
         return Record(
             summary=hdf5.strict(summary),

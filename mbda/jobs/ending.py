@@ -7,10 +7,10 @@ from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
 from mbda.config.settings import Run
 from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.stops import never_settled, sign_decayed
+from mbda.dmc.effort import default_duration
+from mbda.dmc.simulation import Simulation
+from mbda.estimators.measurements import Measurements
 from mbda.parallel.control import Progress
-from mbda.sampling.effort import default_duration
-from mbda.sampling.measurements import Measurements
-from mbda.sampling.simulation import Simulation
 
 
 class Ending(NamedTuple):

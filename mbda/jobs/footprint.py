@@ -20,7 +20,7 @@ def walker_bytes(problem: Problem) -> int:
 
 def check_footprint(problem: Problem, share: float = 1.0) -> None:
     """A `share` of the walkers is on this node."""
-    sectors = len(problem.sectors.shifts) * (len(problem.contenders) if problem.together else 1)
+    sectors = len(problem.sectors.shifts) * (len(problem.candidate_classes) if problem.together else 1)
     cells = (2 + sectors) * sum(
         math.prod(histogram.bins) for histogram in problem.settings.output.histograms or ()
     )

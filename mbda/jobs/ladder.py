@@ -4,32 +4,32 @@ import threading
 
 from mbda.analysis.extrapolate import Orders
 from mbda.parallel.control import Control
-from mbda.planning.audition import Casting, cast
 from mbda.planning.plan import make_plan, timed
+from mbda.planning.selection import Selection, select_trial
 from mbda.problem import Problem
 
 # A wall of height V is entered to a depth of 1/sqrt(2 m V). A bare step oversteps it by 0.58 sqrt(dt/m).
 WALL_DEPTH = 1 / (2 * 0.5826**2)
 
 
-class SharedCasting:
+class SharedSelection:
     """One trial function for all the rungs. It is built when the first of them needs it."""
 
     def __init__(self, problem: Problem) -> None:
         # The same command must find the same function and ladder, in order to resume it.
         self.problem = problem.with_keys({"run.seed": problem.settings.run.seed or 0})
         self._lock = threading.Lock()
-        self._casting: Casting | None = None
+        self._selection: Selection | None = None
 
-    def __call__(self, control: Control) -> Casting:
+    def __call__(self, control: Control) -> Selection:
         with self._lock:
-            self._casting = self._casting or cast(
+            self._selection = self._selection or select_trial(
                 timed(self.problem), self.problem.settings.run.seed or 0, control
             )
-            return self._casting
+            return self._selection
 
 
-def default_ladder(shared: SharedCasting, control: Control) -> list[float]:
+def default_ladder(shared: SharedSelection, control: Control) -> list[float]:
     """Down to the step that a run would take. A wall needs two powers fitted, and so more rungs."""
     problem = shared.problem
     step = problem.settings.run.time_step
@@ -47,11 +47,11 @@ def expected_orders(problem: Problem, smallest_step: float) -> Orders:
     if structure.wall:
         return Orders((0.5,), 0.5, both=True, levels_off=WALL_DEPTH / structure.height)
     if problem.line_average:
-        return Orders((1,), 0.5 if problem.hamiltonian.contacts else 1)
+        return Orders((1,), 0.5 if problem.hamiltonian.coulomb_pairs else 1)
     if (
         structure.jagged
-        or problem.action.scaled
-        or (problem.hamiltonian.contacts and problem.settings.system.has_own_axes)
+        or problem.action.pair_terms
+        or (problem.hamiltonian.coulomb_pairs and problem.settings.system.has_own_axes)
     ):
         return Orders((2, 1.5, 1), 0.5)
-    return Orders((2,), 0.5 if problem.hamiltonian.contacts else 2)
+    return Orders((2,), 0.5 if problem.hamiltonian.coulomb_pairs else 2)

@@ -28,12 +28,12 @@ def problem_to_show(settings: Settings) -> Problem:
 def overview(problem: Problem) -> dict[str, Any]:
     settings = problem.settings
     sectors = problem.sectors
-    listed = problem.contenders if problem.together else problem.contenders[:1]
+    listed = problem.candidate_classes if problem.together else problem.candidate_classes[:1]
     return problem.description() | {
         "walls": sectors.wall_count,
         "classes": len(sectors.classes()),
         "open_classes": len(problem.open_classes),
-        "candidates": [sectors.describe(label) for label in problem.contenders],
+        "candidates": [sectors.describe(label) for label in problem.candidate_classes],
         "sectors_per_class": len(sectors.shifts),
         "sectors": [sectors.name(label) for label in sectors.of_classes(listed).tolist()],
         "trial": "typed" if problem.psi else "auto" if problem.guided else "none",

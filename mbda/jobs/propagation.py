@@ -11,18 +11,18 @@ from mbda.arrays import Array
 from mbda.config.settings import Settings, Trial
 from mbda.diagnosis.setup import setup_cautions
 from mbda.diagnosis.time_step import structure_cautions
+from mbda.dmc.population import Population
+from mbda.dmc.slab import Slab
+from mbda.dmc.walk import Walk
 from mbda.errors import InputError
+from mbda.estimators.histograms import Accumulator, default_histogram
 from mbda.jobs.driver import VERSIONS
 from mbda.jobs.footprint import check_footprint
-from mbda.kernel.layout import TALLIES
+from mbda.kernel.layout import ACCUMULATORS
 from mbda.model.frame import bits_of
 from mbda.parallel.control import Control, Progress
 from mbda.planning.plan import choices_of
 from mbda.problem import Problem
-from mbda.sampling.histograms import Accumulator, default_histogram
-from mbda.sampling.population import Population
-from mbda.sampling.slab import Slab
-from mbda.sampling.walk import Walk
 from mbda.storage.hdf5 import Record, strict
 from mbda.symmetry.group import chi
 from mbda.symmetry.permutations import Permutations
@@ -42,7 +42,7 @@ def propagate(settings: Settings, control: Control) -> Record:
     ):  # every orthant is then as good as any other
         problem = problem.on_side(np.where(start < 0, -1.0, 1.0))
 
-    walk, choices = Walk(problem, problem.contenders), choices_of(problem)
+    walk, choices = Walk(problem, problem.candidate_classes), choices_of(problem)
     walkers = problem.walkers // REPLICAS
     if walkers < len(walk.sector_labels):
         raise InputError(
@@ -59,8 +59,8 @@ def propagate(settings: Settings, control: Control) -> Record:
         )
         started = time.monotonic()
         population.fill(lambda slab: _at_start(walk, start, slab, walkers))
-        tallies, scale = _walk(population, steps, control)
-        integrals.append(scale * tallies[TALLIES:-1])
+        accumulators, scale = _walk(population, steps, control)
+        integrals.append(scale * accumulators[ACCUMULATORS:-1])
         for histogram in histograms:
             if replica == 0:
                 histogram.choose_range(population)
@@ -128,12 +128,12 @@ def _walk(population: Population, steps: int, control: Control) -> tuple[Array, 
     while steps:
         log_scale += math.log(population.importance / population.walkers)
         population.rules = population.rules._replace(steps=min(steps, population.rules.steps))
-        tallies = population.advance(control.stop)
+        accumulators = population.advance(control.stop)
         control.raise_if_stopped()
         steps -= population.rules.steps
-    assert tallies is not None
+    assert accumulators is not None
     if abs(log_scale) > 600:
         raise InputError(
             "propagate.time: the propagator leaves the range of floating point by then. Shorten it."
         )
-    return tallies, math.exp(log_scale)
+    return accumulators, math.exp(log_scale)

@@ -19,7 +19,7 @@ from mbda.storage.migration import upgraded
 
 if TYPE_CHECKING:
     from mbda.jobs.driver import Driver
-    from mbda.planning.audition import Casting
+    from mbda.planning.selection import Selection
 
 WITH_MARGINS = 1.06  # a rank's memory, over that of its own walkers
 
@@ -50,14 +50,14 @@ def run_job(
     resume: bool,
     control: Control,
     ranks: Ranks,
-    casting: Callable[[], Casting] | None = None,
+    selection: Callable[[], Selection] | None = None,
 ) -> tuple[Record, int]:
-    """The run's record, and the signal that stopped it or 0. `casting` may supply the trial function."""
+    """The run's record, and the signal that stopped it or 0. `selection` may supply the trial function."""
     if force and resume:
         raise InputError("--force starts afresh and --resume goes on. Choose one.")
     with claimed_output(path, force or resume, ranks) as exists:
         with control.stop.at_once() if ranks.size == 1 else nullcontext():
-            driver = _prepare(settings, path, resume and exists, control, ranks, casting)
+            driver = _prepare(settings, path, resume and exists, control, ranks, selection)
         return driver.run(), driver.signal
 
 
@@ -67,7 +67,7 @@ def _prepare(
     resuming: bool,
     control: Control,
     ranks: Ranks,
-    casting: Callable[[], Casting] | None,
+    selection: Callable[[], Selection] | None,
 ) -> Driver:
     problem = Problem(settings)
     share = ranks.neighbours / ranks.size * (1 if ranks.size == 1 else WITH_MARGINS)
@@ -79,7 +79,7 @@ def _prepare(
     from mbda.planning.plan import Plan, check_same_physics, make_plan, remeasured
 
     if not (path and resuming):
-        plan = ranks.on_root(lambda: make_plan(problem, control, casting() if casting else None))
+        plan = ranks.on_root(lambda: make_plan(problem, control, selection() if selection else None))
         control.tell(Progress("loading or compiling the kernel"))
         check_footprint(problem := plan.applied_to(problem), share)  # whose population may have grown
         driver = Driver(problem, plan, settings, path, control, ranks)

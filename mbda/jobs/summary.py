@@ -6,10 +6,10 @@ from typing import Any
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.inputs import table_notes
+from mbda.dmc.transient import TransientSimulation
+from mbda.estimators.measurements import Measurements
 from mbda.planning.plan import Plan
 from mbda.problem import Problem
-from mbda.sampling.measurements import Measurements
-from mbda.sampling.restarts import Projections
 from mbda.storage import NODELESS
 
 MOST_EMPTY_SECTORS = 64
@@ -33,11 +33,16 @@ def summarise(
         "observables": measurements.observables(),
         "projection_time": measurements.forward.projection_time if measurements.forward else None,
         "restarts": _restarts(simulation)
-        if isinstance(simulation, Projections) and simulation.starts and simulation.kept_legs > 1 and analysis
+        if isinstance(simulation, TransientSimulation)
+        and simulation.starts
+        and simulation.kept_legs > 1
+        and analysis
         else None,
         "trial": "auto" if built else "typed" if population.walk.psi else "none",
         "trial_parameters": plan.trial_parameters,
-        "variational_energy": {"mean": built.facts.energy, "error": built.facts.error} if built else None,
+        "variational_energy": {"mean": built.statistics.energy, "error": built.statistics.error}
+        if built
+        else None,
         "equilibration": (simulation.legs - simulation.kept_legs) * simulation.leg_time,
         "duration": simulation.kept_legs * simulation.leg_time,
         "relaxation_time": simulation.relaxation_time,
@@ -57,7 +62,7 @@ def summarise(
             "time_step_error": evidence.bound(analysis.name, problem.time_step) if evidence else None,
         }
         summary["notes"] += table_notes(measurements.tables, problem.settings, analysis.best.error)
-        if population.walk.psi and not population.walk.projects:
+        if population.walk.psi and not population.walk.has_mixed_estimator:
             summary["notes"].append("trial.psi is not zero on a hard wall, so it guides but cannot project.")
         if analysis.best.error <= 1e-12 * abs(analysis.best.mean):
             summary["notes"].append("The energy has no variance: the trial function is an exact eigenstate.")
@@ -71,7 +76,7 @@ def summarise(
     }
 
 
-def _restarts(projections: Projections) -> dict[str, float]:
+def _restarts(projections: TransientSimulation) -> dict[str, float]:
     return {
         "count": len(projections.starts),
         "length": projections.length * projections.leg_time,

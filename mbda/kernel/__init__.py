@@ -1,5 +1,1 @@
-"""The compiled part: SIMD values, random numbers, vector maths, the fused step and its cache."""
-
-from mbda.kernel.compiler import check_numba
-
-check_numba()
+"""The compiled step of diffusion Monte Carlo, Metropolis sampling, and their random numbers."""

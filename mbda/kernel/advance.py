@@ -10,51 +10,51 @@ import numba
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.kernel.board import claim, finish, post, posted_job
+from mbda.codegen.cache import cached
+from mbda.codegen.lanes import OPTIONS, TILE, Lanes, convert, inlined, lane_numbers, lane_sum, pasted, where
+from mbda.codegen.memory import Rows, rows
+from mbda.codegen.program import aligned_zeros, run
 from mbda.kernel.branch import choose_parents, inherit, rescale, send_for
-from mbda.kernel.cache import cached
-from mbda.kernel.guide import importance_of, project
+from mbda.kernel.guide import importance_of, mixed_estimator
 from mbda.kernel.images import label_of, unfold
-from mbda.kernel.lanes import OPTIONS, TILE, Lanes, convert, inlined, lane_numbers, lane_sum, pasted, where
 from mbda.kernel.layout import (
+    ACCUMULATORS,
     CHUNK,
     CUMULATIVE,
     IMPORTANCE,
     POSITION,
-    TALLIES,
     TILES,
     VECTOR,
+    Accumulator,
     Job,
     Rules,
     Scratch,
     Stretch,
-    Tally,
     Work,
 )
-from mbda.kernel.memory import Rows, rows
-from mbda.kernel.program import aligned_zeros, run
+from mbda.kernel.queue import claim, finish, post, posted_job
 from mbda.kernel.random import STEPS_PER_DRAW
 from mbda.kernel.step import potential_time, walk, weight
 from mbda.kernel.stretch import close_leg, next_leg
 from mbda.kernel.surface import ask, hand_over
 
 
-def advance(board: Array, seat: int, job: Job, stretch: Stretch, scratch: Scratch) -> int:
+def advance(queue: Array, seat: int, job: Job, stretch: Stretch, scratch: Scratch) -> int:
     """From seat 0, post `job` and see it done for each leg of a `stretch`. Others work on what is posted.
 
     Return how many legs of the stretch were sound. The walkers are left as the last of those made them.
     """
     for done in range(max(1, len(stretch.sums))):
         if seat == 0:
-            post(board, job, -((job.start - job.stop) // job.rules.surface.chunks))
-        ticket = claim(board, seat)
+            post(queue, job, -((job.start - job.stop) // job.rules.surface.chunks))
+        ticket = claim(queue, seat)
         while ticket:
-            posted = posted_job(board, job)
+            posted = posted_job(queue, job)
             size = posted.rules.surface.chunks
             stop = posted.stop - (ticket - 1) * size
             make_batch(posted, max(stop - size, posted.start), stop, scratch)
-            finish(board)
-            ticket = claim(board, seat)
+            finish(queue)
+            ticket = claim(queue, seat)
         if not (len(stretch.sums) and close_leg(job, stretch.sums[done])):
             return done
         job = next_leg(job, stretch.comb_offsets[(done + 1) % len(stretch.sums)])
@@ -84,9 +84,9 @@ def make_chunk(job: Job, chunk: int, scratch: Scratch, steps: range, first_slot:
     opening, closing = len(steps) != 1, steps.stop > rules.steps  # a leg opens with no steps, or with all
     if opening:
         choose_parents(job.parents, job.offsets, leg, first, scratch.chosen)
-    tally = rows(scratch.values, 0)
-    for row in range(job.tallies.shape[1]):
-        tally[row] = 0.0
+    accumulator = rows(scratch.values, 0)
+    for row in range(job.accumulators.shape[1]):
+        accumulator[row] = 0.0
 
     cumulative = 0.0
     for tile in range(TILES):
@@ -108,8 +108,10 @@ def make_chunk(job: Job, chunk: int, scratch: Scratch, steps: range, first_slot:
                 cumulative += state[IMPORTANCE, lane]
                 state[CUMULATIVE, lane] = cumulative
 
-    for row in range(job.tallies.shape[1]):
-        job.tallies[chunk, row] = lane_sum(tally[row]) + (0.0 if opening else job.tallies[chunk, row])
+    for row in range(job.accumulators.shape[1]):
+        job.accumulators[chunk, row] = lane_sum(accumulator[row]) + (
+            0.0 if opening else job.accumulators[chunk, row]
+        )
 
 
 @inlined
@@ -119,22 +121,22 @@ def measure(work: Work, rules: Rules, uniforms: Rows) -> None:
     for row in range(rules.own_rows):
         magnitude += abs(work.amplitude[row])
     # Tags count too: a switching walker may be absorbed in its own sector while its tag lives on in another.
-    tagged = convert(0.0, np.float64)
+    forward_walking = convert(0.0, np.float64)
     for row in range(rules.own_rows, len(rules.row_shifts)):
-        tagged += abs(work.amplitude[row]) * (1 / len(rules.shifts))
-    importance, signed = (magnitude + tagged) * work.walker[IMPORTANCE], weight(work, rules)
+        forward_walking += abs(work.amplitude[row]) * (1 / len(rules.shifts))
+    importance, signed = (magnitude + forward_walking) * work.walker[IMPORTANCE], weight(work, rules)
     if rules.guide.address:
         unfold(work, rules)
-        importance = importance_of(work, rules, tagged * (len(rules.shifts) / rules.images))
-        project(work, rules, convert(uniforms[0], np.float64))
+        importance = importance_of(work, rules, forward_walking * (len(rules.shifts) / rules.images))
+        mixed_estimator(work, rules, convert(uniforms[0], np.float64))
     if rules.reads:
         signed = work.sums[0] if rules.guide.address else read(work, rules)
         magnitude = abs(signed)
     work.walker[IMPORTANCE] = importance
-    work.tally[Tally.AMPLITUDE] += signed
-    work.tally[Tally.MAGNITUDE] += magnitude
-    work.tally[Tally.IMPORTANCE_SQUARED] += importance * importance
-    tally_sectors(work, rules, signed)
+    work.accumulator[Accumulator.AMPLITUDE] += signed
+    work.accumulator[Accumulator.MAGNITUDE] += magnitude
+    work.accumulator[Accumulator.IMPORTANCE_SQUARED] += importance * importance
+    accumulate_sectors(work, rules, signed)
 
 
 @inlined
@@ -147,23 +149,23 @@ def read(work: Work, rules: Rules) -> Lanes:
 
 
 @inlined
-def tally_sectors(work: Work, rules: Rules, signed: Lanes) -> None:
+def accumulate_sectors(work: Work, rules: Rules, signed: Lanes) -> None:
     if rules.permuting:
-        work.tally[TALLIES] += signed
+        work.accumulator[ACCUMULATORS] += signed
     elif rules.own_rows == len(rules.sectors):
         for row in range(rules.own_rows):
-            work.tally[TALLIES + row] += work.amplitude[row]
+            work.accumulator[ACCUMULATORS + row] += work.amplitude[row]
     else:
         for index in range(len(rules.sectors)):
             row = index % rules.own_rows
             present = label_of(work) ^ rules.row_shifts[row] == rules.sectors[index]
-            work.tally[TALLIES + index] += where(present, work.amplitude[row], 0.0)
+            work.accumulator[ACCUMULATORS + index] += where(present, work.amplitude[row], 0.0)
 
 
 @inlined
 def workspace(state: Array, scratch: Scratch, rules: Rules, slot: int) -> Work:
     coordinates, images, values = len(rules.spread), rules.images, scratch.values
-    previous = rows(values, TALLIES + len(rules.sectors))
+    previous = rows(values, ACCUMULATORS + len(rules.sectors))
     anchor = rows(previous, coordinates)
     inputs = rows(anchor, coordinates)
     vector = rows(inputs, 2 * coordinates + images)
@@ -193,7 +195,7 @@ def workspace(state: Array, scratch: Scratch, rules: Rules, slot: int) -> Work:
 def new_scratch(rules: Rules) -> Scratch:
     """Room for `workspace` and for the random numbers of one thread."""
     coordinates, images = len(rules.spread), rules.images
-    count = TALLIES + len(rules.sectors) + 6 * coordinates + 3 * images + 4 + VECTOR
+    count = ACCUMULATORS + len(rules.sectors) + 6 * coordinates + 3 * images + 4 + VECTOR
     programs = (
         rules.potential,
         rules.guide,

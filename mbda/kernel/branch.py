@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.kernel.lanes import TILE, Lanes, inlined, where
+from mbda.codegen.lanes import TILE, Lanes, inlined, where
+from mbda.codegen.memory import gather, prefetch, rows
 from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, TILES, Leg, Rules, Work
-from mbda.kernel.memory import gather, prefetch, rows
 
 _TILE_BITS, _CHUNK_BITS = TILE.bit_length() - 1, CHUNK.bit_length() - 1
 

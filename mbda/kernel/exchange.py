@@ -6,10 +6,10 @@ rather than end on one of them, the walker shares its amplitudes among all, wher
 
 import numpy as np
 
-from mbda.kernel.lanes import Lanes, any_lane, convert, inlined, where
+from mbda.codegen.lanes import Lanes, any_lane, convert, inlined, where
+from mbda.codegen.maths import exp
+from mbda.codegen.memory import Rows, rows
 from mbda.kernel.layout import Chambers, Rules, Work
-from mbda.kernel.maths import exp
-from mbda.kernel.memory import Rows, rows
 
 NEGLIGIBLE = -21.0  # the log of the least odds that count: below 1e-9
 

@@ -5,13 +5,13 @@ A cheap form of it, the guide, steers every step and sets the importance. The fu
 
 import numpy as np
 
+from mbda.codegen.lanes import Lanes, any_lane, convert, inlined, sqrt, where
+from mbda.codegen.maths import exp, inverse_length, log
+from mbda.codegen.memory import Rows, rows
+from mbda.codegen.program import run
 from mbda.formula.operations import OPAQUE
 from mbda.kernel.images import coordinate_on, guide_on_images, move_to_image, sum_of_terms, unfold
-from mbda.kernel.lanes import Lanes, any_lane, convert, inlined, sqrt, where
-from mbda.kernel.layout import Rules, Tally, Work
-from mbda.kernel.maths import exp, inverse_length, log
-from mbda.kernel.memory import Rows, rows
-from mbda.kernel.program import run
+from mbda.kernel.layout import Accumulator, Rules, Work
 
 NODE_FLOOR = 0.01  # keeps importance positive on a trial node, which may be in the wrong place
 NODE_BLUR = 15.0  # so that importance is flat within about four steps of a node
@@ -22,18 +22,20 @@ NODE_CAUTION = 8.0
 
 
 @inlined
-def steer(work: Work, rules: Rules, normals: Rows) -> None:
+def drift(work: Work, rules: Rules, normals: Rows) -> None:
     """Add a drift up the gradient of the overlap, and undo its effect with the exact ratio of Gaussians."""
     unfold(work, rules)
     guide_on_images(work, rules, work.previous)
-    overlap, squares, drift = work.sums[0], work.sums[1], rows(work.sums, 2)
+    overlap, squares, shift = work.sums[0], work.sums[1], rows(work.sums, 2)
     widening = 1.0 - rules.tail_power * rules.tail_level / (rules.tail_level + squares)
     scale = overlap * widening / (overlap * overlap + NODE_FLOOR * squared_norm(work, rules) * squares)
     log_ratio = convert(0.0, np.float64)
     for k in range(len(rules.spread)):
-        push = drift[k] * scale * rules.spread[k]
+        push = shift[k] * scale * rules.spread[k]
         steepness = push * push * NODE_CAUTION
-        damping = 1.0 / (1.0 + steepness * steepness) if rules.wary else inverse_length(1.0 + push * push)
+        damping = (
+            1.0 / (1.0 + steepness * steepness) if rules.limits_drift else inverse_length(1.0 + push * push)
+        )
         push = where(steepness < 1e100, push * damping, 0.0)  # 0 for NaN
         work.position[k] += push * rules.spread[k]
         log_ratio -= push * (convert(normals[k], np.float64) + 0.5 * push)
@@ -43,21 +45,23 @@ def steer(work: Work, rules: Rules, normals: Rows) -> None:
 
 
 @inlined
-def importance_of(work: Work, rules: Rules, tagged: Lanes) -> Lanes:
+def importance_of(work: Work, rules: Rules, forward_walking: Lanes) -> Lanes:
     """The overlap with the guide, raised at nodes and in the tails, where a weight could else be huge."""
     guide_on_images(work, rules, work.position)
     squares, blur = work.sums[1], convert(0.0, np.float64)
-    for k in range(len(rules.spread) if rules.wary else 0):
+    for k in range(len(rules.spread) if rules.limits_drift else 0):
         slope = work.sums[2 + k] * rules.spread[k]
         blur += NODE_BLUR * slope * slope
     norm = squared_norm(work, rules)
     squared = (
-        work.sums[0] * work.sums[0] + NODE_FLOOR * (norm + rules.images * tagged * tagged) * squares + blur
+        work.sums[0] * work.sums[0]
+        + NODE_FLOOR * (norm + rules.images * forward_walking * forward_walking) * squares
+        + blur
     )
     height = squares + blur / (norm + 1e-300) + 1e-300  # so that a node is not taken for a far tail
     widening = exp(rules.tail_power * log(1.0 + rules.tail_level / height))
     lost = (squares == 0.0) & (abs(work.images[0]) > rules.negligible)
-    work.tally[Tally.UNGUIDED] += where(lost, 1.0, 0.0)
+    work.accumulator[Accumulator.UNGUIDED] += where(lost, 1.0, 0.0)
     return sqrt(squared * widening)
 
 
@@ -70,13 +74,13 @@ def squared_norm(work: Work, rules: Rules) -> Lanes:
 
 
 @inlined
-def project(work: Work, rules: Rules, uniform: Lanes) -> None:
+def mixed_estimator(work: Work, rules: Rules, uniform: Lanes) -> None:
     """Tally the walker's overlap with psi and with H psi: over all images, or over a few drawn by weight."""
     coordinates, count = len(rules.spread), rules.images
-    spacing = odds_of_images(work, rules) / rules.glimpses if rules.glimpses else uniform
-    for turn in range(rules.glimpses or count // rules.local_energy_batch):
-        if rules.glimpses:
-            supplied = glimpse(work, rules, (turn + 1.0 - uniform) * spacing, spacing)
+    spacing = odds_of_images(work, rules) / rules.sampled_images if rules.sampled_images else uniform
+    for turn in range(rules.sampled_images or count // rules.local_energy_batch):
+        if rules.sampled_images:
+            supplied = sample(work, rules, (turn + 1.0 - uniform) * spacing, spacing)
         else:
             first = turn * rules.local_energy_batch
             supplied = work.supplied[first]
@@ -89,8 +93,10 @@ def project(work: Work, rules: Rules, uniform: Lanes) -> None:
         if rules.exact.address:
             run(rules.exact, work.inputs, work.outputs, work.scratch)
             potential += work.outputs[0]
-        work.tally[Tally.OVERLAP] += overlap
-        work.tally[Tally.LOCAL_ENERGY] += energy + where(potential < OPAQUE, overlap * potential, 0.0)
+        work.accumulator[Accumulator.OVERLAP] += overlap
+        work.accumulator[Accumulator.LOCAL_ENERGY] += energy + where(
+            potential < OPAQUE, overlap * potential, 0.0
+        )
 
 
 @inlined
@@ -108,7 +114,7 @@ def odds_of_images(work: Work, rules: Rules) -> Lanes:
 
 
 @inlined
-def glimpse(work: Work, rules: Rules, remaining: Lanes, spacing: Lanes) -> Lanes:
+def sample(work: Work, rules: Rules, remaining: Lanes, spacing: Lanes) -> Lanes:
     """Make `work.inputs` the image at `remaining` along the odds, with its amplitude over its chance.
 
     Return what was supplied there.

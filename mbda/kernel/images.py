@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mbda.kernel.lanes import Lanes, any_lane, convert, inlined, reinterpret, where
+from mbda.codegen.lanes import Lanes, any_lane, convert, inlined, reinterpret, where
+from mbda.codegen.memory import Rows, rows
+from mbda.codegen.program import run
 from mbda.kernel.layout import LABEL, VECTOR, Loops, Rules, Work
-from mbda.kernel.memory import Rows, rows
-from mbda.kernel.program import run
 
 
 @inlined

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.kernel.lanes import TILE
-from mbda.kernel.memory import Rows
-from mbda.kernel.program import NO_PROGRAM, Program
+from mbda.codegen.lanes import TILE
+from mbda.codegen.memory import Rows
+from mbda.codegen.program import NO_PROGRAM, Program
 
 CHUNK = 256
 TILES = CHUNK // TILE
@@ -27,7 +27,7 @@ VECTOR = 7
 LABEL, IMPORTANCE, CUMULATIVE, POSITION = range(4)
 
 
-class Tally(IntEnum):
+class Accumulator(IntEnum):
     """The sums that a leg reports for each chunk. The amplitude in each sector follows them."""
 
     ENTERING = 0  # amplitude at the start of the leg
@@ -45,7 +45,7 @@ class Tally(IntEnum):
     UNDEFINED = 12  # tiles that met a potential that is NaN or infinite
 
 
-TALLIES = len(Tally)
+ACCUMULATORS = len(Accumulator)
 LEAST_IMPORTANCE, MOST_IMPORTANCE = 1e-80, 1e150  # in all, beyond which a population has collapsed
 
 
@@ -89,7 +89,7 @@ class Rules(NamedTuple):
     time_step: float
     steps: int  # in a leg, the stretch between two branchings
     stride: int  # free steps to each potential step: 1, or a power of 2 in a coarse twin
-    foresight: float  # how far ahead, in imaginary time, branching looks
+    look_ahead: float  # how far ahead, in imaginary time, branching looks
     line_average: bool  # the potential is averaged along each step, not split between its ends
     averaged: bool
     spread: Array  # (K,) the standard deviation of a free step
@@ -114,11 +114,11 @@ class Rules(NamedTuple):
     guide: Program  # (position, image amplitudes) -> overlap, sum of squares, gradient of the overlap
     guide_batch: int
     heights: Program  # position -> the guide on a batch of images
-    wary: bool  # of nodes, which may be misplaced
+    limits_drift: bool  # of nodes, which may be misplaced
     tail_level: float  # the sum of squares below which importance falls more slowly than the guide
     tail_power: float  # and by how much
     negligible: float  # an amplitude that it is no loss to drop where the guide is zero
-    glimpses: int  # images drawn for the projection; 0 for all of them
+    sampled_images: int  # images drawn for the projection; 0 for all of them
     local_energy: Program  # (position, image amplitudes) -> overlap, overlap with H psi
     local_energy_batch: int
     exact: Program  # with the loops, any part of the V in H psi that is left out of that
@@ -138,12 +138,12 @@ class Leg(NamedTuple):
 
 
 class Job(NamedTuple):
-    """Make chunks `start` to `stop` of `children`, and a row of `tallies` for each."""
+    """Make chunks `start` to `stop` of `children`, and a row of `accumulators` for each."""
 
     parents: Array
     children: Array
     offsets: Array  # the total importance before each chunk of the whole population, and after the last
-    tallies: Array
+    accumulators: Array
     start: int
     stop: int
     rules: Rules
@@ -173,7 +173,7 @@ class Work(NamedTuple):
     factors: Rows  # (S) one per image
     images: Rows  # (S) the walker's amplitude on each image
     supplied: Rows  # (S) a batched surface on each image
-    tally: Rows
+    accumulator: Rows
     scratch: Rows  # for an interpreted program, or an exchange
     likely: Array  # elements of a chamber's group
 

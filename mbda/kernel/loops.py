@@ -3,8 +3,8 @@
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.codegen.program import CompiledGraph
 from mbda.kernel.layout import Loops
-from mbda.kernel.program import CompiledGraph
 from mbda.model.field import Field
 from mbda.model.frame import previous
 from mbda.model.loop import COMPONENTS

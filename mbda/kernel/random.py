@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from mbda.kernel.lanes import Lanes, convert, inlined, polynomial, reinterpret, sqrt
+from mbda.codegen.lanes import Lanes, convert, inlined, polynomial, reinterpret, sqrt
+from mbda.codegen.maths import economised, log_32
+from mbda.codegen.memory import Rows
 from mbda.kernel.layout import Leg
-from mbda.kernel.maths import economised, log_32
-from mbda.kernel.memory import Rows
 
 Words = tuple[Lanes, Lanes, Lanes, Lanes]
 

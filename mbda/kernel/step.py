@@ -10,13 +10,13 @@ sector of its class; with three or more like fermions, one for every image.
 
 import numpy as np
 
+from mbda.codegen.lanes import Lanes, any_lane, convert, copysign, inlined, reinterpret, where
+from mbda.codegen.maths import LN2, decay_32, power_of_two
+from mbda.codegen.memory import Rows, rows
 from mbda.kernel.exchange import exchange, fold, keep_order
-from mbda.kernel.guide import steer
+from mbda.kernel.guide import drift
 from mbda.kernel.images import hadamard, label_of, potential_on_images
-from mbda.kernel.lanes import Lanes, any_lane, convert, copysign, inlined, reinterpret, where
-from mbda.kernel.layout import IMPORTANCE, LABEL, Leg, Rules, Tally, Work
-from mbda.kernel.maths import LN2, decay_32, power_of_two
-from mbda.kernel.memory import Rows, rows
+from mbda.kernel.layout import IMPORTANCE, LABEL, Accumulator, Leg, Rules, Work
 from mbda.kernel.random import STEPS_PER_DRAW, draw
 from mbda.symmetry.sectors import ROUNDING
 
@@ -34,19 +34,19 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes, steps:
     for step in steps:
         last, turn = step == rules.steps, step % STEPS_PER_DRAW
         if step == 0:
-            work.tally[Tally.ENTERING] += weight(work, rules)
+            work.accumulator[Accumulator.ENTERING] += weight(work, rules)
         if turn == 0:
-            blocks = range(coordinates if last else 0, coordinates + (switching or rules.glimpses > 0))
+            blocks = range(coordinates if last else 0, coordinates + (switching or rules.sampled_images > 0))
             draw(noise, blocks, coordinates, walkers, leg, step)
 
         time = potential_time(rules, leg, step)
         if time > 0:
             if not potential_on_images(work, rules):
-                work.tally[Tally.UNDEFINED] += 1.0
+                work.accumulator[Accumulator.UNDEFINED] += 1.0
                 return  # leaving the walker where it happened
             if last:
-                work.tally[Tally.CLOSING] += weight(work, rules)
-                work.walker[IMPORTANCE] = promise(work.factors[0], rules, leg)
+                work.accumulator[Accumulator.CLOSING] += weight(work, rules)
+                work.walker[IMPORTANCE] = look_ahead_weight(work.factors[0], rules, leg)
             boltzmann_factors(work, rules, time, leg.reference_energy)
             if switching:
                 switch(work, rules, convert(uniforms[turn], np.float64))
@@ -55,7 +55,7 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes, steps:
             else:
                 mix(work, rules)
         if step == 0:
-            work.tally[Tally.OPENED] += weight(work, rules)
+            work.accumulator[Accumulator.OPENED] += weight(work, rules)
         if rules.line_average and (step == 0 or time > 0):
             for k in range(coordinates):
                 work.anchor[k] = work.position[k]
@@ -84,7 +84,7 @@ def diffuse(work: Work, rules: Rules, normals: Rows) -> None:
         work.previous[k] = work.position[k]
         work.position[k] += convert(normals[k], np.float64) * rules.spread[k]
     if rules.guide.address:
-        steer(work, rules, normals)
+        drift(work, rules, normals)
 
 
 @inlined
@@ -97,7 +97,7 @@ def reflect_and_absorb(work: Work, rules: Rules) -> None:
     """
     if len(rules.walls) == 0:
         return
-    work.tally[Tally.OFFERED] += weight(work, rules)
+    work.accumulator[Accumulator.OFFERED] += weight(work, rules)
     for k in rules.walls:
         work.position[k] = reflected = copysign(work.position[k], rules.side[k])
         odds = decay_32(work.previous[k] * reflected, 2.0 * rules.stiffness[k])
@@ -111,20 +111,20 @@ def reflect_and_absorb(work: Work, rules: Rules) -> None:
         # It is the part lost that matters, and that is good to single precision.
         lost = (odd + odd) / (odd + where(even > odd, even, odd))  # rounding could put them out of order
         work.amplitude[row] *= 1.0 - convert(lost, np.float64)
-    work.tally[Tally.SURVIVED] += weight(work, rules)
+    work.accumulator[Accumulator.SURVIVED] += weight(work, rules)
 
 
 @inlined
 def sort_and_exchange(work: Work, rules: Rules) -> None:
     """The same for three or more like fermions, whose walls share amplitudes out among the images."""
     chambers = rules.chambers
-    work.tally[Tally.OFFERED] += weight(work, rules)
+    work.accumulator[Accumulator.OFFERED] += weight(work, rules)
     fold(work, chambers)
     for chamber in range(len(chambers.starts) - 1):
         exchange(work, rules, chamber)
     for line in range(len(chambers.lines)):
         keep_order(work, rules, chambers.lines[line, 0], chambers.lines[line, 1])
-    work.tally[Tally.SURVIVED] += weight(work, rules)
+    work.accumulator[Accumulator.SURVIVED] += weight(work, rules)
 
 
 @inlined
@@ -185,18 +185,18 @@ def rates_from_factors(work: Work, rules: Rules) -> Rows:
     floor = rates[0] * -ROUNDING
     for m in range(1, rules.images):
         if any_lane(rates[m] < floor):
-            work.tally[Tally.NEGATIVE_RATES] += where(rates[m] < floor, 1.0, 0.0)
+            work.accumulator[Accumulator.NEGATIVE_RATES] += where(rates[m] < floor, 1.0, 0.0)
     return rates
 
 
 @inlined
-def promise(potential: Lanes, rules: Rules, leg: Leg) -> Lanes:
+def look_ahead_weight(potential: Lanes, rules: Rules, leg: Leg) -> Lanes:
     """A rough forecast of the factor by which a walker's weight will grow.
 
     Branching on weight times promise splits a walker before it gains weight rather than after. The children's
     amplitudes make up for it, so any positive forecast is exact, and a good one is quieter.
     """
-    gain = (leg.reference_energy - potential) * rules.foresight
+    gain = (leg.reference_energy - potential) * rules.look_ahead
     gain = where(gain > -1000.0, gain, -1000.0)  # behind a wall on this image, it may be alive on another
     return 1.0 + gain / (1.0 + where(gain > 0.0, gain * 0.125, -gain))  # from 0 to 9
 

@@ -1,8 +1,8 @@
 """From one leg to the next inside the kernel, so that many threads need not wait for Python."""
 
 from mbda.arrays import Array
-from mbda.kernel.lanes import TILE, inlined
-from mbda.kernel.layout import CUMULATIVE, LEAST_IMPORTANCE, MOST_IMPORTANCE, TILES, Job, Leg, Tally
+from mbda.codegen.lanes import TILE, inlined
+from mbda.kernel.layout import CUMULATIVE, LEAST_IMPORTANCE, MOST_IMPORTANCE, TILES, Accumulator, Job, Leg
 
 
 @inlined
@@ -13,9 +13,9 @@ def close_leg(job: Job, sums: Array) -> bool:
         sums[row] = 0.0
     for chunk in range(len(job.children)):
         for row in range(last):
-            sums[row] += job.tallies[chunk, row]
+            sums[row] += job.accumulators[chunk, row]
         sums[last] += job.children[chunk, TILES - 1, CUMULATIVE, TILE - 1]
-    sound = sums[Tally.UNDEFINED] == 0 and LEAST_IMPORTANCE < sums[last] < MOST_IMPORTANCE
+    sound = sums[Accumulator.UNDEFINED] == 0 and LEAST_IMPORTANCE < sums[last] < MOST_IMPORTANCE
     for row in range(last + 1):
         sound &= sums[row] - sums[row] == 0.0
         sums[row] /= job.leg.walkers
@@ -27,4 +27,4 @@ def close_leg(job: Job, sums: Array) -> bool:
 @inlined
 def next_leg(job: Job, comb_offset: float) -> Job:
     leg = Leg(job.leg.number + 1, job.leg.key, job.leg.reference_energy, job.leg.walkers, comb_offset, 0, 0)
-    return Job(job.children, job.parents, job.offsets, job.tallies, job.start, job.stop, job.rules, leg)
+    return Job(job.children, job.parents, job.offsets, job.accumulators, job.start, job.stop, job.rules, leg)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.kernel.board import end_turn, take_turn
+from mbda.codegen.lanes import TILE, inlined
+from mbda.codegen.memory import rows
+from mbda.codegen.program import run
 from mbda.kernel.images import move_to_image
-from mbda.kernel.lanes import TILE, inlined
 from mbda.kernel.layout import Rules, Scratch, Work
-from mbda.kernel.memory import rows
-from mbda.kernel.program import run
+from mbda.kernel.queue import end_turn, take_turn
 
 
 @inlined

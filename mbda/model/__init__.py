@@ -1,1 +1,1 @@
-"""The physics of a config: the Hamiltonian, and its frame, wells and scales."""
+"""The Hamiltonian of a config, and its frame."""

@@ -24,7 +24,7 @@ def stretched(coordinate: Coordinate, masses: Array, power: float = 1.0) -> Coor
     return Coordinate(tuple(tuple((k, rounded(c * factor)) for k, c in form) for form, factor in pairs))
 
 
-def contact_mass(masses: Array, coulomb: bool) -> float:
+def pair_mass(masses: Array, coulomb: bool) -> float:
     """The one mass that gives two charges the same Trotter error, to second order in their coupling.
 
     That error is a sum over wave vectors, each of which feels the mass of its own direction: as its root in

@@ -17,7 +17,7 @@ from mbda.errors import InputError
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ZERO, Expr, apply, number, substitute, symbol, symbols_in, total
 from mbda.formula.parser import parse
-from mbda.model.anisotropy import contact_mass
+from mbda.model.anisotropy import pair_mass
 from mbda.model.assembly import Assembly, Summand, by_shape, components, is_looped, summand
 from mbda.model.coordinate import CONSTANT, Coordinate, Form, is_isotropic, line, rounded
 from mbda.model.external import compile_potential, identity
@@ -34,11 +34,11 @@ NOISES = 300  # times a surface's own rounding: the least difference that breaks
 _FUNCTION_ADDRESS, _SURFACE = "function address", "batched surface"
 
 
-class Contact(NamedTuple):
+class CoulombPair(NamedTuple):
     """Two charges that can meet."""
 
     coupling: float  # q1 q2 / dielectric
-    mass: float  # reduced; see `contact_mass`
+    mass: float  # reduced; see `pair_mass`
     separation: list[Form]
     kept_apart: bool  # by antisymmetry
 
@@ -48,7 +48,7 @@ class Contact(NamedTuple):
 
 
 class Hamiltonian:
-    """`terms` depend on one coordinate each, and `contacts` are between charges. The rest is `mixed`."""
+    """`terms` depend on one coordinate each, and `coulomb_pairs` are between charges. The rest is `mixed`."""
 
     def __init__(
         self, settings: Settings, placement: Placement | None = None, internal_axes: Sequence[int] = ()
@@ -61,7 +61,7 @@ class Hamiltonian:
         self.assembly = Assembly(frame, {**self._parameters, SCREENING_LENGTH: system.screening or 0.0})
         self._start = settings.run.start
         self.nuclei = symmetrised(system.nuclei, frame.placement)
-        self.contacts = list(self._contacts())
+        self.coulomb_pairs = list(self._coulomb_pairs())
         if system.dimensions == 1 and system.interaction == "coulomb" and self.attractions:
             raise InputError(
                 "system.particles: bare Coulomb attraction has no ground state in one dimension. Remove the "
@@ -84,7 +84,7 @@ class Hamiltonian:
         expression, summands = self.typed_parts()
         self.typed = self.assembly.field(expression, summands)  # all but the charges
         self.exact = self.assembly.field(
-            expression + self.repulsion, [*summands, *map(self.bare, self.contacts)]
+            expression + self.repulsion, [*summands, *map(self.bare, self.coulomb_pairs)]
         )
 
     @cached_property
@@ -94,15 +94,17 @@ class Hamiltonian:
         return anywhere(self.exact, 9 if self.surface or callable(self.system.potential) else 20)
 
     @property
-    def attractions(self) -> list[Contact]:
-        return [contact for contact in self.contacts if contact.coupling < 0]
+    def attractions(self) -> list[CoulombPair]:
+        return [coulomb_pair for coulomb_pair in self.coulomb_pairs if coulomb_pair.coupling < 0]
 
     @property
     def coulomb_energy(self) -> float:
         """Twice the binding energy of the tightest Coulomb pair on its own, or 0."""
         coulomb = self.attractions if self.system.interaction == "coulomb" else []
         tightness = 4 if self.system.dimensions == 2 else 1
-        return tightness * max((contact.mass * contact.coupling**2 for contact in coulomb), default=0.0)
+        return tightness * max(
+            (coulomb_pair.mass * coulomb_pair.coupling**2 for coulomb_pair in coulomb), default=0.0
+        )
 
     def field(self, expression: Expr) -> Field:
         return self.assembly.field(expression)
@@ -121,14 +123,14 @@ class Hamiltonian:
             return typed if self._as_typed != ZERO else self.mixed, []
         return self.mixed, terms + self.mixed_summands
 
-    def bare(self, contact: Contact) -> Summand:
+    def bare(self, coulomb_pair: CoulombPair) -> Summand:
         shape = symbol(COUPLING) * self.interaction.bare(squared(components(self.system.dimensions)))
-        return Summand(shape, contact.separation, {COUPLING: contact.coupling})
+        return Summand(shape, coulomb_pair.separation, {COUPLING: coulomb_pair.coupling})
 
-    def shape_of(self, contact: Contact) -> Expr:
+    def shape_of(self, coulomb_pair: CoulombPair) -> Expr:
         """A contact as a term in its coordinate."""
-        offset = 0.0 if contact.coordinate.radial else line(contact.separation[0])[2]
-        return contact.coupling * self.interaction.bare((S + offset) ** 2)
+        offset = 0.0 if coulomb_pair.coordinate.radial else line(coulomb_pair.separation[0])[2]
+        return coulomb_pair.coupling * self.interaction.bare((S + offset) ** 2)
 
     def _read_potential(self) -> tuple[Expr, Expr]:
         """system.potential as it was parsed, and its mixed part in the frame's coordinates."""
@@ -204,22 +206,24 @@ class Hamiltonian:
                 else:
                     self.mixed_summands.append(summand(summed(own), coordinate))
 
-    def _contacts(self) -> Iterator[Contact]:
+    def _coulomb_pairs(self) -> Iterator[CoulombPair]:
         frame, dielectric = self.frame, self.system.dielectric
         masses = frame.cartesian_masses.reshape(-1, frame.dimensions)
 
-        def contact(coupling: float, separation: list[Form], particles: list[int], apart: bool) -> Contact:
+        def coulomb_pair(
+            coupling: float, separation: list[Form], particles: list[int], apart: bool
+        ) -> CoulombPair:
             reduced = 1 / (1 / masses[particles]).sum(axis=0) if len(particles) > 1 else masses[particles[0]]
-            return Contact(coupling, contact_mass(reduced, not self.system.screening), separation, apart)
+            return CoulombPair(coupling, pair_mass(reduced, not self.system.screening), separation, apart)
 
         for i, particle in enumerate(frame.particles):
             for nucleus, position in zip(self.system.nuclei, self.nuclei, strict=True):
                 if coupling := particle.charge * nucleus.charge / dielectric:
-                    yield contact(coupling, frame.from_point(i, position), [i], False)
+                    yield coulomb_pair(coupling, frame.from_point(i, position), [i], False)
         for (i, a), (j, b) in combinations(enumerate(frame.particles), 2):
             if coupling := a.charge * b.charge / dielectric:
                 apart = any(i in group and j in group for group in frame.fermions)
-                yield contact(coupling, frame.separation(i, j), [i, j], apart)
+                yield coulomb_pair(coupling, frame.separation(i, j), [i, j], apart)
 
     def _nuclear_repulsion(self) -> float:
         energy = total(

@@ -48,6 +48,6 @@ def check_hamiltonian(hamiltonian: Hamiltonian, settings: Settings, propagating:
         )
     if hamiltonian.surface and settings.method.action == "semiclassical":
         raise InputError('method.action: a batched surface has no line average. Use "auto".')
-    on_a_line = hamiltonian.contacts if (system.dimensions, system.interaction) == (1, "coulomb") else []
+    on_a_line = hamiltonian.coulomb_pairs if (system.dimensions, system.interaction) == (1, "coulomb") else []
     if on_a_line and settings.method.action == "semiclassical":
         raise InputError('method.action: the line average of 1/|x| is infinite in one dimension. Use "auto".')

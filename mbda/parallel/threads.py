@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.codegen.jit import Promotions
+from mbda.codegen.program import aligned_zeros
 from mbda.kernel.advance import compiled_kernel, new_scratch
-from mbda.kernel.board import DISMISSED, ERRANDS, board_size
 from mbda.kernel.layout import Job, Stretch
-from mbda.kernel.program import aligned_zeros
-from mbda.kernel.promotion import Promotions
-from mbda.parallel.errands import Errand, Errands
+from mbda.kernel.queue import DISMISSED, TASKS, queue_size
+from mbda.parallel.tasks import Task, Tasks
 
 NO_STRETCH = Stretch(np.zeros(0), np.zeros((0, 0)))
 
@@ -49,48 +49,48 @@ class Threads:
     """
 
     def __init__(self, size: int, example: Job) -> None:
-        self._board, self._scratch = aligned_zeros((board_size(size),), np.int64), new_scratch(example.rules)
-        self._kernel = compiled_kernel(self._board, 0, example, NO_STRETCH, self._scratch)
-        self._alarm, self._errands, self._size = Alarm(), Errands(), size
+        self._queue, self._scratch = aligned_zeros((queue_size(size),), np.int64), new_scratch(example.rules)
+        self._kernel = compiled_kernel(self._queue, 0, example, NO_STRETCH, self._scratch)
+        self._alarm, self._tasks, self._size = Alarm(), Tasks(), size
         self._promotions = Promotions(example.rules)
-        arguments = (self._kernel, self._board, self._alarm, self._errands, example)
+        arguments = (self._kernel, self._queue, self._alarm, self._tasks, example)
         helpers = [Thread(target=_help, args=(*arguments, seat), daemon=True) for seat in range(1, size)]
         for helper in helpers:
             helper.start()
-        weakref.finalize(self, _dismiss, helpers, self._board, self._alarm)
+        weakref.finalize(self, _dismiss, helpers, self._queue, self._alarm)
 
     def run(self, job: Job, stretch: Stretch = NO_STRETCH) -> int:
         self._alarm.ring()
         try:
             job, began = job._replace(rules=self._promotions.applied_to(job.rules)), time.monotonic()
             # Only now, or they would vie with this thread for the interpreter lock.
-            self._board[ERRANDS] = min(self._errands.waiting, self._size - 1)
-            legs = self._kernel(self._board, 0, job, stretch, self._scratch)
+            self._queue[TASKS] = min(self._tasks.waiting, self._size - 1)
+            legs = self._kernel(self._queue, 0, job, stretch, self._scratch)
         finally:
             self._alarm.release()
         self._promotions.count(time.monotonic() - began)
         return legs
 
-    def start_errands(self, errands: Sequence[Errand]) -> None:
+    def start_tasks(self, tasks: Sequence[Task]) -> None:
         """Which go on beside the next jobs, if there is a helper."""
-        self._errands.add(errands)
+        self._tasks.add(tasks)
         if self._size == 1:
-            self._errands.run_all()
+            self._tasks.run_all()
 
-    def finish_errands(self) -> list[Array]:
-        return self._errands.finish()
+    def finish_tasks(self) -> list[Array]:
+        return self._tasks.finish()
 
 
-def _help(kernel: Any, board: Array, alarm: Alarm, errands: Errands, example: Job, seat: int) -> None:
+def _help(kernel: Any, queue: Array, alarm: Alarm, tasks: Tasks, example: Job, seat: int) -> None:
     scratch = new_scratch(example.rules)
-    while not board[DISMISSED] and alarm.wait():
-        kernel(board, seat, example, NO_STRETCH, scratch)
-        if not errands.run_all():
+    while not queue[DISMISSED] and alarm.wait():
+        kernel(queue, seat, example, NO_STRETCH, scratch)
+        if not tasks.run_all():
             alarm.snooze()
 
 
-def _dismiss(helpers: list[Thread], board: Array, alarm: Alarm) -> None:
-    board[DISMISSED] = 1
+def _dismiss(helpers: list[Thread], queue: Array, alarm: Alarm) -> None:
+    queue[DISMISSED] = 1
     alarm.ring()
     if current_thread() not in helpers:
         for helper in helpers:

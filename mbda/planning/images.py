@@ -5,13 +5,13 @@ A larger group costs more for each step, and lets the sign last longer. It canno
 
 import math
 
+from mbda.dmc.transient import MOST_DECAY, TransientSimulation
+from mbda.dmc.walk import Walk
+from mbda.estimators.forward import RELAXATION_TIMES
 from mbda.parallel.control import Control, Progress
-from mbda.planning.forecast import Pilot
+from mbda.planning.pilot import Pilot
 from mbda.problem import NOMINAL_SPEED, Problem
-from mbda.sampling.forward import RELAXATION_TIMES
-from mbda.sampling.restarts import MOST_DECAY, Projections
-from mbda.sampling.walk import Walk
-from mbda.trial.automatic import AutomaticTrial
+from mbda.wavefunction.automatic import AutomaticTrial
 
 NOT_WORTH_SAVING = 10 * NOMINAL_SPEED
 MOST_FOR_A_PILOT = 100 * NOMINAL_SPEED
@@ -66,7 +66,7 @@ def _may_pay(pilot: Pilot, growth: float) -> bool:
 
 
 def _decay_rate(pilot: Pilot) -> float:
-    assert isinstance(pilot.simulation, Projections)
+    assert isinstance(pilot.simulation, TransientSimulation)
     rate = pilot.simulation.pool().sign_decay_rate()
     return max(rate, 1e-300) if math.isfinite(rate) else 1e300
 
@@ -74,8 +74,8 @@ def _decay_rate(pilot: Pilot) -> float:
 def _excess_seen(pilot: Pilot) -> float:
     """By how much the energy surely falls from the variational one."""
     assert pilot.walk.built
-    facts, best = pilot.walk.built.facts, pilot.analysis().best
-    return max(facts.energy - best.mean - 2 * math.hypot(facts.error, best.error), 0.0)
+    statistics, best = pilot.walk.built.statistics, pilot.analysis().best
+    return max(statistics.energy - best.mean - 2 * math.hypot(statistics.error, best.error), 0.0)
 
 
 def _shortfall(pilot: Pilot, excess: float, error: float) -> float:
@@ -83,7 +83,10 @@ def _shortfall(pilot: Pilot, excess: float, error: float) -> float:
     assert pilot.walk.built
     tau, reached = pilot.simulation.relaxation_time, min(error, pilot.error_of_shortest_run())
     left = math.exp(-0.75 * MOST_DECAY / _decay_rate(pilot) / tau)
-    by_fall, by_variance = max(2 * excess / reached, 2.0), 2 * pilot.walk.built.facts.variance * tau / reached
+    by_fall, by_variance = (
+        max(2 * excess / reached, 2.0),
+        2 * pilot.walk.built.statistics.variance * tau / reached,
+    )
     # Averages over |psi|^2 need the sign to last through forward walking.
     lost = _decay_rate(pilot) * tau * (2 + RELAXATION_TIMES) * pilot.walk.problem.settings.forward_walking
     return max(1.0, min(by_fall, by_variance) * left, lost / MOST_DECAY)

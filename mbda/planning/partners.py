@@ -10,7 +10,7 @@ from mbda.model.field import difference
 from mbda.model.frame import Frame
 from mbda.problem import Problem
 from mbda.symmetry.group import chi
-from mbda.trial.automatic import AutomaticTrial
+from mbda.wavefunction.automatic import AutomaticTrial
 
 ANGLES = (0.23, 0.39, 0.78)  # between them, they turn any low angular momentum well out of its class
 LEAST_SHARE = 0.2

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from mbda.config.settings import Settings
+from mbda.dmc.effort import crowd, run_times
+from mbda.dmc.walk import Walk
 from mbda.errors import InputError
 from mbda.model.field import Field
 from mbda.model.remarks import unvisited_holes
 from mbda.parallel.control import Control
-from mbda.planning.audition import Casting, cast, is_sized_by_accuracy
-from mbda.planning.race import race
-from mbda.planning.rung import Rung
+from mbda.planning.bias import BiasEstimate
+from mbda.planning.comparison import compare_classes
+from mbda.planning.selection import Selection, is_sized_by_accuracy, select_trial
 from mbda.planning.time_step import choose_step
 from mbda.planning.tuning import optimise
 from mbda.problem import FEWEST_WALKERS, Problem
-from mbda.sampling.effort import crowd, run_times
-from mbda.sampling.walk import Walk
-from mbda.trial.automatic import AutomaticTrial
+from mbda.wavefunction.automatic import AutomaticTrial
 
 # These say when to stop or how to report. Any other key would make a resumed run a different one.
 MAY_CHANGE_ON_RESUME = (
@@ -55,8 +55,8 @@ class Plan:
         return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "built"}
 
     @property
-    def step_evidence(self) -> Rung | None:
-        return Rung(*self.rung) if self.rung else None
+    def step_evidence(self) -> BiasEstimate | None:
+        return BiasEstimate(*self.rung) if self.rung else None
 
     def applied_to(self, problem: Problem) -> Problem:
         geometry = {key: self.choices[key] for key in ("method.mirrors", "run.time_step")}
@@ -103,17 +103,20 @@ def timed(problem: Problem) -> Problem:
     return problem.with_keys({"run.surface_seconds": surface.seconds()})
 
 
-def make_plan(problem: Problem, control: Control, casting: Casting | None = None) -> Plan:
-    """`casting` is that of another run of the same system, if its trial function is to serve again."""
+def make_plan(problem: Problem, control: Control, selection: Selection | None = None) -> Plan:
+    """`selection` is that of another run of the same system, if its trial function is to serve again."""
     run, seed = problem.settings.run, choices_of(problem)["run.seed"]
     problem = timed(problem)
-    casting = casting or cast(problem, seed, control)
-    problem = problem.with_keys({**casting.choices, "run.seed": seed})
-    classes, rivals = [casting.label] if casting.trial else problem.contenders, list(casting.rivals)
+    selection = selection or select_trial(problem, seed, control)
+    problem = problem.with_keys({**selection.choices, "run.seed": seed})
+    classes, rivals = (
+        [selection.label] if selection.trial else problem.candidate_classes,
+        list(selection.rivals),
+    )
     if len(classes) > 1 and not problem.together:
-        winner, rivals = race(problem, dict.fromkeys(classes), seed, control)
+        winner, rivals = compare_classes(problem, dict.fromkeys(classes), seed, control)
         classes = [winner]
-    notes = [*problem.notes, *casting.notes]
+    notes = [*problem.notes, *selection.notes]
     if len(problem.open_classes) > 1 and not problem.together and len(classes) == 1:
         notes.append(
             f"Of {len(problem.open_classes)} open classes, sampled: {problem.sectors.describe(classes[0])}."
@@ -125,8 +128,8 @@ def make_plan(problem: Problem, control: Control, casting: Casting | None = None
         if problem.settings.trial.optimize:
             parameters = optimise(problem, classes[0], psi, seed, control)
         psi = psi.with_values(parameters)
-    elif casting.trial:
-        built, energy = casting.trial.stored(), casting.trial.facts.energy
+    elif selection.trial:
+        built, energy = selection.trial.stored(), selection.trial.statistics.energy
         psi = AutomaticTrial.restored(built, problem.frame)  # it may have been built for another run's frame
 
     sized = bool(built) and is_sized_by_accuracy(run)

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 
 from mbda.action.search import resolving_step
+from mbda.dmc.effort import fewest_walkers, rounded_walkers
+from mbda.dmc.walk import Walk
 from mbda.model.field import Field
-from mbda.model.scales import round_step
 from mbda.parallel.control import Control, Progress
-from mbda.planning.rung import LOWEST_ORDER, Evidence, TooCoarse, measure_rung
-from mbda.planning.twins import STRIDE
+from mbda.planning.bias import LOWEST_ORDER, Evidence, TooCoarse, estimate_bias
+from mbda.planning.correlated import STRIDE
 from mbda.problem import Problem
-from mbda.sampling.effort import fewest_walkers, rounded_walkers
-from mbda.sampling.walk import Walk
-from mbda.trial.automatic import AutomaticTrial
+from mbda.survey.scales import round_step
+from mbda.wavefunction.automatic import AutomaticTrial
 
-MOST_RUNGS = 5
+MOST_ESTIMATES = 5
 
 # In natural steps:
 LONGEST, SHORTEST, SHORTEST_ON_REQUEST, SHORTEST_AT_A_WALL = 2, 1 / 32, 1 / 2000, 1 / 8
@@ -37,7 +37,7 @@ def choose_step(
     def descend(step: float) -> Iterator[tuple[Evidence, bool, float]]:
         """All that is known after each rung, whether that rung saw more than noise, and its step."""
         known = None
-        for number in range(MOST_RUNGS):
+        for number in range(MOST_ESTIMATES):
             walkers = (
                 rounded_walkers(problem.walkers * step / natural / STRIDE**number)
                 if elastic
@@ -49,7 +49,7 @@ def choose_step(
             order, own_seed = _slowest_order(walk.problem), (seed + 2**40 + number) % 2**63
             may_refuse = number < 2
             try:
-                found = measure_rung(walk, order, not run.time_step, may_refuse, own_seed, control)
+                found = estimate_bias(walk, order, not run.time_step, may_refuse, own_seed, control)
             except TooCoarse:
                 continue
             if found is None:
@@ -73,7 +73,7 @@ def choose_step(
 
 def is_crowded(problem: Problem) -> bool:
     """Where several cores can meet, a step longer than the natural one says little of a projected energy."""
-    return sum(len(term.members) for term in problem.action.scaled) > 2
+    return sum(len(term.members) for term in problem.action.pair_terms) > 2
 
 
 def _checked(rungs: Iterator[tuple[Evidence, bool, float]], step: float) -> Evidence | None:
@@ -118,8 +118,8 @@ def _slowest_order(problem: Problem) -> float:
     structures = [problem.search.at(longer * problem.time_step) for longer in (1, 2)]
     if any(structure.wall or structure.thin for structure in structures):
         return LOWEST_ORDER
-    if any(structure.jagged for structure in structures) or problem.action.scaled or problem.line_average:
+    if any(structure.jagged for structure in structures) or problem.action.pair_terms or problem.line_average:
         return 1.0
-    if problem.hamiltonian.contacts and problem.settings.system.has_own_axes:
+    if problem.hamiltonian.coulomb_pairs and problem.settings.system.has_own_axes:
         return 1.0  # the core is calibrated to leading order only
-    return 1.5 if problem.hamiltonian.contacts else 2.0
+    return 1.5 if problem.hamiltonian.coulomb_pairs else 2.0

@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.dmc.cloud import scatter
+from mbda.dmc.guidance import TypedGuidance
+from mbda.dmc.population import Population
+from mbda.dmc.simulation import Simulation
+from mbda.dmc.walk import Walk
 from mbda.model.field import Field
 from mbda.parallel.control import Control, Progress
 from mbda.problem import Problem
-from mbda.sampling.cloud import scatter
-from mbda.sampling.guidance import TypedGuidance
-from mbda.sampling.population import Population
-from mbda.sampling.simulation import Simulation
-from mbda.sampling.walk import Walk
-from mbda.trial.typed import find_fault
+from mbda.wavefunction.typed import find_fault
 
 ROUNDS = 4
 PILOT_WALKERS = 2048

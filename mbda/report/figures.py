@@ -96,7 +96,7 @@ def result_figure(record: Record, units: str) -> Figure:
         if len(record.series["sector_names"]) > 1:
             painters.append(partial(draw_shares, record=record, units=units))
         if "projection" in record.series and record.summary["restarts"]:
-            painters.append(partial(draw_projection, record=record, units=units))
+            painters.append(partial(draw_transient, record=record, units=units))
         painters.append(partial(_draw_reblocking, record=record, units=units))
     for name, histogram in histograms_of(record).items():
         draw = partial(draw_density, histogram=histogram)
@@ -139,7 +139,7 @@ def draw_trace(axes: Axes, record: Record, units: str) -> None:
     axes.legend(loc="upper right")
 
 
-def draw_projection(axes: Axes, record: Record, units: str) -> None:
+def draw_transient(axes: Axes, record: Record, units: str) -> None:
     size, summary = named(units).size, record.summary
     time, energy, error, _ = record.series["projection"].T
     axes.errorbar(time, energy / size, error / size, fmt="o", markersize=3, label="pooled")

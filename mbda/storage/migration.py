@@ -21,8 +21,8 @@ def _from_format_1(record: Record) -> Record:
     dimensions = record.config["system"]["dimensions"]
     plan = {key: value for key, value in record.plan.items() if key != "cautions"}
     placement = {"origin": [0.0] * dimensions, "axes": np.eye(dimensions).tolist()}
-    surveys = record.checkpoint["surveys"].copy()
-    surveys[:, 3] = 1.0  # as loose as any bound state
+    clouds = record.checkpoint["surveys"].copy()
+    clouds[:, 3] = 1.0  # as loose as any bound state
     choices, config, given = (
         {"run.walkers": record.config["run"]["walkers"]},
         record.config,
@@ -32,7 +32,7 @@ def _from_format_1(record: Record) -> Record:
         choices["trial.psi"] = "none"
         config = config | {"trial": asdict(Trial("none"))}
         given = given | {"trial": asdict(Trial(default_psi(Method(**given["method"]))))}
-    checkpoint = record.checkpoint | {"surveys": surveys}
+    checkpoint = record.checkpoint | {"surveys": clouds}
     if forward := checkpoint.get("forward"):
         ends = forward["first_leg"] + 2 * forward["half_cycle"] * np.arange(1, len(forward["cycles"]))
         checkpoint["forward"] = forward | {"ends": ends}

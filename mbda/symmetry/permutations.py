@@ -74,7 +74,7 @@ class Permutations(Sectors):
 
     @cached_property
     def maps(self) -> Array:
-        return self._listing[0]
+        return self._enumerated[0]
 
     def classes(self) -> Array:
         return span(flips & -flips for flips in echelon(self.symmetries.tolist()))
@@ -159,7 +159,7 @@ class Permutations(Sectors):
 
     def sources(self, chamber: Chamber, label: int) -> tuple[Array, Array]:
         """(S, elements) images and signs, for each image followed by each of the chamber's elements."""
-        walls, everywhere = self._listing[1][self.summed.index(chamber)], np.arange(self.count)
+        walls, everywhere = self._enumerated[1][self.summed.index(chamber)], np.arange(self.count)
         moves = [Moves(everywhere, np.ones_like(everywhere), np.zeros_like(everywhere))]
         for parent, wall, _ in chamber.elements(self.frame.size)[1:]:
             moves.append(moves[parent].then(walls[wall]))
@@ -193,7 +193,7 @@ class Permutations(Sectors):
         return maps, signs, flips
 
     @cached_property
-    def _listing(self) -> tuple[Array, list[list[Moves]]]:
+    def _enumerated(self) -> tuple[Array, list[list[Moves]]]:
         """Every image's map, and the moves of each wall of each summed chamber."""
         size, numbers = self.frame.size, dict[bytes, int]()
         mirrors = [

@@ -138,7 +138,7 @@ def open_classes(sectors: Sectors, demands: list[Demand]) -> list[int]:
     return labels.tolist()
 
 
-def contenders(sectors: Sectors, labels: list[int], potential: Field, probes: Array) -> list[int]:
+def candidate_classes(sectors: Sectors, labels: list[int], potential: Field, probes: Array) -> list[int]:
     """The classes among `labels` that could be the lowest, with one of each set that must be degenerate."""
     lowest_known = [label for label in labels if sectors.knows_nodes(label)] if sectors.frame.permuted else []
     if lowest_known or (0 in labels and not sectors.has_nodes(0)):

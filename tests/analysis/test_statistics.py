@@ -6,9 +6,9 @@ from scipy.signal import lfilter
 
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.analysis.extrapolate import Orders, extrapolate, observed_order
-from mbda.analysis.projection import Pooled, levelling
 from mbda.analysis.reblock import Linear, estimate, optimal_block, ratio, reblock
 from mbda.analysis.series import Series
+from mbda.analysis.transient import Pooled, levelling
 from mbda.diagnosis.statistics import statistical_cautions
 from mbda.report.numbers import with_error
 
@@ -56,15 +56,15 @@ def test_degenerate_series_do_not_pretend():
     assert np.isnan(estimate(ratio(np.ones(4), np.array([1.0, -1, 1, -1]))).mean)
 
 
-def analysis_of(energies, tau=1.0, projected=None):
+def analysis_of(energies, tau=1.0, mixed=None):
     growth, ones = np.exp(-energies), np.ones(len(energies))
     columns = dict.fromkeys(("importance", "amplitude", "magnitude", "overlap"), growth)
     columns |= dict.fromkeys(("entering", "opened", "closing"), ones) | {"offered": 0 * ones}
     columns |= {
         "importance_squared": growth**2,
-        "local_energy": growth * (0 if projected is None else projected),
+        "local_energy": growth * (0 if mixed is None else mixed),
     }
-    return EnergyAnalysis(Series(columns, 1.0, 1, 0.0, projected is not None), tau, 1000)
+    return EnergyAnalysis(Series(columns, 1.0, 1, 0.0, mixed is not None), tau, 1000)
 
 
 def kinds(analysis):
@@ -88,7 +88,7 @@ def test_each_fault_of_a_series_has_its_warning():
     assert kinds(analysis_of(noise[:12])) == ["too_short"]
     assert kinds(analysis_of(noise, tau=500)) == ["too_short"]
     assert "drift" in kinds(analysis_of(noise + 0.05 * np.exp(-np.arange(2000) / 200)))
-    assert kinds(analysis_of(noise, projected=0.01 + noise[::-1] / 10)) == ["estimators"]
+    assert kinds(analysis_of(noise, mixed=0.01 + noise[::-1] / 10)) == ["estimators"]
     assert "population" in kinds(analysis_of(100 * noise, tau=10))
 
 

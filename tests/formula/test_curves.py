@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from mbda.codegen.bytecode import InterpretedGraph
+from mbda.codegen.program import CompiledGraph, evaluate_program
 from mbda.errors import InputError
 from mbda.formula.curve import Curve
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import on_curve, symbol
 from mbda.formula.parser import parse
-from mbda.kernel.listing import InterpretedGraph
-from mbda.kernel.program import CompiledGraph, evaluate_program
 
 NAMES = [f"{axis}{i}" for i in range(1, 5) for axis in "xyz"]
 

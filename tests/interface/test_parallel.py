@@ -9,14 +9,14 @@ import pytest
 
 import mbda
 from benchmarks.publish import CONFIGS, ROOT
+from mbda.codegen.lanes import TILE
+from mbda.dmc.population import Population
 from mbda.jobs.driver import Driver
-from mbda.kernel.board import DISMISSED
-from mbda.kernel.lanes import TILE
+from mbda.kernel.queue import DISMISSED
 from mbda.parallel import threads
 from mbda.parallel.control import Control, Stop
-from mbda.parallel.errands import Errands
+from mbda.parallel.tasks import Tasks
 from mbda.planning.plan import make_plan
-from mbda.sampling.population import Population
 from tests.helpers import (
     OPEN_MPI,
     OSCILLATOR,
@@ -59,7 +59,7 @@ def test_stretches_of_legs_give_the_bits_of_single_ones(monkeypatch):
 
 
 def test_a_helper_that_finds_its_errand_gone_returns_to_the_job_and_sleeps_after_it(monkeypatch):
-    board, alarm, visits, returned = {DISMISSED: 0}, threads.Alarm(), [], Event()
+    queue, alarm, visits, returned = {DISMISSED: 0}, threads.Alarm(), [], Event()
 
     def kernel(*arguments):  # which sends it on two errands that others have done
         visits.append(len(visits))
@@ -68,13 +68,13 @@ def test_a_helper_that_finds_its_errand_gone_returns_to_the_job_and_sleeps_after
             returned.set()
 
     monkeypatch.setattr(threads, "new_scratch", lambda rules: None)
-    helper = Thread(target=threads._help, args=(kernel, board, alarm, Errands(), Mock(), 1), daemon=True)
+    helper = Thread(target=threads._help, args=(kernel, queue, alarm, Tasks(), Mock(), 1), daemon=True)
     helper.start()
     alarm.ring()
     assert returned.wait(60)
     helper.join(0.05)
     assert len(visits) == 3
-    threads._dismiss([helper], board, alarm)
+    threads._dismiss([helper], queue, alarm)
     assert not helper.is_alive()
 
 
@@ -124,7 +124,7 @@ def test_an_undefined_potential_ends_all_ranks_with_one_summary():
 
 def test_an_error_on_one_rank_ends_the_job():
     faulty = (
-        "import os, mbda.sampling.simulation as s; from mbda.cli.main import main\n"
+        "import os, mbda.dmc.simulation as s; from mbda.cli.main import main\n"
         "if os.environ['PMI_RANK'] == '1': s.Simulation._review = lambda self: 1 / 0\n"
         "main()"
     )
@@ -179,7 +179,7 @@ def test_a_time_limit_covers_the_preparation_too():
 
 def test_parents_arrive_in_many_short_messages_even_with_no_margin():
     patched = (
-        "import mbda.parallel.ranks as r, mbda.sampling.population as p; from mbda.cli.main import main\n"
+        "import mbda.parallel.ranks as r, mbda.dmc.population as p; from mbda.cli.main import main\n"
         "r.LONGEST_MESSAGE = 1000; p.LEAST_MARGIN = p.MARGIN = 0; main()"
     )
     command("run", PAIR, "-o", "ranks.h5", *set_options(MANY), launcher=ranks(2), program=("-c", patched))

@@ -11,10 +11,10 @@ import pytest
 
 import mbda
 from mbda.config.batched import load_surface
-from mbda.sampling.cloud import scatter
-from mbda.sampling.guidance import Steering
-from mbda.sampling.population import Population
-from mbda.sampling.walk import Walk
+from mbda.dmc.cloud import scatter
+from mbda.dmc.guidance import Steering
+from mbda.dmc.population import Population
+from mbda.dmc.walk import Walk
 from tests import exact, surfaces
 from tests.helpers import (
     assert_energy,
@@ -70,7 +70,7 @@ TRIO = "((x1 - x2) * (y1 - y3) - (x1 - x3) * (y1 - y2)) * exp(-(r1^2 + r2^2 + r3
     ids=["pair", "trio", "typed"],
 )
 def test_walkers_take_the_same_paths_as_in_the_formula(system, psi, stride, monkeypatch):
-    monkeypatch.setattr(Steering, "_affordable_glimpses", lambda *_: 2)
+    monkeypatch.setattr(Steering, "_affordable_images", lambda *_: 2)
     count = system["particles"][0].get("count", 1)
     formula = " + ".join(f"r{i + 1}^2 * (1 + tanh(r{i + 1}) + x{i + 1}^2) / 9" for i in range(count))
 
@@ -83,7 +83,7 @@ def test_walkers_take_the_same_paths_as_in_the_formula(system, psi, stride, monk
         config = {"system": system | {"potential": potential}, "trial": {"psi": psi}}
         config["method"] = {"mirrors": "exchange" if count > 1 else "full"}
         problem = problem_of(config, run__time_step=0.02, run__steps_per_leg=6)
-        label = problem.contenders[0]
+        label = problem.candidate_classes[0]
         populations.append(
             Population(Walk(problem, [label], problem.trial_for(label)), 4200, 1, 2, None, 3.0)
         )

@@ -5,7 +5,7 @@ import pytest
 
 import mbda
 from benchmarks.publish import CONFIGS
-from mbda.kernel import cache
+from mbda.codegen import cache
 from tests.exact import ENERGIES
 from tests.helpers import OSCILLATOR, assert_agrees, command, command_json, finish, simulate, start
 

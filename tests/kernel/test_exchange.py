@@ -5,12 +5,12 @@ from itertools import permutations, product
 import numpy as np
 import pytest
 
-from mbda.kernel.listing import InterpretedGraph
-from mbda.kernel.program import evaluate_program
-from mbda.sampling.cloud import scatter
-from mbda.sampling.population import Population
-from mbda.sampling.programs import overlap_on_images, values_on_images
-from mbda.sampling.walk import Walk
+from mbda.codegen.bytecode import InterpretedGraph
+from mbda.codegen.program import evaluate_program
+from mbda.dmc.cloud import scatter
+from mbda.dmc.population import Population
+from mbda.dmc.programs import overlap_on_images, values_on_images
+from mbda.dmc.walk import Walk
 from mbda.symmetry.permutations import mapped
 from tests.helpers import fermions, problem_of
 from tests.kernel import plain
@@ -85,7 +85,7 @@ def test_an_image_and_its_sign_stand_for_a_point_of_any_function_in_the_class(mi
     problem = problem_with((3, 2), 2, mirrors)
     images, points = problem.sectors, problem.probes[:, :30]
     for label in problem.open_classes:
-        psi = problem.nodes_of(label, problem.probes).signs()
+        psi = problem.slater_part_of(label, problem.probes).signs()
         on_images = psi(images.images_of(images.folded(points, problem.side)))
         found = [images.locate(point, label) for point in points.T]
         assert [sign * on_images[image, n] for n, (image, sign) in enumerate(found)] == psi(points).tolist()
@@ -94,7 +94,7 @@ def test_an_image_and_its_sign_stand_for_a_point_of_any_function_in_the_class(mi
 @pytest.mark.parametrize("count", [3, 6, 20])
 def test_a_step_on_a_line_is_the_determinant(count):
     problem = problem_with((count,), 1, "auto", time_step=0.002, steps_per_leg=1)
-    population = Population(Walk(problem, problem.contenders), WALKERS, SEED, 1)
+    population = Population(Walk(problem, problem.candidate_classes), WALKERS, SEED, 1)
     scatter(population)
     before = -np.cumsum(np.random.default_rng(2).uniform(0.05, 0.25, (count, WALKERS)), axis=0)
     population.fill(lambda slab: {"position": before})

@@ -7,13 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mbda
+from mbda.codegen import jit, native
+from mbda.codegen.bytecode import InterpretedGraph, decoded
+from mbda.codegen.interpreter import BLOCK, SUM
+from mbda.codegen.program import evaluate_program
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ONE, apply, number, symbol, total
 from mbda.formula.spline import COLUMNS, Spline
-from mbda.kernel import native, promotion
-from mbda.kernel.interpreter import BLOCK, SUM
-from mbda.kernel.listing import InterpretedGraph, decoded
-from mbda.kernel.program import evaluate_program
 from tests.helpers import assert_same_bits, fermions, wait_for_compilers
 
 NAMES = ["x", "y", "z"]
@@ -60,14 +60,14 @@ def test_compiling_a_listing_changes_no_bit(recipe, longest):
     outputs, points = outputs_of(recipe), np.hstack([POINTS, 0 * POINTS])
     program = InterpretedGraph(outputs, NAMES).bind({"p": -0.6})
     with patch.multiple(native, LONGEST_BLOCK=longest, BLOCKS_AT_ONCE=5):
-        compiled = native.NativeListing(program.constants)
+        compiled = native.NativeBytecode(program.constants)
         list(compiled.build())
     before, after = (
-        evaluate_program(program._replace(constants=listing), points, len(outputs))
-        for listing in (program.constants, compiled.listing)
+        evaluate_program(program._replace(constants=bytecode), points, len(outputs))
+        for bytecode in (program.constants, compiled.bytecode)
     )
     assert before.tobytes() == after.tobytes()
-    assert SUM not in [step.code for step in decoded(compiled.listing)]
+    assert SUM not in [step.code for step in decoded(compiled.bytecode)]
 
 
 @pytest.mark.validation
@@ -79,7 +79,7 @@ def test_a_run_is_the_same_whenever_its_listings_are_compiled(monkeypatch):
         "method": {"mirrors": "exchange"},
     }
     config |= {"run": {"walkers": 512, "time_step": 0.02, "duration": 10, "seed": 1}}
-    used, apply_them = set(), promotion.Promotions.applied_to
+    used, apply_them = set(), jit.Promotions.applied_to
 
     def waiting(promotions, rules):
         wait_for_compilers()
@@ -87,10 +87,10 @@ def test_a_run_is_the_same_whenever_its_listings_are_compiled(monkeypatch):
         used.update(rules.guide.constants[:1].view(np.int64))
         return rules
 
-    monkeypatch.setattr(promotion, "SECONDS_PER_WORD", math.inf)
+    monkeypatch.setattr(jit, "SECONDS_PER_WORD", math.inf)
     mbda.run(config, output="interpreted.h5", threads=1)
-    monkeypatch.setattr(promotion, "SECONDS_PER_WORD", 0)
-    monkeypatch.setattr(promotion.Promotions, "applied_to", waiting)
+    monkeypatch.setattr(jit, "SECONDS_PER_WORD", 0)
+    monkeypatch.setattr(jit.Promotions, "applied_to", waiting)
     mbda.run(config, output="compiled.h5", threads=2)
     assert BLOCK in used
     assert_same_bits("interpreted.h5", "compiled.h5")

@@ -5,15 +5,15 @@ import numpy as np
 import pytest
 from scipy import integrate
 
+from mbda.codegen import program
+from mbda.codegen.lanes import TILE, convert, inlined
+from mbda.codegen.maths import decay_32, log_32, power_of_two
+from mbda.codegen.memory import rows
+from mbda.codegen.program import CompiledGraph, evaluate_program
 from mbda.formula.graph import apply, ordered, symbol
 from mbda.formula.operations import OPERATIONS, keldysh
 from mbda.formula.parser import FUNCTIONS, parse
 from mbda.formula.table import tabulate
-from mbda.kernel import program
-from mbda.kernel.lanes import TILE, convert, inlined
-from mbda.kernel.maths import decay_32, log_32, power_of_two
-from mbda.kernel.memory import rows
-from mbda.kernel.program import CompiledGraph, evaluate_program
 
 RANDOM = np.random.default_rng(1)
 POSITIVE = np.concatenate([RANDOM.uniform(0, 8, 4000), 10 ** RANDOM.uniform(-12, 2.8, 4000)])

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mbda.kernel.lanes import TILE, lane_numbers
+from mbda.codegen.lanes import TILE, lane_numbers
+from mbda.codegen.memory import rows
 from mbda.kernel.layout import Leg
-from mbda.kernel.memory import rows
 from mbda.kernel.random import draw, philox
 from tests.kernel import plain
 

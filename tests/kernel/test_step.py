@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from benchmarks.publish import shipped
-from mbda.kernel.layout import Tally
-from mbda.sampling.cloud import scatter
-from mbda.sampling.population import Population
-from mbda.sampling.walk import Walk
+from mbda.dmc.cloud import scatter
+from mbda.dmc.population import Population
+from mbda.dmc.walk import Walk
+from mbda.kernel.layout import Accumulator
 from tests.helpers import problem_of
 from tests.kernel import plain
 
@@ -15,7 +15,10 @@ WALKERS, SEED = 700, 2**40 + 5
 def population_of(name, walkers=WALKERS, **overrides):
     problem = problem_of(shipped(name), run__steps_per_leg=8, **overrides)
     population = Population(
-        Walk(problem, problem.contenders, problem.trial_for(problem.contenders[0])), walkers, SEED, 1
+        Walk(problem, problem.candidate_classes, problem.trial_for(problem.candidate_classes[0])),
+        walkers,
+        SEED,
+        1,
     )
     scatter(population)
     return population
@@ -48,7 +51,7 @@ def state(population):
 def test_the_kernel_makes_the_same_leg_as_plain_numpy(name, overrides):
     population = population_of(name, **overrides)
     position, label, amplitude, negative = plain.leg(population.walk, SEED, *state(population))
-    tallies = population.advance()
+    accumulators = population.advance()
     found = state(population)
 
     # The kernel's normals are single precision, and a drift near a node magnifies the difference.
@@ -58,8 +61,8 @@ def test_the_kernel_makes_the_same_leg_as_plain_numpy(name, overrides):
     deviation = np.abs(found[2] - amplitude).max(axis=0) / np.abs(amplitude).max(axis=0)
     assert np.median(deviation) < 2e-6
     np.testing.assert_allclose(found[2], amplitude, rtol=tolerance, atol=tolerance / 10)
-    assert tallies[Tally.AMPLITUDE] == pytest.approx(found[2].sum() / WALKERS)
-    assert tallies[Tally.NEGATIVE_RATES] * WALKERS == pytest.approx(negative, rel=0.05)
+    assert accumulators[Accumulator.AMPLITUDE] == pytest.approx(found[2].sum() / WALKERS)
+    assert accumulators[Accumulator.NEGATIVE_RATES] * WALKERS == pytest.approx(negative, rel=0.05)
     assert (negative == 0) == population.walk.problem.sign_free
 
 

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mbda.codegen import program
 from mbda.config.reader import read_settings
+from mbda.dmc.walk import Walk
 from mbda.errors import InputError
 from mbda.formula.graph import ZERO, ordered
-from mbda.kernel import program
 from mbda.model.hamiltonian import Hamiltonian
-from mbda.sampling.walk import Walk
 from tests.helpers import OSCILLATOR, assert_energy, electrons, problem_of, simulate
 
 

@@ -7,8 +7,8 @@ import mbda
 from benchmarks.publish import shipped
 from mbda.config.reader import read_settings
 from mbda.parallel.control import Control, Stop
-from mbda.planning import audition
-from mbda.variation.entrant import Entrant
+from mbda.planning import selection
+from mbda.vmc.candidate import Candidate
 from tests import exact
 from tests.exact import ENERGIES
 from tests.helpers import (
@@ -186,7 +186,7 @@ def test_threads_resuming_and_the_stored_config_change_no_bit(system, monkeypatc
     mbda.run(config, output="parts.h5", overrides={"run.max_seconds": 1e3}, threads=2)
     assert_same_bits("whole.h5", "parts.h5", ("series", "walkers", "trial"))
 
-    monkeypatch.setattr(audition, "Builder", None)
+    monkeypatch.setattr(selection, "Builder", None)
     for name, durations in {"whole.h5": [40], "parts.h5": [27, 40]}.items():
         for duration in durations:
             mbda.run(config, output=name, overrides={"run.duration": duration}, resume=True, threads=1)
@@ -194,8 +194,8 @@ def test_threads_resuming_and_the_stored_config_change_no_bit(system, monkeypatc
 
 
 def test_a_ladder_builds_one_function_for_all_its_rungs(monkeypatch):
-    calls, build = [], audition.Builder
-    monkeypatch.setattr(audition, "Builder", lambda *arguments: calls.append(1) or build(*arguments))
+    calls, build = [], selection.Builder
+    monkeypatch.setattr(selection, "Builder", lambda *arguments: calls.append(1) or build(*arguments))
     config = HAT | {"run": {"walkers": 1024, "duration": 40, "seed": 1}}
     outcome = mbda.converge(config, [0.2, 0.1, 0.05], output="ladder", threads=2).summary
     assert_agrees(outcome["energy"], outcome["error"], ENERGIES["mexican_hat"], 3e-4)
@@ -226,12 +226,12 @@ def test_a_light_cluster_gets_a_trial_function(count, mass):
 def test_a_level_that_gains_nothing_ends_the_tuning_only_if_little_is_at_stake(monkeypatch, work, wanted):
     levels = []
 
-    def in_vain(entrant, level, thoroughness):
+    def in_vain(candidate, level, thoroughness):
         levels.append(level)
-        entrant.workshop.spend(1e9)
+        candidate.context.spend(1e9)
 
-    monkeypatch.setattr(Entrant, "enrich", in_vain)
-    builder = audition.Builder(problem_of(HAT, run__target_error=1), 1, Control(1, Stop()))
+    monkeypatch.setattr(Candidate, "enrich", in_vain)
+    builder = selection.Builder(problem_of(HAT, run__target_error=1), 1, Control(1, Stop()))
     (label,) = builder.trials()
     builder.go_on(label, work)
     assert levels == wanted

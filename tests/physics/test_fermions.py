@@ -9,12 +9,12 @@ import pytest
 
 import mbda
 from benchmarks.publish import CONFIGS
-from mbda.analysis.projection import blend_left
+from mbda.analysis.transient import blend_left
 from mbda.api import controlled
 from mbda.parallel.ranks import Ranks
 from mbda.planning.building import Builder
-from mbda.variation.neighbour import Neighbour
-from mbda.variation.tuner import Tuner
+from mbda.vmc.neighbour import Neighbour
+from mbda.vmc.optimiser import Optimiser
 from tests import exact
 from tests.helpers import (
     assert_agrees,
@@ -200,7 +200,7 @@ def test_degenerate_fillings_are_mixed_with_the_right_sign():
         problem = problem_of({"system": system}, state__parity={"x": "odd", "y": "odd"}, run__target_error=1)
         with controlled(1, Ranks(), False, "Ha") as control:
             (trial,) = Builder(problem, 1, control).trials().values()
-        found.append(trial.facts)
+        found.append(trial.statistics)
     assert_agrees(found[0].energy, math.hypot(found[0].error, found[1].error), found[1].energy, 0.01)
 
 
@@ -210,8 +210,8 @@ def test_the_gap_to_the_nearest_state_is_measured(skew):
     system = {"dimensions": 2, "particles": fermions(2), "external": f"r^2/2 + {skew}*x*y + 0.1*x"}
     with controlled(1, Ranks(), False, "Ha") as control:
         (trial,) = Builder(problem_of({"system": system}, run__target_error=1), 1, control).trials().values()
-    assert trial.facts.gap == pytest.approx(math.sqrt(1 + skew) - math.sqrt(1 - skew), rel=0.1)
-    assert trial.facts.coupling < 0.02 * trial.facts.gap
+    assert trial.statistics.gap == pytest.approx(math.sqrt(1 + skew) - math.sqrt(1 - skew), rel=0.1)
+    assert trial.statistics.coupling < 0.02 * trial.statistics.gap
 
 
 @pytest.mark.parametrize("gap", [-0.3, 0, 0.05, 2])
@@ -228,7 +228,7 @@ def test_a_close_state_is_flagged_and_shifts_nothing(monkeypatch):
     run = {"walkers": 256, "time_step": 0.02, "duration": 60, "seed": 1}
     config = {"system": system, "method": {"mirrors": "exchange"}, "run": run}
     plain = mbda.run(config)
-    monkeypatch.setattr(Tuner, "neighbour", lambda *_: Neighbour(gap=0.0, coupling=0.01))
+    monkeypatch.setattr(Optimiser, "neighbour", lambda *_: Neighbour(gap=0.0, coupling=0.01))
     blended = mbda.run(config)
     assert blended.energy == plain.energy and "upper_bound" not in plain.warning_kinds
     assert "upper_bound" in blended.warning_kinds and "Another state" in "".join(blended.warnings)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from mbda.parallel.control import Control, Stop
+from mbda.planning.bias import BiasEstimate, Evidence
 from mbda.planning.plan import make_plan
-from mbda.planning.rung import Evidence, Rung
 from tests import exact
 from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, command_json, problem_of, simulate
 
@@ -38,7 +38,7 @@ def test_the_default_step_keeps_the_bias_below_the_error_asked_for(target):
     ids=["quiet", "noisy", "a hint of bias", "a clear bias"],
 )
 def test_a_pilot_looks_again_only_where_noise_would_decide(difference, noise, undecided):
-    rung = Rung(step=1, order=1, differences={"growth": (difference, noise)})
+    rung = BiasEstimate(step=1, order=1, differences={"growth": (difference, noise)})
     evidence = Evidence(rung, "growth", error=1, longest_leg=9, relaxation_time=9, walkers=512, duration=900)
     assert evidence.is_undecided == undecided
 

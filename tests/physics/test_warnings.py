@@ -7,9 +7,9 @@ import pytest
 import mbda
 from benchmarks.publish import shipped
 from mbda.diagnosis.stops import sign_decayed
-from mbda.sampling.population import Population
-from mbda.sampling.simulation import Simulation
-from mbda.sampling.walk import Walk
+from mbda.dmc.population import Population
+from mbda.dmc.simulation import Simulation
+from mbda.dmc.walk import Walk
 from tests.helpers import CASES, OSCILLATOR, electrons, problem_of, simulate
 
 ANION_TRIPLET = {"particles": electrons(), "nuclei": {"charge": 1}}
@@ -120,7 +120,9 @@ def test_a_potential_that_is_undefined_on_every_point_or_its_image_is_refused():
 def test_no_remedy_is_already_in_use():
     def remedy(**method):
         problem = problem_of(shipped("h2_triplet") | {"method": method, "trial": {}})
-        return sign_decayed(Simulation(Population(Walk(problem, problem.contenders), 256, 1, 1), None)).remedy
+        return sign_decayed(
+            Simulation(Population(Walk(problem, problem.candidate_classes), 256, 1, 1), None)
+        ).remedy
 
     poor, best = remedy(mirrors="full", scheme="switching"), remedy()
     assert "averaged" in poor and "averaged" not in best and "mirrors" not in poor + best

@@ -54,10 +54,10 @@ def test_helium_needs_the_second_set_of_mirrors_to_be_sign_free():
 
 
 def test_classes_that_must_be_higher_or_equal_are_not_raced():
-    assert len(problem_of(shipped("hookes_atom"), method__mirrors="full").contenders) == 1
-    assert len(problem_of(shipped("ortho_helium_32"), method__classes="lowest").contenders) == 4
+    assert len(problem_of(shipped("hookes_atom"), method__mirrors="full").candidate_classes) == 1
+    assert len(problem_of(shipped("ortho_helium_32"), method__classes="lowest").candidate_classes) == 4
     trap = {"dimensions": 2, "particles": electrons(), "potential": "x1^2 + x2^2 + 2*(y1^2 + y2^2)"}
-    assert len(problem_of({"system": trap}).contenders) == 2
+    assert len(problem_of({"system": trap}).candidate_classes) == 2
 
 
 def test_the_transform_is_hadamards():

@@ -7,11 +7,11 @@ from benchmarks.publish import shipped
 from mbda.formula.calculus import laplacian
 from mbda.formula.graph import apply, number
 from mbda.kernel.layout import Leg
-from mbda.kernel.wander import Wandering
+from mbda.kernel.metropolis import Metropolis
 from mbda.model.field import Field
-from mbda.planning.entrants import first_forms
-from mbda.trial.form import NORM
-from mbda.variation.ensemble import sampler_of, wandered
+from mbda.planning.first_guesses import first_forms
+from mbda.vmc.ensemble import sampled, sampler_of
+from mbda.wavefunction.slater_jastrow import NORM
 from tests.helpers import electrons, problem_of
 
 LOPSIDED = {"dimensions": 2, "particles": electrons(), "external": "x^2 + y^2/2 + x*y/3 + x^3*exp(-r^2)"}
@@ -29,7 +29,7 @@ CONFIGS = {
 def generic(config, level=1):
     """The problem, and psi at parameters drawn at random."""
     problem, random = problem_of(config, trial__psi="auto"), np.random.default_rng(1)
-    form = next(first_forms(problem, problem.contenders[0], random)).form.at_level(level)
+    form = next(first_forms(problem, problem.candidate_classes[0], random)).form.at_level(level)
     (exponent, names), (factor, first) = form.exponent, form.factor
     values = {name: first.get(name, 0.0) + random.normal() * 0.1 for name in [*names, *first, NORM]}
     values |= form.first_values() | form.jastrow.spline_addresses
@@ -47,7 +47,7 @@ def test_it_has_the_symmetry_of_its_class_and_the_laplacian_of_its_values(name):
     frame, points = problem.frame, problem.scales.cloud(50, np.random.default_rng(2))
     size = np.abs(psi(points)).max()
     assert size > 0
-    for flips, sign in problem.sectors.characters(problem.contenders[0]):
+    for flips, sign in problem.sectors.characters(problem.candidate_classes[0]):
         np.testing.assert_allclose(psi(points * frame.signs(flips)), sign * psi(points), atol=1e-9 * size)
 
     h = 1e-4 * problem.scales.widths[:, 0].min()
@@ -62,10 +62,12 @@ def test_the_local_energy_stays_finite_where_charges_meet(name):
     problem, _form, psi = generic(CONFIGS[name], level=0)
     frame, random = problem.frame, np.random.default_rng(3)
     cloud = frame.to_cartesian @ problem.scales.cloud(1, random)
-    for contact in (contact for contact in problem.hamiltonian.contacts if not contact.kept_apart):
-        rows, _ = contact.coordinate.matrix(frame.size)
+    for coulomb_pair in (
+        coulomb_pair for coulomb_pair in problem.hamiltonian.coulomb_pairs if not coulomb_pair.kept_apart
+    ):
+        rows, _ = coulomb_pair.coordinate.matrix(frame.size)
         direction = np.linalg.pinv(rows) @ random.normal(size=(len(rows), 1))
-        touching = cloud - np.linalg.pinv(rows) @ contact.coordinate.vector(cloud)
+        touching = cloud - np.linalg.pinv(rows) @ coulomb_pair.coordinate.vector(cloud)
         # A part that is odd in the direction has no mean, and does no harm.
         points = frame.from_cartesian @ (touching + 1e-6 * direction * [1, -1])
         local = (kinetic(psi)(points) + problem.hamiltonian.exact(points) * psi(points)).sum()
@@ -86,8 +88,8 @@ def test_wandering_samples_the_density_that_it_says(power):
     frame = problem_of({"system": {"particles": electrons(), "nuclei": {"charge": 1}}}).frame
     exponent, factor = frame.formula("-r1 - 3*r2", [], ""), frame.formula("r1", [], "")
     program = sampler_of(frame, exponent, factor).bind({})
-    rules = Wandering(program, np.repeat([1, 0.4], 3), 3, power, 0.0, 400, Leg(1, 5, 0.0, 0, 0.5, 0, 0))
-    points, _ = wandered(rules, np.ones((6, 4000)), 0)
+    rules = Metropolis(program, np.repeat([1, 0.4], 3), 3, power, 0.0, 400, Leg(1, 5, 0.0, 0, 0.5, 0, 0))
+    points, _ = sampled(rules, np.ones((6, 4000)), 0)
     for distances, mean in zip(
         np.linalg.norm(points.reshape(2, 3, -1), axis=1), (3 / power + 1, 1 / power), strict=True
     ):

@@ -1,0 +1,103 @@
+"""Instructions encoded as the listing that the interpreter runs."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.codegen.instructions import Instruction, Instructions
+from mbda.codegen.interpreter import CALL, END, INPUT, SUM, compiled_interpreter
+from mbda.codegen.program import Program
+from mbda.formula.evaluate import evaluate
+from mbda.formula.graph import Expr, total
+
+# In the operations of `cost_of`:
+_INSTRUCTION_COST, _ROW_COST, _FUNCTION_COST = 2, 1.2, 15
+_MINUS_ZERO = -(2**63)  # adding which changes no bit, so that compiled code can leave it out
+
+
+class Bytecode:
+    """Each value holds a row of the scratch area from its making to its last use."""
+
+    def __init__(self, instructions: Sequence[Instruction]) -> None:
+        last_use = {value: i for i, step in enumerate(instructions) for value in step.operands}
+        rows: dict[Hashable, int] = {}
+        free: list[int] = []
+        words: list[int] = []
+        constants: dict[Expr, int] = {}
+        places, choices, cost = [], [], 0.0
+        # The first rows hold the operands of a call.
+        self._rows = max((len(step.operands) for step in instructions if step.code == CALL), default=0)
+
+        def put(constant: Expr) -> None:
+            places.append(len(words))
+            choices.append(constants.setdefault(constant, len(constants)))
+            words.append(0)
+
+        for index, (code, target, operands, terms, word) in enumerate(instructions):
+            free += [rows[v] for v in dict.fromkeys(operands) if last_use[v] == index and v != target]
+            if target is not None and target not in rows:
+                rows[target] = free.pop() if free else self._rows
+                self._rows = max(self._rows, rows[target] + 1)
+            words += [code, word if target is None else rows[target]]
+            cost += _INSTRUCTION_COST + _ROW_COST * len(operands) + _FUNCTION_COST * (code > END)
+            if code == SUM:
+                kinds = [[term for term in terms if len(term.rows) == count] for count in range(3)]
+                words += [len(kinds[1]), len(kinds[2])]
+                if kinds[0]:
+                    put(total(term.factor for term in kinds[0]))
+                else:
+                    words.append(_MINUS_ZERO)
+                for term in kinds[1] + kinds[2]:
+                    put(term.factor)
+                    words += [rows[value] for value in term.rows]
+            elif code == CALL:
+                words += [len(operands), word, *(rows[value] for value in operands)]
+                cost += _FUNCTION_COST
+            else:
+                words += [rows[operands[0]], rows[operands[-1]]] if operands else [word, 0]
+        self._words = np.array([*words, END], dtype=np.int64).view(np.float64)
+        self._places, self._choices = np.array(places, dtype=np.intp), np.array(choices, dtype=np.intp)
+        self._constants, self.cost = list(constants), int(cost)
+
+    def bind(self, parameters: Mapping[str, float]) -> Program:
+        words = self._words.copy()
+        words[self._places] = np.array(evaluate(self._constants, parameters))[self._choices]
+        return Program(compiled_interpreter().address, words, self._rows)
+
+
+class InterpretedGraph(Bytecode):
+    """`outputs` as a function of the symbols `inputs`, like a `CompiledGraph`."""
+
+    def __init__(self, outputs: Sequence[Expr], inputs: Sequence[str]) -> None:
+        instructions = Instructions(outputs, inputs)
+        super().__init__(list(instructions))
+        self.size = instructions.nodes
+
+
+class Decoded(NamedTuple):
+    """An instruction as it stands in a listing, with the bits of each number read as an integer."""
+
+    code: int
+    target: int
+    rows: list[int]  # that it reads
+    terms: list[list[int]]  # of a sum: a factor, and one row or two
+    words: list[int]
+
+
+def decoded(bytecode: Array) -> Iterator[Decoded]:
+    words, at = bytecode.view(np.int64).tolist(), 0
+    while words[at] != END:
+        code, target, first, second = words[at : at + 4]
+        end, terms, rows = at + 4, [], [] if code == INPUT else [first, second]
+        if code == SUM:
+            end += 1
+            for size in [2] * first + [3] * second:
+                terms.append(words[end : end + size])
+                end += size
+            rows = [row for term in terms for row in term[1:]]
+        elif code == CALL:
+            rows, end = words[end : end + first], end + first
+        yield Decoded(code, target, rows, terms, words[at:end])
+        at = end

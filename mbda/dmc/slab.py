@@ -1,0 +1,66 @@
+"""A slab of walkers as plain arrays, for the work that is done outside the kernel."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.dmc.walk import Walk
+from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, LABEL, POSITION
+
+SLAB = 64 * CHUNK  # walkers. Slabs begin at the same places however the population is shared out.
+
+
+def row_ranges(walk: Walk) -> dict[str, slice]:
+    """Where each part of a walker lies among its rows."""
+    coordinates = walk.frame.size
+    sizes = {"position": coordinates, "amplitude": walk.own_rows}
+    if walk.forward_walking:
+        sizes |= {"tag": walk.sectors.count, "ancestor": coordinates, "family": 1}
+    ends = POSITION + np.cumsum(list(sizes.values()))
+    ranges = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+    return {"label": slice(LABEL, LABEL + 1), "importance": slice(IMPORTANCE, IMPORTANCE + 1), **ranges}
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Walkers `start` to `stop` of the population. Parts are read and written as (rows, walkers)."""
+
+    chunks: Array
+    start: int
+    stop: int
+    ranges: dict[str, slice]
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    def __getitem__(self, part: str) -> Array:
+        rows = self._rows(part)
+        return rows.reshape(len(rows), -1)[:, : len(self)]
+
+    def __setitem__(self, part: str, values: Array | float) -> None:
+        rows = self._rows(part)
+        padded = np.zeros((len(rows), rows[0].size), rows.dtype)
+        padded[:, : len(self)] = values
+        rows[...] = padded.reshape(rows.shape)
+        if part == "importance":
+            self.chunks[:, :, CUMULATIVE] = padded.reshape(-1, CHUNK).cumsum(axis=1).reshape(rows.shape[1:])
+
+    def copy(self) -> "Slab":
+        return replace(self, chunks=self.chunks.copy())
+
+    def _rows(self, part: str) -> Array:
+        rows = self.chunks[:, :, self.ranges[part]].transpose(2, 0, 1, 3)
+        return rows.view(np.int64) if part == "label" else rows
+
+    def random(self, *purpose: int) -> np.random.Generator:
+        """A generator for draws of `SLAB` numbers, of which `own` picks this slab's."""
+        return np.random.default_rng([*purpose, self.start // SLAB])
+
+    def uniforms(self, count: int, *purpose: int) -> Array:
+        """(count, walkers)"""
+        return self.random(*purpose).random((count, SLAB))[:, self.own]
+
+    @property
+    def own(self) -> slice:
+        return slice(self.start % SLAB, self.start % SLAB + len(self))

@@ -1,0 +1,135 @@
+"""Forward walking: from samples of psi to samples of |psi|^2.
+
+At the start of a cycle each walker picks one of its images, remembers that point, and takes a tag: a second
+set of amplitudes that holds only the chosen image. The kernel carries tags along like any amplitudes. A
+projection time later, the tags that descend from a point have grown in proportion to psi there, which
+supplies the second factor.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mbda.analysis.expectation import Expectation, expectations
+from mbda.arrays import Array
+from mbda.dmc.cloud import sloshing_time
+from mbda.dmc.simulation import Simulation
+from mbda.dmc.slab import Slab
+from mbda.estimators.histograms import Accumulator
+from mbda.estimators.unfolding import Unfolding
+from mbda.symmetry.permutations import shuffled
+
+FAMILIES = 16  # groups of ancestors whose descendants are tallied apart, for the error bar
+RELAXATION_TIMES = 6  # in an automatic projection time
+_STARTING = 2
+
+
+class ForwardWalk:
+    def __init__(self, simulation: Simulation, histograms: Sequence[Accumulator]) -> None:
+        self.simulation, self.histograms = simulation, histograms
+        self.population, self.walk = simulation.population, simulation.population.walk
+        problem = self.walk.problem
+        self.observables = {
+            name: Unfolding(problem, [text], f"observables.{name}")
+            for name, text in problem.settings.observables.items()
+        }
+        self.first_leg = self.half_cycle = 0  # in legs
+        self.cycles: list[Array] = []  # each (families, lags, 1 + observables); the last is under way
+        self.ends: list[int] = []  # the legs at which they ended
+
+    @property
+    def projection_time(self) -> float:
+        return 2 * self.half_cycle * self.simulation.leg_time
+
+    @property
+    def completed(self) -> Array:
+        return np.array(self.cycles[:-1])
+
+    def begin(self, projection_time: float) -> None:
+        self.first_leg, self.half_cycle = (
+            self.simulation.legs,
+            max(1, self.simulation.legs_in(projection_time / 2)),
+        )
+        self.cycles, self.ends = [], []
+        for histogram in self.histograms:
+            histogram.sums[1] = 0
+
+    def first_forward_time(self) -> float:
+        natural = max(self.simulation.relaxation_time, sloshing_time(self.population))
+        return self.walk.problem.settings.run.projection_time or RELAXATION_TIMES * natural
+
+    def legs_needed(self) -> int:
+        """For one cycle."""
+        return 2 * self.half_cycle or self.simulation.legs_in(1.3 * self.first_forward_time()) + 2
+
+    def take_up(self) -> None:
+        """Go on with new walkers. The cycle that the old ones had begun is lost."""
+        self.first_leg, self.cycles = self.simulation.legs, self.cycles[:-1]
+
+    def after_leg(self) -> None:
+        halves, remainder = divmod(self.simulation.legs - self.first_leg, self.half_cycle)
+        if remainder:
+            return
+        if halves:
+            self._measure(lag=2 - halves % 2)
+        if halves % 2 == 0:
+            self.ends += [self.simulation.legs] * (halves > 0)
+            list(self.population.each_slab(self._start_cycle))
+            self.cycles.append(np.zeros((FAMILIES, 3, 1 + len(self.observables))))
+            self._measure(lag=0)
+
+    def results(self) -> dict[str, Expectation]:
+        if len(self.cycles) < 2 or not self.observables:
+            return {}
+        weights = self.simulation.weights_after(self.ends, 2 * self.half_cycle)
+        return dict(zip(self.observables, expectations(self.completed, weights), strict=True))
+
+    def _start_cycle(self, slab: Slab) -> None:
+        walk, positions, labels = self.walk, slab["position"], slab["label"][0]
+        on_images = walk.sectors.unfold(slab["amplitude"], labels)
+        particles = len(walk.frame.particles)
+        uniforms = slab.uniforms(1 + particles, self.population.seed, _STARTING, self.simulation.legs)
+        drawn, tag = walk.drawn(positions, on_images, uniforms[0]), np.zeros_like(on_images)
+        tag[drawn.image, np.arange(len(slab))] = drawn.amplitudes
+        slab["tag"] = walk.sectors.fold(tag, labels)
+        slab["ancestor"] = shuffled(walk.frame, drawn.points, uniforms[1:])[0]
+        slab["family"] = np.arange(slab.start, slab.stop) * FAMILIES // self.population.walkers
+
+    def _measure(self, lag: int) -> None:
+        histograms, ranks = self.histograms if lag == 2 else (), self.population.ranks
+        totals = [np.zeros((1 + len(self.observables), FAMILIES)), *(0 * own.sums[1] for own in histograms)]
+        for parts in self.population.each_slab(partial(self._read_descendants, histograms)):
+            for total, part in zip(totals, parts, strict=True):
+                total += part
+        self.cycles[-1][:, lag] = ranks.total(totals[0]).T
+        for density, histogram in zip(totals[1:], histograms, strict=True):
+            histogram.sums[1] += ranks.total(density)
+
+    def _read_descendants(self, histograms: Sequence[Accumulator], slab: Slab) -> list[Array]:
+        """The weight and each observable by family, and then each histogram's density."""
+        walk = self.walk
+        on_images = walk.sectors.unfold(slab["tag"], slab["label"][0]) / self.population.importance
+        # Any function that overlaps psi will do to read the tags; a trial function is the quietest.
+        read = walk.guide or walk.reads
+        weights = (on_images * walk.guidance.heights(slab["position"])).sum(0) if read else on_images[0]
+        ancestors, families = slab["ancestor"], slab["family"][0].astype(np.intp)
+        values = (
+            np.mean([own[0] for _, own in observable.equivalents(ancestors)], axis=0)
+            for observable in self.observables.values()
+        )
+        sums = np.array([np.bincount(families, weights * value, FAMILIES) for value in (1.0, *values)])
+        return [sums, *(histogram.density_of(ancestors, weights) for histogram in histograms)]
+
+    def checkpoint(self) -> dict[str, Any]:
+        return {
+            "first_leg": self.first_leg,
+            "half_cycle": self.half_cycle,
+            "cycles": np.array(self.cycles),
+            "ends": np.array(self.ends, dtype=np.int64),
+        }
+
+    def restore(self, checkpoint: Mapping[str, Any]) -> None:
+        self.first_leg, self.half_cycle = int(checkpoint["first_leg"]), int(checkpoint["half_cycle"])
+        self.cycles, self.ends = list(checkpoint["cycles"]), checkpoint["ends"].tolist()

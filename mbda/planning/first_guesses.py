@@ -1,0 +1,61 @@
+"""The first guesses at a trial function: one for each low configuration, and one for each separate well."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.action.rough import moved_to
+from mbda.arrays import Array
+from mbda.problem import Problem
+from mbda.wavefunction.jastrow import Jastrow
+from mbda.wavefunction.shared import SharedParameters
+from mbda.wavefunction.slater_jastrow import SlaterJastrow
+from mbda.wavefunction.two_body import TwoBodyFactor, bases_of
+from mbda.wavefunction.wells import separate_wells
+
+
+class Guess(NamedTuple):
+    form: SlaterJastrow
+    cloud: Array  # (K, n) Cartesian
+    copies: list[Array]  # see `Well`; none for a function with all the symmetries
+
+
+def first_forms(problem: Problem, label: int, random: np.random.Generator) -> Iterator[Guess]:
+    cloud = problem.frame.to_cartesian @ problem.start.cloud(1024, random, 1.0)
+    slater, landscape = problem.slater_part_of(label, cloud), problem.landscape
+    shared = SharedParameters(variables := slater.orbitals.variables)
+
+    two_body_factors = bases_of(landscape, shared, cloud, smooth_too=True)
+    cloud = _drawn_from(two_body_factors, shared, cloud, random)
+    jastrow = Jastrow.around(shared, two_body_factors, cloud)
+    for configurations in [()] if slater.are_known else [(one,) for one in slater.candidates()]:
+        yield Guess(SlaterJastrow(jastrow, slater, configurations), cloud, [])
+    for well in separate_wells(variables, random) if not problem.sectors.has_nodes(label) else ():
+        local = SharedParameters(variables, well.site)
+        jastrow = Jastrow.around(local, bases_of(landscape, local, well.cloud, smooth_too=False), well.cloud)
+        yield Guess(SlaterJastrow(jastrow, slater, ()), well.cloud, well.copies)
+
+
+def _drawn_from(
+    two_body_factors: Mapping[int, TwoBodyFactor],
+    shared: SharedParameters,
+    cloud: Array,
+    random: np.random.Generator,
+) -> Array:
+    """`cloud`, with each variable that a lone state holds drawn from that state."""
+    variables, count = shared.variables, cloud.shape[1]
+    for v, leader in enumerate(shared.leaders):
+        if leader in two_body_factors and two_body_factors[leader].holds:
+            coordinate, values = (
+                variables.coordinates[v],
+                random.choice(two_body_factors[leader].quantiles, (1, count)),
+            )
+            directions = random.normal(size=(len(coordinate.forms), count))
+            values = values * (
+                directions / np.linalg.norm(directions, axis=0)
+                if two_body_factors[leader].folded
+                else shared.signs[v]
+            )
+            cloud = moved_to(coordinate, cloud, values, variables.frame.cartesian_masses)
+    return cloud

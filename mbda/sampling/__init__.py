@@ -1,1 +1,0 @@
-"""The compiled walk, the population, its history and its measurements."""

@@ -1,1 +1,0 @@
-"""Trial functions: their forms, faults and derivatives."""

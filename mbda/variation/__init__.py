@@ -1,1 +1,0 @@
-"""Variational Monte Carlo: sampling a trial function, and tuning its parameters."""

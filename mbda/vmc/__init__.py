@@ -1,0 +1,1 @@
+"""Variational Monte Carlo: Metropolis sampling, and optimisation by the linear method."""

@@ -1,0 +1,26 @@
+"""What all the candidates for a trial function share."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from mbda.parallel.blocks import Mapper
+
+
+@dataclass
+class OptimiserContext:
+    rate: float  # the system's typical frequency
+    interval: float  # the imaginary time between two measurements of the run
+    mapper: Mapper
+    on_work: Callable[[float], None]
+    lowest: float = math.inf  # a bound on the energy, from the candidates so far
+    work: float = 0.0  # done so far, in the operations of `Walk.cost`
+
+    def each(self, function: Callable[[Any], Any], blocks: Iterable[Any]) -> Iterable[Any]:
+        """On whichever threads are at work now."""
+        return self.mapper(function, blocks)
+
+    def spend(self, work: float) -> None:
+        self.work += work
+        self.on_work(self.work)

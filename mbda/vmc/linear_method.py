@@ -1,0 +1,88 @@
+"""A step for the parameters of a trial function: the linear method, damped, with the variance mixed in.
+
+The quantity lowered is 2 E + t var(E_L), for a measurement every t of imaginary time. Up to a constant, that
+is the variance of the projected energy itself: the local energy's correlations add up to twice E's excess.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+
+LARGEST_CHANGE = 0.5  # of psi in one step, as a squared norm
+
+
+class Moments(NamedTuple):
+    """Sums over samples of the products of X = (psi, its derivatives) and Y = (H - E) X."""
+
+    xx: Array
+    xy: Array
+    yy: Array
+
+    @classmethod
+    def of(cls, x: Array, y: Array) -> "Moments":
+        return cls(x @ x.T, x @ y.T, y @ y.T)
+
+    def plus(self, other: "Moments") -> "Moments":
+        return Moments(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def across_psi(self) -> "Moments":
+        """For psi normalised, and the parts of its derivatives that are orthogonal to it."""
+        norm, across = self.xx[0, 0], np.eye(len(self.xx))
+        across[1:, 0] = -self.xx[0, 1:] / norm
+        return Moments(*(across @ matrix @ across.T / norm for matrix in self))
+
+
+class LinearMethod:
+    def __init__(self, moments: Moments, interval: float, ridge: float) -> None:
+        xx, xy, yy = moments.across_psi()
+        objective = 2 * (xy - xy[0, 0] * xx) + interval * yy
+        self.slope, self._overlap = objective[1:, 0], xx[1:, 1:]
+        # Damping must also hold back the changes that these samples cannot see.
+        sizes = np.diag(self._overlap)
+        self._metric = self._overlap + np.diag(1e-3 * sizes + 1e-4 * np.median(sizes))
+        self.curvature = objective[1:, 1:] + np.diag(ridge + 1e-11 * np.abs(np.diag(objective)[1:]))
+
+    def tether(self, shapes: Array, offsets: Array) -> None:
+        """Add the sum of squares of `offsets` to the objective. The first parameters move them."""
+        own = len(shapes)
+        self.curvature[:own, :own] += shapes @ shapes.T
+        self.slope[:own] += shapes @ offsets
+
+    def step(self, damping: float, lowest: Array) -> tuple[Array, float]:
+        """The step, in which no parameter changes by less than `lowest`; and the damping that it needed."""
+        for _ in range(60):
+            matrix = self.curvature + damping * self._metric
+            if _is_positive(matrix):
+                step = bounded_solution(matrix, -self.slope, lowest)
+                if step @ self._overlap @ step < LARGEST_CHANGE:
+                    return step, damping
+            damping *= 2
+        return 0 * self.slope, damping
+
+
+def bounded_solution(matrix: Array, target: Array, lowest: Array) -> Array:
+    """Of matrix x = target, but with those x that would fall below `lowest` held there."""
+    solution, free = np.zeros(len(target)), np.ones(len(target), dtype=bool)
+    while free.any():
+        rest = target[free] - matrix[np.ix_(free, ~free)] @ solution[~free]
+        solution[free] = np.linalg.solve(matrix[np.ix_(free, free)], rest)
+        if not (low := free & (solution < lowest)).any():
+            break
+        solution[low], free = lowest[low], free & ~low
+    return solution
+
+
+def independent_axes(overlap: Array) -> Array:
+    """Orthonormal sums of terms of size 1. Where terms nearly repeat each other, there is only noise."""
+    norms, axes = np.linalg.eigh(overlap)
+    return axes[:, norms > 1e-3] / np.sqrt(norms[norms > 1e-3])
+
+
+def _is_positive(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix + matrix.T)
+    except np.linalg.LinAlgError:
+        return False
+    return True

@@ -1,0 +1,224 @@
+"""Tuning one form of trial function on samples of itself."""
+
+import copy
+import math
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import partial, reduce
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.codegen.bytecode import InterpretedGraph
+from mbda.codegen.program import Program, evaluate_program
+from mbda.formula.calculus import Derivatives, gradient
+from mbda.formula.graph import number
+from mbda.formula.operations import OPAQUE
+from mbda.kernel.metropolis import NOWHERE
+from mbda.vmc.context import OptimiserContext
+from mbda.vmc.ensemble import BLOCK, Ensemble, Lost, blocks_of, comb, sampler_of
+from mbda.vmc.linear_method import LinearMethod, Moments, bounded_solution, independent_axes
+from mbda.vmc.neighbour import Neighbour, neighbour_in
+from mbda.vmc.regularisation import Regularisation, posts_around
+from mbda.vmc.samples import Quality, Samples
+from mbda.wavefunction.slater_jastrow import NORM, SlaterJastrow
+
+STEPS = 16  # of the ensemble, between two changes of the parameters
+TYPICAL_PARAMETER = 30.0  # a prior, which matters only where the samples say nothing
+REGULARISATION = 0.3  # what a strain of 1 costs, in units of the excess
+NEIGHBOUR_SAMPLES = 8192  # at most
+NODE_WORK = 2e5  # of building a graph, for each node, in the operations of `Walk.cost`
+
+
+class Optimiser:
+    """Its programs give U, A and T psi / exp(U) rather than psi itself, so that nothing overflows."""
+
+    def __init__(
+        self, form: SlaterJastrow, values: Mapping[str, float], ensemble: Ensemble, context: OptimiserContext
+    ) -> None:
+        self.form, self.ensemble, self._context = form, ensemble, context
+        self.scales = form.jastrow.shared.variables.scales
+        self.frame = frame = self.scales.hamiltonian.frame
+        (exponent, own), (factor, first) = form.exponent, form.factor
+        self.names, self._in_exponent = [*own, *first], len(own)
+        known = dict.fromkeys([NORM, *own], 0.0) | first
+        self.values = known | {name: value for name, value in values.items() if name in known}
+        self.values |= form.jastrow.spline_addresses
+        self._positive = np.isin(self.names, list(form.jastrow.must_be_positive()))
+
+        calculus = Derivatives({q: number(weight) for q, weight in frame.kinetic_weights.items()})
+        kinetic = calculus.laplacian(factor) + factor * calculus.laplacian(exponent)
+        kinetic += 2 * calculus.dot(factor, exponent) + factor * calculus.dot(exponent, exponent)
+        slopes = [*gradient(exponent, own), *gradient(factor, list(first)), *gradient(kinetic, self.names)]
+        self._local = InterpretedGraph([exponent, factor, kinetic], frame.names)
+        self._slopes = InterpretedGraph([exponent, factor, kinetic, *slopes], frame.names)
+        self._sampler = sampler_of(frame, exponent, factor)
+        context.spend(NODE_WORK * (self._local.size + self._slopes.size + self._sampler.size))
+
+        self.cost, self._damping = self._local.cost, 0.3 * context.rate
+        self.quality, self.gain = Quality(math.inf, math.inf, math.inf), 0.0
+        self._regularisation: Regularisation | None = None
+
+    @property
+    def excess(self) -> float:
+        """A rough size for what the objective lies above its least value."""
+        return self.quality.variance * (self._context.interval + 2 / self._context.rate)
+
+    def parts_at(self, points: Array) -> Array:
+        """(3, n): U, A and T psi / exp(U), at points in the frame's coordinates."""
+        return evaluate_program(self._local.bind(self.values), points, 3)
+
+    def drawn(self, count: int) -> Array:
+        """(K, count) Cartesian points that follow psi^2."""
+        return self.ensemble.points[:, comb(2 * np.log(np.abs(self._samples.psi)), count)]
+
+    def share_of(self, weight: str) -> float:
+        """The size of the term that a parameter multiplies, beside that of psi."""
+        psi, without = self._samples.psi, self._at(self.values | {weight: 0.0}, slice(None)).psi
+        return float(np.linalg.norm(psi - without) / np.linalg.norm(psi))
+
+    def diagonalise(self, weights: Sequence[str]) -> None:
+        """Give these parameters, in which psi is linear, the values of the lowest state that they allow.
+
+        Small steps would not do: between two degenerate terms, the way down may lead through infinity.
+        """
+        without = self.values | dict.fromkeys(weights, 0.0)
+        basis = np.array(
+            [self._at(without | dict.fromkeys(own, 1.0), slice(None)) for own in [(), *zip(weights)]]
+        )
+        basis[1:] -= basis[0]
+        sizes = np.linalg.norm(basis[:, 0], axis=1)
+        psi, applied = (basis / sizes[:, None, None]).swapaxes(0, 1)
+        if not np.isfinite([psi, applied]).all():
+            raise Lost
+        axes = independent_axes(psi @ psi.T)
+        energies, states = np.linalg.eig(axes.T @ psi @ applied.T @ axes)
+        lowest = axes @ states[:, energies.real.argmin()].real
+        lowest[0] = math.copysign(max(abs(lowest[0]), 1e-3), lowest[0])
+        self.values |= zip(weights, (lowest[1:] / sizes[1:] * sizes[0] / lowest[0]).tolist(), strict=True)
+
+    def sample(self, count: int, steps: int = STEPS, reweigh: bool = True) -> None:
+        ensemble, exact = self.ensemble, self.scales.hamiltonian.exact
+        ensemble.follow(self._sampler.bind(self.values), count, steps, reweigh)
+        self._points = self.frame.from_cartesian @ ensemble.points
+        parts = np.array_split(self._points, 1 + count // 4096, axis=1)
+        potential = np.concatenate(list(self._context.each(exact, parts)))
+        self._context.spend(count * (steps * (self._sampler.cost + 40 * self.frame.size) + 10 * exact.cost))
+
+        self._usable = (np.abs(potential) < OPAQUE) & (ensemble.log_density > NOWHERE)
+        if not self._usable.any():
+            raise Lost
+        self._potential = np.where(self._usable, potential, 0.0)
+        first = np.flatnonzero(self._usable)[:64]
+        typical = np.median(self.parts_at(self._points[:, first])[0] - ensemble.log_density[first] / 2)
+        self._offsets = -ensemble.log_density / 2 - typical
+        self._samples = self._at(self.values, slice(None))
+        self.quality = self._samples.quality()
+        if not math.isfinite(sum(self.quality)):
+            raise Lost
+
+    def regularise(self, crude: "Optimiser") -> None:
+        points = posts_around(self.ensemble.points, self.scales)
+        self._regularisation = Regularisation.through(points, crude.parts_at(points)[0])
+
+    def improve(self) -> None:
+        """Take the best of a few steps, as judged on samples that had no part in making them."""
+        count, rate, interval = len(self._usable), self._context.rate, self._context.interval
+        held_out = slice(count - max(BLOCK, count // 4 // BLOCK * BLOCK), count)
+        linear_method = self._linear_method(held_out.start)
+        now, old = (
+            np.array([self.values[name] for name in self.names]),
+            Samples(*(part[held_out] for part in self._samples)),
+        )
+        lowest, tried = np.where(self._positive, -0.7 * now, -np.inf), {}
+        for factor in (1 / 10, 1, 10, 100, 1000):
+            step, damping = linear_method.step(max(self._damping * factor, 1e-5 * rate), lowest)
+            values = self.values | dict(zip(self.names, (now + step).tolist(), strict=True))
+            tried[old.gain_from(self._at(values, held_out), self.quality.energy, interval)] = values, damping
+            if factor >= 10 and max(tried) > 0:
+                break
+        self.gain = max(*tried, 0.0)
+        if self.gain:
+            self.values, self._damping = tried[self.gain]
+
+    def advance(self, count: int) -> None:
+        """A step, and new samples. These may find a false peak that the old ones missed, which undoes it."""
+        values, ensemble, before = self.values, copy.copy(self.ensemble), self.quality
+        self.improve()
+        with suppress(Lost):
+            self.sample(count)
+            rise = abs(self.quality.energy - before.energy) / (before.variance**0.5 + 1e-300)
+            if (self.quality.variance < 30 * before.variance and rise < 10) or not self.gain:
+                return
+        self.values, self.ensemble, self._damping = values, ensemble, 30 * self._damping
+        self.sample(count)
+
+    def imitate(self, other: "Optimiser") -> None:
+        """Choose U's parameters to match those of a form with other charts, at its points."""
+        own, points = self.names[: self._in_exponent], self.frame.from_cartesian @ other.ensemble.points
+        self.values |= dict.fromkeys(own, 0.0)
+        exponent, shapes = self._exponent_and_slopes(points)
+        wanted = other.parts_at(points)[0] - exponent
+        shapes, wanted = shapes[:, np.isfinite(wanted)], wanted[np.isfinite(wanted)]
+        shapes -= shapes.mean(axis=1, keepdims=True)
+        # A tail keeps some of its slope, and the bounded terms make up the rest.
+        new, old = self.form.jastrow.scalings, other.form.jastrow.scalings
+        kept = min(min(new[v].width / scaling.width, 1.0) for v, scaling in old.items()) ** 2 / 2
+        lowest = np.where(
+            self._positive[: len(own)], [kept * max(other.values.get(name, 0), 0) for name in own], -np.inf
+        )
+        matrix = shapes @ shapes.T + 1e-5 * len(wanted) * np.eye(len(own))
+        self.values |= zip(
+            own, bounded_solution(matrix, shapes @ (wanted - wanted.mean()), lowest).tolist(), strict=True
+        )
+
+    def neighbour(self, names: Collection[str]) -> Neighbour:
+        """Within reach of those of A's parameters that are among `names`."""
+        rows = [row for row, name in enumerate(self.names, 1) if row > self._in_exponent and name in names]
+        if not rows:
+            return Neighbour()
+        each_block = partial(self._moments, self._slopes.bind(self.values))
+        blocks = list(self._context.each(each_block, blocks_of(min(len(self._usable), NEIGHBOUR_SAMPLES))))
+        return neighbour_in([reduce(Moments.plus, blocks[half::2]) for half in (0, 1)], rows)
+
+    def _linear_method(self, count: int) -> LinearMethod:
+        """From the first `count` samples."""
+        context, each_block = self._context, partial(self._moments, self._slopes.bind(self.values))
+        moments = reduce(Moments.plus, context.each(each_block, blocks_of(count)))
+        context.spend(count * (self._slopes.cost + len(self.names) * (40 + len(self.names) / 2)))
+        if not np.isfinite(moments).all():
+            raise Lost
+        linear_method = LinearMethod(
+            moments, context.interval, self.excess / (count * TYPICAL_PARAMETER**2) + 1e-16 * context.rate
+        )
+        if self._regularisation:
+            strain = self._regularisation.strain(*self._exponent_and_slopes(self._regularisation.points))
+            linear_method.tether(*((REGULARISATION * self.excess) ** 0.5 * part for part in strain))
+        return linear_method
+
+    def _exponent_and_slopes(self, points: Array) -> tuple[Array, Array]:
+        outputs = evaluate_program(self._slopes.bind(self.values), points, 3 + 2 * len(self.names))
+        return outputs[0], outputs[3 : 3 + self._in_exponent]
+
+    def _at(self, values: Mapping[str, float], part: slice) -> Samples:
+        program, points = self._local.bind(values), self._points[:, part]
+        self._context.spend(work := points.shape[1] * self.cost)
+        blocks = np.array_split(points, 1 + work // 2_000_000, axis=1)
+        exponent, factor, kinetic = np.hstack(
+            list(self._context.each(partial(evaluate_program, program, outputs=3), blocks))
+        )
+        size = np.exp(exponent + self._offsets[part])
+        both = size * factor, size * (kinetic + self._potential[part] * factor)
+        return Samples(*(np.where(self._usable[part], values, 0.0) for values in both))
+
+    def _moments(self, program: Program, block: slice) -> Moments:
+        count, own, usable = len(self.names), self._in_exponent, self._usable[block]
+        outputs = evaluate_program(program, self._points[:, block], 3 + 2 * count)
+        outputs[:, ~usable] = 0.0
+        exponent, factor, kinetic = outputs[:3]
+        x, y = np.vstack([factor, outputs[3 : 3 + count]]), np.vstack([kinetic, outputs[3 + count :]])
+        y[1 : 1 + own] += kinetic * x[1 : 1 + own]
+        x[1 : 1 + own] *= factor
+        y += (self._potential[block] - self.quality.energy) * x
+        size = np.exp(np.where(usable, exponent + self._offsets[block], -np.inf))
+        return Moments.of(x * size, y * size)

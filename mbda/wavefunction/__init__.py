@@ -1,0 +1,1 @@
+"""Trial wave functions: typed ones, Slater parts, Jastrow factors, backflow and sums."""

@@ -1,0 +1,103 @@
+"""A trial function that mbda has built and tuned, and the form in which it is stored.
+
+The whole expression is kept, so a stored run does not depend on how a later version would build one.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.graph import Expr, ordered
+from mbda.formula.spline import Spline
+from mbda.model.field import Field
+from mbda.model.frame import Frame
+from mbda.symmetry.sectors import Sectors
+
+WIDENED = 0.15  # the share of psi^2, in its tails, where importance falls more slowly than psi
+
+
+class VmcStatistics(NamedTuple):
+    """What tuning found out."""
+
+    energy: float  # variational
+    error: float
+    variance: float  # of the local energy
+    hidden_variance: float  # the part from the splines, which may lie in places too narrow to be sampled
+    parameters: int
+    tail_level: float  # see `Rules`
+    tail_power: float
+    gap: float = math.inf  # see `Neighbour`
+    coupling: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class AutomaticTrial(Field):
+    guide: Field  # a cheaper form, to steer by
+    splines: Mapping[str, Spline]  # by the name of the value that holds the address
+    start: Array  # (K, n) Cartesian points that follow psi^2
+    statistics: VmcStatistics
+
+    def widened_for(self, sectors: Sectors) -> "AutomaticTrial":
+        """With the tails that suit a sum of squares over these images."""
+        count = min(256, self.start.shape[1], max(32, 2**16 // sectors.count))
+        points = self.frame.from_cartesian @ self.start[:, :: self.start.shape[1] // count]
+        logs = np.log((self.guide(sectors.images_of(points)) ** 2).sum(axis=0) + 1e-300)
+        low, level, high = np.quantile(logs, [0.16, WIDENED, 0.84])
+        # With many coordinates psi spans many decades, and a small power already spreads the walkers widely.
+        power = min(0.5, 2.5 / (high - low + 1e-9))
+        return replace(
+            self, statistics=self.statistics._replace(tail_level=float(np.exp(level)), tail_power=power)
+        )
+
+    def stored(self) -> dict[str, Any]:
+        """As a tree of arrays."""
+        splines = {name: spline.numbers for name, spline in self.splines.items()}
+        functions = {"psi": _stored(self, splines), "guide": _stored(self.guide, splines)}
+        return functions | {"splines": splines, "start": self.start, "facts": self.statistics._asdict()}
+
+    @classmethod
+    def restored(cls, tree: Mapping[str, Any], frame: Frame) -> "AutomaticTrial":
+        splines = {name: Spline(np.array(numbers)) for name, numbers in tree["splines"].items()}
+        addresses = {name: float(spline.address) for name, spline in splines.items()}
+        psi, guide = (_restored(tree[name], frame).with_values(addresses) for name in ("psi", "guide"))
+        statistics = VmcStatistics(
+            **{name: np.asarray(value).item() for name, value in tree["facts"].items()}
+        )
+        return cls(
+            frame,
+            psi.expression,
+            psi.values,
+            guide=guide,
+            splines=splines,
+            start=tree["start"],
+            statistics=statistics,
+        )
+
+
+def _stored(field: Field, splines: Mapping[str, Array]) -> dict[str, Any]:
+    """One row for each node, operands first: its kind, the rows of up to two operands, and any value."""
+    nodes = ordered([field.expression])
+    rows = {node: row for row, node in enumerate(nodes)}
+    words = {word: i for i, word in enumerate(dict.fromkeys(node.name or node.op for node in nodes))}
+    table = [[words[node.name or node.op], *[rows[arg] for arg in node.args], -1, -1][:3] for node in nodes]
+    values = [0.0 if node.name in splines else field.values.get(node.name, node.value) for node in nodes]
+    return {"words": tuple(words), "nodes": np.array(table, dtype=np.int32), "values": np.array(values)}
+
+
+def _restored(tree: Mapping[str, Any], frame: Frame) -> Field:
+    nodes: list[Expr] = []
+    values: dict[str, float] = {}
+    for (word, *operands), value in zip(tree["nodes"].tolist(), tree["values"].tolist(), strict=True):
+        name = tree["words"][word]
+        if operands[0] >= 0:
+            nodes.append(Expr(name, tuple(nodes[row] for row in operands if row >= 0)))
+        elif name == "number":
+            nodes.append(Expr("number", value=value))
+        else:
+            nodes.append(Expr("symbol", name=name))
+            values |= {} if name in frame.names else {name: value}
+    return Field(frame, nodes[-1], values)

@@ -1,0 +1,228 @@
+"""The exponent U of an automatic trial function: cusps, lone states, tails and a polynomial that is tuned."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations, product
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.evaluate import evaluate
+from mbda.formula.graph import ZERO, Expr, paired_total, symbol
+from mbda.model.splitting import S
+from mbda.wavefunction.scaling import LOGARITHM, PLAIN, REACH, SQUARE, TAIL, ScaledCoordinate, saturating
+from mbda.wavefunction.shared import Factor, Monomial, Orbit, SharedParameters
+from mbda.wavefunction.two_body import TwoBodyFactor, log_spline
+
+# At each level: the highest order in one variable and in several, and the most products.
+LEVELS = ((2, 0, 0), (5, 3, 150), (7, 4, 400), (9, 6, 1200), (11, 8, 2400))
+MOST_PARAMETERS = 320
+MOST_CROSSED, MOST_IN_THREES = 130, 28  # variables
+_FAR_APART = 1  # added to the order of a product for each particle or centre beyond three
+
+
+@dataclass(frozen=True)
+class Jastrow:
+    shared: SharedParameters
+    two_body_factors: Mapping[int, TwoBodyFactor]  # these and the charts go by leading variable
+    scalings: Mapping[int, ScaledCoordinate]
+    omitted: Collection[int] = ()
+
+    @classmethod
+    def around(
+        cls, shared: SharedParameters, two_body_factors: Mapping[int, TwoBodyFactor], cloud: Array
+    ) -> "Jastrow":
+        return cls(shared, two_body_factors, {}).rescaled(cloud)
+
+    def rescaled(self, cloud: Array) -> "Jastrow":
+        shared, variables = self.shared, self.shared.variables
+        values = variables.values(cloud[:, : 1 + 10**6 // len(variables)]) * np.array(shared.signs)[:, None]
+        scalings = {
+            v: ScaledCoordinate.of(values[members], variables.radial[v], self._attracts(v), shared.even[v])
+            for v, members in shared.members().items()
+        }
+        return replace(self, scalings=scalings)
+
+    @property
+    def spline_addresses(self) -> dict[str, float]:
+        return {f"spline {v}": float(base.spline.address) for v, base in self.two_body_factors.items()}
+
+    def exponent(self, level: int) -> tuple[Expr, list[str]]:
+        """U, and the names of its parameters."""
+        orbits = self.shared.orbits(self._singles(level)) + self.products(level)
+        names = [name_of("u", orbit) for orbit in orbits]
+        terms = {
+            m: sign * symbol(name)
+            for name, o in zip(names, orbits, strict=True)
+            for (_, m), sign in o.items()
+        }
+        return paired_total([self._fixed(v) for v in self._used()]) + self.polynomial(terms), names
+
+    def polynomial(self, terms: Mapping[Monomial, Expr]) -> Expr:
+        """Nested, so that most terms cost one multiplication."""
+        by_first: dict[Monomial, dict[Monomial, Expr]] = {}
+        for monomial in sorted(terms):
+            by_first.setdefault(monomial[:1], {})[monomial[1:]] = terms[monomial]
+        return paired_total(
+            [
+                self._function(*first[0]) * self.polynomial(rest) if first else rest[()]
+                for first, rest in by_first.items()
+            ]
+        )
+
+    def products(self, level: int, marked: int = -1) -> list[Orbit]:
+        """In order of importance, as far as the level allows; or those that a `marked` particle is in."""
+        _, highest, most = LEVELS[level]
+        highest -= marked >= 0
+        supports = [
+            (support, _FAR_APART * max(self._bodies(support) - 3, 0)) for support in self._supports(marked)
+        ]
+        found = self.shared.orbits(self._quadratic() if marked < 0 else ())
+        for order in range(1, highest + 1):
+            monomials = (
+                tuple(map(Factor, support, orders))
+                for support, penalty in supports
+                for orders in _compositions(order - penalty, len(support))
+            )
+            more = found + self.shared.orbits(monomials, marked)
+            # The lowest products are worth having even when there are many of them.
+            if sum(map(len, more)) > most * (1 if order > 2 else 3) or len(more) > MOST_PARAMETERS:
+                break
+            found = more
+        return found
+
+    def first_values(self, tails: Mapping[int, float]) -> dict[str, float]:
+        """Tails that share out the job of holding the particles. `tails` gives the slopes of some."""
+        variables, members = self.shared.variables, self.shared.members()
+        frame, free = variables.frame, variables.scales.free_axes
+        sizes = {
+            v: 1 if scaling.peaked else len(variables.coordinates[v].forms)
+            for v, scaling in self.scalings.items()
+        }
+        held = [v for v, base in self.two_body_factors.items() if base.holds]
+        others = [v for v in members if v not in held and v not in self.omitted]
+        holders = [v for v in others if self._should_hold(v)] or [v for v in others if not held]
+        freedom = frame.size - len(free) - sum(sizes[v] * len(members[v]) for v in held)
+        share = min(1.0, max(freedom, 0) / max(sum(sizes[v] * len(members[v]) for v in holders), 1))
+        values = {}
+        for v in holders:
+            scaling, order = self.scalings[v], SQUARE if self._confined and not self._attracts(v) else TAIL
+            if scaling.peaked:
+                value = REACH**2 / (4 if order == SQUARE else 2)
+            else:
+                ratio = scaling.width / scaling.centre
+                value = sizes[v] * (ratio**2 / 4 if order == SQUARE else 0.6 * ratio)
+            name = name_of("u", {(-1, (Factor(min(members[v]), order),)): 1})
+            values[name] = tails[v] * scaling.width if v in tails else share * value
+        return values
+
+    def must_be_positive(self) -> set[str]:
+        """The parameters on which it depends that psi can be normalised."""
+        variables = self.shared.variables
+        return {
+            name_of("u", {(-1, (Factor(min(members), order),)): 1})
+            for v, members in self.shared.members().items()
+            for order in (TAIL, SQUARE)
+            if order == TAIL
+            or variables.scales.free_axes
+            or len(variables.particles[v]) == 1
+            or self._fades(v)
+        }
+
+    def _fades(self, v: int) -> bool:
+        """Whether this is one of several distances that cannot bend the trap, as their forces die away.
+
+        Between them, squares of the wrong sign could outweigh those that hold the particles.
+        """
+        variables = self.shared.variables
+        hamiltonian, reach = variables.scales.hamiltonian, variables.scales.size * np.array([1, 1e3])
+        shape = hamiltonian.terms.get(variables.coordinates[v], ZERO)
+        near, far = evaluate([shape], {**hamiltonian.exact.values, S.name: reach})[0] + 0 * reach
+        entangled = not hamiltonian.field(hamiltonian.mixed).is_constant
+        return (
+            len(variables.frame.particles) > 2
+            and variables.radial[v]
+            and not entangled
+            and abs(far) <= 1e4 * abs(near)
+        )
+
+    @property
+    def _confined(self) -> bool:
+        return not self.shared.variables.scales.allows_escape
+
+    def _used(self) -> list[int]:
+        return [v for v, leader in enumerate(self.shared.leaders) if leader not in self.omitted]
+
+    def _attracts(self, v: int) -> bool:
+        coulomb_pair = self.shared.variables.coulomb_pairs.get(self.shared.variables.coordinates[v])
+        return bool(coulomb_pair and coulomb_pair.coupling < 0)
+
+    def _should_hold(self, v: int) -> bool:
+        variables = self.shared.variables
+        coordinate, scales = variables.coordinates[v], variables.scales
+        if coordinate in variables.coulomb_pairs and coordinate not in scales.hamiltonian.terms:
+            return self._attracts(v) and (bool(scales.free_axes) or len(variables.particles[v]) == 1)
+        return bool(scales.free_axes) or len(variables.particles[v]) == 1 or not coordinate.radial
+
+    def _signed(self, v: int) -> Expr:
+        return self.shared.signs[v] * self.shared.variables.expression(v)
+
+    def _function(self, v: int, order: int) -> Expr:
+        return self.scalings[self.shared.leaders[v]].function(self._signed(v), order)
+
+    def _fixed(self, v: int) -> Expr:
+        leader, variables = self.shared.leaders[v], self.shared.variables
+        if leader in self.two_body_factors:
+            return log_spline(symbol(f"spline {leader}"), self._signed(v))
+        cusp, scaling = variables.cusp(leader), self.scalings[leader]
+        # Between heavy charges the cusp is over within a tiny distance.
+        width = min(scaling.width, 2 / cusp) if cusp > 0 else scaling.width
+        return cusp * width * (not scaling.peaked) * saturating(self._signed(v), width)
+
+    def _singles(self, level: int) -> Iterator[Monomial]:
+        variables = self.shared.variables
+        screened = variables.scales.hamiltonian.system.interaction != "coulomb"
+        # Among coordinates that depend on each other, bounded terms could hide that the squares hold nothing.
+        redundant = self._confined and np.count_nonzero(~variables.radial) > variables.frame.size
+        for v in self._used():
+            peaked = self.scalings[self.shared.leaders[v]].peaked
+            orders = [*range(1, LEVELS[level][0] + 1 + (peaked and level > 0))] * (
+                not (redundant and peaked and level == 0)
+            )
+            if not (level == 0 and self._confined and peaked):
+                orders += [TAIL]
+            if self._confined:
+                orders += [SQUARE, PLAIN] if peaked else [SQUARE]
+            if level and screened and not peaked and variables.coordinates[v] in variables.coulomb_pairs:
+                orders += [LOGARITHM]
+            yield from ((Factor(v, order),) for order in orders)
+
+    def _quadratic(self) -> Iterator[Monomial]:
+        """What makes any set of springs exact."""
+        lines = [v for v in self._used() if not self.shared.variables.radial[v]]
+        for v, w in combinations(lines if self._confined and len(lines) <= MOST_IN_THREES else (), 2):
+            yield Factor(v, PLAIN), Factor(w, PLAIN)
+
+    def _supports(self, marked: int) -> Iterator[tuple[int, ...]]:
+        used, particles = self._used(), self.shared.variables.particles
+        for size, most in ((1, MOST_CROSSED * (marked >= 0)), (2, MOST_CROSSED), (3, MOST_IN_THREES)):
+            for support in combinations(used if len(used) <= most else (), size):
+                involved = frozenset().union(*(particles[v] for v in support))
+                if (marked < 0 or (marked in involved and len(involved) > 1)) and (
+                    len(involved) <= 3 or len(used) <= 14
+                ):
+                    yield support
+
+    def _bodies(self, support: tuple[int, ...]) -> int:
+        variables = self.shared.variables
+        centres = {variables.centre(v) for v in support if len(variables.particles[v]) == 1}
+        return len(frozenset().union(*(variables.particles[v] for v in support))) + len(centres)
+
+
+def name_of(kind: str, orbit: Orbit) -> str:
+    marked, monomial = min(orbit)
+    return f"{kind} {marked} " + " ".join(f"{v}:{order}" for v, order in monomial)
+
+
+def _compositions(total: int, parts: int) -> Iterator[tuple[int, ...]]:
+    return (orders for orders in product(range(1, total + 1), repeat=parts) if sum(orders) == total)

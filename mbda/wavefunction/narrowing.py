@@ -1,0 +1,58 @@
+"""A typed trial function and the symmetry of the state: each narrows the other."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.config.settings import Settings
+from mbda.errors import InputError
+from mbda.model.field import Field
+from mbda.survey.scales import Scales
+from mbda.symmetry.state import Demand, nodeless
+from mbda.wavefunction.typed import character, generic, read_trial, symmetrised, with_exchange_symmetry
+
+
+class Narrowed(NamedTuple):
+    psi: Field | None  # None if no part of it has the state's symmetry
+    parities: list[Demand]  # of its own, along the axes that the config left open
+    notes: list[str]
+
+
+def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], probes: Array) -> Narrowed:
+    typed = generic(read_trial(settings.trial, scales), settings.trial)
+    psi = symmetrised(typed, [(demand.flips, demand.sign) for demand in demands], probes)
+    if psi is None:
+        return Narrowed(None, [], [])
+    if not is_internal(psi, scales, probes):
+        raise InputError(
+            "trial.psi: depends on the centre of mass, but the parity is that of the internal motion. Write "
+            "it in differences of positions, such as x1 - x2."
+        )
+    parities = {}
+    for index in range(psi.frame.dimensions):
+        flips, axis = psi.frame.reversal(index), psi.frame.placement.name(index)
+        is_open = axis not in settings.state.parity and index not in scales.free_axes
+        sign = character(psi, flips, probes)
+        if is_open and sign and character(scales.hamiltonian.exact, flips, probes) > 0:
+            parities[axis] = Demand(flips, sign, f"the parity in {axis} of trial.psi")
+    has_nodes = not nodeless([*demands, *parities.values()], psi.frame)
+    if has_nodes and (psi := with_exchange_symmetry(psi, probes)) is None:
+        return Narrowed(None, [], [])
+    notes = ["The trial function was projected onto the symmetry of the state."] * (
+        psi.expression != typed.expression
+    )
+    if parities and has_nodes:
+        listed = ", ".join(
+            f"{axis} {'even' if demand.sign > 0 else 'odd'}" for axis, demand in parities.items()
+        )
+        notes.append(f"The trial function's parity narrows the choice of state to {listed}.")
+    return Narrowed(psi, list(parities.values()), notes)
+
+
+def is_internal(psi: Field, scales: Scales, probes: Array) -> bool:
+    """Whether it is free of the centre of mass, wherever a parity is that of the internal motion."""
+    frame, values = psi.frame, psi(probes)
+    shifts = (frame.from_cartesian[:, frame.along(axis)].sum(axis=1)[:, None] for axis in frame.internal_axes)
+    changes = (np.abs(psi(probes + shift * scales.widths.max()) - values) for shift in shifts)
+    return all(np.mean(change > 1e-6 * np.abs(values)) < 0.1 for change in changes)

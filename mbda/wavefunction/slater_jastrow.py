@@ -1,0 +1,156 @@
+"""The form psi = A exp(U) of an automatic trial function, at each level of richness."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, combinations
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.errors import InputError
+from mbda.formula.evaluate import evaluate
+from mbda.formula.graph import Expr, apply, paired_product, symbol, total
+from mbda.model.field import Field
+from mbda.survey.fillings import Configuration
+from mbda.symmetry.sectors import Sectors
+from mbda.wavefunction.jastrow import Jastrow, name_of
+from mbda.wavefunction.orbitals import Orbitals
+from mbda.wavefunction.typed import symmetrised
+
+NEARLY_AS_LOW, MOST_CONFIGURATIONS = 0.6, 8  # in quanta of the softest motion
+NORM = "norm"  # a constant in U
+
+
+@dataclass(frozen=True)
+class SlaterPart:
+    """All that is needed to write A for one class."""
+
+    sectors: Sectors
+    label: int
+    orbitals: Orbitals
+    probes: Array
+
+    @property
+    def are_known(self) -> bool:
+        return self.sectors.knows_nodes(self.label)
+
+    def on_walls(self) -> Expr:
+        frame, sectors = self.sectors.frame, self.sectors
+        heights = [symbol(frame.names[k]) for k in sectors.walls if self.label >> k & 1]
+        for group in frame.fermions if frame.permuted else ():
+            heights += [frame.expression(frame.separation(i, j)[0]) for i, j in combinations(group, 2)]
+        sizes = evaluate(heights, dict(zip(frame.names, self.probes, strict=True)))
+        return paired_product([h / float(np.median(np.abs(s))) for h, s in zip(heights, sizes, strict=True)])
+
+    def candidates(self) -> Iterator[Configuration]:
+        """The lowest configurations that have a part in the class."""
+        lowest, count = np.inf, 0
+        for energy, configuration in self.orbitals.configurations():
+            if energy > lowest + NEARLY_AS_LOW or count == MOST_CONFIGURATIONS:
+                return
+            if self.in_class(*self.orbitals.product(configuration, 0, {})) is not None:
+                lowest, count = min(lowest, energy), count + 1
+                yield configuration
+
+    def signs(self) -> Field:
+        """Those of the first guess at A."""
+        factor, values = self.on_walls(), dict[str, float]()
+        if not self.are_known:
+            if (lowest := next(self.candidates(), None)) is None:
+                state = self.sectors.describe(self.label)
+                raise InputError(f"state.parity: no low filling of orbitals is {state}. Ask for another.")
+            guess, values = self.product(lowest, 0, {})
+            factor = self.in_class(guess, values) or guess
+        return Field(self.sectors.frame, apply("sign", factor), values)
+
+    def product(
+        self, configuration: Configuration, level: int, backflow: Mapping[tuple[int, int], Expr]
+    ) -> tuple[Expr, dict[str, float]]:
+        """That of the orbitals. A guess that only moves a free centre of mass is zero, so it is nudged."""
+        factor, first = self.orbitals.product(configuration, level, backflow)
+        if level or not self.orbitals.variables.scales.free_axes:
+            return factor, first
+        nudged = {name: first[name] or value / 4 for name, value in _generic(first).items()}
+        # One term is better than many, whose lowest powers may cancel and leave tuning in a false minimum.
+        singly = (first | {name: 0.25} for name in reversed(first) if not first[name])
+
+        def size(values: dict[str, float]) -> float:
+            return float(np.median(np.abs(Field(self.sectors.frame, factor, values)(self.probes[:, :128]))))
+
+        least = 1e-9 * size(nudged)
+        return factor, next((values for values in chain([first], singly) if size(values) > least), nudged)
+
+    def in_class(self, factor: Expr, names: Collection[str]) -> Expr | None:
+        """The part of `factor` with the class's symmetry, at any values of its parameters."""
+        field, probes = Field(self.sectors.frame, factor, _generic(names)), self.probes[:, :128]
+        part = symmetrised(field, self.sectors.characters(self.label), probes)
+        vanishes = part is None or not np.median(np.abs(part(probes))) > 1e-9 * np.median(
+            np.abs(field(probes))
+        )
+        return None if vanishes or part is None else part.expression
+
+
+@dataclass(frozen=True)
+class SlaterJastrow:
+    jastrow: Jastrow
+    slater: SlaterPart
+    configurations: tuple[Configuration, ...]  # the leading one first; none if the nodes are known
+    level: int = 0
+
+    @cached_property
+    def exponent(self) -> tuple[Expr, list[str]]:
+        """U and its parameters."""
+        expression, names = self.jastrow.exponent(self.level)
+        return expression + symbol(NORM), names
+
+    @cached_property
+    def factor(self) -> tuple[Expr, dict[str, float]]:
+        """A, and its parameters with their first values."""
+        if not self.configurations:
+            return self.slater.on_walls(), {}
+        backflow, values = self._backflow()
+        terms = []
+        for index, configuration in enumerate(self.configurations):
+            term, own = self.slater.product(configuration, self.level, {} if index else backflow)
+            values |= own | {weight_of(configuration): 0.0} if index else own
+            terms.append(symbol(weight_of(configuration)) * term if index else term)
+        factor = self.slater.in_class(total(terms), values)
+        assert factor
+        return factor, values
+
+    def at_level(self, level: int) -> "SlaterJastrow":
+        return replace(self, level=level)
+
+    def first_values(self) -> dict[str, float]:
+        tails = self.slater.orbitals.tails(self.configurations[0]) if self.configurations else {}
+        return self.jastrow.first_values(tails)
+
+    def _backflow(self) -> tuple[dict[tuple[int, int], Expr], dict[str, float]]:
+        """Let each orbital but the first depend on the other particles too, which moves the nodes."""
+        jastrow, backflow, values = self.jastrow, {}, dict[str, float]()
+        whole = all(symmetry.particles for symmetry in jastrow.shared.variables.symmetries)
+        for group, own in zip(self.slater.orbitals.groups, self.configurations[0], strict=True):
+            if not (whole and len(own) > 1 and self.level) or (group.sign > 0 and len(own) > 2):
+                continue
+            orbits = jastrow.products(self.level, group.particles[0])
+            for place in range(1, len(own)):
+                names = [name_of(f"d {own[place].parities} {own[place].rank}", orbit) for orbit in orbits]
+                values |= dict.fromkeys(names, 0.0)
+                for i in group.particles:
+                    terms = {
+                        monomial: sign * symbol(name)
+                        for name, orbit in zip(names, orbits, strict=True)
+                        for (marked, monomial), sign in orbit.items()
+                        if marked == i
+                    }
+                    backflow[i, place] = 1 + jastrow.polynomial(terms)
+        return backflow, values
+
+
+def _generic(names: Collection[str]) -> dict[str, float]:
+    return dict(zip(names, np.random.default_rng(20).uniform(0.5, 1, len(names)).tolist(), strict=True))
+
+
+def weight_of(configuration: Configuration) -> str:
+    return f"c {[[(o.parities, o.rank) for o in own] for own in configuration]}"

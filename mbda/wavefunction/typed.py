@@ -1,0 +1,110 @@
+"""A trial function that the user typed: its symmetry, and the faults that would bias a result."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.config.settings import Trial
+from mbda.errors import InputError
+from mbda.formula.calculus import KINKED_OPERATIONS, dependents
+from mbda.formula.graph import total
+from mbda.model.field import Field, difference
+from mbda.survey.scales import Scales
+
+LARGEST_SYMMETRISED = 20_000  # operations
+
+
+def read_trial(trial: Trial, scales: Scales) -> Field:
+    exact = scales.hamiltonian.exact
+    expression = exact.frame.formula(trial.psi, [*exact.values, *trial.parameters], "trial.psi")
+    psi = exact.with_expression(expression).with_values(dict(trial.parameters))
+    if fault := find_fault(psi, scales):
+        raise InputError(f"trial.psi: {fault}")
+    return psi
+
+
+def find_fault(psi: Field, scales: Scales) -> str | None:
+    """Why `psi` could bias the projected estimator, if it could."""
+    frame = psi.frame
+    if any(node.op in KINKED_OPERATIONS for node in dependents(psi.expression, frame.names)):
+        return (
+            "has a kink or a jump (abs, min, max, sign, step, a table, a dihedral, or a distance in one "
+            "dimension). That hides a delta function from H psi and would bias the energy. Use a smooth "
+            "form, such as sqrt(x^2 + 0.1)."
+        )
+    random = np.random.default_rng(6)
+    near = scales.cloud(512, random)
+    values = np.abs(psi(near))
+    if not np.isfinite(values).all():
+        return f"is NaN or infinite at {frame.describe(near[:, np.argmin(np.isfinite(values))])}."
+    if not 1e-120 < np.median(values) < 1e120:
+        return (
+            "is zero, or out of floating-point range, where the particles are. Check its exponents and scale."
+        )
+
+    # Carry off one particle, or any cluster of them as a whole. A free centre of mass is no fault.
+    count, points = len(frame.particles), near.shape[1]
+    movers = random.random((count, points)) < random.random(points)
+    movers[random.integers(count, size=points), np.arange(points)] = True
+    directions = (movers[:, None] * random.normal(size=(frame.dimensions, points))).reshape(near.shape)
+    for axis in scales.free_axes:
+        directions[frame.along(axis)] -= directions[frame.along(axis)].mean(axis=0)
+    sizes = np.linalg.norm(directions, axis=0)
+    near, directions = near[:, sizes > 1e-9], directions[:, sizes > 1e-9] / sizes[sizes > 1e-9]
+    tails = []
+    for distance in (30, 300, 3000):
+        far = near + frame.from_cartesian @ directions * distance * scales.widths.max()
+        tails.append(
+            np.nan_to_num(np.abs(psi(far)), nan=0.0, posinf=1e200) * distance ** (frame.dimensions / 2)
+        )
+    if np.mean((tails[2] > 1e-6 * values.max()) & (tails[2] >= 0.9 * tails[1]) | (tails[1] >= 1e200)) > 0.02:
+        return "does not fall off at large distances, so it cannot be normalised. Give it a decaying factor."
+    return None
+
+
+def generic(psi: Field, trial: Trial) -> Field:
+    """`psi` with tunable parameters nudged, so that a symmetry of their first values is not relied on."""
+    if not trial.optimize:
+        return psi
+    nudges = np.random.default_rng(7).uniform(0.001, 0.01, len(trial.parameters))
+    pairs = zip(trial.parameters.items(), nudges, strict=True)
+    return psi.with_values({name: value + nudge * (abs(value) or 0.01) for (name, value), nudge in pairs})
+
+
+def character(psi: Field, flips: int, probes: Array) -> int:
+    """+1 or -1 if `psi` is even or odd under the reversal of `flips`, else 0."""
+    reflected = probes * psi.frame.signs(flips)
+    return next((sign for sign in (1, -1) if difference(psi, probes, reflected, sign) is None), 0)
+
+
+def symmetrised(psi: Field, characters: Iterable[tuple[int, int]], probes: Array) -> Field | None:
+    """The part of `psi` with the given (flips, sign) symmetries, or None if it has no such part."""
+    for flips, sign in characters:
+        found = character(psi, flips, probes)
+        if found == -sign:
+            return None
+        if found == 0:
+            psi = psi.with_expression(psi.expression + sign * psi.frame.image(psi.expression, flips))
+    return psi
+
+
+def with_exchange_symmetry(psi: Field, probes: Array) -> Field | None:
+    """The part of `psi` that has the exchange sign of each group of three or more, if there is any."""
+    frame = psi.frame
+    for first, group in frame.groups:
+        sign = -1 if group.exchange == "antisymmetric" else 1
+        # With the first few in order, the sum over swaps with the next one puts that in order too.
+        for newest in range(first + 1, first + group.count) if group.exchange and group.count > 2 else ():
+            if difference(psi, probes, frame.swap(newest - 1, newest) @ probes, sign) is None:
+                continue
+            swapped = (frame.transformed(psi.expression, frame.swap(i, newest)) for i in range(first, newest))
+            before, psi = psi, psi.with_expression(psi.expression + sign * total(swapped))
+            if not np.median(np.abs(psi(probes)) / (np.abs(before(probes)) + 1e-300)) > 1e-9:
+                return None
+            if psi.cost > LARGEST_SYMMETRISED:
+                raise InputError(
+                    f"trial.psi: is not {group.exchange} in particles {first + 1} to {first + group.count}, "
+                    'and a sum over their permutations is too long. Write one that is, or use "auto".'
+                )
+    return psi

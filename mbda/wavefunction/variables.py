@@ -1,0 +1,193 @@
+"""The distances and coordinates that an automatic trial function depends on, and how symmetries move them."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.action.rough import momentum_of
+from mbda.arrays import Array
+from mbda.formula.graph import Expr
+from mbda.model.anisotropy import CUSP_POWERS, cusp_masses, masses_along, stretched
+from mbda.model.coordinate import CONSTANT, Coordinate, Form, combined, line
+from mbda.model.field import difference
+from mbda.model.frame import length
+from mbda.model.hamiltonian import CoulombPair, coordinate_of
+from mbda.survey.scales import Scales
+from mbda.symmetry.group import generators_of, span
+from mbda.symmetry.sectors import Sectors
+
+
+class Operation(NamedTuple):
+    """Variable v at `matrix` @ x is signs[v] times variable targets[v] at x."""
+
+    matrix: Array  # Cartesian
+    particles: tuple[int, ...] | None  # whose place each one takes, unless it takes particles apart
+    targets: Sequence[int] = ()
+    signs: Sequence[int] = ()
+
+
+class Variables:
+    """Each symmetry of the state maps these onto each other, so a symmetric function is easy to write."""
+
+    def __init__(self, scales: Scales, sectors: Sectors, odd: Sequence[int], probes: Array) -> None:
+        """`odd` are the reflections under which the state changes sign."""
+        self._odd = odd
+        self.scales, self.frame = scales, scales.hamiltonian.frame
+        self._probes = probes[:, :: 1 + scales.hamiltonian.exact.cost // 2000]
+        powers = CUSP_POWERS if scales.hamiltonian.system.interaction == "coulomb" else (0, 1)
+        self.coulomb_pairs: dict[Coordinate, CoulombPair] = {
+            self._stretched(c.coordinate, power): c
+            for c in scales.hamiltonian.coulomb_pairs
+            for power in powers
+        }
+        self.reversals = [
+            axes for axes in range(2**self.frame.dimensions) if self._keeps_potential(self._reversal(axes))
+        ]
+        symmetries = [*self._exchanges(), *self._reflections(sectors)]
+        natural = list(self._natural())
+        self._adopt(natural + list(map(self._stretched, natural)))
+        if lost := {v for s in symmetries for v, target in enumerate(self._acting(s).targets) if target < 0}:
+            # A mirror that takes particles apart keeps the frame's own coordinates, if nothing else.
+            if self.frame.centres:  # of which Jacobi's have only the exchanges that the config names
+                symmetries = [*self._exchanges(named_only=True), *self._reflections(sectors)]
+            kept = [coordinate for v, coordinate in enumerate(self.coordinates) if v not in lost]
+            self._adopt(
+                kept + list(map(_line_of, np.delete(self.frame.from_cartesian, self.frame.centres, 0)))
+            )
+            while lost := {v for s in symmetries for v, t in enumerate(self._acting(s).targets) if t < 0}:
+                self._adopt([coordinate for v, coordinate in enumerate(self.coordinates) if v not in lost])
+        self.symmetries = list(map(self._acting, symmetries))
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def values(self, points: Array) -> Array:
+        """(variables, n) at (K, n) Cartesian points."""
+        vectors = self._rows @ points + self._offsets
+        lengths = np.sqrt(np.add.reduceat(vectors**2, self._firsts))
+        return np.where(self.radial[:, None], lengths, vectors[self._firsts])
+
+    def expression(self, v: int) -> Expr:
+        vector = [self.frame.expression(form) for form in self.coordinates[v].forms]
+        return length(vector) if self.radial[v] else vector[0]
+
+    def cusp(self, v: int) -> float:
+        if not (coulomb_pair := self.coulomb_pairs.get(self.coordinates[v])):
+            return 0.0
+        if np.ptp(masses := masses_along(coulomb_pair.coordinate, self.frame.cartesian_masses)):
+            family = [self._stretched(coulomb_pair.coordinate, power) for power in CUSP_POWERS]
+            coulomb_pair = coulomb_pair._replace(mass=cusp_masses(masses)[family.index(self.coordinates[v])])
+        return self.cusp_of(coulomb_pair, momentum_of(coulomb_pair.coordinate, self.frame, self._odd))
+
+    def cusp_of(self, coulomb_pair: CoulombPair, momentum: int = 0) -> float:
+        """The slope of log psi where two charges meet, which cancels their 1/r in the local energy."""
+        dimensions = self.frame.dimensions + 2 * max(momentum, coulomb_pair.kept_apart)
+        bare = self.scales.hamiltonian.system.interaction == "coulomb" and coulomb_pair.coordinate.radial
+        return 2 * coulomb_pair.mass * coulomb_pair.coupling / (dimensions - 1) if bare else 0.0
+
+    def centre(self, v: int) -> tuple[float, ...]:
+        """The point from which a variable of one particle is measured."""
+        offsets = tuple(dict(form).get(CONSTANT, 0.0) for form in self.coordinates[v].forms)
+        return offsets if any(offsets) else ()
+
+    def position(self, particle: int, axis: int) -> Form:
+        """Measured from the centre of mass, where that is free."""
+        frame, own = self.frame, ((particle * self.frame.dimensions + axis, 1.0),)
+        if axis not in self.scales.free_axes:
+            return own
+        masses = frame.cartesian_masses[frame.along(axis)]
+        return combined(
+            [(1.0, own), (-1 / masses.sum(), tuple(zip(frame.along(axis), masses.tolist(), strict=True)))]
+        )
+
+    def _stretched(self, coordinate: Coordinate, power: float = 1.0) -> Coordinate:
+        return stretched(coordinate, self.frame.cartesian_masses, power)
+
+    def _adopt(self, coordinates: list[Coordinate]) -> None:
+        frame = self.frame
+        # Two routes to one coordinate may differ in the last digit.
+        self._index(list(dict.fromkeys(coordinates)))
+        sizes = np.abs(self.values(self._generic_points()))[:, 0]
+        self._index([self.coordinates[v] for v, twin in enumerate(_matches(sizes, sizes)) if twin == v])
+        self.particles = [
+            frozenset(k // frame.dimensions for form in c.forms for k, _ in form if k != CONSTANT)
+            for c in self.coordinates
+        ]
+
+    def _index(self, coordinates: list[Coordinate]) -> None:
+        self.coordinates, self.radial = coordinates, np.array([c.radial for c in coordinates])
+        rows, offsets = zip(*(coordinate.matrix(self.frame.size) for coordinate in coordinates), strict=True)
+        self._rows, self._offsets = np.vstack(rows), np.vstack(offsets)
+        self._firsts = np.cumsum([0, *map(len, rows)])[:-1]
+
+    def _natural(self) -> Iterator[Coordinate]:
+        hamiltonian, frame, free = self.scales.hamiltonian, self.frame, self.scales.free_axes
+        everyone = range(len(frame.particles))
+        yield from (*self.coulomb_pairs, *hamiltonian.terms)
+        mixed = not hamiltonian.field(hamiltonian.mixed).is_constant or hamiltonian.mixed_summands
+        lines = [c for c in hamiltonian.terms if not c.radial and len(c.forms[0]) > 1]
+        if not (mixed or (lines and frame.dimensions > 1)):
+            return
+        if frame.dimensions > 1 and len(everyone) <= 12:
+            yield from (coordinate_of(frame.separation(i, j)) for i, j in combinations(everyone, 2))
+        turn = np.linalg.qr(np.random.default_rng(18).normal(size=(frame.dimensions,) * 2))[0]
+        turn[:, 0] *= np.linalg.det(turn)
+        if frame.dimensions > 1 and self._keeps_potential(np.kron(np.eye(len(everyone)), turn)):
+            yield from (coordinate_of(frame.from_point(i, 0 * turn[0])) for i in everyone if not free)
+        elif mixed:
+            for axis in range(frame.dimensions):
+                if axis in free:
+                    yield from (line(frame.separation(i, j)[axis])[0] for i, j in combinations(everyone, 2))
+                else:
+                    yield from (line(self.position(i, axis))[0] for i in everyone)
+
+    def _exchanges(self, named_only: bool = False) -> Iterator[Operation]:
+        for first, group in self.frame.groups:
+            orders = dict.fromkeys([(1, 0, *range(2, group.count)), (*range(1, group.count), 0)])
+            for order in orders if group.count > 1 else ():
+                particles = list(range(len(self.frame.particles)))
+                particles[first : first + group.count] = [first + i for i in order]
+                matrix = self.frame.exchanging(particles)
+                if group.exchange or (not named_only and self._keeps_potential(matrix)):
+                    yield Operation(matrix, tuple(particles))
+
+    def _reflections(self, sectors: Sectors) -> Iterator[Operation]:
+        frame, same = self.frame, tuple(range(len(self.frame.particles)))
+        yield from (Operation(self._reversal(axes), same) for axes in generators_of(np.array(self.reversals)))
+        # A reversal about the centre of mass acts on these variables as the one about the origin does.
+        known = span(map(frame.reversal, frame.internal_axes) if frame.centres else ())
+        known = known[np.isin(known, sectors.symmetries)]
+        for flips in generators_of(np.append(known, sectors.symmetries))[len(generators_of(known)) :]:
+            matrix = frame.to_cartesian @ (frame.signs(flips) * frame.from_cartesian)
+            sources = np.abs(matrix).argmax(axis=1).reshape(-1, frame.dimensions) // frame.dimensions
+            whole = not np.ptp(sources, axis=1).any() and np.allclose(np.abs(matrix).sum(axis=1), 1)
+            yield Operation(matrix, tuple(sources[:, 0].tolist()) if whole else None)
+
+    def _reversal(self, axes: int) -> Array:
+        return np.diag([1.0 - 2 * (axes >> k % self.frame.dimensions & 1) for k in range(self.frame.size)])
+
+    def _keeps_potential(self, matrix: Array) -> bool:
+        moved = self.frame.from_cartesian @ matrix @ self.frame.to_cartesian @ self._probes
+        return difference(self.scales.hamiltonian.exact, self._probes, moved) is None
+
+    def _generic_points(self) -> Array:
+        return self.scales.size * np.random.default_rng(19).normal(size=(self.frame.size, 1))
+
+    def _acting(self, symmetry: Operation) -> Operation:
+        point = self._generic_points()
+        before, after = self.values(point)[:, 0], self.values(symmetry.matrix @ point)[:, 0]
+        targets = _matches(np.abs(after), np.abs(before))
+        return symmetry._replace(targets=targets, signs=np.where(after * before[targets] < 0, -1, 1).tolist())
+
+
+def _matches(wanted: Array, among: Array) -> list[int]:
+    """For each wanted value, the first place at which it is found, or -1."""
+    order = np.argsort(among)
+    low, high = (np.searchsorted(among[order], wanted * (1 + margin)) for margin in (-1e-11, 1e-11))
+    return [int(order[a:b].min()) if a < b else -1 for a, b in zip(low, high, strict=True)]
+
+
+def _line_of(row: Array) -> Coordinate:
+    return line(tuple((int(k), float(row[k])) for k in np.flatnonzero(row)))[0]
