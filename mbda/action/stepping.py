@@ -1,7 +1,6 @@
 """The potential in the form that each action steps with."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +9,7 @@ from mbda.action.core import Core, calibrated_core, core_profile, with_core
 from mbda.action.pair_action import PairAction, pair_action
 from mbda.action.rough import RoughTerm
 from mbda.formula.graph import ONE, Expr, apply, substitute, symbol, total
+from mbda.formula.reference import Value
 from mbda.model.assembly import Assembly, Summand, by_shape, components, summand
 from mbda.model.field import Field
 from mbda.model.frame import length, previous, squared
@@ -17,12 +17,12 @@ from mbda.model.hamiltonian import COUPLING, CoulombPair, Hamiltonian
 from mbda.model.splitting import S
 from mbda.survey.gaussians import Smeared
 
-MOST_MENDED = 250  # pairs of charges, whose factors are written out in full
+MOST_CUSPS = 250  # pairs of charges, whose factors are written out in full
 _CORE, _TABLE, _CEILING = "core", "table", "ceiling"
 
 
 class Action:
-    """How a step of one length weighs the potential. Only "auto" scales the `rough` terms."""
+    """How a step of one length weighs the potential. Only "auto" gives `rough` terms a pair action."""
 
     def __init__(
         self, hamiltonian: Hamiltonian, name: str, time_step: float, rough: Sequence[RoughTerm] = ()
@@ -61,7 +61,7 @@ class Action:
 
     @property
     def unevenness(self) -> float:
-        """That of the scaled weights, of which those between four particles can all act at once."""
+        """That of the pair actions, of which those between four particles can all act at once."""
         each = (
             weight.unevenness * min(len(term.members), 6)
             for term, weight in zip(self.pair_terms, self.pair_actions, strict=True)
@@ -69,7 +69,7 @@ class Action:
         return max(each, default=0.0)
 
     def smoothed(self, ceilings: Sequence[float] = ()) -> Smeared:
-        """The exact potential, with each scaled term smoothed over a step and cut off at a ceiling."""
+        """The exact potential, with each rough term smoothed over a step and cut off at a ceiling."""
         hamiltonian = self.hamiltonian
         expression, terms = hamiltonian.typed_parts(without=self._covered)
         typed = self._field(expression + hamiltonian.repulsion, terms + self._tabulated(ceilings))
@@ -78,30 +78,25 @@ class Action:
     def cusp_correction(self, assembly: Assembly) -> Expr:
         """A factor that turns the sampled state into the true one where two Coulomb charges meet.
 
-        Without it, a trial function that lacks a cusp would give the projected energy a bias of order dt^1.5.
+        Without it, a trial function that lacks a cusp would give the mixed estimator a bias of order dt^1.5.
         """
         factor = ONE
         shape = 1 + symbol("mending") * core_profile(squared(self._vector), symbol(_CORE))
         wanted = (self.name, self.hamiltonian.system.interaction) == ("auto", "coulomb")
-        for coulomb_pair in self.coulomb_pairs if wanted and len(self.coulomb_pairs) <= MOST_MENDED else ():
+        for coulomb_pair in self.coulomb_pairs if wanted and len(self.coulomb_pairs) <= MOST_CUSPS else ():
             if core := self._core(coulomb_pair):
                 constants = {"mending": core.cusp_correction, _CORE: core.radius}
                 factor *= assembly.written_out(Summand(shape, coulomb_pair.separation, constants))
         return factor
 
     def _field(self, expression: Expr, terms: list[Summand]) -> Field:
-        return replace(
-            self.hamiltonian.assembly.copy().field(expression, terms),
-            tables=tuple(weight.potential for weight in self.pair_actions),
-        )
+        return self.hamiltonian.assembly.copy().field(expression, terms)
 
     def _tabulated(self, ceilings: Sequence[float] = ()) -> list[Summand]:
         terms = []
         for index, (term, weight) in enumerate(zip(self.pair_terms, self.pair_actions, strict=True)):
-            shape, constants = (
-                apply("tabulated", symbol(_TABLE), S),
-                {_TABLE: float(weight.potential.address)},
-            )
+            shape = apply("tabulated", symbol(_TABLE), S)
+            constants: dict[str, Value] = {_TABLE: weight.potential}
             if ceilings:
                 shape, constants[_CEILING] = apply("min", shape, symbol(_CEILING)), ceilings[index]
             terms += [summand(shape, member, constants) for member in term.members]

@@ -1,6 +1,6 @@
 """Instructions encoded as the listing that the interpreter runs."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +8,9 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.codegen.instructions import Instruction, Instructions
 from mbda.codegen.interpreter import CALL, END, INPUT, SUM, compiled_interpreter
-from mbda.codegen.program import Program
-from mbda.formula.evaluate import evaluate
+from mbda.codegen.program import Program, constant_words
 from mbda.formula.graph import Expr, total
+from mbda.formula.reference import Values
 
 # In the operations of `cost_of`:
 _INSTRUCTION_COST, _ROW_COST, _FUNCTION_COST = 2, 1.2, 15
@@ -61,9 +61,9 @@ class Bytecode:
         self._places, self._choices = np.array(places, dtype=np.intp), np.array(choices, dtype=np.intp)
         self._constants, self.cost = list(constants), int(cost)
 
-    def bind(self, parameters: Mapping[str, float]) -> Program:
+    def bind(self, parameters: Values) -> Program:
         words = self._words.copy()
-        words[self._places] = np.array(evaluate(self._constants, parameters))[self._choices]
+        words[self._places] = np.array(constant_words(self._constants, parameters))[self._choices]
         return Program(compiled_interpreter().address, words, self._rows)
 
 

@@ -74,8 +74,7 @@ def look_up(typing: Any, address: Any, places: Any) -> Any:
     """Lane i gets number `places[i]` of the doubles at `address`, which is the same in every lane."""
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
-        start = builder.fptoui(builder.extract_element(values[0], cgutils.int32_t(0)), cgutils.intp_t)
-        source, result = builder.inttoptr(start, ir.DoubleType().as_pointer()), values[0]
+        source, result = pointer_in(builder, values[0], ir.DoubleType()), values[0]
         for lane in map(cgutils.int32_t, range(address.width)):
             number = builder.load(builder.gep(source, [builder.extract_element(values[1], lane)]))
             result = builder.insert_element(result, number, lane)
@@ -88,6 +87,12 @@ def look_up(typing: Any, address: Any, places: Any) -> Any:
 def number_at(address: Lanes, places: Lanes) -> Lanes:
     """`look_up`, for places that are whole numbers held as floats."""
     return look_up(address, reinterpret(places + 1.5 * 2.0**52, np.int64) & 0xFFFFFFF)
+
+
+def pointer_in(builder: Any, address: Any, pointee: Any) -> Any:
+    """The pointer whose bits every lane of `address` holds."""
+    word = builder.extract_element(address, cgutils.int32_t(0))
+    return builder.inttoptr(builder.bitcast(word, cgutils.intp_t), pointee.as_pointer())
 
 
 def vector_at(builder: Any, start: Any, row: Any, width: int = TILE) -> Any:

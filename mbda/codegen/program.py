@@ -22,9 +22,10 @@ from numba.extending import intrinsic
 from mbda.arrays import Array
 from mbda.codegen.cache import cached
 from mbda.codegen.lanes import OPTIONS, REGISTER, TILE, LanesType, broadcast
-from mbda.codegen.memory import rows, vector_at
+from mbda.codegen.memory import pointer_in, rows, vector_at
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import Expr, cost_of, ordered
+from mbda.formula.reference import Reference, Value, Values
 
 _POINTER = types.CPointer(types.float64)
 SIGNATURE = types.void(*[_POINTER] * 4)  # inputs, constants, outputs, scratch
@@ -71,13 +72,25 @@ class CompiledGraph:
         results = [slot(output) for output in outputs]
         self.function, self.cost = _compile(json.dumps([instructions, results])), cost_of(outputs)
 
-    def bind(self, parameters: Mapping[str, float]) -> Program:
-        return Program(self.function.address, np.array([*evaluate(self._constants, parameters), 0.0]))
+    def bind(self, parameters: Values) -> Program:
+        return Program(self.function.address, np.array([*constant_words(self._constants, parameters), 0.0]))
 
-    def bind_each(self, parameters: Mapping[str, Array | float], count: int) -> Array:
+    def bind_each(self, parameters: Mapping[str, Array | Value], count: int) -> Array:
         """(count, constants), where some parameters have `count` values."""
-        columns = [*evaluate(self._constants, parameters), np.zeros(count)]
+        columns = [*constant_words(self._constants, parameters), np.zeros(count)]
         return np.column_stack(np.broadcast_arrays(*columns))
+
+
+def constant_words(constants: Sequence[Expr], parameters: Mapping[str, Array | Value]) -> list[Array]:
+    """The 64 bits of each constant, typed as doubles. Those of a reference are its address."""
+
+    def word(value: Any) -> Array:
+        if isinstance(value, Reference) or value.dtype == object:
+            addresses = [reference.address for reference in np.ravel(value)]
+            return np.array(addresses, np.int64).view(np.float64).reshape(np.shape(value))
+        return value
+
+    return list(map(word, evaluate(constants, parameters)))
 
 
 def evaluate_program(program: Program, points: Array, outputs: int) -> Array:
@@ -143,20 +156,20 @@ def _tile_loop() -> Any:
 
 
 @cache
-def _compile(bytecode: str) -> Any:
+def _compile(recipe: str) -> Any:
     def formulas(inputs: Any, constants: Any, outputs: Any, scratch: Any) -> None:
-        _emit(bytecode, inputs, constants, outputs)
+        _emit(recipe, inputs, constants, outputs)
 
     # Numba names machine code after the function, and two formulas in one process must not clash.
-    name = formulas.__qualname__ = f"formulas_{sha256(bytecode.encode()).hexdigest()[:24]}"
+    name = formulas.__qualname__ = f"formulas_{sha256(recipe.encode()).hexdigest()[:24]}"
     return cached(name, lambda use: numba.cfunc(SIGNATURE, cache=use, **OPTIONS)(formulas))
 
 
 @intrinsic(prefer_literal=True)
-def _emit(typing: Any, bytecode: Any, inputs: Any, constants: Any, outputs: Any) -> Any:
+def _emit(typing: Any, recipe: Any, inputs: Any, constants: Any, outputs: Any) -> Any:
     from mbda.codegen.functions import VECTOR_OPERATIONS
 
-    instructions, results = json.loads(bytecode.literal_value)
+    instructions, results = json.loads(recipe.literal_value)
     lanes = LanesType(types.float64, TILE if len(instructions) <= _SHORT_PROGRAM else 2 * REGISTER)
     index = cgutils.intp_t
 
@@ -186,15 +199,14 @@ def _emit(typing: Any, bytecode: Any, inputs: Any, constants: Any, outputs: Any)
                 builder.store(values[result], vector_at(builder, target, index(row), lanes.width), align=8)
         return context.get_dummy_value()
 
-    return types.none(bytecode, inputs, constants, outputs), lower
+    return types.none(recipe, inputs, constants, outputs), lower
 
 
 def _call_lane_by_lane(builder: Any, address: Any, *coordinates: Any) -> Any:
     """Call a potential that was given as a Python function, and so takes one walker at a time."""
     point = cgutils.alloca_once(builder, ir.DoubleType(), size=len(coordinates))
     function_type = ir.FunctionType(ir.DoubleType(), [point.type])
-    integer = builder.fptoui(builder.extract_element(address, cgutils.int32_t(0)), cgutils.intp_t)
-    function = builder.inttoptr(integer, function_type.as_pointer())
+    function = pointer_in(builder, address, function_type)
     result = address
     for lane in map(cgutils.int32_t, range(address.type.count)):
         for k, coordinate in enumerate(coordinates):

@@ -113,7 +113,7 @@ class TypedGuidance(Steering):
         self.cost = 2 * self._guide.cost
 
     def rules(self) -> dict[str, Any]:
-        values = self._outputs.values | self.psi.values
+        values = {**self._outputs.values, **self.psi.values}
         return super().rules() | {
             "local_energy": self._energy.graph.bind(values),
             "local_energy_batch": self._energy.size,
@@ -122,7 +122,10 @@ class TypedGuidance(Steering):
     def overlaps(self, psi: Field, positions: Array, on_images: Array) -> tuple[Array, Array]:
         """Each walker's overlap with `psi` and with H `psi`, for any values of its parameters."""
         size, sums, problem = self._energy.size, np.zeros((2, positions.shape[1])), self.problem
-        program, exact = self._energy.graph.bind(self._outputs.values | psi.values), problem.hamiltonian.exact
+        program, exact = (
+            self._energy.graph.bind({**self._outputs.values, **psi.values}),
+            problem.hamiltonian.exact,
+        )
         for first in range(0, problem.sectors.count, size):
             image = mapped(problem.sectors.maps[first], positions)
             outputs = evaluate_program(program, np.vstack([image, on_images[first : first + size]]), 2)

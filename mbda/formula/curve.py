@@ -75,8 +75,8 @@ def numbered(number: float) -> Curve:
     return _by_number[int(number)]
 
 
-def address_of(number: Array) -> Array:
-    return np.asarray(float(numbered(float(number)).spline.address))
+def spline_of(number: Array) -> Spline:
+    return numbered(float(number)).spline
 
 
 def _local_slopes(x: Array, y: Array) -> Array:

@@ -2,15 +2,17 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.graph import Expr, ordered
 from mbda.formula.operations import OPERATIONS
+from mbda.formula.reference import Reference, Value
 
 
-def evaluate(roots: Sequence[Expr], values: Mapping[str, Array | float]) -> list[Array]:
+def evaluate(roots: Sequence[Expr], values: Mapping[str, Array | Value]) -> list[Array]:
     """The value of each root. Overflow and invalid input give inf and NaN without a warning."""
     nodes = ordered(roots)
     uses_left = Counter(arg.key for node in nodes for arg in node.args)
@@ -19,7 +21,7 @@ def evaluate(roots: Sequence[Expr], values: Mapping[str, Array | float]) -> list
     with np.errstate(all="ignore"):
         for node in nodes:
             if not node.args:
-                known[node.key] = np.asarray(values[node.name] if node.name else node.value, dtype=float)
+                known[node.key] = _leaf(values[node.name] if node.name else node.value)
                 continue
             known[node.key] = OPERATIONS[node.op](*(known[arg.key] for arg in node.args))
             for arg in node.args:
@@ -27,3 +29,10 @@ def evaluate(roots: Sequence[Expr], values: Mapping[str, Array | float]) -> list
                 if not uses_left[arg.key]:
                     del known[arg.key]
     return [known[root.key] for root in roots]
+
+
+def _leaf(value: Array | Value) -> Any:
+    """Numbers become an array of floats. A reference, or an array of them, is passed on as it is."""
+    if isinstance(value, Reference) or (isinstance(value, np.ndarray) and value.dtype == object):
+        return value
+    return np.asarray(value, dtype=float)

@@ -4,7 +4,7 @@ A polynomial has none. Any other feature is made by a function such as exp, abs 
 argument of that function is nearest to zero. Arguments vary slowly, and so are easy to search.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from mbda.formula.calculus import dependents
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import Expr, curve_of
 from mbda.formula.operations import HIDDEN
+from mbda.formula.reference import Values
 
 MOST_ON_A_LINE = 120
 
@@ -33,9 +34,7 @@ def _arguments(node: Expr) -> list[Expr]:
     return [node.args[0] - node.args[1] if node.op in ("min", "max") else node.args[0]]
 
 
-def landmarks_on_line(
-    expression: Expr, variable: str, values: Mapping[str, float], unit: float = 1.0
-) -> Array:
+def landmarks_on_line(expression: Expr, variable: str, values: Values, unit: float = 1.0) -> Array:
     """Sorted places: zero, the nearest approach of each trigger to zero, and the lowest minima.
 
     They are looked for within twelve decades of the `unit`.
@@ -84,9 +83,7 @@ def _distinct(places: Array) -> Array:
     return np.sort(places[np.argsort(np.abs(places), kind="stable")[:MOST_ON_A_LINE]])
 
 
-def approach(
-    trigger: Expr, names: Sequence[str], values: Mapping[str, float], points: Array, scales: Array
-) -> Array:
+def approach(trigger: Expr, names: Sequence[str], values: Values, points: Array, scales: Array) -> Array:
     """From each of (K, n) points, the nearby one at which `trigger` is nearest to zero, by Newton's steps."""
     used = {node.name for node in dependents(trigger, names)}
     moving = [k for k, name in enumerate(names) if name in used]

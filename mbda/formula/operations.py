@@ -1,20 +1,15 @@
 """What each operation of the expression graph means, stated in NumPy."""
 
-import ctypes
 import math
 from collections.abc import Callable
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.curve import address_of
+from mbda.formula.curve import spline_of
 from mbda.formula.spline import entry, interpolated, piece
 from mbda.formula.table import tabulated
-
-# double potential(double *coordinates): how a potential given as a Python function is called.
-EXTERNAL_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)
 
 # What wall() is worth. Every weight treats it as infinite, yet it makes no NaN when multiplied by zero.
 WALL = 1e100
@@ -42,20 +37,9 @@ def soft_coulomb(r_squared: Array, core: Array) -> Array:
     return _erf(r / core) / r
 
 
-def _external(address: Array, *coordinates: Array) -> Array:
-    function = EXTERNAL_SIGNATURE(int(address))
-    points = np.ascontiguousarray(np.stack(np.broadcast_arrays(*coordinates), axis=-1), dtype=float)
-    first, stride = points.ctypes.data, points.itemsize * len(coordinates)
-    values = [function(point) for point in range(first, first + points.nbytes, stride)]
-    return np.reshape(values, points.shape[:-1])
-
-
-BATCHED: "WeakValueDictionary[int, Any]" = WeakValueDictionary()  # surfaces, by their id
-
-
-def _batched(key: Array, *coordinates: Array) -> Array:
-    points = np.stack(np.broadcast_arrays(*coordinates), axis=-1)
-    return BATCHED[int(key)].probe(points).reshape(points.shape[:-1])
+def _called(potential: Callable[[Array], Array], *coordinates: Array) -> Array:
+    """A potential that the user's Python code supplies, which takes (..., coordinates) points."""
+    return potential(np.stack(np.broadcast_arrays(*coordinates), axis=-1))
 
 
 HIDDEN = ("external", "batched")  # operations whose formula cannot be read
@@ -63,7 +47,7 @@ HIDDEN = ("external", "batched")  # operations whose formula cannot be read
 # Of those far from 1, in additions:
 COSTS = {"tabulated": 50, "interpolated": 90, "external": 300, "batched": 300, "keldysh": 40, "power": 25}
 
-OPERATIONS: dict[str, Callable[..., Array]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -91,10 +75,10 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
     "tabulated": tabulated,
     "piece": piece,
     "entry": entry,
-    "curve": address_of,
+    "curve": spline_of,
     "interpolated": interpolated,
     "keldysh": keldysh,
     "soft_coulomb": soft_coulomb,
-    "external": _external,
-    "batched": _batched,
+    "external": _called,
+    "batched": _called,
 }

@@ -6,11 +6,11 @@ has no ends, and resolves a narrow feature wherever it lies.
 """
 
 from collections.abc import Callable
-from weakref import WeakValueDictionary
 
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.formula.reference import Reference
 
 ROOTS, BRANCHES, DEPTH = 2048, 8, 11
 MOST_CELLS = 80_000
@@ -20,15 +20,12 @@ _NODES = np.array([1e-6, 0.25, 0.75, 1 - 1e-6])  # just inside, so that a jump a
 _CHECKS = np.array([0.1, 0.5, 0.9])
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True)).T
 
-_by_address: "WeakValueDictionary[int, Table]" = WeakValueDictionary()
 
-
-class Table:
-    """Row 0 of `cells` holds the centre and the scale. A formula refers to a table by its address."""
+class Table(Reference):
+    """Row 0 of `cells` holds the centre and the scale."""
 
     def __init__(self, cells: Array) -> None:
         self.cells, self.address = cells, cells.ctypes.data
-        _by_address[self.address] = self
 
     def __call__(self, points: Array) -> Array:
         offsets = np.ravel(points) - self.cells[0, 0]
@@ -45,14 +42,14 @@ class Table:
         return (a + fraction * (b + fraction * (c + fraction * d))).reshape(np.shape(points))
 
 
-def tabulated(address: Array, points: Array) -> Array:
-    """`address` is one number, or a column of one for each row of `points`."""
-    addresses = np.unique(address)
-    if len(addresses) == 1:
-        return _by_address[int(addresses[0])](points)
+def tabulated(tables: Table | Array, points: Array) -> Array:
+    """Look up one table, or a column of tables with one for each row of `points`."""
+    if isinstance(tables, Table):
+        return tables(points)
     values = np.empty(points.shape)
-    for one in addresses:
-        values[address[:, 0] == one] = _by_address[int(one)](points[address[:, 0] == one])
+    for table in set(tables[:, 0]):
+        own = tables[:, 0] == table
+        values[own] = table(points[own])
     return values
 
 

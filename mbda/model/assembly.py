@@ -2,13 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mbda.formula.graph import ZERO, Expr, substitute, symbol
+from mbda.formula.reference import Reference, Value, Values
 from mbda.model.coordinate import Coordinate, Form
 from mbda.model.field import Field
 from mbda.model.frame import Frame, length, previous
@@ -21,14 +22,14 @@ MOST_WRITTEN_OUT = 12  # terms of one shape
 class Summand(NamedTuple):
     shape: Expr  # in COMPONENTS, the parameters and its own constants
     vector: Sequence[Form]  # of the Cartesian coordinates
-    constants: Mapping[str, float] = {}
+    constants: Values = {}
 
 
 def components(count: int) -> list[Expr]:
     return [symbol(component(axis)) for axis in range(count)]
 
 
-def summand(shape: Expr, coordinate: Coordinate, constants: Mapping[str, float] | None = None) -> Summand:
+def summand(shape: Expr, coordinate: Coordinate, constants: Values | None = None) -> Summand:
     """A term whose shape is written in S."""
     return Summand(_in_components(shape, len(coordinate.forms)), coordinate.forms, constants or {})
 
@@ -41,9 +42,9 @@ def _in_components(shape: Expr, count: int) -> Expr:
 class Assembly:
     """Makes fields, and names their numbers, so that a new value does not change the compiled code."""
 
-    def __init__(self, frame: Frame, values: Mapping[str, float]) -> None:
+    def __init__(self, frame: Frame, values: Values) -> None:
         self.frame, self.values = frame, dict(values)
-        self._names: dict[str, dict[float, str]] = defaultdict(dict)
+        self._names: dict[str, dict[Value, str]] = defaultdict(dict)
 
     def copy(self) -> "Assembly":
         """One to add to, without changing the names that later additions to this one will get."""
@@ -51,13 +52,16 @@ class Assembly:
         other._names.update({kind: dict(names) for kind, names in self._names.items()})
         return other
 
-    def constant(self, kind: str, value: float) -> Expr:
-        if value == 0:
-            return ZERO
+    def constant(self, kind: str, value: Value) -> Expr:
+        if isinstance(value, Reference):
+            return self._named(kind, value)
+        return math.copysign(1, value) * self._named(kind, abs(value)) if value else ZERO
+
+    def _named(self, kind: str, value: Value) -> Expr:
         names = self._names[kind]
-        name = names.setdefault(abs(value), f"{kind} {len(names)}")
-        self.values[name] = abs(value)
-        return math.copysign(1, value) * symbol(name)
+        name = names.setdefault(value, f"{kind} {len(names)}")
+        self.values[name] = value
+        return symbol(name)
 
     def written_out(self, term: Summand) -> Expr:
         meanings = {kind: self.constant(kind, value) for kind, value in term.constants.items()}

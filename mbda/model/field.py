@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from mbda.arrays import Array
 from mbda.formula.calculus import dependents
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ZERO, Expr, cost_of, ordered, paired_total, rewrite, substitute, symbol
-from mbda.formula.table import Table
+from mbda.formula.reference import Value, Values
 from mbda.model.frame import Frame, previous
 from mbda.model.loop import Loop
 
@@ -24,9 +25,8 @@ class Field:
 
     frame: Frame
     expression: Expr
-    values: dict[str, float]
+    values: Values
     loops: tuple[Loop, ...] = ()
-    tables: tuple[Table, ...] = ()  # kept alive, since formulas hold only their addresses
 
     def __call__(self, points: Array) -> Array:
         """(...) values at (K, ...) points."""
@@ -60,11 +60,15 @@ class Field:
     @property
     def tolerance(self) -> float:
         """The relative difference that rounding could make."""
-        return self.values.get(TOLERANCE, SAME_TO_WITHIN)
+        return cast(float, self.values.get(TOLERANCE, SAME_TO_WITHIN))
 
     def _previous_points(self) -> Array | None:
         names = list(map(previous, self.frame.names))
-        return np.array([np.ravel(self.values[name]) for name in names]) if names[0] in self.values else None
+        return (
+            np.array([np.ravel(cast(Array, self.values[name])) for name in names])
+            if names[0] in self.values
+            else None
+        )
 
     def with_expression(self, expression: Expr) -> "Field":
         """Another formula with the same parameters."""
@@ -82,19 +86,19 @@ class Field:
 
     def written_out(self) -> "Field":
         """With no loops. Their constants become named values, so that new ones leave the formula as it is."""
-        names, terms = dict[tuple[int, str, float], str](), []
+        names, terms = dict[tuple[int, str, Value], str](), []
         for index, loop in enumerate(self.loops):
             for term in range(len(loop)):
                 meanings = loop.components(term, self.frame.names)
                 for name, column in loop.constants.items():
-                    own = names.setdefault((index, name, float(column[term])), f"looped {len(names)}")
+                    own = names.setdefault((index, name, column.item(term)), f"looped {len(names)}")
                     meanings[name] = symbol(own)
                 terms.append(substitute(loop.shape, meanings))
         values = {name: value for (*_, value), name in names.items()}
         return self.with_expression(self.expression + paired_total(terms)).with_values(values)
 
-    def with_values(self, values: dict[str, float]) -> "Field":
-        return replace(self, values=self.values | values)
+    def with_values(self, values: Values) -> "Field":
+        return replace(self, values={**self.values, **values})
 
 
 def same(a: Array, b: Array, typical: float, tolerance: float = SAME_TO_WITHIN) -> Array:

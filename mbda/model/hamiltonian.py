@@ -20,7 +20,7 @@ from mbda.formula.parser import parse
 from mbda.model.anisotropy import pair_mass
 from mbda.model.assembly import Assembly, Summand, by_shape, components, is_looped, summand
 from mbda.model.coordinate import CONSTANT, Coordinate, Form, is_isotropic, line, rounded
-from mbda.model.external import compile_potential, identity
+from mbda.model.external import CompiledPotential
 from mbda.model.field import SAME_TO_WITHIN, TOLERANCE, Field
 from mbda.model.frame import Frame, length, squared
 from mbda.model.interaction import SCREENING_LENGTH, Interaction
@@ -31,7 +31,7 @@ from mbda.model.surface import Surface
 
 COUPLING = "coupling"
 NOISES = 300  # times a surface's own rounding: the least difference that breaks a symmetry
-_FUNCTION_ADDRESS, _SURFACE = "function address", "batched surface"
+_FUNCTION, _SURFACE = "function address", "batched surface"
 
 
 class CoulombPair(NamedTuple):
@@ -95,16 +95,14 @@ class Hamiltonian:
 
     @property
     def attractions(self) -> list[CoulombPair]:
-        return [coulomb_pair for coulomb_pair in self.coulomb_pairs if coulomb_pair.coupling < 0]
+        return [pair for pair in self.coulomb_pairs if pair.coupling < 0]
 
     @property
     def coulomb_energy(self) -> float:
         """Twice the binding energy of the tightest Coulomb pair on its own, or 0."""
         coulomb = self.attractions if self.system.interaction == "coulomb" else []
         tightness = 4 if self.system.dimensions == 2 else 1
-        return tightness * max(
-            (coulomb_pair.mass * coulomb_pair.coupling**2 for coulomb_pair in coulomb), default=0.0
-        )
+        return tightness * max((pair.mass * pair.coupling**2 for pair in coulomb), default=0.0)
 
     def field(self, expression: Expr) -> Field:
         return self.assembly.field(expression)
@@ -128,7 +126,7 @@ class Hamiltonian:
         return Summand(shape, coulomb_pair.separation, {COUPLING: coulomb_pair.coupling})
 
     def shape_of(self, coulomb_pair: CoulombPair) -> Expr:
-        """A contact as a term in its coordinate."""
+        """A Coulomb pair as a term in its coordinate."""
         offset = 0.0 if coulomb_pair.coordinate.radial else line(coulomb_pair.separation[0])[2]
         return coulomb_pair.coupling * self.interaction.bare((S + offset) ** 2)
 
@@ -136,10 +134,10 @@ class Hamiltonian:
         """system.potential as it was parsed, and its mixed part in the frame's coordinates."""
         frame, potential = self.frame, self.system.potential
         if callable(potential):
-            address = compile_potential(potential, self.system.count, frame.dimensions)
-            self.assembly.values[_FUNCTION_ADDRESS] = address
-            self.potential_text: str | None = identity(address, frame.size)
-            return ZERO, apply("external", symbol(_FUNCTION_ADDRESS), *frame.positions())
+            function = CompiledPotential(potential, self.system.count, frame.dimensions)
+            self.assembly.values[_FUNCTION] = function
+            self.potential_text: str | None = function.fingerprint
+            return ZERO, apply("external", symbol(_FUNCTION), *frame.positions())
         self.potential_text = potential
         formula = frame.parse(potential or "0", self._parameters, "system.potential")
         used = frame.variables.keys() & symbols_in(formula)
@@ -161,7 +159,7 @@ class Hamiltonian:
             samples *= np.geomspace(0.1, 10, 64)[:, None, None]
         surface = Surface(batched, shape, samples)
         self.assembly.values |= {
-            _SURFACE: id(surface),
+            _SURFACE: surface,
             TOLERANCE: min(max(SAME_TO_WITHIN, NOISES * surface.precision()), 1e-3),
         }
         return surface, apply("batched", symbol(_SURFACE), *self.frame.positions())

@@ -8,6 +8,7 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import Expr, symbol, total
+from mbda.formula.reference import Values
 from mbda.model.coordinate import CONSTANT, Form
 from mbda.model.frame import previous
 
@@ -42,7 +43,7 @@ class Loop:
     def __len__(self) -> int:
         return len(self.places)
 
-    def __call__(self, points: Array, values: Mapping[str, float], before: Array | None = None) -> Array:
+    def __call__(self, points: Array, values: Values, before: Array | None = None) -> Array:
         """(n,) sums at (K, n) points."""
         sums, stride = np.empty(points.shape[1]), max(16, _BATCH // len(self))
         for batch in (slice(start, start + stride) for start in range(0, len(sums), stride)):
@@ -53,7 +54,7 @@ class Loop:
                 sums[batch] = self._terms(known, values).sum(axis=0)
         return sums
 
-    def slope(self, point: Array, values: Mapping[str, float], step: float) -> Array:
+    def slope(self, point: Array, values: Values, step: float) -> Array:
         """(K,) gradient at one point, by central differences in each term's own few components."""
         count = self.places.shape[1]
         nudges = step * np.hstack([np.eye(count), -np.eye(count)])[:, None]
@@ -85,6 +86,6 @@ class Loop:
                 )
         return found
 
-    def _terms(self, vectors: dict[str, Array], values: Mapping[str, float]) -> Array:
+    def _terms(self, vectors: dict[str, Array], values: Values) -> Array:
         own = {name: column[:, None] for name, column in self.constants.items()}
         return evaluate([self.shape], {**values, **own, **vectors})[0]

@@ -1,6 +1,6 @@
 """A term along its own coordinate, on a mesh that resolves its every feature."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import Expr
 from mbda.formula.landmarks import landmarks_on_line
 from mbda.formula.operations import WALL
+from mbda.formula.reference import Value, Values
 from mbda.model.splitting import S
 
 # In dt V. A feature this weak has a first-order effect only, which the plain weight gets right.
@@ -30,16 +31,14 @@ class Pole(NamedTuple):
 class Profile:
     """A `folded` one is taken at |s|. The `unit` is that of the system's `Region`."""
 
-    def __init__(
-        self, shape: Expr, values: Mapping[str, float], mass: float, folded: bool, unit: float = 1.0
-    ) -> None:
+    def __init__(self, shape: Expr, values: Values, mass: float, folded: bool, unit: float = 1.0) -> None:
         self.shape, self.values, self.mass, self.folded = shape, values, mass, folded
         self.unit = unit
         places = landmarks_on_line(shape, S.name, values, unit)
         self.landmarks, self.finest = self._merged(places[places >= 0] if folded else places)
 
     def __call__(self, points: Array) -> Array:
-        known: dict[str, Array | float] = {**self.values, S.name: np.abs(points) if self.folded else points}
+        known: dict[str, Array | Value] = {**self.values, S.name: np.abs(points) if self.folded else points}
         return np.clip(evaluate([self.shape], known)[0] + 0 * points, -WALL, WALL)
 
     def folded_over(self) -> "Profile":

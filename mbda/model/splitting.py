@@ -7,6 +7,7 @@ from typing import NamedTuple
 from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ONE, ZERO, Expr, apply, ordered, rewrite, symbol, total
+from mbda.formula.reference import Reference, Values
 from mbda.model.coordinate import (
     CONSTANT,
     Coordinate,
@@ -46,7 +47,7 @@ Algebra = Form | Quadratic | Root
 def split(
     formula: Expr,
     variables: Mapping[str, Form | Root],
-    values: Mapping[str, float],
+    values: Values,
     masses: Array,
     constant: Callable[[float], Expr],
 ) -> tuple[dict[Coordinate, list[Expr]], Expr]:
@@ -55,7 +56,9 @@ def split(
     varying = _varying(nodes, variables)
     fixed = [node for node in nodes if node not in varying]
     known: dict[Expr, Algebra] = {
-        node: ((CONSTANT, float(value)),) for node, value in zip(fixed, evaluate(fixed, values), strict=True)
+        node: ((CONSTANT, float(value)),)
+        for node, value in zip(fixed, evaluate(fixed, values), strict=True)
+        if not isinstance(value, Reference)
     }
     leaves: dict[Expr, Expr] = {}
     depends_on: dict[Expr, Coordinate | None] = {}

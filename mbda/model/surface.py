@@ -10,7 +10,8 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.config.batched import Batched, described
 from mbda.errors import SurfaceError
-from mbda.formula.operations import BATCHED, WALL
+from mbda.formula.operations import WALL
+from mbda.formula.reference import Reference
 from mbda.model.frame import describe_positions
 
 CHEAP = 2e-6  # seconds for a geometry, below which all surfaces are planned for alike
@@ -26,8 +27,11 @@ class _Raised(Exception):
     """The function did. The argument says what."""
 
 
-class Surface:
-    """Walkers must find it defined. A search may look where it is not, and then gets NaN."""
+class Surface(Reference):
+    """Walkers must find it defined. A search may look where it is not, and then gets NaN.
+
+    It has no address, since it is never compiled in: the kernel calls back to `dmc.supplier`.
+    """
 
     def __init__(self, batched: Batched, shape: tuple[int, int], samples: Array) -> None:
         """`samples` are (n, particles, dimensions) geometries, at some of which it must be defined."""
@@ -37,7 +41,6 @@ class Surface:
         self.hole: Hole | None = None  # the deepest that anything has met
         self._sound: Array | None = None  # a geometry at which it has worked
         self._failed = False
-        BATCHED[id(self)] = self
 
         values = self.probe(samples)
         if not np.isfinite(values).any():
@@ -61,6 +64,10 @@ class Surface:
                 "wherever walkers go. Return inf for a place that is forbidden."
             )
         return values
+
+    def __call__(self, points: Array) -> Array:
+        """(...) values at (..., coordinates) points, for a search."""
+        return self.probe(points).reshape(points.shape[:-1])
 
     def probe(self, geometries: Array) -> Array:
         geometries = geometries.reshape(-1, *self.shape)

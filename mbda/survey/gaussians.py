@@ -21,7 +21,7 @@ MOST_FITTED_ALONE = 12  # coordinates; beyond it, the particles of a group share
 
 
 class Smeared:
-    """A potential's mean over Gaussians: sampled for its `typed` part, and by a formula for its `coulomb_pairs`.
+    """A potential's mean over Gaussians: sampled for its `typed` part, and exact for its Coulomb pairs.
 
     Samples would teach the fit to park one of them on a charge.
     """

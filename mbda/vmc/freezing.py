@@ -45,13 +45,8 @@ def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
     statistics = VmcStatistics(
         *best.quality, hidden, parameters, 0.0, 0.0, *best.neighbour(candidates[0].crude.names)
     )
-    splines = {
-        f"spline {v} of {index}": factor.spline
-        for index, candidate in enumerate(candidates)
-        for v, factor in candidate.optimiser.form.jastrow.two_body_factors.items()
-    }
     return AutomaticTrial(
-        frame, psi.expression, psi.values, guide=guide, splines=splines, start=start, statistics=statistics
+        frame, psi.expression, psi.values, guide=guide, start=start, statistics=statistics
     ).widened_for(sectors)
 
 
@@ -77,23 +72,23 @@ def _summed(
     slater: SlaterPart,
 ) -> Field:
     """With the parameters written in, and each term of typical size 1."""
-    frame, expression, addresses = slater.sectors.frame, ZERO, {}
+    frame, expression, splines = slater.sectors.frame, ZERO, {}
     for index, (optimiser, candidate, cloud) in enumerate(zip(optimisers, candidates, clouds, strict=True)):
         exponent, factor = optimiser.form.exponent[0], optimiser.form.factor[0]
         points = dict(zip(frame.names, frame.from_cartesian @ cloud, strict=True))
-        logs, sizes = evaluate([exponent, factor], optimiser.values | points)
+        logs, sizes = evaluate([exponent, factor], optimiser.values | optimiser.splines | points)
         values = optimiser.values | {
             NORM: optimiser.values[NORM] - float(np.median(logs + np.log(np.abs(sizes) + 1e-300)))
         }
         meanings = {name: number(value) for name, value in values.items()}
-        for name, address in optimiser.form.jastrow.spline_addresses.items():
-            meanings[name], addresses[f"{name} of {index}"] = symbol(f"{name} of {index}"), address
+        for name, spline in optimiser.form.jastrow.splines.items():
+            meanings[name], splines[f"{name} of {index}"] = symbol(f"{name} of {index}"), spline
         term = substitute(factor * apply("exp", exponent), meanings)
         copies = (frame.from_cartesian @ matrix @ frame.to_cartesian for matrix in candidate.copies)
         expression += (
             total(frame.transformed(term, matrix) for matrix in copies) if candidate.copies else term
         )
-    field = Field(frame, expression, addresses)
+    field = Field(frame, expression, splines)
     if not any(candidate.copies for candidate in candidates):
         return field
     symmetric = symmetrised(field, slater.sectors.characters(slater.label), slater.probes[:, :256])

@@ -43,7 +43,7 @@ class Optimiser:
         self.names, self._in_exponent = [*own, *first], len(own)
         known = dict.fromkeys([NORM, *own], 0.0) | first
         self.values = known | {name: value for name, value in values.items() if name in known}
-        self.values |= form.jastrow.spline_addresses
+        self.splines = form.jastrow.splines
         self._positive = np.isin(self.names, list(form.jastrow.must_be_positive()))
 
         calculus = Derivatives({q: number(weight) for q, weight in frame.kinetic_weights.items()})
@@ -66,7 +66,7 @@ class Optimiser:
 
     def parts_at(self, points: Array) -> Array:
         """(3, n): U, A and T psi / exp(U), at points in the frame's coordinates."""
-        return evaluate_program(self._local.bind(self.values), points, 3)
+        return evaluate_program(self._local.bind(self.values | self.splines), points, 3)
 
     def drawn(self, count: int) -> Array:
         """(K, count) Cartesian points that follow psi^2."""
@@ -99,7 +99,7 @@ class Optimiser:
 
     def sample(self, count: int, steps: int = STEPS, reweigh: bool = True) -> None:
         ensemble, exact = self.ensemble, self.scales.hamiltonian.exact
-        ensemble.follow(self._sampler.bind(self.values), count, steps, reweigh)
+        ensemble.follow(self._sampler.bind(self.values | self.splines), count, steps, reweigh)
         self._points = self.frame.from_cartesian @ ensemble.points
         parts = np.array_split(self._points, 1 + count // 4096, axis=1)
         potential = np.concatenate(list(self._context.each(exact, parts)))
@@ -177,13 +177,16 @@ class Optimiser:
         rows = [row for row, name in enumerate(self.names, 1) if row > self._in_exponent and name in names]
         if not rows:
             return Neighbour()
-        each_block = partial(self._moments, self._slopes.bind(self.values))
+        each_block = partial(self._moments, self._slopes.bind(self.values | self.splines))
         blocks = list(self._context.each(each_block, blocks_of(min(len(self._usable), NEIGHBOUR_SAMPLES))))
         return neighbour_in([reduce(Moments.plus, blocks[half::2]) for half in (0, 1)], rows)
 
     def _linear_method(self, count: int) -> LinearMethod:
         """From the first `count` samples."""
-        context, each_block = self._context, partial(self._moments, self._slopes.bind(self.values))
+        context, each_block = (
+            self._context,
+            partial(self._moments, self._slopes.bind(self.values | self.splines)),
+        )
         moments = reduce(Moments.plus, context.each(each_block, blocks_of(count)))
         context.spend(count * (self._slopes.cost + len(self.names) * (40 + len(self.names) / 2)))
         if not np.isfinite(moments).all():
@@ -197,11 +200,13 @@ class Optimiser:
         return linear_method
 
     def _exponent_and_slopes(self, points: Array) -> tuple[Array, Array]:
-        outputs = evaluate_program(self._slopes.bind(self.values), points, 3 + 2 * len(self.names))
+        outputs = evaluate_program(
+            self._slopes.bind(self.values | self.splines), points, 3 + 2 * len(self.names)
+        )
         return outputs[0], outputs[3 : 3 + self._in_exponent]
 
     def _at(self, values: Mapping[str, float], part: slice) -> Samples:
-        program, points = self._local.bind(values), self._points[:, part]
+        program, points = self._local.bind({**values, **self.splines}), self._points[:, part]
         self._context.spend(work := points.shape[1] * self.cost)
         blocks = np.array_split(points, 1 + work // 2_000_000, axis=1)
         exponent, factor, kinetic = np.hstack(

@@ -37,7 +37,6 @@ class VmcStatistics(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class AutomaticTrial(Field):
     guide: Field  # a cheaper form, to steer by
-    splines: Mapping[str, Spline]  # by the name of the value that holds the address
     start: Array  # (K, n) Cartesian points that follow psi^2
     statistics: VmcStatistics
 
@@ -55,15 +54,14 @@ class AutomaticTrial(Field):
 
     def stored(self) -> dict[str, Any]:
         """As a tree of arrays."""
-        splines = {name: spline.numbers for name, spline in self.splines.items()}
+        splines = {name: value.numbers for name, value in self.values.items() if isinstance(value, Spline)}
         functions = {"psi": _stored(self, splines), "guide": _stored(self.guide, splines)}
         return functions | {"splines": splines, "start": self.start, "facts": self.statistics._asdict()}
 
     @classmethod
     def restored(cls, tree: Mapping[str, Any], frame: Frame) -> "AutomaticTrial":
         splines = {name: Spline(np.array(numbers)) for name, numbers in tree["splines"].items()}
-        addresses = {name: float(spline.address) for name, spline in splines.items()}
-        psi, guide = (_restored(tree[name], frame).with_values(addresses) for name in ("psi", "guide"))
+        psi, guide = (_restored(tree[name], frame).with_values(splines) for name in ("psi", "guide"))
         statistics = VmcStatistics(
             **{name: np.asarray(value).item() for name, value in tree["facts"].items()}
         )
@@ -72,7 +70,6 @@ class AutomaticTrial(Field):
             psi.expression,
             psi.values,
             guide=guide,
-            splines=splines,
             start=tree["start"],
             statistics=statistics,
         )

@@ -9,6 +9,7 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ZERO, Expr, paired_total, symbol
+from mbda.formula.spline import Spline
 from mbda.model.splitting import S
 from mbda.wavefunction.scaling import LOGARITHM, PLAIN, REACH, SQUARE, TAIL, ScaledCoordinate, saturating
 from mbda.wavefunction.shared import Factor, Monomial, Orbit, SharedParameters
@@ -44,8 +45,8 @@ class Jastrow:
         return replace(self, scalings=scalings)
 
     @property
-    def spline_addresses(self) -> dict[str, float]:
-        return {f"spline {v}": float(base.spline.address) for v, base in self.two_body_factors.items()}
+    def splines(self) -> dict[str, Spline]:
+        return {f"spline {v}": factor.spline for v, factor in self.two_body_factors.items()}
 
     def exponent(self, level: int) -> tuple[Expr, list[str]]:
         """U, and the names of its parameters."""

@@ -24,9 +24,9 @@ class TwoBodyFactor(NamedTuple):
     variance: float  # of the local energy that the spline's own error makes
 
 
-def log_spline(address: Expr, x: Expr) -> Expr:
-    place = apply("piece", address, x)
-    origin, exponent, a, b, c, d = (apply("entry", address, place + column) for column in range(1, 7))
+def log_spline(spline: Expr, x: Expr) -> Expr:
+    place = apply("piece", spline, x)
+    origin, exponent, a, b, c, d = (apply("entry", spline, place + column) for column in range(1, 7))
     u = x - origin
     return exponent * u + apply("log", a + u * (b + u * (c + u * d)))
 

@@ -111,6 +111,6 @@ def test_the_piece_of_a_spline_is_found_among_crowded_knots(scale):
     spline, address = Spline.of(pieces, 0.1, scale), symbol("address")
     points = np.tile(np.concatenate([(knots[1:] + knots[:-1]) / 2, [-1e9, 1e9]]), (3, 1))
     outputs = [apply("entry", address, apply("piece", address, symbol("x")) + 1)]
-    found, expected = both(outputs, {"address": float(spline.address)}, points)
+    found, expected = both(outputs, {"address": spline}, points)
     np.testing.assert_array_equal(found, expected)
     assert found[0].tolist() == [*range(1, len(knots)), 0, len(knots)]

@@ -99,6 +99,7 @@ def test_a_table_resolves_a_narrow_feature_and_has_no_ends():
     marks = 3 + 1e-5 * np.linspace(-6, 6, 50)
     table = tabulate(function, 0.0, 2.0, lambda *_: 1e-8, marks)
     points = np.concatenate([SIGNED, 1e9 * SIGNED, 3 + 1e-5 * RANDOM.normal(size=1000)])
-    found, in_numpy = compiled("tabulated", np.full_like(points, table.address), points)
+    graph = CompiledGraph([apply("tabulated", symbol("table"), symbol("x"))], ["x"])
+    found, in_numpy = evaluate_program(graph.bind({"table": table}), points[None], 1)[0], table(points)
     np.testing.assert_allclose(found, function(points), atol=1e-7)
     np.testing.assert_allclose(found, in_numpy, atol=1e-9)

@@ -32,7 +32,7 @@ def generic(config, level=1):
     form = next(first_forms(problem, problem.candidate_classes[0], random)).form.at_level(level)
     (exponent, names), (factor, first) = form.exponent, form.factor
     values = {name: first.get(name, 0.0) + random.normal() * 0.1 for name in [*names, *first, NORM]}
-    values |= form.first_values() | form.jastrow.spline_addresses
+    values |= form.first_values() | form.jastrow.splines
     return problem, form, Field(problem.frame, factor * apply("exp", exponent), values)
 
 
