@@ -64,7 +64,7 @@ def decay(problem, images, label, trial):
     projections, began = TransientSimulation(population, None), time.perf_counter()
     while projections.legs < 64 or projections.legs * projections.leg_time < 4 * projections.relaxation_time:
         projections.step()
-    steps = population.walkers * population.legs * population.rules.steps
+    steps = population.walkers * population.legs * population.rules.step.per_leg
     return projections.pool().sign_decay_rate(), 1e6 * (time.perf_counter() - began) / steps
 
 
@@ -76,9 +76,9 @@ def growth():
         with controlled(None, Ranks(), False, "Ha") as control:
             ((label, trial),) = Builder(problem, 1, control).trials().items()
         (plain, _), (rate, microseconds) = (
-            decay(problem, images, label, trial) for images in problem.groups[:2]
+            decay(problem, images, label, trial) for images in problem.symmetry.groups[:2]
         )
-        cells = problem.sectors.count, f"{microseconds:.3g}", f"{plain:.1f}", f"{rate:.3f}"
+        cells = problem.group.count, f"{microseconds:.3g}", f"{plain:.1f}", f"{rate:.3f}"
         rows.append((" + ".join(map(str, counts)), *cells))
     publish(
         "growth",

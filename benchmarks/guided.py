@@ -59,7 +59,7 @@ def row(name):
     def seconds(rules):
         population.rules, began = rules, time.perf_counter()
         population.advance()
-        return (time.perf_counter() - began) / (WALKERS * rules.steps)
+        return (time.perf_counter() - began) / (WALKERS * rules.step.per_leg)
 
     with patch.object(jit.Promotions, "applied_to", lambda _, rules: rules):
         turns = np.array([list(map(seconds, variants.values())) for _ in range(TURNS)])

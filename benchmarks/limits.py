@@ -63,7 +63,7 @@ def bare_step(name):
         population.advance()
     (slab,) = population.slabs()
     settled = {part: slab[part].copy() for part in slab.ranges}
-    population.rules = population.rules._replace(steps=LONG_LEG)
+    population.rules = population.rules.changed("step", per_leg=LONG_LEG)
     seconds = []
     while sum(seconds) < 1:
         population.fill(lambda _: settled)
@@ -84,7 +84,7 @@ def hard_spheres(count):
     times.append(time.perf_counter())
     population = Population(walk, 512, 1, threads=1)
     scatter(population)
-    rate = rate_of(population.advance, 512 * population.rules.steps * len(potential.loops[-1]))
+    rate = rate_of(population.advance, 512 * population.rules.step.per_leg * len(potential.loops[-1]))
     return [*np.diff(times), 1e9 / rate]
 
 

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import mbda
-from mbda.codegen.jit import COMPILER
 from mbda.config.reader import read_settings
+from mbda.kernel.jit import COMPILER
 from mbda.problem import Problem
 
 CASES = Path(__file__).parent / "fixtures" / "cases"

@@ -15,13 +15,24 @@ from mbda.action.two_body import TwoBodyProblem, TwoBodyState
 from mbda.arrays import Array
 from mbda.formula.operations import OPAQUE, WALL
 from mbda.formula.table import Table, tabulate
-from mbda.model.profile import Interval
+from mbda.model.coordinate import Coordinate
+from mbda.model.profile import Interval, Profile
 
 # In the length of a step:
 CLOSE, FADED, SOLVED, KNOWN = 9, 14, 16, 26  # from a rough place: h in full; in part; solved for; read
 GRID, KERNEL = 1 / 8, 9
 SWEEPS = 40
 DEAD = 1400.0  # dt V at which a weight is nothing, even over half a step
+
+
+class RoughTerm(NamedTuple):
+    """Terms with structure at or below the step, which share one two-body problem."""
+
+    members: list[Coordinate]
+    two_body: TwoBodyProblem
+    places: tuple[float, ...]
+    scalable: bool  # whether it can have a pair action
+    bare: Profile  # the part that nothing else takes care of, if it has no pair action
 
 
 class PairAction(NamedTuple):

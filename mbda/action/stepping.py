@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mbda.action.core import Core, calibrated_core, core_profile, with_core
-from mbda.action.pair_action import PairAction, pair_action
-from mbda.action.rough import RoughTerm
+from mbda.action.pair_action import PairAction, RoughTerm, pair_action
 from mbda.formula.graph import ONE, Expr, apply, substitute, symbol, total
 from mbda.formula.reference import Value
 from mbda.model.assembly import Assembly, Summand, by_shape, components, summand
@@ -15,7 +14,6 @@ from mbda.model.field import Field
 from mbda.model.frame import length, previous, squared
 from mbda.model.hamiltonian import COUPLING, CoulombPair, Hamiltonian
 from mbda.model.splitting import S
-from mbda.survey.gaussians import Smeared
 
 MOST_CUSPS = 250  # pairs of charges, whose factors are written out in full
 _CORE, _TABLE, _CEILING = "core", "table", "ceiling"
@@ -68,12 +66,11 @@ class Action:
         )
         return max(each, default=0.0)
 
-    def smoothed(self, ceilings: Sequence[float] = ()) -> Smeared:
-        """The exact potential, with each rough term smoothed over a step and cut off at a ceiling."""
+    def smoothed(self, ceilings: Sequence[float] = ()) -> Field:
+        """All but the charges, with each rough term smoothed over a step and cut off at a ceiling."""
         hamiltonian = self.hamiltonian
         expression, terms = hamiltonian.typed_parts(without=self._covered)
-        typed = self._field(expression + hamiltonian.repulsion, terms + self._tabulated(ceilings))
-        return Smeared(hamiltonian, typed, self.coulomb_pairs)
+        return self._field(expression + hamiltonian.repulsion, terms + self._tabulated(ceilings))
 
     def cusp_correction(self, assembly: Assembly) -> Expr:
         """A factor that turns the sampled state into the true one where two Coulomb charges meet.

@@ -26,7 +26,7 @@ def setup_cautions(problem: Problem) -> Iterator[Caution]:
 
 
 def _minima(problem: Problem) -> Iterator[Caution]:
-    minima = problem.landscape.minima
+    minima = problem.survey.landscape.minima
     if minima.hole:
         yield Caution(
             "no_bottom",
@@ -41,8 +41,8 @@ def _minima(problem: Problem) -> Iterator[Caution]:
             "finite mean, so the energy cannot be trusted.",
             "Write it as a term in one distance, which is weighed exactly, plus a finite remainder.",
         )
-    isomers = problem.landscape.isomers
-    if isomers and not isomers.confirmed and problem.scales.widths.max() < SOLID * isomers.spacing:
+    isomers = problem.survey.landscape.isomers
+    if isomers and not isomers.confirmed and problem.survey.scales.widths.max() < SOLID * isomers.spacing:
         yield Caution(
             "start",
             "Independent searches for the lowest arrangement of the particles did not agree, and walkers "
@@ -52,7 +52,7 @@ def _minima(problem: Problem) -> Iterator[Caution]:
 
 
 def _terms(problem: Problem) -> Iterator[Caution]:
-    for term in problem.landscape.rough:
+    for term in problem.survey.landscape.rough:
         profile, name = term.bare, problem.frame.name_of(term.members[0])
         if (place := term.two_body.collapse()) is not None:
             yield Caution(

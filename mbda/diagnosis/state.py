@@ -12,7 +12,7 @@ from mbda.dmc.simulation import Simulation
 from mbda.model.field import difference
 from mbda.planning.plan import Plan
 from mbda.problem import Problem
-from mbda.symmetry.group import generators_of
+from mbda.symmetry.flips import generators_of
 from mbda.symmetry.state import nodeless
 
 HEAVIEST_TAIL = 0.4  # atoms and molecules with a fair trial function have about 0.2
@@ -20,7 +20,7 @@ HEAVIEST_TAIL = 0.4  # atoms and molecules with a fair trial function have about
 
 def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
     walk = simulation.population.walk
-    escapes = walk.problem.scales.allows_escape
+    escapes = walk.problem.survey.scales.allows_escape
     if escapes and simulation.has_fallen_apart():
         yield Caution(
             "spreading",
@@ -60,7 +60,7 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
 def _symmetry(simulation: Simulation) -> Iterator[Caution]:
     """The symmetries were found at probe points. The walkers may have reached a place that those missed."""
     problem, points = simulation.population.walk.problem, simulation.population.sample(512).points
-    for flips in generators_of(problem.sectors.symmetries):
+    for flips in generators_of(problem.group.symmetries):
         moved = points * problem.frame.signs(flips)
         if (where := difference(problem.hamiltonian.exact, points, moved)) is not None:
             yield Caution(
@@ -74,9 +74,12 @@ def _symmetry(simulation: Simulation) -> Iterator[Caution]:
 
 def bound_cautions(analysis: EnergyAnalysis, problem: Problem) -> Iterator[Caution]:
     """A step's energy is never above that of any function in the potential that it steps with."""
-    if not nodeless(problem.demands, problem.frame) or problem.line_average:
+    if not nodeless(problem.symmetry.demands, problem.frame) or problem.line_average:
         return
-    growth, bound = analysis.estimators["growth"], problem.variational_bound
+    growth, bound = (
+        analysis.estimators["growth"],
+        problem.survey.scales.variational_energy(problem.action.potential),
+    )
     if growth.mean - ALARM * growth.error > bound:
         yield Caution(
             "bound",

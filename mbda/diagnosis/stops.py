@@ -20,7 +20,9 @@ def failure(error: RunError, problem: Problem) -> Caution:
             str(error),
             f"The cause is {describe_hole(surface.hole, surface.floor, problem.settings)}",
         )
-    if error.vanished and (problem.landscape.rough or problem.search.at(problem.time_step).jagged):
+    if error.vanished and (
+        problem.survey.landscape.rough or problem.survey.search.at(problem.time_step).jagged
+    ):
         verb = "Move run.start to" if problem.settings.run.start else "Give as run.start"
         return Caution("failure", str(error), f"{verb} a place that no wall forbids.")
     return Caution("failure", str(error), "Lower run.time_step.")
@@ -31,9 +33,13 @@ def sign_decayed(simulation: Simulation) -> Caution:
     problem = walk.problem
     untried = {
         'method.scheme = "averaged"': problem.scheme != "averaged",
-        'method.mirrors = "full"': problem.sectors.mirrors != "full"
-        and not problem.scales.free_axes
-        and (not problem.groups or problem.settings.method.mirrors != "auto" or len(problem.groups) > 2),
+        'method.mirrors = "full"': problem.group.mirrors != "full"
+        and not problem.survey.scales.free_axes
+        and (
+            not problem.symmetry.groups
+            or problem.settings.method.mirrors != "auto"
+            or len(problem.symmetry.groups) > 2
+        ),
         'trial.psi = "auto", which restarts': problem.settings.trial.psi != "auto",
     }
     advice = " or ".join(name for name, helps in untried.items() if helps)
@@ -46,7 +52,7 @@ def sign_decayed(simulation: Simulation) -> Caution:
 
 
 def never_settled(simulation: Simulation) -> Caution:
-    if not simulation.population.walk.problem.scales.allows_escape:
+    if not simulation.population.walk.problem.survey.scales.allows_escape:
         return Caution(
             "not_equilibrated",
             "The walkers never settled: the system has a motion that is thousands of times slower than its "

@@ -16,7 +16,7 @@ def time_step_cautions(
     problem: Problem, analysis: EnergyAnalysis, evidence: BiasEstimate | None
 ) -> Iterator[Caution]:
     best, step = analysis.best, problem.time_step
-    structure = problem.search.at(step)
+    structure = problem.survey.search.at(step)
     remedy = "Lower run.time_step, or extrapolate with `mbda converge`."
     if structure.wall:
         remedy = f"There is a bare wall at {structure.wall}. {_scaling_advice(problem)} {remedy}"
@@ -30,7 +30,7 @@ def time_step_cautions(
         finding = f"it shifts the energy by up to {shift}, more than the error bar"
     elif size > TOLERATED_DOUBT * error:
         finding = f"a shift of up to {shift} could not be ruled out"
-    elif step * problem.scales.fastest > COARSEST_STEP:
+    elif step * problem.survey.scales.fastest > COARSEST_STEP:
         finding = "it is over half of the system's shortest natural time"
     elif not evidence and len(analysis.kept) >= SHORTEST_RUN * analysis.tau:
         yield Caution("time_step", "The time-step error could not be measured.", "Use `mbda converge`.")
@@ -42,7 +42,7 @@ def time_step_cautions(
 
 def structure_cautions(problem: Problem, walls_too: bool = False) -> Iterator[Caution]:
     """Of walls, a run measures the error instead."""
-    structure = problem.search.at(problem.time_step)
+    structure = problem.survey.search.at(problem.time_step)
     if structure.thin:
         yield Caution(
             "unresolved",
@@ -61,7 +61,7 @@ def structure_cautions(problem: Problem, walls_too: bool = False) -> Iterator[Ca
 def _scaling_advice(problem: Problem) -> str:
     if problem.plain:
         return "A new run, rather than this resumed one, can weigh it exactly."
-    if problem.action.name != "auto" and problem.landscape.rough:
+    if problem.action.name != "auto" and problem.survey.landscape.rough:
         return 'With method.action = "auto" it is weighed exactly.'
     return (
         "It is weighed exactly if it can be written as a sum of terms in one distance or one coordinate each."

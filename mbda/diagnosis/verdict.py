@@ -35,7 +35,7 @@ def run_cautions(
         yield from cloud_cautions(simulation)
         if simulation.kept_legs >= 2:
             allowance = 2 * evidence.bound("growth", walk.problem.time_step) if evidence else 0.0
-            yield from statistical_cautions(analysis, allowance, walk.problem.scales.allows_escape)
+            yield from statistical_cautions(analysis, allowance, walk.problem.survey.scales.allows_escape)
             if isinstance(simulation, TransientSimulation) and simulation.starts:
                 yield from transient_cautions(simulation, analysis)
             yield from table_cautions(measurements.tables, walk.problem.settings, analysis.best.error)

@@ -28,16 +28,18 @@ def scatter(population: Population, *again: int) -> None:
 
     def start(slab: Slab) -> dict[str, Array]:
         random = slab.random(population.seed, _STARTING, *again)
-        positions = problem.start.cloud(min(SLAB, population.walkers), random)[:, slab.own]
-        positions = walk.sectors.folded(positions, problem.side)
+        positions = problem.survey.start.cloud(min(SLAB, population.walkers), random)[:, slab.own]
+        positions = walk.group.folded(positions, problem.symmetry.side)
         choices = np.array(walk.labels) if problem.scheme == "averaged" else sectors
         labels = choices[random.integers(len(choices), size=SLAB)[slab.own]]
-        amplitudes = np.ones((walk.own_rows, len(slab))) / walk.own_rows
+        amplitudes = np.ones((walk.layout.own_rows, len(slab))) / walk.layout.own_rows
         if walk.built:
             places = random.integers(walk.built.start.shape[1], size=SLAB)[slab.own]
             return at_points(walk, walk.built.start[:, places], labels, guide_and_square)
-        if walk.reads or (walk.psi and not problem.sign_free):  # signs that agree now need not cancel later
-            amplitudes = walk.sectors.fold(walk.guidance.heights(positions), labels)[: walk.own_rows]
+        if walk.reads or (
+            walk.psi and not problem.symmetry.sign_free
+        ):  # signs that agree now need not cancel later
+            amplitudes = walk.group.fold(walk.guidance.heights(positions), labels)[: walk.layout.own_rows]
             amplitudes = amplitudes / (np.abs(amplitudes).sum(axis=0) + 1e-300)
         return {
             "position": positions,
@@ -56,9 +58,9 @@ def at_points(
 
     At (K, n) positions, `psi` gives its (S, n) values on the images, and the points' density summed on them.
     """
-    positions = walk.sectors.folded(walk.frame.from_cartesian @ points, walk.problem.side)
+    positions = walk.group.folded(walk.frame.from_cartesian @ points, walk.problem.symmetry.side)
     heights, density = psi(positions)
-    amplitudes = walk.sectors.fold(heights / (density + 1e-300), labels)[: walk.own_rows]
+    amplitudes = walk.group.fold(heights / (density + 1e-300), labels)[: walk.layout.own_rows]
     return {
         "position": positions,
         "label": labels,
@@ -78,7 +80,7 @@ def measure_cloud(population: Population) -> Cloud:
     points, weights, magnitudes = population.sample(MEASURED_WALKERS)
     positions = (frame.to_cartesian @ points).reshape(len(frame.particles), frame.dimensions, -1)
     masses = frame.cartesian_masses.reshape(-1, frame.dimensions)
-    pinned = [axis for axis in range(frame.dimensions) if axis not in problem.scales.free_axes]
+    pinned = [axis for axis in range(frame.dimensions) if axis not in problem.survey.scales.free_axes]
     vectors: dict[tuple[int, ...], Array] = {(i,): position[pinned] for i, position in enumerate(positions)}
     pairs = list(combinations(range(len(masses)), 2))
     vectors |= {
@@ -155,7 +157,9 @@ def sloshing_time(population: Population) -> float:
     squares = np.average(points**2, axis=1, weights=weights)
     variances = squares - np.average(points, axis=1, weights=weights) ** 2
     # Folding hides the other side of a wall. Suppose that it holds some of the weight.
-    folded = (frame.signs(walk.sectors.image_flips) < 0).any(axis=1)
+    folded = (frame.signs(walk.group.image_flips) < 0).any(axis=1)
     times = frame.masses * np.where(folded, np.maximum(squares / 2, variances), variances)
-    pinned = [k for k in range(frame.size) if k % frame.dimensions not in walk.problem.scales.free_axes]
+    pinned = [
+        k for k in range(frame.size) if k % frame.dimensions not in walk.problem.survey.scales.free_axes
+    ]
     return float(times[pinned].max(initial=0)) * (2 if walk.psi else 1)

@@ -3,6 +3,7 @@
 from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
 from mbda.dmc.transient import restarts_at_once
 from mbda.dmc.walk import Walk
+from mbda.kernel.walker import WalkerLayout
 from mbda.problem import DEFAULT_WALKERS, FEWEST_WALKERS, NOMINAL_SPEED, Problem
 
 RUN_TIMES, POOLED_TIMES = 100, 300  # relaxation times, for which walkers are counted out
@@ -37,13 +38,13 @@ def rounded_walkers(wanted: float) -> int:
 
 def fewest_walkers(problem: Problem) -> int:
     """A cheap surface needs large batches, to outweigh the cost of a call."""
-    wanted = SHORTEST_CALL // (problem.surface_cost * problem.sectors.count) if problem.surface_cost else 0
+    wanted = SHORTEST_CALL // (problem.surface_cost * problem.group.count) if problem.surface_cost else 0
     return FEWEST_WALKERS * min(max(1, wanted // FEWEST_WALKERS), 32)
 
 
 def crowd(problem: Problem) -> int:
     """The most walkers for a distant target."""
-    rows = 4 + 2 * (problem.frame.size + problem.sectors.count)
+    rows = WalkerLayout(problem.frame.size, problem.group.count, averaged=True, forward_walking=True).rows
     return min(CROWD, CROWD_NUMBERS // rows // FEWEST_WALKERS * FEWEST_WALKERS)
 
 

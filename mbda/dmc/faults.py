@@ -19,7 +19,7 @@ def undefined_place(walk: Walk, slabs: Iterable[Slab]) -> str:
     """A sentence on where one of these walkers has no finite potential or trial function, or nothing."""
     suspects = {"system.potential": walk.problem.hamiltonian.exact.without_surface, "trial.psi": walk.psi}
     for slab in slabs:
-        points = walk.sectors.images_of(slab["position"]).reshape(walk.frame.size, -1)
+        points = walk.group.images_of(slab["position"]).reshape(walk.frame.size, -1)
         for key, field in suspects.items():
             if field and not (finite := np.isfinite(values := field(points))).all():
                 where = int(np.argmin(finite))

@@ -11,29 +11,20 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.dmc.faults import fault, undefined_place
-from mbda.dmc.slab import SLAB, Slab, row_ranges
+from mbda.dmc.slab import SLAB, Slab
 from mbda.dmc.store import Store
 from mbda.dmc.supplier import Supplier
 from mbda.dmc.walk import Walk
 from mbda.errors import RunError, SurfaceError
-from mbda.kernel.layout import (
-    ACCUMULATORS,
-    CHUNK,
-    CUMULATIVE,
-    IMPORTANCE,
-    LEAST_IMPORTANCE,
-    MOST_IMPORTANCE,
-    Accumulator,
-    Job,
-    Leg,
-    Stretch,
-)
+from mbda.kernel.accumulators import ACCUMULATORS, UNDEFINED
+from mbda.kernel.layout import CHUNK, LEAST_IMPORTANCE, MOST_IMPORTANCE, Job, Leg, Stretch
+from mbda.kernel.walker import CUMULATIVE, IMPORTANCE
 from mbda.model.surface import Hole, deeper
 from mbda.parallel.blocks import in_blocks
 from mbda.parallel.machine import usable_cores
 from mbda.parallel.ranks import Ranks
 from mbda.parallel.threads import Threads
-from mbda.symmetry.permutations import shuffled
+from mbda.symmetry.image_group import SampledImage
 
 T = TypeVar("T")
 
@@ -60,21 +51,26 @@ class Population:
     ) -> None:
         self.walk, self.walkers, self.seed, self.ranks = walk, walkers, seed, ranks or Ranks()
         self.rules, self.threads = walk.rules(), threads
-        self.reference_energy = walk.problem.scales.energy if reference_energy is None else reference_energy
+        self.reference_energy = (
+            walk.problem.survey.scales.energy if reference_energy is None else reference_energy
+        )
         self.legs = 0
         self._owned = np.arange(self.ranks.size + 1) * math.ceil(walkers / CHUNK) // self.ranks.size
         own = range(*self._owned[self.ranks.rank : self.ranks.rank + 2])
-        self._store, chunks = Store(row_ranges(walk), walkers, own, self.ranks.size > 1), len(own)
+        self._store, chunks = Store(walk.layout.ranges, walkers, own, self.ranks.size > 1), len(own)
         self._accumulators = np.zeros((chunks, ACCUMULATORS + len(walk.sector_labels)))
         self._offsets = np.zeros(self._owned[-1] + 1)
 
         self._supplier = None
         if surface := walk.problem.hamiltonian.surface:
             self._supplier = Supplier(surface, walk, chunks, threads)
-            self.rules, threads = self.rules._replace(surface=self._supplier.calls), self._supplier.threads
+            self.rules, threads = (
+                self.rules.changed("potential", surface=self._supplier.calls),
+                self._supplier.threads,
+            )
         chunk_cost, batches = (
-            CHUNK * self.rules.steps * walk.cost,
-            math.ceil(chunks / self.rules.surface.chunks),
+            CHUNK * self.rules.step.per_leg * walk.cost,
+            math.ceil(chunks / self.rules.potential.surface.chunks),
         )
         threads = max(
             1, min(threads, usable_cores(), batches, int(chunks * chunk_cost / LEAST_WORTH_A_THREAD))
@@ -113,17 +109,15 @@ class Population:
         """About `count` walkers from all over the population."""
         picked = self._store.pick(np.arange(0, self.walkers, max(1, self.walkers // count)))
         rows, ranges = np.vstack(self.ranks.everyone(picked)).T, self._store.ranges
-        magnitudes = np.abs(rows[ranges["amplitude"]]).sum(axis=0) + 1e-300
-        weights = rows[ranges["importance"]][0] + 1e-300 if self.walk.psi else magnitudes
-        points, frame = rows[ranges["position"]], self.walk.frame
-        if frame.permuted:  # whose folded positions are not typical ones
-            uniform, *keys = np.random.default_rng(self.legs).random((1 + len(frame.particles), len(weights)))
-            drawn = self.walk.drawn(points, rows[ranges["amplitude"]], uniform)
-            points, magnitudes = (
-                shuffled(frame, drawn.points, np.array(keys))[0],
-                np.abs(drawn.amplitudes) + 1e-300,
-            )
-        return Sample(points, weights, magnitudes)
+        positions, amplitudes = rows[ranges["position"]], rows[ranges["amplitude"]]
+        weights = rows[ranges["importance"]][0] if self.walk.psi else np.abs(amplitudes).sum(axis=0)
+
+        def sample_image() -> SampledImage:
+            uniforms = np.random.default_rng(self.legs).random((self.walk.uniforms_to_sample, len(weights)))
+            return self.walk.sample_image(positions, amplitudes, uniforms)
+
+        points, magnitudes = self.walk.group.typical(positions, amplitudes, sample_image)
+        return Sample(points, weights + 1e-300, magnitudes + 1e-300)
 
     def export(self, at_leisure: bool = False) -> Iterator[dict[str, Array]]:
         """Every walker, slab by slab on the root, with one row of each array to a walker.
@@ -181,7 +175,7 @@ class Population:
 
         accumulators = self.ranks.total(self._accumulators.sum(axis=0))
         totals = self._totals(self._store.spare)
-        if accumulators[Accumulator.UNDEFINED] or not (
+        if accumulators[UNDEFINED] or not (
             LEAST_IMPORTANCE < totals[-1] < MOST_IMPORTANCE and np.isfinite(accumulators).all()
         ):
             raise self._failure(accumulators, totals[-1] < 1)
@@ -257,4 +251,4 @@ class Population:
         if message := max(self.ranks.everyone(str(own or ""))):
             return own if isinstance(own, RunError) and self.ranks.size == 1 else SurfaceError(message)
         place = max(self.ranks.everyone(undefined_place(self.walk, self._store.slabs(self._store.spare))))
-        return fault(place, bool(accumulators[Accumulator.UNDEFINED]), vanished)
+        return fault(place, bool(accumulators[UNDEFINED]), vanished)

@@ -12,7 +12,7 @@ from mbda.analysis.series import Series
 from mbda.arrays import Array
 from mbda.dmc.cloud import measure_cloud
 from mbda.dmc.population import Population
-from mbda.kernel.layout import ACCUMULATORS, Accumulator
+from mbda.kernel.accumulators import ACCUMULATORS, NEGATIVE_RATES, STORED_NAMES
 from mbda.model.surface import Hole
 
 # In relaxation times of the starting cloud:
@@ -28,7 +28,7 @@ class Simulation:
 
     def __init__(self, population: Population, equilibration: float | None) -> None:
         self.population, self.automatic = population, equilibration is None
-        self.leg_time = population.rules.time_step * population.rules.steps
+        self.leg_time = population.rules.step.time * population.rules.step.per_leg
         self.first_kept = None if equilibration is None else max(1, self.legs_in(equilibration))
         self.clouds: list[Cloud] = []
         self.starts: list[int] = []  # the legs at which `TransientSimulation` began afresh
@@ -97,7 +97,7 @@ class Simulation:
 
     def signal_is_gone(self) -> bool:
         """Whether signs have cancelled, or turned over, since the last review but one."""
-        signed = self.population.walk.reads or self._table[: self.legs, Accumulator.NEGATIVE_RATES].any()
+        signed = self.population.walk.reads or self._table[: self.legs, NEGATIVE_RATES].any()
         if len(self.clouds) < 6 or not signed:
             return False
         recent, kept = self.series().between(self.clouds[-2].leg), self.kept()
@@ -126,7 +126,10 @@ class Simulation:
 
         Such a state has distances that vary about as much as they measure, and that stop growing.
         """
-        if len(self.clouds) <= 5 or self.clouds[-1].size < 5 * self.population.walk.problem.scales.size:
+        if (
+            len(self.clouds) <= 5
+            or self.clouds[-1].size < 5 * self.population.walk.problem.survey.scales.size
+        ):
             return False
         looseness = np.median([cloud.looseness for cloud in self.clouds[-5:]])
         return bool(looseness < 0.2 or self.legs * self.leg_time < 8 * self.relaxation_time)
@@ -167,21 +170,21 @@ class Simulation:
         self.clouds = [Cloud(int(leg), *rest) for leg, *rest in checkpoint["surveys"].tolist()]
         if "hole" in checkpoint:
             self.population.remember(Hole(**checkpoint["hole"]))
-        names = [*(accumulator.name.lower() for accumulator in Accumulator), "sectors", "importance"]
+        names = [*STORED_NAMES, "sectors", "importance"]
         table = np.column_stack([columns[name] for name in names])
         self._table, self.population.legs = np.concatenate([table, self._table]), len(table)
 
 
 def series_of(table: Array, population: Population) -> Series:
     """From one row to a leg, as `Population.advance` returns them."""
-    columns = {accumulator.name.lower(): table[:, accumulator] for accumulator in Accumulator}
+    columns = dict(zip(STORED_NAMES, table.T, strict=False))
     columns |= {"sectors": table[:, ACCUMULATORS:-1], "importance": table[:, -1]}
     rules, walk = population.rules, population.walk
     hidden = walk.built.statistics.hidden_variance if walk.built else 0.0
     return Series(
         columns,
-        rules.time_step,
-        rules.steps,
+        rules.step.time,
+        rules.step.per_leg,
         population.reference_energy,
         bool(walk.psi),
         walk.has_mixed_estimator,

@@ -5,21 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.dmc.walk import Walk
-from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, LABEL, POSITION
+from mbda.kernel.layout import CHUNK
+from mbda.kernel.walker import CUMULATIVE
 
 SLAB = 64 * CHUNK  # walkers. Slabs begin at the same places however the population is shared out.
-
-
-def row_ranges(walk: Walk) -> dict[str, slice]:
-    """Where each part of a walker lies among its rows."""
-    coordinates = walk.frame.size
-    sizes = {"position": coordinates, "amplitude": walk.own_rows}
-    if walk.forward_walking:
-        sizes |= {"tag": walk.sectors.count, "ancestor": coordinates, "family": 1}
-    ends = POSITION + np.cumsum(list(sizes.values()))
-    ranges = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
-    return {"label": slice(LABEL, LABEL + 1), "importance": slice(IMPORTANCE, IMPORTANCE + 1), **ranges}
 
 
 @dataclass(frozen=True)

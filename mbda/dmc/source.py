@@ -14,7 +14,6 @@ from mbda.formula.graph import ZERO
 from mbda.kernel.layout import Leg
 from mbda.kernel.metropolis import NOWHERE, Metropolis
 from mbda.parallel.blocks import Mapper, in_blocks
-from mbda.symmetry.permutations import mapped
 from mbda.vmc.ensemble import BLOCK, sampled, sampler_of, strides_for
 
 STEPS, FIRST_STEPS = 64, 1024  # of Metropolis: from points that follow psi^2, and from a first guess
@@ -32,7 +31,9 @@ class Source:
         if walk.built:
             self._points = walk.built.start
         else:
-            cloud = frame.to_cartesian @ walk.problem.start.cloud(BLOCK, np.random.default_rng(24), 1.0)
+            cloud = frame.to_cartesian @ walk.problem.survey.start.cloud(
+                BLOCK, np.random.default_rng(24), 1.0
+            )
             self._strides = strides_for(self._sampler, cloud)
             points, densities = sampled(self._rules(0, 0, FIRST_STEPS), cloud, 0)
             self._points = points[:, densities > NOWHERE]
@@ -65,11 +66,13 @@ class Source:
     def _on_images(self, each: Mapper, positions: Array) -> tuple[Array, Array]:
         frame = self._walk.frame
 
-        def on(image: Array) -> tuple[Array, Array]:
+        def on(image: int) -> tuple[Array, Array]:
             outputs = evaluate_program(
-                self._sampler, frame.to_cartesian @ mapped(image, positions), frame.size + 2
+                self._sampler,
+                frame.to_cartesian @ self._walk.group.on_image(image, positions),
+                frame.size + 2,
             )
             return outputs[1].copy(), outputs[1] ** 2 + self._blur * self._strides**2 @ outputs[2:] ** 2
 
-        heights, densities = zip(*each(on, self._walk.sectors.maps), strict=True)
+        heights, densities = zip(*each(on, range(self._walk.group.count)), strict=True)
         return np.array(heights), np.sum(densities, axis=0)

@@ -12,7 +12,8 @@ from mbda.codegen.bytecode import InterpretedGraph
 from mbda.codegen.lanes import TILE
 from mbda.dmc.walk import Walk
 from mbda.formula.operations import WALL
-from mbda.kernel.layout import CHUNK, TILES, Calls
+from mbda.kernel.layout import CHUNK, TILES
+from mbda.kernel.rules import Calls
 from mbda.model.surface import Hole, Surface, deeper
 from mbda.parallel.control import patiently
 
@@ -25,7 +26,7 @@ class Supplier:
     """With two batches or more, one thread steps its walkers while another is inside the function."""
 
     def __init__(self, surface: Surface, walk: Walk, chunks: int, threads: int) -> None:
-        frame, images = walk.frame, walk.sectors.count
+        frame, images = walk.frame, walk.group.count
         self.surface, self._images = surface, images
         self.hole: Hole | None = None  # the deepest that walkers have reached
         self.failure: BaseException | None = None

@@ -32,8 +32,8 @@ CLOSE = 0.5  # a gap, times the relaxation time, that `levelling` does not allow
 
 
 def may_decay(walk: Walk) -> bool:
-    sectors, problem = walk.sectors, walk.problem
-    signed = walk.reads or (sectors.has_nodes(walk.labels[0]) and not problem.sign_free)
+    sectors, problem = walk.group, walk.problem
+    signed = walk.reads or (sectors.has_nodes(walk.labels[0]) and not problem.symmetry.sign_free)
     return signed and not (problem.plain or problem.together or (walk.psi and not walk.has_mixed_estimator))
 
 

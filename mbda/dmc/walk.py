@@ -1,33 +1,22 @@
 """A problem with its formulas compiled, in the form that the kernel takes."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.dmc.guidance import AutomaticGuidance, Guidance, Reading, TypedGuidance
-from mbda.dmc.programs import chamber_tables, is_permuted, values_on_images
 from mbda.formula.graph import cost_of
 from mbda.kernel.guide import NODE_FLOOR
-from mbda.kernel.layout import NO_CALLS, Rules
 from mbda.kernel.loops import compiled_loops
+from mbda.kernel.rules import Amplitudes, Potential, Rules, Step
 from mbda.model.field import Field
 from mbda.problem import Problem
-from mbda.symmetry.permutations import mapped
+from mbda.symmetry.image_group import SampledImage
+from mbda.symmetry.programs import potential_on_images
 from mbda.wavefunction.automatic import AutomaticTrial
+from mbda.wavefunction.slater_jastrow import SlaterPart
 from mbda.wavefunction.walls import vanishes_at_walls
-
-LOOK_AHEAD = 4.0  # in the time scale of the strongest Coulomb pair. Smooth potentials gain nothing from any.
-
-
-class Drawn(NamedTuple):
-    """One image of each walker, which stands for them all."""
-
-    image: Array
-    points: Array  # (K, n)
-    amplitudes: Array  # there, over the chance of drawing it
-    heights: Array
 
 
 class Walk:
@@ -37,76 +26,78 @@ class Walk:
         self, problem: Problem, labels: list[int], psi: Field | None = None, forward_walking: bool = False
     ) -> None:
         self.problem, self.labels, self.psi, self.forward_walking = problem, labels, psi, forward_walking
-        self.frame, self.sectors = problem.frame, problem.sectors
-        sectors, potential = problem.sectors, problem.action.potential.without_surface
-        self.sector_labels = sectors.of_classes(labels)
-        self.own_rows = sectors.count if problem.scheme == "averaged" else 1
+        self.frame, self.group = problem.frame, problem.group
+        group, potential = problem.group, problem.action.potential.without_surface
+        self.sector_labels = group.of_classes(labels)
+        self.layout = problem.layout(forward_walking)
         self.built = psi if isinstance(psi, AutomaticTrial) else None
         self.guide = self.built.guide if self.built else psi
-        self.reads = sectors.needs_reader(labels[0]) and not problem.propagating
+        self.reads = group.needs_reader(labels[0]) and not problem.propagating
 
-        self._field = potential = potential.written_out() if is_permuted(sectors) else potential
-        self._potential = values_on_images(sectors, potential.expression)
-        self.cost = self._potential.cost + sectors.cost  # operations per walker-step
-        self.cost += sectors.count * (potential.cost - cost_of([potential.expression]) + problem.surface_cost)
+        potential, self._potential = potential_on_images(group, potential)
+        self._field = potential
+        self.cost = self._potential.cost + group.cost  # operations per walker-step
+        self.cost += group.count * (potential.cost - cost_of([potential.expression]) + problem.surface_cost)
         self.guidance = Guidance()
         if self.built:
             self.guidance = AutomaticGuidance(problem, labels[0], self.built, self.cost)
         elif psi:
             self.guidance = TypedGuidance(problem, psi, self.cost)
         elif self.reads:
-            cloud = self.frame.to_cartesian @ problem.start.cloud(256, np.random.default_rng(23), 1.0)
-            self.guidance = Reading(problem, problem.slater_part_of(labels[0], cloud).signs())
+            cloud = self.frame.to_cartesian @ problem.survey.start.cloud(256, np.random.default_rng(23), 1.0)
+            self.guidance = Reading(
+                group, SlaterPart.of(problem.survey, problem.symmetry, labels[0], cloud).signs()
+            )
         self.cost += self.guidance.cost
 
     def rules(self) -> Rules:
-        problem, sectors, permuting = self.problem, self.sectors, self.frame.permuted
-        shifts = np.zeros(sectors.count, dtype=np.int64) if permuting else sectors.shifts
-        return Rules(
-            time_step=problem.time_step,
-            steps=problem.steps_per_leg,
+        problem, layout, masses = self.problem, self.layout, self.frame.masses
+        step = Step(
+            time=problem.time_step,
+            per_leg=problem.steps_per_leg,
             stride=1,
-            look_ahead=LOOK_AHEAD * (not permuting) / (problem.hamiltonian.coulomb_energy or np.inf),
             line_average=problem.line_average,
-            averaged=problem.scheme == "averaged",
-            spread=np.sqrt(problem.time_step / self.frame.masses),
-            stiffness=self.frame.masses / problem.time_step,
-            walls=np.array(sectors.walls, dtype=np.int64),
-            side=problem.side.copy(),
-            permuting=permuting,
-            chambers=chamber_tables(sectors, self.labels[0]),
-            reads=self.reads,
-            images=sectors.count,
-            maps=np.ascontiguousarray(sectors.maps),
-            image_bits=float(np.log2(len(sectors.shifts))),
-            image_flips=sectors.image_flips,
-            shifts=sectors.shifts,
-            row_shifts=np.concatenate(
-                [shifts[: self.own_rows], shifts[: self.forward_walking * sectors.count]]
-            ),
-            own_rows=self.own_rows,
-            sectors=self.sector_labels,
-            potential=self._potential.graph.bind(self._field.values),
-            potential_batch=self._potential.size,
-            loops=compiled_loops(self._field),
-            surface=NO_CALLS,
-            **self.guidance.rules(),
+            # Smooth potentials gain nothing from looking ahead.
+            look_ahead=self.group.look_ahead / (problem.hamiltonian.coulomb_energy or np.inf),
+            spread=np.sqrt(problem.time_step / masses),
+            stiffness=masses / problem.time_step,
+        )
+        shifts, program = layout.row_shifts(self.group.shifts), self._potential.graph.bind(self._field.values)
+        return Rules(
+            step,
+            self.group.tables(self.labels[0], problem.symmetry.side),
+            Amplitudes(layout.averaged, layout.own_rows, shifts, self.sector_labels, self.reads),
+            Potential(program, self._potential.size, compiled_loops(self._field)),
+            self.guidance.guide(),
+            self.guidance.mixed(),
         )
 
     @cached_property
     def has_mixed_estimator(self) -> bool:
-        """Whether the projected estimator can be used."""
+        """Whether the overlap with H psi is complete, which it is not if psi is nonzero on a hard wall."""
         if not self.psi or self.problem.has_bare_wall:
             return False
-        return bool(self.built) or vanishes_at_walls(self.psi, self.problem.action, self.problem.scales)
+        return bool(self.built) or vanishes_at_walls(
+            self.psi, self.problem.action, self.problem.survey.scales
+        )
 
-    def drawn(self, positions: Array, on_images: Array, uniform: Array) -> Drawn:
-        """By the size of each amplitude, times that of the guide if there is one."""
+    @property
+    def uniforms_to_sample(self) -> int:
+        """The random numbers that a walker needs to draw an image, and then an exchange of its particles."""
+        return 1 + len(self.frame.particles)
+
+    def sample_image(self, positions: Array, on_images: Array, uniforms: Array) -> SampledImage:
+        """Draw one image of each walker by the size of its (S, n) amplitudes, times that of any guide.
+
+        The first row of `uniforms` draws the image, and any others draw an exchange.
+        """
         odds, heights = np.abs(on_images), self.guidance.heights(positions) + np.zeros_like(on_images)
         if self.guide:
             odds *= np.sqrt(heights**2 + NODE_FLOOR * (heights**2).mean(axis=0))
         cumulative = np.cumsum(odds + 1e-300, axis=0)
-        image = (cumulative[:-1] < uniform * cumulative[-1]).sum(axis=0)
+        image = (cumulative[:-1] < uniforms[0] * cumulative[-1]).sum(axis=0)
         chosen = image, np.arange(len(image))
         amplitudes = on_images[chosen] * cumulative[-1] / (odds[chosen] + 1e-300)
-        return Drawn(image, mapped(self.sectors.maps[image].T, positions), amplitudes, heights[chosen])
+        points = self.group.on_image(image, positions)
+        sample = SampledImage(image, points, amplitudes, heights[chosen], np.ones(len(image)))
+        return self.group.exchanged(sample, uniforms[1:]) if len(uniforms) > 1 else sample

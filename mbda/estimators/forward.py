@@ -19,7 +19,7 @@ from mbda.dmc.simulation import Simulation
 from mbda.dmc.slab import Slab
 from mbda.estimators.histograms import Accumulator
 from mbda.estimators.unfolding import Unfolding
-from mbda.symmetry.permutations import shuffled
+from mbda.kernel.walker import DESCENDANT
 
 FAMILIES = 16  # groups of ancestors whose descendants are tallied apart, for the error bar
 RELAXATION_TIMES = 6  # in an automatic projection time
@@ -88,13 +88,14 @@ class ForwardWalk:
 
     def _start_cycle(self, slab: Slab) -> None:
         walk, positions, labels = self.walk, slab["position"], slab["label"][0]
-        on_images = walk.sectors.unfold(slab["amplitude"], labels)
-        particles = len(walk.frame.particles)
-        uniforms = slab.uniforms(1 + particles, self.population.seed, _STARTING, self.simulation.legs)
-        drawn, tag = walk.drawn(positions, on_images, uniforms[0]), np.zeros_like(on_images)
-        tag[drawn.image, np.arange(len(slab))] = drawn.amplitudes
-        slab["tag"] = walk.sectors.fold(tag, labels)
-        slab["ancestor"] = shuffled(walk.frame, drawn.points, uniforms[1:])[0]
+        on_images = walk.group.unfold(slab["amplitude"], labels)
+        uniforms = slab.uniforms(
+            walk.uniforms_to_sample, self.population.seed, _STARTING, self.simulation.legs
+        )
+        drawn, descendant = walk.sample_image(positions, on_images, uniforms), np.zeros_like(on_images)
+        descendant[drawn.image, np.arange(len(slab))] = drawn.amplitudes
+        slab[DESCENDANT] = walk.group.fold(descendant, labels)
+        slab["ancestor"] = drawn.points
         slab["family"] = np.arange(slab.start, slab.stop) * FAMILIES // self.population.walkers
 
     def _measure(self, lag: int) -> None:
@@ -110,7 +111,7 @@ class ForwardWalk:
     def _read_descendants(self, histograms: Sequence[Accumulator], slab: Slab) -> list[Array]:
         """The weight and each observable by family, and then each histogram's density."""
         walk = self.walk
-        on_images = walk.sectors.unfold(slab["tag"], slab["label"][0]) / self.population.importance
+        on_images = walk.group.unfold(slab[DESCENDANT], slab["label"][0]) / self.population.importance
         # Any function that overlaps psi will do to read the tags; a trial function is the quietest.
         read = walk.guide or walk.reads
         weights = (on_images * walk.guidance.heights(slab["position"])).sum(0) if read else on_images[0]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from mbda.dmc.population import Population
 from mbda.dmc.slab import Slab
 from mbda.dmc.walk import Walk
 from mbda.estimators.unfolding import Unfolding
-from mbda.symmetry.group import chi
-from mbda.symmetry.permutations import shuffled
+from mbda.symmetry.flips import chi
+from mbda.symmetry.image_group import SampledImage
 
 _DRAWING = 4
 
@@ -23,11 +24,11 @@ def default_histogram(walk: Walk) -> Histogram:
     """The first of the usual views in which psi does not cancel itself."""
     problem, letters = walk.problem, AXES[: walk.frame.dimensions]
     views: list[tuple[str, ...]]
-    if walk.frame.many_fermions and not problem.scales.free_axes:
+    if walk.frame.many_fermions and not problem.survey.scales.free_axes:
         views = [tuple(f"{x}{walk.frame.many_fermions[0].start + 1}" for x in letters[:2])]
     elif len(walk.frame.particles) == 1:
         views = [tuple(letters[:2]), (letters[0], letters[-1]), tuple(letters[-2:]), tuple(letters)]
-    elif problem.scales.free_axes:
+    elif problem.survey.scales.free_axes:
         views = [("r12",), *((f"{x}1 - {x}2",) for x in letters)]
     else:
         views = [(f"{x}1", f"{x}2") for x in ("r" + letters if len(letters) > 1 else letters)]
@@ -48,15 +49,12 @@ class Accumulator:
     @property
     def cost(self) -> int:
         """Per walker, in the operations of `Walk.cost`."""
-        count, active = self.walk.sectors.count, len(self.unfolding.active)
-        return 250 * (count + 10 * active if self.walk.frame.permuted else 1 + count * active)
+        return 250 * self.walk.group.unfolding_cost(len(self.unfolding.active))
 
     def choose_range(self, population: Population) -> None:
         """Where the config gave none, take one that holds nearly all of the cloud."""
         if self.histogram.range is None:
-            points = population.sample(4096).points
-            if not self.walk.frame.permuted:
-                points = self.walk.sectors.images_of(points).reshape(len(points), -1)
+            points = self.walk.group.all_around(population.sample(4096).points)
             values = np.nan_to_num(np.hstack([values for _, values in self.unfolding.equivalents(points)]))
             low, high = np.quantile(values, [0.002, 0.998], axis=1)
             margin = np.where(high > low, 0.15 * (high - low), 1)
@@ -68,42 +66,30 @@ class Accumulator:
         """What these walkers would add to `sums`."""
         sums = np.zeros(self.sums.shape)
         for slab in slabs:
-            if self.walk.frame.permuted:
-                self._add_drawn(
-                    slab, sums, slab.uniforms(1 + len(self.walk.frame.particles), seed, _DRAWING, leg)
-                )
-            else:
-                self._add_slab(slab, sums)
+            self._add(slab, sums, seed, leg)
         return sums
 
-    def _add_slab(self, slab: Slab, sums: Array) -> None:
-        walk = self.walk
-        positions, labels, amplitudes = slab["position"], slab["label"][0], slab["amplitude"]
+    def _add(self, slab: Slab, sums: Array, seed: int, leg: int) -> None:
+        walk, positions, labels, amplitudes = self.walk, slab["position"], slab["label"][0], slab["amplitude"]
+        on_images, multiplicity = walk.group.unfold(amplitudes, labels), self.unfolding.multiplicity(labels)
+
+        @cache
+        def sample() -> SampledImage:
+            uniforms = slab.uniforms(walk.uniforms_to_sample, seed, _DRAWING, leg)
+            return walk.sample_image(positions, on_images, uniforms)
+
+        for points, weights in walk.group.unfolded(positions, on_images, sample):
+            counted = weights * multiplicity
+            for flips, values in self.unfolding.equivalents(points):
+                np.add.at(sums[0], self._cells(values), counted * chi(labels, flips) if flips else counted)
+
+        if walk.reads:  # a plain sum over the domain would cancel
+            sums[2] += self.density_of(sample().points, sample().amplitudes * np.sign(sample().heights))
+            return
         cells, order = self._cells(self.unfolding.values(positions)), np.argsort(walk.sector_labels)
-        for shift, amplitude in zip(walk.sectors.shifts, amplitudes, strict=False):
+        for shift, amplitude in zip(walk.group.shifts, amplitudes, strict=False):
             sector = order[np.searchsorted(walk.sector_labels[order], labels ^ shift)]
             np.add.at(sums[2:].reshape(-1), sector * sums.shape[1] + cells, amplitude)
-
-        on_images = walk.sectors.unfold(amplitudes, labels) * self.unfolding.multiplicity(labels)
-        for flips, weights in zip(walk.sectors.image_flips, on_images, strict=True):
-            for symmetry, values in self.unfolding.equivalents(positions * walk.frame.signs(flips)):
-                np.add.at(
-                    sums[0], self._cells(values), weights * chi(labels, symmetry) if symmetry else weights
-                )
-
-    def _add_drawn(self, slab: Slab, sums: Array, uniforms: Array) -> None:
-        """One image and one exchange of each walker, of too many to take them all."""
-        walk, sectors, labels = self.walk, self.walk.sectors, slab["label"][0]
-        drawn = walk.drawn(slab["position"], slab["amplitude"], uniforms[0])
-        points, signs = shuffled(walk.frame, drawn.points, uniforms[1:])
-        weights = drawn.amplitudes * signs * self.unfolding.multiplicity(labels)
-        weights *= sectors.copies / len(sectors.symmetries)
-        for symmetry, values in self.unfolding.equivalents(points):
-            np.add.at(sums[0], self._cells(values), weights * chi(labels, symmetry))
-        if walk.reads:
-            sums[2] += self.density_of(points, drawn.amplitudes * np.sign(drawn.heights))
-        else:
-            np.add.at(sums[2], self._cells(self.unfolding.values(slab["position"])), slab["amplitude"][0])
 
     def density_of(self, points: Array, weights: Array) -> Array:
         """What weighted points of the whole space add to the row of |psi|^2."""
@@ -125,7 +111,7 @@ class Accumulator:
         """The histogram as stored, in densities. By default psi integrates to 1 over the domain."""
         if self.limits is None or not self.sums.any():
             return None
-        bins, sectors = self.histogram.bins, self.walk.sectors
+        bins, sectors = self.histogram.bins, self.walk.group
         densities = self.sums[:, :-1].reshape(-1, *bins) / np.prod(np.diff(self.limits)[:, 0] / bins)
         norm = 1.0 if psi_norm else self.sums[2:].sum()
         return {

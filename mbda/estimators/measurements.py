@@ -40,7 +40,7 @@ class Measurements:
         budget = (
             (EFFORT_IF_ASKED_FOR if asked else EFFORT_BY_DEFAULT)
             * walk.cost
-            * simulation.population.rules.steps
+            * simulation.population.rules.step.per_leg
         )
         self.interval = max(1, math.ceil(sum(sampler.cost for sampler in self._samplers) / budget))  # legs
 

@@ -50,9 +50,9 @@ class TableDoubts:
         """What these walkers would add to `sums`."""
         walk, sums = self._walk, np.zeros_like(self.sums)
         for slab in slabs if self._variants else ():
-            on_images = walk.sectors.unfold(slab["amplitude"], slab["label"][0])
+            on_images = walk.group.unfold(slab["amplitude"], slab["label"][0])
             uniforms = slab.uniforms(1, seed, _DRAWING, leg)
-            drawn = walk.drawn(slab["position"], on_images, uniforms[0])
+            drawn = walk.sample_image(slab["position"], on_images, uniforms)
             weights, values = np.abs(drawn.amplitudes * drawn.heights), self._potential(drawn.points)
             for row, (_, _, *fields) in zip(sums, self._variants, strict=True):
                 changes = np.array([field(drawn.points) - values for field in fields])

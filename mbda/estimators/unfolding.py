@@ -8,24 +8,28 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.model.field import Field, difference
 from mbda.problem import Problem
-from mbda.symmetry.group import chi, generators_of, span, symmetries
+from mbda.symmetry.flips import chi, generators_of, span, symmetries
 
 
 class Unfolding:
     """Symmetries that leave the formulas unchanged are only counted, and the others applied."""
 
     def __init__(self, problem: Problem, formulas: Sequence[str], key: str) -> None:
-        frame, group = problem.frame, problem.sectors.symmetries
+        frame, group = problem.frame, problem.group.symmetries
         self.fields: list[Field] = [
             problem.hamiltonian.field(frame.formula(text, problem.settings.parameters, key))
             for text in formulas
         ]
-        self._frame, self._idle = frame, symmetries(self.fields, group, problem.probes)
+        self._frame, self._idle = frame, symmetries(self.fields, group, problem.survey.probes)
         self._idle_generators = generators_of(self._idle)
         swaps = (
-            frame.swap(i, j) @ problem.probes for own in frame.many_fermions for i, j in combinations(own, 2)
+            frame.swap(i, j) @ problem.survey.probes
+            for own in frame.many_fermions
+            for i, j in combinations(own, 2)
         )
-        self._cancels = any(all(difference(f, problem.probes, x) is None for f in self.fields) for x in swaps)
+        self._cancels = any(
+            all(difference(f, problem.survey.probes, x) is None for f in self.fields) for x in swaps
+        )
         self.active = span(generators_of(np.append(self._idle, group))[len(self._idle_generators) :])
 
     def values(self, points: Array) -> Array:

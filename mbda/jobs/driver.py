@@ -23,6 +23,7 @@ from mbda.dmc.transient import TransientSimulation, simulation_of
 from mbda.dmc.walk import Walk
 from mbda.errors import RunError
 from mbda.estimators.measurements import Measurements
+from mbda.jobs.description import stored_form
 from mbda.jobs.ending import AT_THE_LIMIT, INTERRUPTED, OUT_OF_TIME, RUNNING, Ending, natural_ending, progress
 from mbda.jobs.summary import summarise
 from mbda.parallel.background import LARGEST_COPY, Background
@@ -183,7 +184,7 @@ class Driver:
                 "energy": series.trace(),
                 "mean_sign": series["amplitude"] / series["magnitude"],
                 "sector_shares": series["sectors"] / series["amplitude"][:, None],
-                "sector_names": tuple(map(self.problem.sectors.name, labels)),
+                "sector_names": tuple(map(self.problem.group.name, labels)),
                 "reblocking": np.reshape(
                     reblock(analysis.quantities[analysis.name].fluctuation) if analysis else [], (-1, 3)
                 ),
@@ -193,8 +194,8 @@ class Driver:
                 stored_series["projection"] = simulation.pool().curve(len(simulation.starts))
         return Record(
             summary=hdf5.strict(summary),
-            config=self.problem.stored_form(self.plan.resolved(self.given)),
-            given_config=self.problem.stored_form(self.given),
+            config=stored_form(self.problem, self.plan.resolved(self.given)),
+            given_config=stored_form(self.problem, self.given),
             versions=VERSIONS,
             plan=self.plan.document(),
             trial=self.plan.built or {},

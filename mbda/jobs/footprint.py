@@ -11,16 +11,12 @@ MAX_HISTOGRAM_CELLS = 50_000_000
 
 def walker_bytes(problem: Problem) -> int:
     """Both copies of the population: the parents and their children."""
-    coordinates, sectors = problem.frame.size, problem.sectors.count
-    rows = 3 + coordinates + (sectors if problem.scheme == "averaged" else 1)
-    if problem.settings.forward_walking:
-        rows += sectors + coordinates + 1
-    return 2 * 8 * rows * problem.walkers
+    return 2 * 8 * problem.layout(problem.settings.forward_walking).rows * problem.walkers
 
 
 def check_footprint(problem: Problem, share: float = 1.0) -> None:
     """A `share` of the walkers is on this node."""
-    sectors = len(problem.sectors.shifts) * (len(problem.candidate_classes) if problem.together else 1)
+    sectors = len(problem.group.shifts) * (len(problem.candidate_classes) if problem.together else 1)
     cells = (2 + sectors) * sum(
         math.prod(histogram.bins) for histogram in problem.settings.output.histograms or ()
     )

@@ -35,15 +35,15 @@ def default_ladder(shared: SharedSelection, control: Control) -> list[float]:
     step = problem.settings.run.time_step
     if step is None:
         plan = make_plan(problem, control, shared(control))
-        step = min(plan.choices["run.time_step"], problem.scales.natural_step)
+        step = min(plan.choices["run.time_step"], problem.survey.scales.natural_step)
     return [
         float(f"{multiple * step:.12g}")
-        for multiple in ((8, 4, 2, 1, 0.5) if problem.search.at(step).wall else (4, 2, 1))
+        for multiple in ((8, 4, 2, 1, 0.5) if problem.survey.search.at(step).wall else (4, 2, 1))
     ]
 
 
 def expected_orders(problem: Problem, smallest_step: float) -> Orders:
-    structure = problem.search.at(smallest_step)
+    structure = problem.survey.search.at(smallest_step)
     if structure.wall:
         return Orders((0.5,), 0.5, both=True, levels_off=WALL_DEPTH / structure.height)
     if problem.line_average:

@@ -16,16 +16,14 @@ from mbda.dmc.slab import Slab
 from mbda.dmc.walk import Walk
 from mbda.errors import InputError
 from mbda.estimators.histograms import Accumulator, default_histogram
+from mbda.jobs.description import description, stored_form
 from mbda.jobs.driver import VERSIONS
 from mbda.jobs.footprint import check_footprint
-from mbda.kernel.layout import ACCUMULATORS
-from mbda.model.frame import bits_of
+from mbda.kernel.accumulators import ACCUMULATORS
 from mbda.parallel.control import Control, Progress
 from mbda.planning.plan import choices_of
 from mbda.problem import Problem
 from mbda.storage.hdf5 import Record, strict
-from mbda.symmetry.group import chi
-from mbda.symmetry.permutations import Permutations
 
 REPLICAS = 16  # independent populations, whose scatter is the error
 
@@ -37,10 +35,7 @@ def propagate(settings: Settings, control: Control) -> Record:
     problem = problem.with_keys({"run.time_step": settings.propagate.time / steps})
     check_footprint(problem)
     start = problem.frame.from_cartesian @ np.ravel(settings.propagate.start)
-    if (
-        problem.sectors.count == 1 and not problem.frame.permuted
-    ):  # every orthant is then as good as any other
-        problem = problem.on_side(np.where(start < 0, -1.0, 1.0))
+    problem = problem.on_side(problem.group.side_for(start, problem.symmetry.side))
 
     walk, choices = Walk(problem, problem.candidate_classes), choices_of(problem)
     walkers = problem.walkers // REPLICAS
@@ -68,11 +63,11 @@ def propagate(settings: Settings, control: Control) -> Record:
             histogram.sums += scale / (walkers * REPLICAS) * own
         seconds += time.monotonic() - started
 
-    names = [problem.sectors.name(label) for label in walk.sector_labels.tolist()]
+    names = [problem.group.name(label) for label in walk.sector_labels.tolist()]
     means, errors = np.mean(integrals, axis=0), np.std(integrals, axis=0, ddof=1) / math.sqrt(REPLICAS)
     cautions = [caution for caution in setup_cautions(problem) if caution.kind != "no_bottom"]
     cautions += structure_cautions(problem, walls_too=True)
-    summary: dict[str, Any] = problem.description() | {
+    summary: dict[str, Any] = description(problem) | {
         "kind": "propagator",
         "status": "finished",
         "time": settings.propagate.time,
@@ -84,13 +79,13 @@ def propagate(settings: Settings, control: Control) -> Record:
         "notes": [],
         "warnings": [caution.text for caution in cautions],
     }
-    trees = {histogram.histogram.name: histogram.tree(problem.sectors.copies) for histogram in histograms}
+    trees = {histogram.histogram.name: histogram.tree(problem.group.copies) for histogram in histograms}
     resolved = replace(settings.updated(choices), trial=Trial("none"))
     stored = {name: tree for name, tree in trees.items() if tree}
     return Record(
         strict(summary),
-        problem.stored_form(resolved),
-        problem.stored_form(settings),
+        stored_form(problem, resolved),
+        stored_form(problem, settings),
         VERSIONS,
         histograms=stored,
     )
@@ -99,23 +94,12 @@ def propagate(settings: Settings, control: Control) -> Record:
 def _at_start(walk: Walk, start: Array, slab: Slab, walkers: int) -> dict[str, Array]:
     """A unit of amplitude in every sector, signed by the reflection that brings `start` into the domain."""
     problem = walk.problem
-    if isinstance(walk.sectors, Permutations):
-        amplitudes, (image, sign) = np.zeros((walk.own_rows, 1)), walk.sectors.locate(start, walk.labels[0])
-        amplitudes[image] = sign
-        position, ones = walk.sectors.folded(start[:, None], problem.side), np.ones(len(slab))
-        return {
-            "position": position,
-            "label": np.array(walk.labels),
-            "amplitude": amplitudes,
-            "importance": ones,
-        }
-    outside = bits_of(k for k in walk.sectors.walls if start[k] * problem.side[k] < 0)
     choices = np.array(walk.labels) if problem.scheme == "averaged" else walk.sector_labels
     picks = np.arange(slab.start, slab.stop) % len(choices)
     sharing = walkers // len(choices) + (picks < walkers % len(choices))
-    signs = chi(choices[picks] ^ walk.sectors.shifts[: walk.own_rows, None], outside)
+    position, signs = walk.group.at_point(start, problem.symmetry.side, choices[picks], walk.layout.own_rows)
     return {
-        "position": start[:, None] * walk.frame.signs(outside),
+        "position": position,
         "label": choices[picks],
         "amplitude": signs * walkers / sharing,
         "importance": np.ones(len(slab)),
@@ -124,13 +108,13 @@ def _at_start(walk: Walk, start: Array, slab: Slab, walkers: int) -> dict[str, A
 
 def _walk(population: Population, steps: int, control: Control) -> tuple[Array, float]:
     """The last leg's tallies, and the factor that restores what normalisation has taken from them."""
-    log_scale = -population.reference_energy * population.rules.time_step * steps
+    log_scale = -population.reference_energy * population.rules.step.time * steps
     while steps:
         log_scale += math.log(population.importance / population.walkers)
-        population.rules = population.rules._replace(steps=min(steps, population.rules.steps))
+        population.rules = population.rules.changed("step", per_leg=min(steps, population.rules.step.per_leg))
         accumulators = population.advance(control.stop)
         control.raise_if_stopped()
-        steps -= population.rules.steps
+        steps -= population.rules.step.per_leg
     assert accumulators is not None
     if abs(log_scale) > 600:
         raise InputError(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from mbda.config.settings import Settings
 from mbda.errors import InputError
+from mbda.jobs.description import stored_form
 from mbda.jobs.footprint import check_footprint
 from mbda.parallel.control import Control, Progress
 from mbda.parallel.ranks import Ranks
@@ -91,7 +92,7 @@ def _prepare(
     if stored.summary["kind"] != "run":
         raise InputError(f"{path} holds a propagator, which cannot be resumed. Choose another -o FILE.")
     stored = upgraded(stored)
-    check_same_physics(problem.stored_form(settings), stored.given_config, stored.config)
+    check_same_physics(stored_form(problem, settings), stored.given_config, stored.config)
     planned = Plan(**stored.plan, built=stored.trial or None)
     check_footprint(problem := planned.applied_to(problem), share)
     limits = ("duration", "target_error", "max_seconds")

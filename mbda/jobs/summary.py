@@ -8,6 +8,7 @@ from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.inputs import table_notes
 from mbda.dmc.transient import TransientSimulation
 from mbda.estimators.measurements import Measurements
+from mbda.jobs.description import description
 from mbda.planning.plan import Plan
 from mbda.problem import Problem
 from mbda.storage import NODELESS
@@ -22,13 +23,13 @@ def summarise(
     population, series = simulation.population, simulation.series()
     problem, built = population.walk.problem, population.walk.built
     negative_rates = round(series.columns["negative_rates"].sum() * population.walkers)
-    summary: dict[str, Any] = problem.description() | {
+    summary: dict[str, Any] = description(problem) | {
         "energy": math.nan,
         "error": math.nan,
         "estimators": {},
         "sectors": {},
         "mean_sign": math.nan,
-        "sign_free": problem.sign_free and not negative_rates,
+        "sign_free": problem.symmetry.sign_free and not negative_rates,
         "negative_rates": negative_rates,
         "observables": measurements.observables(),
         "projection_time": measurements.forward.projection_time if measurements.forward else None,
@@ -46,7 +47,7 @@ def summarise(
         "equilibration": (simulation.legs - simulation.kept_legs) * simulation.leg_time,
         "duration": simulation.kept_legs * simulation.leg_time,
         "relaxation_time": simulation.relaxation_time,
-        "walker_steps": population.walkers * population.rules.steps * simulation.legs,
+        "walker_steps": population.walkers * population.rules.step.per_leg * simulation.legs,
         "seed": population.seed,
         "notes": list(plan.notes),
     }
@@ -54,7 +55,7 @@ def summarise(
     if analysis:
         evidence = plan.step_evidence
         shares, leader = analysis.shares(), plan.classes[analysis.leading_class(len(plan.classes))]
-        names = [problem.sectors.name(label) for label in population.walk.sector_labels.tolist()]
+        names = [problem.group.name(label) for label in population.walk.sector_labels.tolist()]
         summary |= analysis.as_json() | {
             "sectors": _empty_sectors(problem)
             | {name: share.mean for name, share in zip(names, shares, strict=True)},
@@ -67,10 +68,10 @@ def summarise(
         if analysis.best.error <= 1e-12 * abs(analysis.best.mean):
             summary["notes"].append("The energy has no variance: the trial function is an exact eigenstate.")
     return summary | {
-        "state": problem.sectors.describe(leader)
-        if problem.sectors.walls or problem.frame.permuted
+        "state": problem.group.describe(leader)
+        if problem.group.walls or problem.group.has_nodes(leader)
         else NODELESS,
-        "parity": problem.sectors.parities(leader),
+        "parity": problem.group.parities(leader),
         "warnings": [caution.text for caution in cautions],
         "warning_kinds": [caution.kind for caution in cautions],
     }
@@ -87,9 +88,9 @@ def _restarts(projections: TransientSimulation) -> dict[str, float]:
 
 def _empty_sectors(problem: Problem) -> dict[str, float]:
     """The sectors of all open classes, so that those which were ruled out show a share of 0."""
-    few = len(problem.open_classes) * len(problem.sectors.shifts) <= MOST_EMPTY_SECTORS
+    few = len(problem.symmetry.open_classes) * len(problem.group.shifts) <= MOST_EMPTY_SECTORS
     return {
-        problem.sectors.name(label): 0.0
-        for label in problem.sectors.of_classes(problem.open_classes).tolist()
+        problem.group.name(label): 0.0
+        for label in problem.group.of_classes(problem.symmetry.open_classes).tolist()
         if few
     }

@@ -11,7 +11,9 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.codegen.lanes import TILE, Lanes, inlined, where
 from mbda.codegen.memory import gather, prefetch, rows
-from mbda.kernel.layout import CHUNK, CUMULATIVE, IMPORTANCE, TILES, Leg, Rules, Work
+from mbda.kernel.layout import CHUNK, TILES, Leg, Work
+from mbda.kernel.rules import Rules
+from mbda.kernel.walker import CUMULATIVE, IMPORTANCE
 
 _TILE_BITS, _CHUNK_BITS = TILE.bit_length() - 1, CHUNK.bit_length() - 1
 
@@ -74,6 +76,6 @@ def send_for(parents: Array, chosen: Array, children: Array) -> None:
 def rescale(work: Work, rules: Rules, exists: Lanes) -> None:
     """Give each child an importance of 1. Lanes beyond the end of the population get no amplitude."""
     scale = where(exists, 1.0 / work.walker[IMPORTANCE], 0.0)
-    for row in range(len(rules.row_shifts)):
+    for row in range(len(rules.amplitudes.shifts)):
         work.amplitude[row] *= scale
     work.walker[IMPORTANCE] = 1.0

@@ -9,7 +9,9 @@ import numpy as np
 from mbda.codegen.lanes import Lanes, any_lane, convert, inlined, where
 from mbda.codegen.maths import exp
 from mbda.codegen.memory import Rows, rows
-from mbda.kernel.layout import Chambers, Rules, Work
+from mbda.kernel.layout import Work
+from mbda.kernel.rules import Rules
+from mbda.symmetry.tables import Chambers
 
 NEGLIGIBLE = -21.0  # the log of the least odds that count: below 1e-9
 
@@ -27,30 +29,32 @@ def fold(work: Work, chambers: Chambers) -> None:
 @inlined
 def exchange(work: Work, rules: Rules, chamber: int) -> None:
     """b(g) becomes the sum over the chamber's group of w_k b(g k)."""
-    chambers, shares, first = rules.chambers, work.scratch, rules.chambers.starts[chamber]
+    chambers, shares, first = rules.group.chambers, work.scratch, rules.group.chambers.starts[chamber]
     count = likely_elements(work, rules, first, chambers.starts[chamber + 1])
-    for start in range(0, len(rules.row_shifts) if count > 1 else 0, rules.images):
+    for start in range(0, len(rules.amplitudes.shifts) if count > 1 else 0, rules.group.images):
         amplitude = rows(work.amplitude, start)
-        for image in range(rules.images):
+        for image in range(rules.group.images):
             total = shares[0] * amplitude[image]
             for place in range(1, count):
                 source = chambers.sources[image, work.likely[place]]
                 total += shares[2 * place + (source & 1)] * amplitude[source >> 1]
             work.images[image] = total
-        for image in range(rules.images):
+        for image in range(rules.group.images):
             amplitude[image] = work.images[image]
 
 
 @inlined
 def likely_elements(work: Work, rules: Rules, first: int, stop: int) -> int:
     """List the elements that count in `work.likely`, and their shares w and -w in `work.scratch`."""
-    chambers, shares, count = rules.chambers, work.scratch, 1
+    chambers, shares, count = rules.group.chambers, work.scratch, 1
     log_odds, total = rows(shares, 2 * (stop - first)), convert(1.0, np.float64)
     log_odds[0] = 0.0
     for element in range(first + 1, stop):
         wall, moved = chambers.elements[element, 1], chambers.elements[element, 2]
         detour = height(work.previous, chambers, wall) * height(work.position, chambers, moved)
-        own = log_odds[chambers.elements[element, 0]] - detour * rules.stiffness[chambers.places[wall, 0]]
+        own = (
+            log_odds[chambers.elements[element, 0]] - detour * rules.step.stiffness[chambers.places[wall, 0]]
+        )
         log_odds[element - first] = own
         if any_lane(own > NEGLIGIBLE):
             shares[2 * count] = odds = where(own > NEGLIGIBLE, exp(own), 0.0)
@@ -80,13 +84,13 @@ def keep_order(work: Work, rules: Rules, first: int, count: int) -> None:
             log_odds, j = nothing, i + side
             while 0 <= j < count:
                 lever = before[i] - 0.5 * (before[j] + before[j - side])
-                log_odds += lever * (after[j] - after[j - side]) * rules.stiffness[first]
+                log_odds += lever * (after[j] - after[j - side]) * rules.step.stiffness[first]
                 counts = log_odds > 2 * NEGLIGIBLE
                 odds[i * count + j] = where(counts, exp(log_odds), 0.0) if any_lane(counts) else nothing
                 j += side
 
     survival = where(in_order, determinant(odds, count), 0.0)
-    for row in range(len(rules.row_shifts)):
+    for row in range(len(rules.amplitudes.shifts)):
         work.amplitude[row] *= survival
 
 

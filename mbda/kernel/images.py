@@ -5,7 +5,9 @@ import numpy as np
 from mbda.codegen.lanes import Lanes, any_lane, convert, inlined, reinterpret, where
 from mbda.codegen.memory import Rows, rows
 from mbda.codegen.program import run
-from mbda.kernel.layout import LABEL, VECTOR, Loops, Rules, Work
+from mbda.kernel.layout import VECTOR, Work
+from mbda.kernel.rules import Loops, Rules
+from mbda.kernel.walker import LABEL
 
 
 @inlined
@@ -28,13 +30,13 @@ def hadamard(values: Rows, count: int) -> None:
 
 @inlined
 def move_to_image(source: Rows, target: Rows, rules: Rules, image: int) -> None:
-    for k in range(len(rules.spread)):
+    for k in range(len(rules.step.spread)):
         target[k] = coordinate_on(source, rules, image, k)
 
 
 @inlined
 def coordinate_on(position: Rows, rules: Rules, image: int, k: int) -> Lanes:
-    source = rules.maps[image, k]
+    source = rules.group.maps[image, k]
     return position[abs(source) - 1] * (-1.0 if source < 0 else 1.0)
 
 
@@ -58,19 +60,21 @@ def sum_of_terms(work: Work, loops: Loops, previous: int) -> Lanes:
 @inlined
 def potential_on_images(work: Work, rules: Rules) -> bool:
     """Put V on each image into `work.factors`, and say whether all are finite."""
-    coordinates, count = len(rules.spread), rules.images
-    if rules.potential_batch == count and not rules.line_average:
-        run(rules.potential, work.position, work.factors, work.scratch)
+    coordinates, count = len(rules.step.spread), rules.group.images
+    if rules.potential.batch == count and not rules.step.line_average:
+        run(rules.potential.program, work.position, work.factors, work.scratch)
     else:
-        for first in range(0, count, rules.potential_batch):
+        for first in range(0, count, rules.potential.batch):
             move_to_image(work.position, work.inputs, rules, first)
             move_to_image(work.anchor, rows(work.inputs, coordinates), rules, first)
-            run(rules.potential, work.inputs, rows(work.factors, first), work.scratch)
-    for image in range(count if len(rules.loops.addresses) else 0):
+            run(rules.potential.program, work.inputs, rows(work.factors, first), work.scratch)
+    for image in range(count if len(rules.potential.loops.addresses) else 0):
         move_to_image(work.position, work.inputs, rules, image)
         move_to_image(work.anchor, rows(work.inputs, coordinates), rules, image)
-        work.factors[image] += sum_of_terms(work, rules.loops, coordinates if rules.line_average else 0)
-    for image in range(count if rules.surface.address else 0):
+        work.factors[image] += sum_of_terms(
+            work, rules.potential.loops, coordinates if rules.step.line_average else 0
+        )
+    for image in range(count if rules.potential.surface.address else 0):
         work.factors[image] += work.supplied[image]
     total = work.factors[0]
     for image in range(1, count):
@@ -81,16 +85,16 @@ def potential_on_images(work: Work, rules: Rules) -> bool:
 @inlined
 def unfold(work: Work, rules: Rules) -> None:
     """Put the walker's amplitude on each image, the sum of chi_l(g) psi_l, into `work.images`."""
-    count = rules.images
-    if rules.averaged:
+    count = rules.group.images
+    if rules.amplitudes.averaged:
         for m in range(count):
             work.images[m] = work.amplitude[m]
-        hadamard(work.images, len(rules.shifts))
+        hadamard(work.images, len(rules.group.shifts))
         return
     work.images[0] = work.amplitude[0]
     bit = 1
     while bit < count:
-        odd = (label_of(work) & rules.image_flips[bit]) != 0
+        odd = (label_of(work) & rules.group.flips[bit]) != 0
         for image in range(bit):
             work.images[bit + image] = where(odd, -work.images[image], work.images[image])
         bit *= 2
@@ -99,14 +103,14 @@ def unfold(work: Work, rules: Rules) -> None:
 @inlined
 def guide_on_images(work: Work, rules: Rules, at: Rows) -> None:
     """Put into `work.sums` the overlap with the guide, its sum of squares, and the overlap's gradient."""
-    coordinates = len(rules.spread)
+    coordinates = len(rules.step.spread)
     for row in range(2 + coordinates):
         work.sums[row] = 0.0
-    for first in range(0, rules.images, rules.guide_batch):
+    for first in range(0, rules.group.images, rules.guide.batch):
         move_to_image(at, work.inputs, rules, first)
-        for image in range(rules.guide_batch):
+        for image in range(rules.guide.batch):
             work.inputs[coordinates + image] = work.images[first + image]
-        run(rules.guide, work.inputs, work.outputs, work.scratch)
+        run(rules.guide.program, work.inputs, work.outputs, work.scratch)
         work.sums[0] += work.outputs[0]
         work.sums[1] += work.outputs[1]
         for k in range(coordinates):  # only reflections come in several batches, and each undoes itself

@@ -4,16 +4,15 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.codegen.program import CompiledGraph
-from mbda.kernel.layout import Loops
+from mbda.kernel.rules import NO_LOOPS, Loops
 from mbda.model.field import Field
 from mbda.model.frame import previous
 from mbda.model.loop import COMPONENTS
 
 
-def compiled_loops(field: Field | None) -> Loops:
-    if not (field and field.loops):
-        none = np.zeros((0, 1, 1))
-        return Loops(np.zeros(0, np.int64), np.zeros((0, 1)), none.astype(np.int64), none, np.zeros((0, 1)))
+def compiled_loops(field: Field) -> Loops:
+    if not field.loops:
+        return NO_LOOPS
     graphs = [CompiledGraph([loop.shape], [*COMPONENTS, *map(previous, COMPONENTS)]) for loop in field.loops]
     pairs = list(zip(graphs, field.loops, strict=True))
     return Loops(

@@ -2,7 +2,9 @@
 
 from mbda.arrays import Array
 from mbda.codegen.lanes import TILE, inlined
-from mbda.kernel.layout import CUMULATIVE, LEAST_IMPORTANCE, MOST_IMPORTANCE, TILES, Accumulator, Job, Leg
+from mbda.kernel.accumulators import UNDEFINED
+from mbda.kernel.layout import LEAST_IMPORTANCE, MOST_IMPORTANCE, TILES, Job, Leg
+from mbda.kernel.walker import CUMULATIVE
 
 
 @inlined
@@ -15,7 +17,7 @@ def close_leg(job: Job, sums: Array) -> bool:
         for row in range(last):
             sums[row] += job.accumulators[chunk, row]
         sums[last] += job.children[chunk, TILES - 1, CUMULATIVE, TILE - 1]
-    sound = sums[Accumulator.UNDEFINED] == 0 and LEAST_IMPORTANCE < sums[last] < MOST_IMPORTANCE
+    sound = sums[UNDEFINED] == 0 and LEAST_IMPORTANCE < sums[last] < MOST_IMPORTANCE
     for row in range(last + 1):
         sound &= sums[row] - sums[row] == 0.0
         sums[row] /= job.leg.walkers

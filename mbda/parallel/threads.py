@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.codegen.jit import Promotions
 from mbda.codegen.program import aligned_zeros
 from mbda.kernel.advance import compiled_kernel, new_scratch
+from mbda.kernel.jit import Promotions
 from mbda.kernel.layout import Job, Stretch
 from mbda.kernel.queue import DISMISSED, TASKS, queue_size
 from mbda.parallel.tasks import Task, Tasks

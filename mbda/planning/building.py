@@ -30,11 +30,14 @@ class Builder:
     """Of a function for each class that may be the lowest. Raises `Lost` if a class that may be has none."""
 
     def __init__(self, problem: Problem, seed: int, control: Control) -> None:
-        step, self._control, self._expected = problem.scales.natural_step, control, ALWAYS_AFFORDED
+        step, self._control, self._expected = problem.survey.scales.natural_step, control, ALWAYS_AFFORDED
         guided = problem.with_keys({"run.time_step": step, "run.steps_per_leg": None, "run.duration": None})
         self._context = OptimiserContext(0.1 / step, guided.steps_per_leg * step, map, self._on_work)
         # Short projections lean on the function, so the crudest one will not do for them.
-        self._first_level = math.inf if problem.frame.permuted and not problem.sign_free else ALWAYS_AFFORDED
+        decays = not problem.symmetry.sign_free and any(
+            map(problem.group.needs_reader, problem.candidate_classes)
+        )
+        self._first_level = math.inf if decays else ALWAYS_AFFORDED
         self._levels, self._share = [*range(1, len(LEVELS)), len(LEVELS) - 1], SHARE
         with self._at_work():
             self._candidates = _leaders(
@@ -87,7 +90,7 @@ def repays_building(problem: Problem) -> bool:
 
 def _allowed_work(problem: Problem) -> float:
     """By the run's limits on time, were it to have no trial function."""
-    run, step = problem.settings.run, 2 * problem.scales.natural_step
+    run, step = problem.settings.run, 2 * problem.survey.scales.natural_step
     return min(
         (run.max_seconds or math.inf) * NOMINAL_SPEED,
         (run.duration or math.inf) / step * problem.walkers * problem.plain_cost,
@@ -141,11 +144,11 @@ def _settled(
 
 def _sampling_work(problem: Problem, candidate: Candidate) -> float:
     """What the run would take with this trial function. It depends on no choice that a plan fills in."""
-    run, step, optimiser = problem.settings.run, 2 * problem.scales.natural_step, candidate.optimiser
+    run, step, optimiser = problem.settings.run, 2 * problem.survey.scales.natural_step, candidate.optimiser
     plain = problem.plain_cost
     guided = (
         plain
-        + candidate.crude.cost * problem.sectors.count**0.5
+        + candidate.crude.cost * problem.group.count**0.5
         + optimiser.cost * step / candidate.context.interval
     )
     limits = [

@@ -66,7 +66,7 @@ def compare_classes(
         if len(simulations) == 1 or long_enough or out_of_time or leader.is_hopeless():
             others = (label for label in simulations if label != winner)
             return winner, [
-                ComparedClass(problem.sectors.describe(label), advantages[label]) for label in others
+                ComparedClass(problem.group.describe(label), advantages[label]) for label in others
             ]
         legs += legs // 3
 

@@ -49,8 +49,8 @@ class CorrelatedPair:
         coarse = Walk(problem.at_step(STRIDE * problem.time_step), classes, psi)
         self.fine = Population(Walk(problem, classes, psi), walkers, seed, control.threads)
         self.coarse = Population(coarse, walkers, seed, control.threads)
-        free = {name: getattr(self.fine.rules, name) for name in ("time_step", "spread", "stiffness")}
-        self.coarse.rules = self.coarse.rules._replace(stride=STRIDE, **free)
+        free = {name: getattr(self.fine.rules.step, name) for name in ("time", "spread", "stiffness")}
+        self.coarse.rules = self.coarse.rules.changed("step", stride=STRIDE, **free)
         self._control, self._simulation = control, Simulation(self.fine, None)
         self._cycles: list[tuple[Series, Series]] = []
         self._rows: list[Array] = []
@@ -161,7 +161,7 @@ class CorrelatedPair:
         return accumulators
 
     def _series(self, table: Array) -> Series:
-        return replace(series_of(table, self.fine), steps_per_leg=self._span * self.fine.rules.steps)
+        return replace(series_of(table, self.fine), steps_per_leg=self._span * self.fine.rules.step.per_leg)
 
     def _has_faded(self) -> bool:
         sums = self._simulation.series().columns

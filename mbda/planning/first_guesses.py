@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbda.action.rough import moved_to
 from mbda.arrays import Array
 from mbda.problem import Problem
+from mbda.survey.rough import moved_to
 from mbda.wavefunction.jastrow import Jastrow
 from mbda.wavefunction.shared import SharedParameters
-from mbda.wavefunction.slater_jastrow import SlaterJastrow
+from mbda.wavefunction.slater_jastrow import SlaterJastrow, SlaterPart
 from mbda.wavefunction.two_body import TwoBodyFactor, bases_of
 from mbda.wavefunction.wells import separate_wells
 
@@ -22,8 +22,11 @@ class Guess(NamedTuple):
 
 
 def first_forms(problem: Problem, label: int, random: np.random.Generator) -> Iterator[Guess]:
-    cloud = problem.frame.to_cartesian @ problem.start.cloud(1024, random, 1.0)
-    slater, landscape = problem.slater_part_of(label, cloud), problem.landscape
+    cloud = problem.frame.to_cartesian @ problem.survey.start.cloud(1024, random, 1.0)
+    slater, landscape = (
+        SlaterPart.of(problem.survey, problem.symmetry, label, cloud),
+        problem.survey.landscape,
+    )
     shared = SharedParameters(variables := slater.orbitals.variables)
 
     two_body_factors = bases_of(landscape, shared, cloud, smooth_too=True)
@@ -31,7 +34,7 @@ def first_forms(problem: Problem, label: int, random: np.random.Generator) -> It
     jastrow = Jastrow.around(shared, two_body_factors, cloud)
     for configurations in [()] if slater.are_known else [(one,) for one in slater.candidates()]:
         yield Guess(SlaterJastrow(jastrow, slater, configurations), cloud, [])
-    for well in separate_wells(variables, random) if not problem.sectors.has_nodes(label) else ():
+    for well in separate_wells(variables, random) if not problem.group.has_nodes(label) else ():
         local = SharedParameters(variables, well.site)
         jastrow = Jastrow.around(local, bases_of(landscape, local, well.cloud, smooth_too=False), well.cloud)
         yield Guess(SlaterJastrow(jastrow, slater, ()), well.cloud, well.copies)

@@ -22,8 +22,8 @@ SHARED = 2  # how much more slowly than the images their work may grow
 def best_pilot(problem: Problem, label: int, trial: AutomaticTrial, seed: int, control: Control) -> Pilot:
     """That of the group that would do best. They are tried from the smallest, while a larger may pay."""
     pilots: list[Pilot] = []
-    for images in problem.groups if not problem.sign_free else ():
-        if pilots and not _may_pay(pilots[-1], images.count / pilots[-1].walk.sectors.count):
+    for images in problem.symmetry.groups if not problem.symmetry.sign_free else ():
+        if pilots and not _may_pay(pilots[-1], images.count / pilots[-1].walk.group.count):
             break
         control.tell(Progress(f"trying {images.count:,} image{'s' * (images.count > 1)}"))
         pilots.append(
@@ -51,7 +51,7 @@ def _may_pay(pilot: Pilot, growth: float) -> bool:
     """Whether a group of `growth` times the size may do better."""
     simulation, error = pilot.simulation, pilot.wanted_error()
     spent = simulation.population.walkers * 3 * simulation.relaxation_time * pilot.price
-    if spent * growth / SHARED > MOST_FOR_A_PILOT and pilot.walk.sectors.count > 1:
+    if spent * growth / SHARED > MOST_FOR_A_PILOT and pilot.walk.group.count > 1:
         return False
     if _shortfall(pilot, _excess_seen(pilot), error) > 1:
         return True

@@ -9,7 +9,7 @@ from mbda.arrays import Array
 from mbda.model.field import difference
 from mbda.model.frame import Frame
 from mbda.problem import Problem
-from mbda.symmetry.group import chi
+from mbda.symmetry.flips import chi
 from mbda.wavefunction.automatic import AutomaticTrial
 
 ANGLES = (0.23, 0.39, 0.78)  # between them, they turn any low angular momentum well out of its class
@@ -19,7 +19,7 @@ MOST_SYMMETRIES = 64
 
 def without_partners(problem: Problem, trials: Mapping[int, AutomaticTrial]) -> dict[int, AutomaticTrial]:
     """Less each class whose state, once turned, lies partly in an earlier one, and so cannot be the lower."""
-    few = len(trials) > 1 and len(problem.sectors.symmetries) <= MOST_SYMMETRIES
+    few = len(trials) > 1 and len(problem.group.symmetries) <= MOST_SYMMETRIES
     turns, kept = list(_turns(problem)) if few else [], dict[int, AutomaticTrial]()
     for label, trial in trials.items():
         if not any(_share(problem, trial, turn, other) > LEAST_SHARE for other in kept for turn in turns):
@@ -29,7 +29,7 @@ def without_partners(problem: Problem, trials: Mapping[int, AutomaticTrial]) -> 
 
 def _turns(problem: Problem) -> Iterator[Array]:
     """(K, K) matrices that leave the Hamiltonian unchanged."""
-    frame, probes = problem.frame, problem.probes[:, :256]
+    frame, probes = problem.frame, problem.survey.probes[:, :256]
     for matrix in (*_rotations(frame), *_relabellings(frame)):
         turn = frame.from_cartesian @ matrix @ frame.to_cartesian
         if (
@@ -56,7 +56,7 @@ def _relabellings(frame: Frame) -> Iterator[Array]:
 
 def _share(problem: Problem, trial: AutomaticTrial, turn: Array, label: int) -> float:
     """Of the turned function, in a class."""
-    frame, symmetries = problem.frame, problem.sectors.symmetries
+    frame, symmetries = problem.frame, problem.group.symmetries
     points = np.linalg.inv(turn) @ frame.from_cartesian @ trial.start[:, :128]
     values = trial.guide(np.tensordot(turn, frame.signs(symmetries)[:, :, None] * points[:, None], 1))
     return float(np.mean((chi(label, symmetries) @ values / len(values)) ** 2 / np.mean(values**2, axis=0)))

@@ -95,7 +95,7 @@ class Pilot(NamedTuple):
 
     def _is_done(self) -> bool:
         simulation = self.simulation
-        leg_work = WALKERS * self.walk.cost * simulation.population.rules.steps + 1e6
+        leg_work = WALKERS * self.walk.cost * simulation.population.rules.step.per_leg + 1e6
         long_enough = (
             self.times >= 3 and simulation.kept_legs >= 16
             if simulation.starts

@@ -61,7 +61,7 @@ class Plan:
     def applied_to(self, problem: Problem) -> Problem:
         geometry = {key: self.choices[key] for key in ("method.mirrors", "run.time_step")}
         if self.plain or geometry["method.mirrors"] not in (
-            own.mirrors for own in (problem.sectors, *problem.groups)
+            own.mirrors for own in (problem.group, *problem.symmetry.groups)
         ):
             problem = Problem(problem.settings.updated(geometry), plain=self.plain)
         return problem.with_keys(self.choices).on_side(np.array(self.side))
@@ -89,7 +89,7 @@ def choices_of(problem: Problem) -> dict[str, Any]:
         "run.walkers": problem.walkers,
         "run.time_step": problem.time_step,
         "run.steps_per_leg": problem.steps_per_leg,
-        "method.mirrors": problem.sectors.mirrors,
+        "method.mirrors": problem.group.mirrors,
         "method.scheme": problem.scheme,
         "trial.psi": problem.settings.trial.psi,
     } | ({"run.surface_seconds": problem.settings.run.surface_seconds} if problem.surface_cost else {})
@@ -117,12 +117,10 @@ def make_plan(problem: Problem, control: Control, selection: Selection | None = 
         winner, rivals = compare_classes(problem, dict.fromkeys(classes), seed, control)
         classes = [winner]
     notes = [*problem.notes, *selection.notes]
-    if len(problem.open_classes) > 1 and not problem.together and len(classes) == 1:
-        notes.append(
-            f"Of {len(problem.open_classes)} open classes, sampled: {problem.sectors.describe(classes[0])}."
-        )
+    if (count := len(problem.symmetry.open_classes)) > 1 and not problem.together and len(classes) == 1:
+        notes.append(f"Of {count} open classes, sampled: {problem.group.describe(classes[0])}.")
 
-    parameters, built, energy = None, None, problem.scales.energy
+    parameters, built, energy = None, None, problem.survey.scales.energy
     if psi := problem.trial_for(classes[0]):
         parameters = dict(problem.settings.trial.parameters)
         if problem.settings.trial.optimize:
@@ -143,9 +141,8 @@ def make_plan(problem: Problem, control: Control, selection: Selection | None = 
     if evidence and sized:
         wanted = evidence.walkers_for_target(run_times(Walk(problem, classes, psi)))
         choices["run.walkers"] = min(wanted, problem.most_walkers) if run.target_error else evidence.walkers
-    if sized and problem.frame.permuted and problem.settings.forward_walking:
-        # A tag holds only one of the images.
-        needed = min(FEWEST_WALKERS * problem.sectors.count, problem.most_walkers)
+    if sized and problem.settings.forward_walking:
+        needed = min(FEWEST_WALKERS * problem.group.dilution, problem.most_walkers)
         choices["run.walkers"] = max(choices["run.walkers"], needed)
     if evidence and run.target_error and is_sized_by_accuracy(run):
         choices["run.walkers"] = max(
@@ -157,7 +154,7 @@ def make_plan(problem: Problem, control: Control, selection: Selection | None = 
     return Plan(
         choices,
         classes,
-        problem.side.tolist(),
+        problem.symmetry.side.tolist(),
         energy,
         parameters,
         notes,

@@ -38,7 +38,7 @@ def select_trial(problem: Problem, seed: int, control: Control) -> Selection:
         return Selection()
     try:
         # The choice must not depend on the keys that it and the later pilots fill in.
-        problem = problem.at_step(step := problem.scales.natural_step)
+        problem = problem.at_step(step := problem.survey.scales.natural_step)
         open_keys = {
             "run.time_step": step / (STRIDE if is_crowded(problem) else 1),
             "run.steps_per_leg": None,
@@ -65,23 +65,23 @@ def _select(problem: Problem, seed: int, control: Control) -> Selection:
     # What a decaying sign costs could not be known in advance.
     if guided.simulation.starts and builder.go_on(label, work_at_stake(guided)):
         guided = best_pilot(problem, label, builder.trials()[label], seed + 2**41, control)
-    if problem.sign_free and not problem.frame.permuted:
+    if problem.symmetry.sign_free and problem.group.can_switch:
         plain = Pilot.of(Walk(problem.with_keys({"trial.psi": "none"}), [label]), seed + 2**42, control)
     if reason := _objection(guided, plain):
         raise Lost(reason)
-    choices = {"run.walkers": _walkers(guided), "method.mirrors": guided.walk.sectors.mirrors}
+    choices = {"run.walkers": _walkers(guided), "method.mirrors": guided.walk.group.mirrors}
     return Selection(choices, (), guided.walk.built, label, rivals)
 
 
 def _obstacle(problem: Problem) -> str | None:
-    landscape = problem.landscape
+    landscape = problem.survey.landscape
     if (
         landscape.minima.hole
         or landscape.minima.pole
         or any(t.two_body.collapse() is not None for t in landscape.rough)
     ):
         return "the potential has no lowest state to fit one to"
-    if problem.has_bare_wall or problem.search.at(problem.time_step).thin:
+    if problem.has_bare_wall or problem.survey.search.at(problem.time_step).thin:
         return "none can follow a wall or a thin feature that is not a term in one coordinate"
     if not repays_building(problem):
         return "with so many particles, building one would take longer than the run"

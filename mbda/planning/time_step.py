@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from mbda.action.search import resolving_step
 from mbda.dmc.effort import fewest_walkers, rounded_walkers
 from mbda.dmc.walk import Walk
 from mbda.model.field import Field
@@ -11,6 +10,7 @@ from mbda.planning.bias import LOWEST_ORDER, Evidence, TooCoarse, estimate_bias
 from mbda.planning.correlated import STRIDE
 from mbda.problem import Problem
 from mbda.survey.scales import round_step
+from mbda.survey.search import resolving_step
 from mbda.wavefunction.automatic import AutomaticTrial
 
 MOST_ESTIMATES = 5
@@ -32,7 +32,7 @@ def choose_step(
     An `elastic` run has a fixed amount of work, so a shorter step means fewer walkers.
     """
     control.tell(Progress("measuring the time-step error"))
-    run, natural = problem.settings.run, problem.scales.natural_step
+    run, natural = problem.settings.run, problem.survey.scales.natural_step
 
     def descend(step: float) -> Iterator[tuple[Evidence, bool, float]]:
         """All that is known after each rung, whether that rung saw more than noise, and its step."""
@@ -65,7 +65,7 @@ def choose_step(
         longest = natural / STRIDE * 1.5 if crowded else STRIDE * natural
         first = run.time_step if run.time_step < longest else run.time_step / STRIDE
         return run.time_step, _checked(descend(first), run.time_step)
-    first = min(resolving_step(problem.search, natural), natural / STRIDE if crowded else natural)
+    first = min(resolving_step(problem.survey.search, natural), natural / STRIDE if crowded else natural)
     shortest = natural * (SHORTEST_ON_REQUEST if run.target_error else SHORTEST)
     longest = LONGEST * natural if first == natural else first
     return _chosen(descend(first), first, shortest, longest, natural * SHORTEST_AT_A_WALL)
@@ -115,7 +115,7 @@ def _chosen(
 
 def _slowest_order(problem: Problem) -> float:
     """The lowest power of the time step that the error can have, between a pair of twins."""
-    structures = [problem.search.at(longer * problem.time_step) for longer in (1, 2)]
+    structures = [problem.survey.search.at(longer * problem.time_step) for longer in (1, 2)]
     if any(structure.wall or structure.thin for structure in structures):
         return LOWEST_ORDER
     if any(structure.jagged for structure in structures) or problem.action.pair_terms or problem.line_average:

@@ -58,7 +58,7 @@ def optimise(problem: Problem, label: int, psi: Field, seed: int, control: Contr
             for slab in population.slabs():
                 positions.append(slab["position"].copy())
                 amplitudes.append(
-                    walk.sectors.unfold(slab["amplitude"], slab["label"][0]) / population.importance
+                    walk.group.unfold(slab["amplitude"], slab["label"][0]) / population.importance
                 )
         samples = Samples(
             np.hstack(positions), np.hstack(amplitudes), simulation.relaxation_time / simulation.leg_time
@@ -108,6 +108,6 @@ def _least_variance(
     # Back off if the best fit to these samples has a pole or a growing tail where there were none.
     for fraction in (1, 0.5, 0.25):
         values = {name: float(f"{value:.8g}") for name, value in stepped(fraction * fit.x).items()}
-        if not find_fault(psi.with_values(values), walk.problem.scales):
+        if not find_fault(psi.with_values(values), walk.problem.survey.scales):
             return values
     return start

@@ -1,95 +1,119 @@
-"""Which groups of images a system with three or more like fermions can have, and where the limits lie."""
+"""Which group of images a problem takes, on which side of its walls, and whether the signs then hold."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from mbda.action.stepping import Action
 from mbda.arrays import Array
 from mbda.config.settings import Settings
 from mbda.errors import InputError
-from mbda.model.field import Field
 from mbda.model.frame import LAST_BIT, Frame, bits_of
-from mbda.symmetry.group import echelon, span, symmetries
+from mbda.survey.fillings import lowest_parities
+from mbda.survey.survey import Survey
+from mbda.symmetry.domain import find_domain
+from mbda.symmetry.flips import echelon, span
+from mbda.symmetry.image_group import ImageGroup
+from mbda.symmetry.limits import MAX_MIRRORS, MAX_SECTORS, check_permutable, groups_for, symmetries_of
 from mbda.symmetry.permutations import Permutations
-
-MIRRORS = ("none", "exchange", "full")  # each has the mirrors of those before it
-MAX_IMAGES, MAX_ELEMENTS = 4096, 720  # in all, and in the group of one kind of particle along one axis
-MAX_ON_A_LINE, MAX_IN_A_DETERMINANT = 20, 8
-FEW_FERMIONS = 6  # which may be left with no mirrors unasked
+from mbda.symmetry.reflections import reflections_of, walls_of
+from mbda.symmetry.state import Demand, nodeless, open_classes
 
 
-def check_counts(settings: Settings) -> None:
-    """What can be refused before anything is worked out."""
-    system = settings.system
-    many = [
-        (i, g.count) for i, g in enumerate(system.particles) if g.exchange == "antisymmetric" and g.count > 2
-    ]
-    limit = MAX_ON_A_LINE if system.dimensions == 1 else MAX_IN_A_DETERMINANT
-    for index, count in many:
-        if count > limit:
-            raise InputError(
-                f"system.particles[{index}].count: {count} like fermions are too many. The limit is "
-                f"{MAX_ON_A_LINE} on a line, and otherwise {MAX_IN_A_DETERMINANT}, with up to {MAX_IMAGES:,} "
-                "images. Use fewer, or share them among the spin states."
-            )
-    if many:
+class Geometry(NamedTuple):
+    group: ImageGroup
+    side: Array
+    sign_free: bool
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """What is asked of the state's symmetry, and the images that impose it."""
+
+    demands: list[Demand]
+    open_classes: list[int]  # that meet the demands
+    group: ImageGroup
+    side: Array  # (K,) +1 or -1: where the domain lies
+    sign_free: bool
+    alternatives: list[Geometry]  # among which pilots choose, the smallest first; none if the choice is made
+
+    @property
+    def groups(self) -> list[ImageGroup]:
+        """Those of the alternatives."""
+        return [geometry.group for geometry in self.alternatives]
+
+    def with_mirrors(self, mirrors: object) -> "Symmetry":
+        """With the alternative that has these mirrors, if there is one."""
+        found = (other for other in self.alternatives if other.group.mirrors == mirrors)
+        return next((replace(self, group=other.group, sign_free=other.sign_free) for other in found), self)
+
+
+def choose_symmetry(
+    settings: Settings, demands: list[Demand], survey: Survey, action: Action, propagating: bool
+) -> Symmetry:
+    """Take permutations for three or more like particles that need them, and reflections otherwise."""
+    frame, probes, mirrors = survey.hamiltonian.frame, survey.probes, settings.method.mirrors
+    drifting, alternatives = bool(survey.free_axes), []
+    if frame.permuted:
         check_permutable(settings)
+        demanded = span(echelon(demand.flips for demand in demands))
+        found = demanded if propagating else symmetries_of(survey.hamiltonian.exact, probes)
+        alternatives = [
+            Geometry(group, np.ones(frame.size), _is_sign_free(group, demands, survey, action))
+            for group in groups_for(mirrors, frame, found, drifting)
+        ]
+        chosen = next((own for own in alternatives if own.group.mirrors == "exchange"), alternatives[0])
+    else:
+        # A propagator spans every class, so nothing may be left to the ground state's own symmetry.
+        mirrors = "full" if propagating and mirrors == "auto" else mirrors
+        drifting &= not frame.centres  # which the mirrors then leave alone
+        cloud = survey.scales.cloud(min(probes.shape[1], 2048), np.random.default_rng(25), 2.0)
+        chosen = _among_reflections(mirrors, demands, action, probes, cloud, drifting)
+    return Symmetry(demands, open_classes(chosen.group, demands), *chosen, alternatives)
 
 
-def check_permutable(settings: Settings) -> None:
-    system, method = settings.system, settings.method
-    if system.count * system.dimensions > LAST_BIT + 1:
-        raise InputError(
-            f"system.particles: for this state of three or more like particles, the limit is {LAST_BIT + 1} "
-            "coordinates in all. Use fewer particles."
-        )
-    if method.scheme == "switching" or method.classes == "all":
-        key, other = ("scheme", "auto") if method.scheme == "switching" else ("classes", "lowest")
-        raise InputError(
-            f'method.{key}: this state of three or more like particles has no sectors. Use "{other}".'
-        )
+def _is_sign_free(group: Permutations, demands: list[Demand], survey: Survey, action: Action) -> bool:
+    """Proved on a line. Elsewhere it is observed of the lowest class, if V is the same on every image."""
+    hamiltonian, labels = survey.hamiltonian, open_classes(group, demands)
+    if group.frame.dimensions == 1:
+        return group.mirrors == "exchange" and any(map(group.knows_nodes, labels))
+    if group.mirrors == "none" or hamiltonian.coulomb_pairs or action.pair_terms:
+        return False
+    return group.leave_alone(hamiltonian.exact, survey.probes[:, :256]) and any(
+        group.parities(label).items() <= wanted.items()
+        for wanted in lowest_parities(group.frame, survey.scales.frequencies)
+        for label in labels
+    )
 
 
-def check_determinants(settings: Settings) -> None:
-    for index, group in enumerate(settings.system.particles):
-        if group.exchange == "antisymmetric" and group.count > MAX_IN_A_DETERMINANT:
-            raise InputError(
-                f"state.parity.x: is not that of the lowest state, and then the limit is "
-                f"{MAX_IN_A_DETERMINANT} like fermions. Remove it, or lower system.particles[{index}].count."
-            )
+def _can_impose(frame: Frame, mirrors: str, demand: Demand) -> bool:
+    return not demand.flips & ~bits_of(walls_of(frame, mirrors))
 
 
-def within_limits(images: Permutations) -> bool:
-    return images.count <= MAX_IMAGES and all(chamber.order <= MAX_ELEMENTS for chamber in images.summed)
+def _among_reflections(
+    asked: str, demands: list[Demand], action: Action, probes: Array, cloud: Array, drifting: bool
+) -> Geometry:
+    """The asked mirrors, or the fewest that impose the state and are sign-free, or else the most.
 
-
-def symmetries_of(potential: Field, probes: Array) -> Array:
-    """The reversals of whole axes that leave V unchanged, with the exchanges of pairs."""
-    frame = potential.frame
-    reversals = symmetries([potential], span(map(frame.reversal, range(frame.dimensions))), probes)
-    return span(echelon([*reversals.tolist(), *(bits_of(frame.coordinates_of(i)) for i in frame.pairs)]))
-
-
-def groups_for(asked: str, frame: Frame, symmetries: Array, drifting: bool) -> list[Permutations]:
-    """The groups that a run may choose from, smallest first.
-
-    With a `drifting` centre of mass, mirrors through the origin add nothing.
+    With a `drifting` centre of mass, mirrors through the origin add nothing unless a parity needs them.
     """
-    every = {mirrors: Permutations.of(frame, mirrors, symmetries) for mirrors in MIRRORS}
-    few = sum(map(len, frame.fermions)) <= FEW_FERMIONS
-    needed = every[asked if asked != "auto" else "none" if few else "exchange"]
-    if not within_limits(needed):
-        smaller = next(mirrors for mirrors in reversed(MIRRORS) if within_limits(every[mirrors]))
-        size = f"{needed.count:,} images; the limit is {MAX_IMAGES:,}"
-        if needed.count <= MAX_IMAGES:
-            largest = np.max([chamber.order for chamber in needed.summed])
-            size = f"images in a group of {largest:,} along one axis; the limit is {MAX_ELEMENTS}"
-        raise InputError(
-            f'method.mirrors: "{needed.mirrors}" makes {size}. Use "{smaller}", under which the sign decays '
-            "faster, or fewer like fermions."
-        )
-    if asked != "auto":
-        return [needed]
-    return [
-        images
-        for images in every.values()
-        if within_limits(images) and not (drifting and images.mirrors == "full")
-    ]
+    potential = action.hamiltonian.exact
+    frame, chosen, refusal = potential.frame, None, ""
+    for mirrors in ("none", "exchange", "full") if asked == "auto" else (asked,):
+        unmet = [] if nodeless(demands, frame) else [d for d in demands if not _can_impose(frame, mirrors, d)]
+        count = len(walls_of(frame, mirrors))
+        if unmet:
+            refusal = f'"{mirrors}" has no walls that can impose {unmet[0].key}. Use "auto" or "full".'
+        elif count > MAX_MIRRORS:
+            refusal = f'"{mirrors}" needs {count} mirrors; the limit is {MAX_MIRRORS}. Use fewer particles.'
+        elif max(walls_of(frame, mirrors), default=0) > LAST_BIT:
+            refusal = f"walls must be among the first {LAST_BIT + 1} coordinates. List the pairs first."
+        elif not (chosen and (chosen.sign_free or drifting)):
+            group = reflections_of(potential, mirrors, probes)
+            if group.count <= MAX_SECTORS:
+                chosen = Geometry(group, *find_domain(group, action, probes, cloud))
+            refusal = f'"{mirrors}" makes classes of {group.count} sectors; the limit is {MAX_SECTORS}.'
+    if chosen is None:
+        raise InputError(f"method.mirrors: {refusal}")
+    return chosen

@@ -5,18 +5,22 @@ any parities among those elements, change only the sign of psi. One image stands
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.formula.graph import Expr
 from mbda.model.field import Field, difference
 from mbda.model.frame import Frame, bits_of
 from mbda.symmetry.chambers import Chamber, chambers_of, signed_sources
-from mbda.symmetry.group import chi, echelon, span
-from mbda.symmetry.sectors import Sectors
+from mbda.symmetry.flips import chi, echelon, span
+from mbda.symmetry.image_group import ImageGroup, SampledImage, Sampler
+from mbda.symmetry.tables import Chambers, chamber_tables
 
 LIKELY = 100  # about the most elements of a chamber's group that count in one step
 
@@ -34,15 +38,18 @@ class Moves(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Permutations(Sectors):
+class Permutations(ImageGroup):
     """A class is one sector here. Walkers carry their amplitudes on the images instead."""
 
     chambers: list[Chamber]
 
+    can_switch, amplitude_budget = False, 2**21
+    look_ahead = 0.0  # V in the domain says little about V on the images
+
     @classmethod
     def of(cls, frame: Frame, mirrors: str, symmetries: Array) -> "Permutations":
         none = np.zeros(1, dtype=np.int64)
-        return cls(frame, mirrors, [], symmetries, none, none, [], list(chambers_of(frame, mirrors)))
+        return cls(frame, mirrors, symmetries, [], none, none, list(chambers_of(frame, mirrors)))
 
     @cached_property
     def count(self) -> int:
@@ -57,6 +64,17 @@ class Permutations(Sectors):
     def cost(self) -> int:
         sums = sum(2 * (self.count + 3) * min(chamber.order, LIKELY) for chamber in self.summed)
         return super().cost + sums + sum(30 * len(line.places) ** 2 for line in self.lines)
+
+    @property
+    def dilution(self) -> int:
+        return self.count
+
+    @property
+    def admits_other_parity(self) -> bool:
+        return bool(self.frame.internal_axes)
+
+    def unfolding_cost(self, symmetries: int) -> int:
+        return self.count + 10 * symmetries
 
     @property
     def lines(self) -> list[Chamber]:
@@ -82,6 +100,9 @@ class Permutations(Sectors):
     def class_of(self, label: int) -> int:
         return next(own for own in self.classes().tolist() if self.characters(own) == self.characters(label))
 
+    def surely_lowest(self, labels: Sequence[int]) -> int | None:
+        return next(filter(self.knows_nodes, labels), None)
+
     def has_nodes(self, label: int) -> bool:
         return True
 
@@ -93,6 +114,11 @@ class Permutations(Sectors):
         )
         lowest = "odd" if swaps % 2 else "even"
         return frame.dimensions == 1 and set(self.parities(label).values()) <= {lowest}
+
+    def known_nodes(self, label: int) -> list[Expr]:
+        frame = self.frame
+        pairs = (pair for group in frame.fermions for pair in combinations(group, 2))
+        return [frame.expression(frame.separation(i, j)[0]) for i, j in pairs]
 
     def needs_reader(self, label: int) -> bool:
         return not (self.lines and self.knows_nodes(label))
@@ -127,7 +153,7 @@ class Permutations(Sectors):
         conditions = []
         for places, signed in self.chambers:
             if len(places) == 1:
-                conditions.append(self.condition(places[0], 1))
+                conditions.append(self._condition(places[0], 1))
             else:
                 x = self.frame.placement.name(places[0] % self.frame.dimensions)
                 names = [f"{x}{k // self.frame.dimensions + 1}" for k in places]
@@ -146,6 +172,35 @@ class Permutations(Sectors):
 
     def fold(self, on_images: Array, labels: Array) -> Array:
         return on_images
+
+    def exchanged(self, sample: SampledImage, keys: Array) -> SampledImage:
+        by_particle, signs = sample.points.reshape(len(keys), self.frame.dimensions, -1).copy(), sample.signs
+        for group in self.frame.many_fermions:
+            own = keys[group]
+            signs = signs * _signs_of_sorting(own.T)
+            by_particle[group] = np.take_along_axis(by_particle[group], own.argsort(axis=0)[:, None], axis=0)
+        return sample._replace(points=by_particle.reshape(sample.points.shape), signs=signs)
+
+    def unfolded(self, positions: Array, on_images: Array, sample: Sampler) -> Iterator[tuple[Array, Array]]:
+        """One image and one exchange of each walker, of too many to take them all."""
+        drawn = sample()
+        yield drawn.points, drawn.amplitudes * drawn.signs * (self.copies / len(self.symmetries))
+
+    def typical(self, positions: Array, amplitudes: Array, sample: Sampler) -> tuple[Array, Array]:
+        """Sorted coordinates are not typical ones, so an image is drawn."""
+        drawn = sample()
+        return drawn.points, np.abs(drawn.amplitudes)
+
+    def all_around(self, typical: Array) -> Array:
+        return typical
+
+    def at_point(self, point: Array, side: Array, labels: Array, rows: int) -> tuple[Array, Array]:
+        amplitudes, (image, sign) = np.zeros((rows, 1)), self.locate(point, int(labels[0]))
+        amplitudes[image] = sign
+        return self.folded(point[:, None], side), amplitudes
+
+    def _chamber_tables(self, label: int) -> Chambers:
+        return _tables_of(self, label)
 
     def locate(self, point: Array, label: int) -> tuple[int, int]:
         """The image of the folded point that stands for `point`, and the sign between the two."""
@@ -218,22 +273,13 @@ class Permutations(Sectors):
         return maps, [[moves(maps, mirror) for mirror in own] for own in mirrors]
 
 
-def shuffled(frame: Frame, positions: Array, keys: Array) -> tuple[Array, Array]:
-    """Positions with like fermions in the order of their (particles, n) `keys`, and the sign of that."""
-    by_particle, signs = positions.reshape(len(keys), frame.dimensions, -1).copy(), np.ones(keys.shape[1])
-    for group in frame.many_fermions:
-        own = keys[group]
-        signs *= _signs_of_sorting(own.T)
-        by_particle[group] = np.take_along_axis(by_particle[group], own.argsort(axis=0)[:, None], axis=0)
-    return by_particle.reshape(positions.shape), signs
+@lru_cache(maxsize=4)  # every pilot asks for them again
+def _tables_of(group: Permutations, label: int) -> Chambers:
+    each = (group.sources(chamber, label) for chamber in group.summed)
+    sources = [np.zeros((group.count, 0)), *(2 * images + (signs < 0) for images, signs in each)]
+    return chamber_tables(group.frame.size, group.summed, sources, group.lines)
 
 
 def _signs_of_sorting(keys: Array) -> Array:
     """(n,) from (n, count)."""
     return 1 - 2 * (np.triu(keys[:, :, None] > keys[:, None]).sum(axis=(1, 2)) % 2)
-
-
-def mapped(maps: Array, positions: Array) -> Array:
-    """Positions (K, n) on the images that `maps` describe: (K,) for one image, or (K, n) for one each."""
-    maps = maps.reshape(len(maps), -1)
-    return np.sign(maps) * np.take_along_axis(positions, np.abs(maps) - 1, axis=0)

@@ -1,22 +1,17 @@
-"""The symmetry that a config asks of its state, the mirrors that can impose it, and the classes left open."""
+"""The symmetry that a config asks of its state, and the classes left open."""
 
 from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
-from mbda.action.stepping import Action
 from mbda.arrays import Array
 from mbda.config.settings import AXES, Settings
 from mbda.errors import InputError
 from mbda.model.field import Field, difference
-from mbda.model.frame import LAST_BIT, Frame, bits_of
-from mbda.symmetry.domain import find_domain
-from mbda.symmetry.group import chi
-from mbda.symmetry.sectors import Sectors, derive_sectors, walls_of
-
-MAX_MIRRORS = 16
-MAX_SECTORS = 1024
+from mbda.model.frame import Frame, bits_of
+from mbda.symmetry.flips import chi
+from mbda.symmetry.image_group import ImageGroup
 
 
 class Demand(NamedTuple):
@@ -25,12 +20,6 @@ class Demand(NamedTuple):
     flips: int
     sign: int
     key: str
-
-
-class Geometry(NamedTuple):
-    sectors: Sectors
-    side: Array
-    sign_free: bool
 
 
 def demands_of(settings: Settings, frame: Frame) -> list[Demand]:
@@ -94,42 +83,10 @@ def check_reachable(
         raise InputError("state.parity: trial.psi is odd along an axis that is not listed here. List it too.")
 
 
-def can_impose(frame: Frame, mirrors: str, demand: Demand) -> bool:
-    return not demand.flips & ~bits_of(walls_of(frame, mirrors))
-
-
-def choose_geometry(
-    asked: str, demands: list[Demand], action: Action, probes: Array, cloud: Array, drifting: bool
-) -> Geometry:
-    """The asked mirrors, or the fewest that impose the state and are sign-free, or else the most.
-
-    With a `drifting` centre of mass, mirrors through the origin add nothing unless a parity needs them.
-    """
-    potential = action.hamiltonian.exact
-    frame, chosen, refusal = potential.frame, None, ""
-    for mirrors in ("none", "exchange", "full") if asked == "auto" else (asked,):
-        unmet = [] if nodeless(demands, frame) else [d for d in demands if not can_impose(frame, mirrors, d)]
-        count = len(walls_of(frame, mirrors))
-        if unmet:
-            refusal = f'"{mirrors}" has no walls that can impose {unmet[0].key}. Use "auto" or "full".'
-        elif count > MAX_MIRRORS:
-            refusal = f'"{mirrors}" needs {count} mirrors; the limit is {MAX_MIRRORS}. Use fewer particles.'
-        elif max(walls_of(frame, mirrors), default=0) > LAST_BIT:
-            refusal = f"walls must be among the first {LAST_BIT + 1} coordinates. List the pairs first."
-        elif not (chosen and (chosen.sign_free or drifting)):
-            sectors = derive_sectors(potential, mirrors, probes)
-            if sectors.count <= MAX_SECTORS:
-                chosen = Geometry(sectors, *find_domain(sectors, action, probes, cloud))
-            refusal = f'"{mirrors}" makes classes of {sectors.count} sectors; the limit is {MAX_SECTORS}.'
-    if chosen is None:
-        raise InputError(f"method.mirrors: {refusal}")
-    return chosen
-
-
-def open_classes(sectors: Sectors, demands: list[Demand]) -> list[int]:
-    labels = sectors.classes()
+def open_classes(group: ImageGroup, demands: list[Demand]) -> list[int]:
+    labels = group.classes()
     for demand in demands:
-        if demand.flips in sectors.symmetries:
+        if demand.flips in group.symmetries:
             labels = labels[chi(labels, demand.flips) == demand.sign]
     if not labels.size or any(not demand.flips and demand.sign < 0 for demand in demands):
         raise InputError(
@@ -138,21 +95,20 @@ def open_classes(sectors: Sectors, demands: list[Demand]) -> list[int]:
     return labels.tolist()
 
 
-def candidate_classes(sectors: Sectors, labels: list[int], potential: Field, probes: Array) -> list[int]:
+def candidate_classes(group: ImageGroup, labels: list[int], potential: Field, probes: Array) -> list[int]:
     """The classes among `labels` that could be the lowest, with one of each set that must be degenerate."""
-    lowest_known = [label for label in labels if sectors.knows_nodes(label)] if sectors.frame.permuted else []
-    if lowest_known or (0 in labels and not sectors.has_nodes(0)):
-        return lowest_known[:1] or [0]
+    if (known := group.surely_lowest(labels)) is not None:
+        return [known]
 
     # Where a single mirror is a symmetry, making its wall absorb can only raise the energy.
-    lone = bits_of(k for k in sectors.walls if 1 << k in sectors.symmetries)
+    single = bits_of(k for k in group.walls if 1 << k in group.symmetries)
     remaining, kept = np.array(sorted(labels, key=int.bit_count)), []
     while remaining.size:
         kept.append(lowest := int(remaining[0]))
         extra = remaining ^ lowest
-        remaining = remaining[(extra & ~lone != 0) | (extra & lowest != 0)]
+        remaining = remaining[(extra & ~single != 0) | (extra & lowest != 0)]
 
-    frame, orders = sectors.frame, []
+    frame, orders = group.frame, []
     for axes in permutations(range(frame.dimensions)):
         order = np.arange(frame.size).reshape(-1, frame.dimensions)[:, axes].ravel()
         moves = frame.to_cartesian @ frame.from_cartesian[order]
@@ -160,10 +116,9 @@ def candidate_classes(sectors: Sectors, labels: list[int], potential: Field, pro
             orders.append(order)
     distinct: list[int] = []
     for label in kept:
-        twins = {
-            sectors.class_of(bits_of(k for k, old in enumerate(o.tolist()) if label >> old & 1))
-            for o in orders
+        partners = {
+            group.class_of(bits_of(k for k, old in enumerate(o.tolist()) if label >> old & 1)) for o in orders
         }
-        if not twins.intersection(distinct):
+        if not partners.intersection(distinct):
             distinct.append(label)
     return distinct

@@ -27,7 +27,7 @@ class Candidate:
         self, form: SlaterJastrow, cloud: Array, key: int, context: OptimiserContext, copies: list[Array]
     ) -> None:
         self.context, self.copies, self.label = context, copies, form.slater.label
-        ensemble = Ensemble(form.slater.sectors.frame, cloud, key, context.each)
+        ensemble = Ensemble(form.slater.group.frame, cloud, key, context.each)
         self.optimiser = self.crude = self._optimiser(form, form.first_values(), ensemble)
         self._first_spread, self.spreads = self._spread(cloud), False
 

@@ -22,7 +22,7 @@ MANY_IMAGES = 16
 def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
     """The sum of entrants of one class that sit in different wells. The first is the lowest."""
     best, slater = candidates[0].optimiser, candidates[0].optimiser.form.slater
-    frame, sectors = slater.sectors.frame, slater.sectors
+    frame, group = slater.group.frame, slater.group
     count = 512 if frame.size <= 60 else 64
     clouds = [candidate.optimiser.drawn(count) for candidate in candidates]
     guides = [candidate.guide_without(_costly_on_images(candidate)) for candidate in candidates]
@@ -47,7 +47,7 @@ def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
     )
     return AutomaticTrial(
         frame, psi.expression, psi.values, guide=guide, start=start, statistics=statistics
-    ).widened_for(sectors)
+    ).widened_for(group)
 
 
 def _costly_on_images(candidate: Candidate) -> set[int]:
@@ -57,7 +57,7 @@ def _costly_on_images(candidate: Candidate) -> set[int]:
     return {
         v
         for v in form.jastrow.scalings
-        if form.slater.sectors.count >= MANY_IMAGES
+        if form.slater.group.count >= MANY_IMAGES
         and (coulomb_pair := variables.coulomb_pairs.get(variables.coordinates[v]))
         and coulomb_pair.coupling > 0
         and v not in form.jastrow.two_body_factors
@@ -72,7 +72,7 @@ def _summed(
     slater: SlaterPart,
 ) -> Field:
     """With the parameters written in, and each term of typical size 1."""
-    frame, expression, splines = slater.sectors.frame, ZERO, {}
+    frame, expression, splines = slater.group.frame, ZERO, {}
     for index, (optimiser, candidate, cloud) in enumerate(zip(optimisers, candidates, clouds, strict=True)):
         exponent, factor = optimiser.form.exponent[0], optimiser.form.factor[0]
         points = dict(zip(frame.names, frame.from_cartesian @ cloud, strict=True))
@@ -91,6 +91,6 @@ def _summed(
     field = Field(frame, expression, splines)
     if not any(candidate.copies for candidate in candidates):
         return field
-    symmetric = symmetrised(field, slater.sectors.characters(slater.label), slater.probes[:, :256])
+    symmetric = symmetrised(field, slater.group.characters(slater.label), slater.probes[:, :256])
     assert symmetric
     return symmetric

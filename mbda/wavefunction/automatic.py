@@ -15,7 +15,7 @@ from mbda.formula.graph import Expr, ordered
 from mbda.formula.spline import Spline
 from mbda.model.field import Field
 from mbda.model.frame import Frame
-from mbda.symmetry.sectors import Sectors
+from mbda.symmetry.image_group import ImageGroup
 
 WIDENED = 0.15  # the share of psi^2, in its tails, where importance falls more slowly than psi
 
@@ -40,11 +40,11 @@ class AutomaticTrial(Field):
     start: Array  # (K, n) Cartesian points that follow psi^2
     statistics: VmcStatistics
 
-    def widened_for(self, sectors: Sectors) -> "AutomaticTrial":
+    def widened_for(self, group: ImageGroup) -> "AutomaticTrial":
         """With the tails that suit a sum of squares over these images."""
-        count = min(256, self.start.shape[1], max(32, 2**16 // sectors.count))
+        count = min(256, self.start.shape[1], max(32, 2**16 // group.count))
         points = self.frame.from_cartesian @ self.start[:, :: self.start.shape[1] // count]
-        logs = np.log((self.guide(sectors.images_of(points)) ** 2).sum(axis=0) + 1e-300)
+        logs = np.log((self.guide(group.images_of(points)) ** 2).sum(axis=0) + 1e-300)
         low, level, high = np.quantile(logs, [0.16, WIDENED, 0.84])
         # With many coordinates psi spans many decades, and a small power already spreads the walkers widely.
         power = min(0.5, 2.5 / (high - low + 1e-9))

@@ -9,6 +9,7 @@ from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.model.field import Field
 from mbda.survey.scales import Scales
+from mbda.symmetry.flips import chi, generators_of, symmetries
 from mbda.symmetry.state import Demand, nodeless
 from mbda.wavefunction.typed import character, generic, read_trial, symmetrised, with_exchange_symmetry
 
@@ -56,3 +57,12 @@ def is_internal(psi: Field, scales: Scales, probes: Array) -> bool:
     shifts = (frame.from_cartesian[:, frame.along(axis)].sum(axis=1)[:, None] for axis in frame.internal_axes)
     changes = (np.abs(psi(probes + shift * scales.widths.max()) - values) for shift in shifts)
     return all(np.mean(change > 1e-6 * np.abs(values)) < 0.1 for change in changes)
+
+
+def classes_allowed_by(psi: Field, labels: list[int], reflections: Array, probes: Array) -> list[int]:
+    """Those of `labels` in which `psi` can have a part, given its parity under any of the `reflections`."""
+    squared = psi.with_expression(psi.expression**2)
+    for flips in generators_of(symmetries([squared], reflections, probes)):
+        sign = character(psi, flips, probes)
+        labels = [label for label in labels if chi(label, flips) != -sign]
+    return labels

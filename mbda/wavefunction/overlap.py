@@ -4,20 +4,11 @@ import operator
 from collections.abc import Sequence
 
 from mbda.action.stepping import Action
-from mbda.formula.calculus import gradient, laplacian
-from mbda.formula.graph import Expr, apply, ordered, symbol, total
+from mbda.formula.calculus import laplacian
+from mbda.formula.graph import Expr, apply, ordered, total
 from mbda.formula.operations import OPAQUE
 from mbda.model.field import Field
-
-
-def amplitude_names(count: int) -> list[str]:
-    return [f"amplitude {image}" for image in range(count)]
-
-
-def guide_outputs(psi: Field, flips: Sequence[int]) -> list[Expr]:
-    """Over the images `flips`: the overlap, the sum of psi^2, and the overlap's gradient."""
-    terms, squares = _terms(psi, flips)
-    return [total(terms), squares, *gradient(total(terms), psi.frame.names)]
+from mbda.symmetry.programs import overlap_terms
 
 
 class EnergyOutputs:
@@ -36,16 +27,10 @@ class EnergyOutputs:
         self.values = assembly.values
 
     def __call__(self, psi: Field, flips: Sequence[int]) -> list[Expr]:
-        frame, terms = psi.frame, _terms(psi, flips)[0]
-        mended = [frame.image(self._cusp_correction, g) for g in flips]
+        frame, terms = psi.frame, overlap_terms(psi.frame, psi.expression, flips)
+        corrections = [frame.image(self._cusp_correction, g) for g in flips]
         energies = [
             laplacian(term, self._kinetic) + term * frame.image(self._potential, g)
             for term, g in zip(terms, flips, strict=True)
         ]
-        return [total(map(operator.mul, mended, parts)) for parts in (terms, energies)]
-
-
-def _terms(psi: Field, flips: Sequence[int]) -> tuple[list[Expr], Expr]:
-    images = [psi.frame.image(psi.expression, g) for g in flips]
-    terms = [symbol(name) * image for name, image in zip(amplitude_names(len(images)), images, strict=True)]
-    return terms, total(image**2 for image in images)
+        return [total(map(operator.mul, corrections, parts)) for parts in (terms, energies)]

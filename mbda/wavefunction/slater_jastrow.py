@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain, combinations
+from itertools import chain
 
 import numpy as np
 
@@ -13,10 +13,13 @@ from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import Expr, apply, paired_product, symbol, total
 from mbda.model.field import Field
 from mbda.survey.fillings import Configuration
-from mbda.symmetry.sectors import Sectors
+from mbda.survey.survey import Survey
+from mbda.symmetry.choice import Symmetry
+from mbda.symmetry.image_group import ImageGroup
 from mbda.wavefunction.jastrow import Jastrow, name_of
 from mbda.wavefunction.orbitals import Orbitals
 from mbda.wavefunction.typed import symmetrised
+from mbda.wavefunction.variables import Variables
 
 NEARLY_AS_LOW, MOST_CONFIGURATIONS = 0.6, 8  # in quanta of the softest motion
 NORM = "norm"  # a constant in U
@@ -26,20 +29,24 @@ NORM = "norm"  # a constant in U
 class SlaterPart:
     """All that is needed to write A for one class."""
 
-    sectors: Sectors
+    group: ImageGroup
     label: int
     orbitals: Orbitals
     probes: Array
 
+    @classmethod
+    def of(cls, survey: Survey, symmetry: Symmetry, label: int, cloud: Array) -> "SlaterPart":
+        """With lengths that suit a (K, n) Cartesian `cloud`."""
+        group, demanded = symmetry.group, [demand.flips for demand in symmetry.demands if demand.sign < 0]
+        variables = Variables(survey.start, group, group.odd_reflections(label, demanded), survey.probes)
+        return cls(group, label, Orbitals(variables, cloud), survey.probes)
+
     @property
     def are_known(self) -> bool:
-        return self.sectors.knows_nodes(self.label)
+        return self.group.knows_nodes(self.label)
 
     def on_walls(self) -> Expr:
-        frame, sectors = self.sectors.frame, self.sectors
-        heights = [symbol(frame.names[k]) for k in sectors.walls if self.label >> k & 1]
-        for group in frame.fermions if frame.permuted else ():
-            heights += [frame.expression(frame.separation(i, j)[0]) for i, j in combinations(group, 2)]
+        frame, heights = self.group.frame, self.group.known_nodes(self.label)
         sizes = evaluate(heights, dict(zip(frame.names, self.probes, strict=True)))
         return paired_product([h / float(np.median(np.abs(s))) for h, s in zip(heights, sizes, strict=True)])
 
@@ -58,11 +65,11 @@ class SlaterPart:
         factor, values = self.on_walls(), dict[str, float]()
         if not self.are_known:
             if (lowest := next(self.candidates(), None)) is None:
-                state = self.sectors.describe(self.label)
+                state = self.group.describe(self.label)
                 raise InputError(f"state.parity: no low filling of orbitals is {state}. Ask for another.")
             guess, values = self.product(lowest, 0, {})
             factor = self.in_class(guess, values) or guess
-        return Field(self.sectors.frame, apply("sign", factor), values)
+        return Field(self.group.frame, apply("sign", factor), values)
 
     def product(
         self, configuration: Configuration, level: int, backflow: Mapping[tuple[int, int], Expr]
@@ -76,15 +83,15 @@ class SlaterPart:
         singly = (first | {name: 0.25} for name in reversed(first) if not first[name])
 
         def size(values: dict[str, float]) -> float:
-            return float(np.median(np.abs(Field(self.sectors.frame, factor, values)(self.probes[:, :128]))))
+            return float(np.median(np.abs(Field(self.group.frame, factor, values)(self.probes[:, :128]))))
 
         least = 1e-9 * size(nudged)
         return factor, next((values for values in chain([first], singly) if size(values) > least), nudged)
 
     def in_class(self, factor: Expr, names: Collection[str]) -> Expr | None:
         """The part of `factor` with the class's symmetry, at any values of its parameters."""
-        field, probes = Field(self.sectors.frame, factor, _generic(names)), self.probes[:, :128]
-        part = symmetrised(field, self.sectors.characters(self.label), probes)
+        field, probes = Field(self.group.frame, factor, _generic(names)), self.probes[:, :128]
+        part = symmetrised(field, self.group.characters(self.label), probes)
         vanishes = part is None or not np.median(np.abs(part(probes))) > 1e-9 * np.median(
             np.abs(field(probes))
         )
@@ -130,14 +137,14 @@ class SlaterJastrow:
         """Let each orbital but the first depend on the other particles too, which moves the nodes."""
         jastrow, backflow, values = self.jastrow, {}, dict[str, float]()
         whole = all(symmetry.particles for symmetry in jastrow.shared.variables.symmetries)
-        for group, own in zip(self.slater.orbitals.groups, self.configurations[0], strict=True):
-            if not (whole and len(own) > 1 and self.level) or (group.sign > 0 and len(own) > 2):
+        for kind, own in zip(self.slater.orbitals.groups, self.configurations[0], strict=True):
+            if not (whole and len(own) > 1 and self.level) or (kind.sign > 0 and len(own) > 2):
                 continue
-            orbits = jastrow.products(self.level, group.particles[0])
+            orbits = jastrow.products(self.level, kind.particles[0])
             for place in range(1, len(own)):
                 names = [name_of(f"d {own[place].parities} {own[place].rank}", orbit) for orbit in orbits]
                 values |= dict.fromkeys(names, 0.0)
-                for i in group.particles:
+                for i in kind.particles:
                     terms = {
                         monomial: sign * symbol(name)
                         for name, orbit in zip(names, orbits, strict=True)

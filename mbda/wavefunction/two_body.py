@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbda.action.landscape import Landscape
 from mbda.action.pair_action import KNOWN, windows_around
 from mbda.action.two_body import TwoBodyProblem, TwoBodyState
 from mbda.arrays import Array
 from mbda.formula.graph import Expr, apply
 from mbda.formula.spline import Spline
+from mbda.survey.landscape import Landscape
 from mbda.wavefunction.fitting import fit_spline
 from mbda.wavefunction.shared import SharedParameters
 

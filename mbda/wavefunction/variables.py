@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbda.action.rough import momentum_of
 from mbda.arrays import Array
 from mbda.formula.graph import Expr
 from mbda.model.anisotropy import CUSP_POWERS, cusp_masses, masses_along, stretched
@@ -14,9 +13,10 @@ from mbda.model.coordinate import CONSTANT, Coordinate, Form, combined, line
 from mbda.model.field import difference
 from mbda.model.frame import length
 from mbda.model.hamiltonian import CoulombPair, coordinate_of
+from mbda.survey.rough import momentum_of
 from mbda.survey.scales import Scales
-from mbda.symmetry.group import generators_of, span
-from mbda.symmetry.sectors import Sectors
+from mbda.symmetry.flips import generators_of, span
+from mbda.symmetry.image_group import ImageGroup
 
 
 class Operation(NamedTuple):
@@ -31,7 +31,7 @@ class Operation(NamedTuple):
 class Variables:
     """Each symmetry of the state maps these onto each other, so a symmetric function is easy to write."""
 
-    def __init__(self, scales: Scales, sectors: Sectors, odd: Sequence[int], probes: Array) -> None:
+    def __init__(self, scales: Scales, images: ImageGroup, odd: Sequence[int], probes: Array) -> None:
         """`odd` are the reflections under which the state changes sign."""
         self._odd = odd
         self.scales, self.frame = scales, scales.hamiltonian.frame
@@ -45,13 +45,13 @@ class Variables:
         self.reversals = [
             axes for axes in range(2**self.frame.dimensions) if self._keeps_potential(self._reversal(axes))
         ]
-        symmetries = [*self._exchanges(), *self._reflections(sectors)]
+        symmetries = [*self._exchanges(), *self._reflections(images)]
         natural = list(self._natural())
         self._adopt(natural + list(map(self._stretched, natural)))
         if lost := {v for s in symmetries for v, target in enumerate(self._acting(s).targets) if target < 0}:
             # A mirror that takes particles apart keeps the frame's own coordinates, if nothing else.
             if self.frame.centres:  # of which Jacobi's have only the exchanges that the config names
-                symmetries = [*self._exchanges(named_only=True), *self._reflections(sectors)]
+                symmetries = [*self._exchanges(named_only=True), *self._reflections(images)]
             kept = [coordinate for v, coordinate in enumerate(self.coordinates) if v not in lost]
             self._adopt(
                 kept + list(map(_line_of, np.delete(self.frame.from_cartesian, self.frame.centres, 0)))
@@ -153,13 +153,13 @@ class Variables:
                 if group.exchange or (not named_only and self._keeps_potential(matrix)):
                     yield Operation(matrix, tuple(particles))
 
-    def _reflections(self, sectors: Sectors) -> Iterator[Operation]:
+    def _reflections(self, images: ImageGroup) -> Iterator[Operation]:
         frame, same = self.frame, tuple(range(len(self.frame.particles)))
         yield from (Operation(self._reversal(axes), same) for axes in generators_of(np.array(self.reversals)))
         # A reversal about the centre of mass acts on these variables as the one about the origin does.
         known = span(map(frame.reversal, frame.internal_axes) if frame.centres else ())
-        known = known[np.isin(known, sectors.symmetries)]
-        for flips in generators_of(np.append(known, sectors.symmetries))[len(generators_of(known)) :]:
+        known = known[np.isin(known, images.symmetries)]
+        for flips in generators_of(np.append(known, images.symmetries))[len(generators_of(known)) :]:
             matrix = frame.to_cartesian @ (frame.signs(flips) * frame.from_cartesian)
             sources = np.abs(matrix).argmax(axis=1).reshape(-1, frame.dimensions) // frame.dimensions
             whole = not np.ptp(sources, axis=1).any() and np.allclose(np.abs(matrix).sum(axis=1), 1)

@@ -6,9 +6,9 @@ projected estimator is right only if the trial function is zero on the wall.
 
 import numpy as np
 
-from mbda.action.rough import moved_to
 from mbda.action.stepping import Action
 from mbda.model.field import Field
+from mbda.survey.rough import moved_to
 from mbda.survey.scales import Scales
 
 STIFF = 300.0  # in dt V: walkers enter such a wall too seldom for an error bar

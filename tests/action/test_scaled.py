@@ -69,7 +69,7 @@ def test_a_step_keeps_the_exact_state_and_energy(name, dimensions, odd):
         "state": {"parity": {"x": "odd"} if odd else {}},
     }
     problem = problem_of(config)
-    problem = problem.at_step(2 * problem.scales.natural_step)
+    problem = problem.at_step(2 * problem.survey.scales.natural_step)
     assert len(problem.action.pair_terms) == 1
     space = dimensions + 2 * odd
     r, volumes, energy, psi = exact.on_mesh(potential, exact.graded_edges(0, reach, marks, 4000), 1, space)

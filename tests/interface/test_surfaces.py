@@ -12,7 +12,7 @@ import pytest
 import mbda
 from mbda.config.batched import load_surface
 from mbda.dmc.cloud import scatter
-from mbda.dmc.guidance import Steering
+from mbda.dmc.guidance import ImportanceSampling
 from mbda.dmc.population import Population
 from mbda.dmc.walk import Walk
 from tests import exact, surfaces
@@ -70,7 +70,7 @@ TRIO = "((x1 - x2) * (y1 - y3) - (x1 - x3) * (y1 - y2)) * exp(-(r1^2 + r2^2 + r3
     ids=["pair", "trio", "typed"],
 )
 def test_walkers_take_the_same_paths_as_in_the_formula(system, psi, stride, monkeypatch):
-    monkeypatch.setattr(Steering, "_affordable_images", lambda *_: 2)
+    monkeypatch.setattr(ImportanceSampling, "_affordable_images", lambda *_: 2)
     count = system["particles"][0].get("count", 1)
     formula = " + ".join(f"r{i + 1}^2 * (1 + tanh(r{i + 1}) + x{i + 1}^2) / 9" for i in range(count))
 
@@ -87,7 +87,7 @@ def test_walkers_take_the_same_paths_as_in_the_formula(system, psi, stride, monk
         populations.append(
             Population(Walk(problem, [label], problem.trial_for(label)), 4200, 1, 2, None, 3.0)
         )
-        populations[-1].rules = populations[-1].rules._replace(stride=stride)
+        populations[-1].rules = populations[-1].rules.changed("step", stride=stride)
     typed, batched = populations
     scatter(typed), batched.become(typed)
     for _ in range(3):

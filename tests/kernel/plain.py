@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mbda.symmetry.group import chi
+from mbda.symmetry.flips import chi
 
 
 def philox(counter, key):
@@ -36,7 +36,7 @@ def noise(seed, walkers, leg, step, coordinates):
 
 def leg(walk, seed, position, label, amplitude):
     """Positions, labels and amplitudes after the first leg, and the count of negative rates."""
-    problem, sectors, frame = walk.problem, walk.sectors, walk.frame
+    problem, sectors, frame = walk.problem, walk.group, walk.frame
     dt, steps, walkers = problem.time_step, problem.steps_per_leg, np.arange(len(label))
     spread, flips = np.sqrt(dt / frame.masses)[:, None], frame.signs(sectors.image_flips)[:, :, None]
     characters, negative = chi(sectors.shifts[:, None], sectors.image_flips), 0
@@ -66,7 +66,7 @@ def leg(walk, seed, position, label, amplitude):
             amplitude = amplitude * np.exp((normals**2 - move**2).sum(axis=0) / 2)
             position = before + spread * move
             for k in sectors.walls:
-                position[k] = problem.side[k] * np.abs(position[k])
+                position[k] = problem.symmetry.side[k] * np.abs(position[k])
                 survival = np.tanh(frame.masses[k] * before[k] * position[k] / dt)
                 amplitude = amplitude * np.where(
                     (label ^ sectors.shifts[: len(amplitude), None]) >> k & 1, survival, 1
@@ -79,7 +79,7 @@ def leg(walk, seed, position, label, amplitude):
         }
         potential = problem.action.potential.with_values(earlier)(flips * position[:, None])
         time = dt if problem.line_average or 0 < step < steps else dt / 2
-        rates = characters @ np.exp(-time * (potential - problem.scales.energy)) / sectors.count
+        rates = characters @ np.exp(-time * (potential - problem.survey.scales.energy)) / sectors.count
         negative += (rates < -1e-10 * rates[0]).sum()
         if problem.scheme == "averaged":
             indices = np.arange(sectors.count)

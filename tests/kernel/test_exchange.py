@@ -9,9 +9,10 @@ from mbda.codegen.bytecode import InterpretedGraph
 from mbda.codegen.program import evaluate_program
 from mbda.dmc.cloud import scatter
 from mbda.dmc.population import Population
-from mbda.dmc.programs import overlap_on_images, values_on_images
 from mbda.dmc.walk import Walk
 from mbda.symmetry.permutations import mapped
+from mbda.symmetry.programs import overlap_on_images, values_on_images
+from mbda.wavefunction.slater_jastrow import SlaterPart
 from tests.helpers import fermions, problem_of
 from tests.kernel import plain
 
@@ -51,7 +52,7 @@ def whole_group(images, axis):
 )
 def test_a_step_is_the_sum_over_all_permutations(counts, dimensions, mirrors, count):
     problem = problem_with(counts, dimensions, mirrors, time_step=0.3, steps_per_leg=1)
-    images, frame, label = problem.sectors, problem.frame, problem.open_classes[-1]
+    images, frame, label = problem.group, problem.frame, problem.symmetry.open_classes[-1]
     assert images.count == count == len(images.maps)
     population = Population(Walk(problem, [label]), WALKERS, SEED, 1)
     scatter(population)
@@ -63,10 +64,12 @@ def test_a_step_is_the_sum_over_all_permutations(counts, dimensions, mirrors, co
     after = slab["position"]
 
     free = before + np.sqrt(0.3 / frame.masses)[:, None] * plain.noise(SEED, WALKERS, 0, 0, frame.size)[0]
-    np.testing.assert_allclose(after, images.folded(free, problem.side), atol=1e-5)
+    np.testing.assert_allclose(after, images.folded(free, problem.symmetry.side), atol=1e-5)
 
     def half_step(positions):
-        return np.exp(-0.15 * (problem.action.potential(images.images_of(positions)) - problem.scales.energy))
+        return np.exp(
+            -0.15 * (problem.action.potential(images.images_of(positions)) - problem.survey.scales.energy)
+        )
 
     # A generic point tells which stored image, and which sign, any element of the group stands for.
     amplitudes, generic = start * half_step(before), before[:, :1]
@@ -83,10 +86,10 @@ def test_a_step_is_the_sum_over_all_permutations(counts, dimensions, mirrors, co
 @pytest.mark.parametrize("mirrors", ["exchange", "full"])
 def test_an_image_and_its_sign_stand_for_a_point_of_any_function_in_the_class(mirrors):
     problem = problem_with((3, 2), 2, mirrors)
-    images, points = problem.sectors, problem.probes[:, :30]
-    for label in problem.open_classes:
-        psi = problem.slater_part_of(label, problem.probes).signs()
-        on_images = psi(images.images_of(images.folded(points, problem.side)))
+    images, points = problem.group, problem.survey.probes[:, :30]
+    for label in problem.symmetry.open_classes:
+        psi = SlaterPart.of(problem.survey, problem.symmetry, label, problem.survey.probes).signs()
+        on_images = psi(images.images_of(images.folded(points, problem.symmetry.side)))
         found = [images.locate(point, label) for point in points.T]
         assert [sign * on_images[image, n] for n, (image, sign) in enumerate(found)] == psi(points).tolist()
 
@@ -108,14 +111,14 @@ def test_a_step_on_a_line_is_the_determinant(count):
     kernels = np.exp(-((before.T[:, :, None] - after.T[:, None]) ** 2) / 0.004)
     survival = np.linalg.det(kernels) / np.prod(np.diagonal(kernels, 0, 1, 2), axis=1) * in_order
     potential = problem.action.potential(before) + problem.action.potential(slab["position"])
-    expected = survival * np.exp(-0.001 * (potential - 2 * problem.scales.energy))
+    expected = survival * np.exp(-0.001 * (potential - 2 * problem.survey.scales.energy))
     assert in_order.mean() > 0.2 and (survival[in_order] < 0.9).any()
     np.testing.assert_allclose(slab["amplitude"][0], expected, rtol=1e-7)
 
 
 def test_images_share_their_work_and_lose_nothing_by_it():
     problem = problem_with((3, 3), 2, "auto", "r^2/2 + sin(x + y)")
-    images, frame, points = problem.sectors, problem.frame, problem.probes[:, :64]
+    images, frame, points = problem.group, problem.frame, problem.survey.probes[:, :64]
     potential = problem.action.potential.written_out()
     program = values_on_images(images, potential.expression)
     found = evaluate_program(program.graph.bind(potential.values), np.vstack([points, points]), 36)

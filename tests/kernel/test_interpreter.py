@@ -84,7 +84,7 @@ def test_a_run_is_the_same_whenever_its_listings_are_compiled(monkeypatch):
     def waiting(promotions, rules):
         wait_for_compilers()
         rules = apply_them(promotions, rules)
-        used.update(rules.guide.constants[:1].view(np.int64))
+        used.update(rules.guide.program.constants[:1].view(np.int64))
         return rules
 
     monkeypatch.setattr(jit, "SECONDS_PER_WORD", math.inf)

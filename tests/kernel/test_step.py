@@ -5,7 +5,7 @@ from benchmarks.publish import shipped
 from mbda.dmc.cloud import scatter
 from mbda.dmc.population import Population
 from mbda.dmc.walk import Walk
-from mbda.kernel.layout import Accumulator
+from mbda.kernel.accumulators import AMPLITUDE, NEGATIVE_RATES
 from tests.helpers import problem_of
 from tests.kernel import plain
 
@@ -61,9 +61,9 @@ def test_the_kernel_makes_the_same_leg_as_plain_numpy(name, overrides):
     deviation = np.abs(found[2] - amplitude).max(axis=0) / np.abs(amplitude).max(axis=0)
     assert np.median(deviation) < 2e-6
     np.testing.assert_allclose(found[2], amplitude, rtol=tolerance, atol=tolerance / 10)
-    assert accumulators[Accumulator.AMPLITUDE] == pytest.approx(found[2].sum() / WALKERS)
-    assert accumulators[Accumulator.NEGATIVE_RATES] * WALKERS == pytest.approx(negative, rel=0.05)
-    assert (negative == 0) == population.walk.problem.sign_free
+    assert accumulators[AMPLITUDE] == pytest.approx(found[2].sum() / WALKERS)
+    assert accumulators[NEGATIVE_RATES] * WALKERS == pytest.approx(negative, rel=0.05)
+    assert (negative == 0) == population.walk.problem.symmetry.sign_free
 
 
 @pytest.mark.parametrize("unevenness", [1, 30])

@@ -84,7 +84,7 @@ def test_only_faulty_potentials_are_flagged(dimensions, potential, kinds):
 def test_defaults_follow_the_scales_of_the_system(mass, frequency, centre):
     potential = f"{mass * frequency**2 / 2} * (x - {centre})^2"
     problem = problem_of({"system": {"dimensions": 1, "particles": {"mass": mass}, "potential": potential}})
-    cloud, width = problem.scales.cloud(4000, np.random.default_rng(1)), (mass * frequency) ** -0.5
+    cloud, width = problem.survey.scales.cloud(4000, np.random.default_rng(1)), (mass * frequency) ** -0.5
     assert 0.015 < problem.time_step * frequency < 0.07
     assert (cloud.mean() - centre) / width == pytest.approx(0, abs=0.3)
     assert cloud.std() / width == pytest.approx(1, abs=0.3)

@@ -27,7 +27,7 @@ def test_a_pasted_geometry_keeps_its_mirrors_and_its_potential(name):
     pasted = (Rotation.from_rotvec([0.3, -1.1, 0.7]).apply(positions) + [2, -1, 0.5]).round(6)
     system = {"particles": {"charge": -1}, "nuclei": nuclei_at(charges, pasted)}
     problem = problem_of({"system": system, "method": {"mirrors": "full"}})
-    assert len(problem.sectors.symmetries) == 2**mirrors
+    assert len(problem.group.symmetries) == 2**mirrors
 
     point, distance = np.array([1.0, 0.2, -0.4]), np.linalg.norm
     inner = problem.frame.from_users([point])[:, None]

@@ -128,7 +128,7 @@ def test_the_wave_function_beside_a_wall_is_right():
 @pytest.mark.validation
 def test_the_lowest_isomer_is_found_in_a_formula_typed_in_full():
     problem = problem_of(CASES / "argon_13.toml")
-    isomers, potential = problem.landscape.isomers, problem.hamiltonian.exact
+    isomers, potential = problem.survey.landscape.isomers, problem.hamiltonian.exact
     assert isomers.confirmed and potential(isomers.wells)[0] == pytest.approx(-44.326801, abs=1e-3)
     assert [len(loop) for loop in potential.loops] == [78]
     assert problem.variational_bound < -37

@@ -4,7 +4,7 @@ from scipy.linalg import hadamard as hadamard_matrix
 
 import mbda
 from benchmarks.publish import shipped
-from mbda.symmetry.group import chi, hadamard
+from mbda.symmetry.flips import chi, hadamard
 from tests.helpers import electrons, problem_of
 
 
@@ -23,8 +23,8 @@ from tests.helpers import electrons, problem_of
 )
 def test_structure_is_derived_from_the_potential(name, walls, classes, sectors, sign_free):
     problem = problem_of(shipped(name))
-    found = problem.sectors
-    assert (len(found.walls), len(found.classes()), found.count, problem.sign_free) == (
+    found = problem.group
+    assert (len(found.walls), len(found.classes()), found.count, problem.symmetry.sign_free) == (
         walls,
         classes,
         sectors,
@@ -36,7 +36,9 @@ def test_structure_is_derived_from_the_potential(name, walls, classes, sectors, 
 def test_sectors_have_the_names_of_the_paper():
     def names(name):
         problem = problem_of(shipped(name))
-        return {problem.sectors.name(label) for label in problem.sectors.of_classes(problem.open_classes)}
+        return {
+            problem.group.name(label) for label in problem.group.of_classes(problem.symmetry.open_classes)
+        }
 
     assert names("ortho_helium") == {"fbb/fbb", "bfb/bfb", "bbf/bbf", "fff/fff"}
     assert names("anisotropic_fermions") == {"fbb", "bfb", "bbf", "fff"}

@@ -44,13 +44,13 @@ def kinetic(psi):
 @pytest.mark.parametrize("name", CONFIGS)
 def test_it_has_the_symmetry_of_its_class_and_the_laplacian_of_its_values(name):
     problem, _form, psi = generic(CONFIGS[name])
-    frame, points = problem.frame, problem.scales.cloud(50, np.random.default_rng(2))
+    frame, points = problem.frame, problem.survey.scales.cloud(50, np.random.default_rng(2))
     size = np.abs(psi(points)).max()
     assert size > 0
-    for flips, sign in problem.sectors.characters(problem.candidate_classes[0]):
+    for flips, sign in problem.group.characters(problem.candidate_classes[0]):
         np.testing.assert_allclose(psi(points * frame.signs(flips)), sign * psi(points), atol=1e-9 * size)
 
-    h = 1e-4 * problem.scales.widths[:, 0].min()
+    h = 1e-4 * problem.survey.scales.widths[:, 0].min()
     nudges = h * np.eye(frame.size)[:, :, None]
     bends = [psi(points + nudge) + psi(points - nudge) - 2 * psi(points) for nudge in nudges]
     expected = -0.5 / frame.masses @ np.array(bends) / h**2
@@ -61,7 +61,7 @@ def test_it_has_the_symmetry_of_its_class_and_the_laplacian_of_its_values(name):
 def test_the_local_energy_stays_finite_where_charges_meet(name):
     problem, _form, psi = generic(CONFIGS[name], level=0)
     frame, random = problem.frame, np.random.default_rng(3)
-    cloud = frame.to_cartesian @ problem.scales.cloud(1, random)
+    cloud = frame.to_cartesian @ problem.survey.scales.cloud(1, random)
     for coulomb_pair in (
         coulomb_pair for coulomb_pair in problem.hamiltonian.coulomb_pairs if not coulomb_pair.kept_apart
     ):

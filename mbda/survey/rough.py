@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbda.action.pair_action import KNOWN, windows_around
+from mbda.action.pair_action import KNOWN, RoughTerm, windows_around
 from mbda.action.two_body import TwoBodyProblem
 from mbda.arrays import Array
 from mbda.formula.graph import ZERO, Expr
@@ -29,14 +29,6 @@ class Family(NamedTuple):
     profile: Profile  # with any charges that act in the same coordinate
     typed: Profile | None  # without them; None for charges that are rough by themselves
     momentum: int
-
-
-class RoughTerm(NamedTuple):
-    members: list[Coordinate]
-    two_body: TwoBodyProblem
-    places: tuple[float, ...]
-    scalable: bool
-    bare: Profile  # the part that nothing else takes care of, if it is not scaled
 
 
 def families_of(hamiltonian: Hamiltonian, odd: Sequence[int]) -> list[Family]:

@@ -1,33 +1,32 @@
-"""How a set of mirrors divides a system into images, sectors and classes, and where its domain lies."""
+"""The paper's images: those in mirrors that commute, each of which reverses one coordinate."""
 
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.formula.graph import Expr, symbol
 from mbda.model.field import Field, difference
 from mbda.model.frame import Frame, bits_of
-from mbda.symmetry.group import chi, generators_of, hadamard, span, symmetries
-
-ROUNDING = 1e-10  # a rate this far below zero, relative to staying put, is counted as negative
+from mbda.symmetry.flips import chi, generators_of, hadamard, span, symmetries
+from mbda.symmetry.image_group import ImageGroup, Sampler
+from mbda.symmetry.tables import NO_CHAMBERS, Chambers
 
 
 @dataclass(frozen=True, eq=False)
-class Sectors:
-    frame: Frame
-    mirrors: str
-    walls: list[int]  # the coordinates that have a mirror
-    symmetries: Array  # the reflections that leave V unchanged
-    image_flips: Array  # (S,) one reflection for each distinct image of V
-    shifts: (
-        Array  # (S,) label ^ shifts are the sectors of a class; chi(shifts[m], image_flips[g]) is Hadamard's
-    )
+class Reflections(ImageGroup):
+    """Walkers carry their amplitudes in the sectors, from which a Hadamard transform leads to the images."""
+
     even_elsewhere: list[int]  # the axes on which the lowest state is even in the coordinates without a wall
+
+    can_switch, amplitude_budget, look_ahead = True, math.inf, 4.0
+    dilution, admits_other_parity = 1, False
 
     @property
     def count(self) -> int:
-        """Of images."""
         return len(self.shifts)
 
     @property
@@ -35,38 +34,50 @@ class Sectors:
         return len(self.walls)
 
     @property
-    def cost(self) -> int:
-        """The operations of a step, apart from those of any formula."""
-        return 20 * (self.frame.size + self.count)
-
-    @property
     def copies(self) -> int:
-        """How many times over a sum of psi on all images, symmetries and classes covers the space."""
         return 2 ** len(self.walls)
 
     @cached_property
     def maps(self) -> Array:
-        """(S, K) for each coordinate of an image, the one that it reads: from 1, and with a sign."""
         return self.frame.signs(self.image_flips).T.astype(np.int64) * np.arange(1, self.frame.size + 1)
 
-    def images_of(self, positions: Array) -> Array:
-        """(K, S, n) from (K, n)."""
-        return np.sign(self.maps.T)[..., None] * positions[np.abs(self.maps.T) - 1]
-
     def folded(self, positions: Array, side: Array) -> Array:
-        """(K, n) positions, brought into the domain."""
         inside = positions.copy()
         inside[self.walls] = np.copysign(positions[self.walls], side[self.walls, None])
         return inside
 
     def unfold(self, amplitudes: Array, labels: Array) -> Array:
-        """(S, n) amplitudes on the images, from the (1 or S, n) that walkers carry."""
         relative = hadamard(amplitudes) if len(amplitudes) > 1 else amplitudes
         return relative * chi(labels, self.image_flips[:, None])
 
     def fold(self, on_images: Array, labels: Array) -> Array:
-        """The inverse of `unfold`."""
         return hadamard(on_images * chi(labels, self.image_flips[:, None])) / self.count
+
+    def unfolded(self, positions: Array, on_images: Array, sample: Sampler) -> Iterator[tuple[Array, Array]]:
+        for flips, weights in zip(self.image_flips, on_images, strict=True):
+            yield positions * self.frame.signs(flips), weights
+
+    def unfolding_cost(self, symmetries: int) -> int:
+        return 1 + self.count * symmetries
+
+    def typical(self, positions: Array, amplitudes: Array, sample: Sampler) -> tuple[Array, Array]:
+        return positions, np.abs(amplitudes).sum(axis=0)
+
+    def all_around(self, typical: Array) -> Array:
+        return self.images_of(typical).reshape(len(typical), -1)
+
+    def side_for(self, point: Array, side: Array) -> Array:
+        return np.where(point < 0, -1.0, 1.0) if self.count == 1 else side
+
+    def at_point(self, point: Array, side: Array, labels: Array, rows: int) -> tuple[Array, Array]:
+        outside = bits_of(k for k in self.walls if point[k] * side[k] < 0)
+        return point[:, None] * self.frame.signs(outside), chi(labels ^ self.shifts[:rows, None], outside)
+
+    def _chamber_tables(self, label: int) -> Chambers:
+        return NO_CHAMBERS
+
+    def surely_lowest(self, labels: Sequence[int]) -> int | None:
+        return 0 if 0 in labels else None
 
     def has_nodes(self, label: int) -> bool:
         return label != 0
@@ -75,9 +86,11 @@ class Sectors:
         """A class of one sector has nodes on its absorbing walls and nowhere else."""
         return label == 0 or self.count == 1
 
-    def needs_reader(self, label: int) -> bool:
-        """Whether amplitudes cancel in a plain sum, and must be read through a function of the class."""
-        return False
+    def known_nodes(self, label: int) -> list[Expr]:
+        return [symbol(self.frame.names[k]) for k in self.walls if label >> k & 1]
+
+    def odd_reflections(self, label: int, demanded: list[int]) -> list[int]:
+        return [1 << k for k in self.walls if label >> k & 1] if self.count == 1 else demanded
 
     def classes(self) -> Array:
         """One label for each class: that of its sector which is even on every image."""
@@ -86,13 +99,6 @@ class Sectors:
 
     def class_of(self, label: int) -> int:
         return int(next(sector for sector in label ^ self.shifts if not (sector & self.image_flips).any()))
-
-    def of_classes(self, labels: list[int]) -> Array:
-        return (np.array(labels)[:, None] ^ self.shifts).ravel()
-
-    def characters(self, label: int) -> list[tuple[int, int]]:
-        """(reflection, sign) for a set of symmetries that determines the class."""
-        return [(g, int(chi(label, g))) for g in generators_of(self.symmetries)]
 
     def name(self, label: int) -> str:
         """The paper's name: s or a at a particle's own walls; b or f at a pair's, P before P-hat."""
@@ -123,23 +129,7 @@ class Sectors:
         return f"{parities} (class of {first})" if parities else f"class of {first}"
 
     def describe_domain(self, side: Array) -> str:
-        return ", ".join(self.condition(k, side[k]) for k in self.walls) or "all space"
-
-    def condition(self, k: int, side: float) -> str:
-        """That a point is on one side of the wall of coordinate k."""
-        frame, (particle, axis) = self.frame, divmod(k, self.frame.dimensions)
-        x, relation = frame.placement.name(axis), ">=" if side > 0 else "<="
-        if particle in frame.pairs:
-            return f"{x}{particle + 1} {relation} {x}{particle + 2}"
-        if frame.centres and axis in frame.internal_axes:
-            row = frame.from_cartesian[k, frame.along(axis)]
-            sides = ([f"{x}{i + 1}" for i in np.flatnonzero(sign * row > 0)] for sign in (1, -1))
-            return f" {relation} ".join(
-                own[0] if len(own) == 1 else f"centre({' '.join(own)})" for own in sides
-            )
-        if particle - 1 in frame.pairs:
-            return f"{x}{particle} {relation} -{x}{particle + 1}"
-        return f"{x}{particle + 1 if len(frame.particles) > 1 else ''} {relation} 0"
+        return ", ".join(self._condition(k, side[k]) for k in self.walls) or "all space"
 
 
 def walls_of(frame: Frame, mirrors: str) -> list[int]:
@@ -148,7 +138,7 @@ def walls_of(frame: Frame, mirrors: str) -> list[int]:
     return [k for k in range(frame.size) if k not in frame.centres and mirrors == "full"]
 
 
-def derive_sectors(potential: Field, mirrors: str, probes: Array) -> Sectors:
+def reflections_of(potential: Field, mirrors: str, probes: Array) -> Reflections:
     walls = walls_of(potential.frame, mirrors)
     group = span(1 << k for k in walls)
     invariant = symmetries([potential], group, probes)
@@ -166,4 +156,4 @@ def derive_sectors(potential: Field, mirrors: str, probes: Array) -> Sectors:
         rest = frame.reversal(axis) & ~bits_of(walls)
         if not rest or (not own_walls and difference(potential, probes, probes * frame.signs(rest)) is None):
             even.append(axis)
-    return Sectors(frame, mirrors, walls, invariant, span(own_walls), span(generators), even)
+    return Reflections(frame, mirrors, invariant, walls, span(own_walls), span(generators), even)

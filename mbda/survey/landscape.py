@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbda.action.pair_action import two_body_state
-from mbda.action.rough import Family, RoughTerm, families_of, moved_to, rough_terms
-from mbda.action.search import Search
+from mbda.action.pair_action import RoughTerm, two_body_state
 from mbda.action.stepping import Action
 from mbda.arrays import Array
 from mbda.model.coordinate import Coordinate
@@ -22,7 +20,9 @@ from mbda.model.surface import Surface
 from mbda.survey.clusters import Isomers, find_isomers, neighbour_spacing
 from mbda.survey.gaussians import Smeared, fit_scales, starting_centres
 from mbda.survey.minima import Minima, explore
+from mbda.survey.rough import Family, families_of, moved_to, rough_terms
 from mbda.survey.scales import Scales, pauli_factor
+from mbda.survey.search import Search
 
 ROUNDS = 4
 CEILING = 8.0  # in dt V: what a wall costs a Gaussian, which cannot keep out of it altogether
@@ -50,7 +50,7 @@ def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: 
         _find_floor(hamiltonian, hamiltonian.surface, minima)
     isomers = _isomers(hamiltonian, minima, bool(free_axes)) if region.centre is None else None
     centres = starting_centres(hamiltonian, isomers.wells if isomers else minima.wells, free_axes)
-    smoothed = Action(hamiltonian, "auto", 1.0).smoothed()
+    smoothed = _smoothed(Action(hamiltonian, "auto", 1.0))
     scales = fit_scales(hamiltonian, smoothed, centres, free_axes)
     if region.centre is None and (hidden := _hidden_wells(hamiltonian, scales)).size:
         centres = np.hstack([centres, frame.to_cartesian @ hidden])
@@ -66,8 +66,9 @@ def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: 
         frequency, seats = _two_body_scales(scalable, step)
         step = min(step if scales.bound else np.inf, 0.1 / frequency) if frequency else step
         action = Action(hamiltonian, "auto", step, rough)
-        smoothed = action.smoothed(
-            [two_body_state(t.two_body, np.array(t.places), step).energy + CEILING / step for t in scalable]
+        smoothed = _smoothed(
+            action,
+            [two_body_state(t.two_body, np.array(t.places), step).energy + CEILING / step for t in scalable],
         )
         starts = np.hstack([centres, *_seated(hamiltonian, seats, scales)])
         scales = fit_scales(hamiltonian, smoothed, starts, free_axes)
@@ -86,6 +87,10 @@ def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: 
         widening = np.repeat(pauli_factor(frame), frame.dimensions)[:, None] ** 0.5
         scales = replace(scales, widths=scales.widths * widening)
     return Landscape(minima, scales, families, rough, isomers, smoothed)
+
+
+def _smoothed(action: Action, ceilings: Sequence[float] = ()) -> Smeared:
+    return Smeared(action.hamiltonian, action.smoothed(ceilings), action.coulomb_pairs)
 
 
 def _find_floor(hamiltonian: Hamiltonian, surface: Surface, minima: Minima) -> None:

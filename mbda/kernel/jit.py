@@ -10,8 +10,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from mbda.arrays import Array
 from mbda.codegen.native import NativeBytecode
-from mbda.codegen.program import Program
-from mbda.kernel.layout import Rules
+from mbda.kernel.rules import Rules
 
 COMPILER = "mbda compiler"  # the name of its threads
 SECONDS_PER_WORD = 2e-4  # of a listing, to walk before compiling it: about twice what that takes
@@ -54,9 +53,9 @@ class Promotions:
 
     def __init__(self, rules: Rules) -> None:
         self._promotions = {
-            name: _promotion_of(program.constants.tobytes())
-            for name, program in rules._asdict().items()
-            if isinstance(program, Program) and program.scratch_rows  # which only a listing has
+            place: _promotion_of(program.constants.tobytes())
+            for place, program in rules.programs().items()
+            if program.scratch_rows  # which only a listing has
         }
 
     def count(self, seconds: float) -> None:
@@ -64,7 +63,7 @@ class Promotions:
             promotion.count(seconds)
 
     def applied_to(self, rules: Rules) -> Rules:
-        for name, promotion in self._promotions.items():
-            if (program := getattr(rules, name)).constants is not promotion.bytecode:
-                rules = rules._replace(**{name: program._replace(constants=promotion.bytecode)})
+        for (part, name), promotion in self._promotions.items():
+            if (program := getattr(getattr(rules, part), name)).constants is not promotion.bytecode:
+                rules = rules.changed(part, **{name: program._replace(constants=promotion.bytecode)})
         return rules

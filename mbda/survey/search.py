@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbda.action.blind import meeting_points, suspect_points
-from mbda.action.rough import RoughTerm
+from mbda.action.pair_action import RoughTerm
 from mbda.arrays import Array
 from mbda.formula.graph import ZERO, ordered
 from mbda.formula.landmarks import approach, triggers
@@ -18,6 +17,7 @@ from mbda.formula.operations import HIDDEN, WALL
 from mbda.model.assembly import by_shape, summand
 from mbda.model.field import Field
 from mbda.model.hamiltonian import Hamiltonian
+from mbda.survey.blind import meeting_points, suspect_points
 from mbda.survey.scales import round_step
 
 STRONG, FAINT = 0.3, 1e-3  # in dt V
