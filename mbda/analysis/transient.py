@@ -172,3 +172,19 @@ def blend_left(gap: float, coupling: float, age: float) -> float:
     upper = (1 - gap / splitting) / 2  # the upper level's share of the trial function
     left = upper * math.exp(-splitting * age)
     return splitting * left / (1 - upper + left + 1e-300)
+
+
+class TransientEstimate(NamedTuple):
+    """What pooled projections say of their own energy."""
+
+    projections: int
+    length: float  # of each, in imaginary time
+    left_out: float  # at the start of each
+    kept: Pooled
+    levelling: Levelling
+    blend_bias: float  # from a close state that the trial function may hold
+    splitting: float  # of that state from this one
+
+    def as_json(self) -> dict[str, float]:
+        bias = self.levelling.bias + self.blend_bias
+        return {"count": self.projections, "length": self.length, "left_out": self.left_out, "bias": bias}

@@ -4,25 +4,14 @@ from collections.abc import Iterator
 
 from mbda.config.settings import Settings
 from mbda.diagnosis.caution import Caution
-from mbda.estimators.tables import TableDoubts
+from mbda.estimators.tables import TableShifts
 from mbda.model.remarks import describe_hole, describe_range
 from mbda.model.surface import Hole
 
 MATTERS = 0.5  # a shift, in errors
 
 
-def table_notes(tables: TableDoubts, settings: Settings, error: float) -> Iterator[str]:
-    """The potential is what the rows make it, so this is no fault of the run."""
-    for doubt in tables.results():
-        if doubt.between > error:
-            yield (
-                f"Interpolating functions.{doubt.name} may shift the energy by about "
-                f"{settings.output.unit.show(doubt.between, '.1g')}, more than the error bar. Closer rows "
-                "would lessen that."
-            )
-
-
-def table_cautions(tables: TableDoubts, settings: Settings, error: float) -> Iterator[Caution]:
+def table_cautions(tables: TableShifts, settings: Settings, error: float) -> Iterator[Caution]:
     for name, table, share, shift, _ in tables.results():
         if shift > MATTERS * error:
             yield Caution(

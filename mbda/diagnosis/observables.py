@@ -14,15 +14,15 @@ def observable_cautions(forward: ForwardWalk) -> Iterator[Caution]:
     if len(forward.cycles) < 2:
         yield Caution(
             "too_short",
-            "Nothing has been measured over |psi|^2: that takes a projection time, "
-            f"{forward.projection_time:.3g}, after equilibration.",
+            "Nothing has been measured over |psi|^2: that takes a forward-walking time, "
+            f"{forward.forward_time:.3g}, after equilibration.",
             "Raise run.duration and --resume.",
         )
         return
     if surviving_ancestors(forward.completed) < FEWEST_ANCESTORS:
         yield Caution(
             "ancestors",
-            "Too few walkers leave descendants over the projection time, so averages over |psi|^2 are "
+            "Too few walkers leave descendants over the forward-walking time, so averages over |psi|^2 are "
             "biased and their errors unreliable.",
             "Raise run.walkers." + " A trial function helps too." * (not forward.walk.psi),
         )
@@ -32,7 +32,7 @@ def observable_cautions(forward: ForwardWalk) -> Iterator[Caution]:
         elif not result.converged:
             yield Caution(
                 "projection",
-                f"observables.{name} was still changing at the end of the projection time, "
-                f"{forward.projection_time:.3g}.",
+                f"observables.{name} was still changing at the end of the forward-walking time, "
+                f"{forward.forward_time:.3g}.",
                 "Set a longer run.projection_time.",
             )

@@ -39,7 +39,9 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
         )
     # A trial function holds the cloud together even when nothing else does.
     # A small population's surveys are noisy. Projections are all alike, so there older ones serve as well.
-    count = 7 * (math.ceil(MEASURED_WALKERS / simulation.population.walkers) if simulation.starts else 1)
+    count = 7 * (
+        math.ceil(MEASURED_WALKERS / simulation.population.walkers) if simulation.is_transient else 1
+    )
     tail = float(np.median([cloud.tail for cloud in simulation.clouds[-count:]]))
     if walk.psi and tail > HEAVIEST_TAIL and escapes:
         yield Caution(

@@ -11,8 +11,9 @@ from mbda.diagnosis.state import bound_cautions, class_cautions, cloud_cautions
 from mbda.diagnosis.statistics import NOT_EQUILIBRATED, statistical_cautions
 from mbda.diagnosis.time_step import time_step_cautions
 from mbda.diagnosis.transient import transient_cautions
-from mbda.dmc.transient import TransientSimulation
+from mbda.estimators.forward import ForwardWalk
 from mbda.estimators.measurements import Measurements
+from mbda.estimators.tables import TableShifts
 from mbda.planning.plan import Plan
 
 
@@ -36,10 +37,11 @@ def run_cautions(
         if simulation.kept_legs >= 2:
             allowance = 2 * evidence.bound("growth", walk.problem.time_step) if evidence else 0.0
             yield from statistical_cautions(analysis, allowance, walk.problem.survey.scales.allows_escape)
-            if isinstance(simulation, TransientSimulation) and simulation.starts:
-                yield from transient_cautions(simulation, analysis)
-            yield from table_cautions(measurements.tables, walk.problem.settings, analysis.best.error)
+            if transient := simulation.transient_estimate():
+                yield from transient_cautions(transient, analysis, walk.problem.settings.output.unit)
+            if tables := measurements.find(TableShifts):
+                yield from table_cautions(tables, walk.problem.settings, analysis.best.error)
             yield from bound_cautions(analysis, walk.problem)
             yield from class_cautions(analysis, walk.problem, plan)
-    if measurements.forward and simulation.kept_legs:
-        yield from observable_cautions(measurements.forward)
+    if (forward := measurements.find(ForwardWalk)) and simulation.kept_legs:
+        yield from observable_cautions(forward)

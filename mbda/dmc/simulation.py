@@ -1,7 +1,8 @@
-"""A population together with its history: the series of tallies, and when it reached equilibrium."""
+"""A population together with its history: the series of accumulators, and when it reached equilibrium."""
 
 import math
 from collections.abc import Callable, Mapping
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from mbda.analysis.energy import ALARM, BLOCK, SHORTEST_RUN, EnergyAnalysis
 from mbda.analysis.equilibration import Cloud, drift, expansion, has_settled, relaxation_time
 from mbda.analysis.series import Series
+from mbda.analysis.transient import Pooled, TransientEstimate
 from mbda.arrays import Array
 from mbda.dmc.cloud import measure_cloud
 from mbda.dmc.population import Population
@@ -18,6 +20,14 @@ from mbda.model.surface import Hole
 # In relaxation times of the starting cloud:
 PATIENCE = 3000  # how long to wait for equilibrium
 SLOWEST_BOUND_STATE = 400
+
+
+class Phase(Enum):
+    """Where a run stands. Only a `TransientSimulation` leaves the first phase, and it never goes back."""
+
+    CONTINUOUS = auto()  # one unbroken walk
+    FIRST_PROJECTION = auto()  # whose length is a guess, so that it may have to be cut short
+    POOLING = auto()  # projections whose lengths follow from those before them
 
 
 class Simulation:
@@ -31,12 +41,18 @@ class Simulation:
         self.leg_time = population.rules.step.time * population.rules.step.per_leg
         self.first_kept = None if equilibration is None else max(1, self.legs_in(equilibration))
         self.clouds: list[Cloud] = []
-        self.starts: list[int] = []  # the legs at which `TransientSimulation` began afresh
+        self.phase = Phase.CONTINUOUS
+        self.starts: list[int] = []  # the legs at which projections began
+        self.legs_needed: list[Callable[[], int]] = []  # by estimators, of each projection's kept part
         self._table = np.empty((256, ACCUMULATORS + len(population.walk.sector_labels) + 1))
 
     @property
     def legs(self) -> int:
         return self.population.legs
+
+    @property
+    def is_transient(self) -> bool:
+        return self.phase is not Phase.CONTINUOUS
 
     @property
     def kept_legs(self) -> int:
@@ -83,10 +99,18 @@ class Simulation:
 
     def recent(self) -> Series:
         """What a pilot, which is too short to equilibrate, is judged on."""
-        return self.kept() if self.starts else self.series().between(self.legs // 3)
+        return self.kept() if self.is_transient else self.series().between(self.legs // 3)
 
     def analysis(self) -> EnergyAnalysis:
         return EnergyAnalysis(self.kept(), self.relaxation_time, self.population.walkers)
+
+    def pool(self) -> Pooled:
+        """The series by the age of its walkers. A continuous walk counts as one projection."""
+        return Pooled.of(self.series(), self.starts)
+
+    def transient_estimate(self) -> TransientEstimate | None:
+        """What the projections show, once some of them has been kept."""
+        return None
 
     def weights_after(self, ends: list[int], cycle: int) -> Array:
         """What population control took from cycles of so many legs, which ended after `ends` legs."""

@@ -1,4 +1,4 @@
-"""Sampling a state whose sign decays: project for a while, start again from the trial function, and pool.
+"""The transient estimate of a state whose sign decays: project for a while, start again, and pool.
 
 One long walk would gain nothing once its signs had cancelled. Each projection's length is fixed before it
 starts, so that its own luck cannot select it. One that has to be cut short is left out.
@@ -14,11 +14,11 @@ import numpy as np
 from mbda.analysis.energy import BLOCK, EnergyAnalysis
 from mbda.analysis.reblock import Estimate
 from mbda.analysis.series import Series
-from mbda.analysis.transient import Levelling, Pooled, blend_left, levelling
+from mbda.analysis.transient import Levelling, TransientEstimate, blend_left, levelling
 from mbda.arrays import Array
 from mbda.dmc.cloud import measure_cloud
 from mbda.dmc.population import Population
-from mbda.dmc.simulation import Simulation
+from mbda.dmc.simulation import Phase, Simulation
 from mbda.dmc.source import Source
 from mbda.dmc.walk import Walk
 
@@ -32,8 +32,8 @@ CLOSE = 0.5  # a gap, times the relaxation time, that `levelling` does not allow
 
 
 def may_decay(walk: Walk) -> bool:
-    sectors, problem = walk.group, walk.problem
-    signed = walk.reads or (sectors.has_nodes(walk.labels[0]) and not problem.symmetry.sign_free)
+    group, problem = walk.group, walk.problem
+    signed = walk.reads or (group.has_nodes(walk.labels[0]) and not problem.symmetry.sign_free)
     return signed and not (problem.plain or problem.together or (walk.psi and not walk.has_mixed_estimator))
 
 
@@ -52,39 +52,27 @@ class TransientSimulation(Simulation):
     def __init__(self, population: Population, equilibration: float | None) -> None:
         super().__init__(population, equilibration)
         self.length = 0  # in legs
-        # Legs after those left out, for the sake of other measurements:
-        self.must_last: Callable[[], int] = int
 
     @property
     def age(self) -> int:
-        return self.legs - self.starts[-1] if self.starts else self.legs
+        return self.legs - self.starts[-1] if self.is_transient else self.legs
 
     @property
     def kept_legs(self) -> int:
-        if not self.starts:
+        if not self.is_transient:
             return super().kept_legs
         return int(np.maximum(np.diff([*self.starts, self.legs]) - (self.first_kept or 0), 0).sum())
 
     def step(self, abandon: Callable[[], object] = bool, legs: int = 1) -> bool:
-        if self.starts == [0] and self.age < self.length and self.fall_of_sign(0) > MOST_DECAY:
-            self._restart(keep=False)
-        elif self.age == self.length and (self.starts or restarts_at_once(self.population.walk)):
-            self._restart(keep=True)
-        elif not self.starts and self._is_worth_restarting():
-            self.starts = [0]
-            # However long the sign happened to last, the walk had settled within a few relaxation times.
-            self._restart(keep=False, settled=self.legs_in(SHORTEST_UNGUIDED / 2 * self.relaxation_time))
-        if self.starts == [0]:  # the first is watched at every leg
-            return super().step(abandon)
-        if self.starts:  # after a restart, the caller does not know what is due
+        self._restart_if_due()
+        if self.phase is Phase.FIRST_PROJECTION:  # which is watched at every leg
+            legs = 1
+        elif self.phase is Phase.POOLING:  # after a restart, the caller does not know what is due
             legs = min(legs, self.length - self.age) if self.age else 1
         return super().step(abandon, legs)
 
-    def pool(self) -> Pooled:
-        return Pooled.of(self.series(), self.starts)
-
     def kept(self) -> Series:
-        if not self.starts:
+        if not self.is_transient:
             return super().kept()
         if self.legs < self.starts[0] + 3:  # the first was left out, and the next has hardly begun
             return self.series().between(1, self.starts[0] or None)
@@ -92,8 +80,24 @@ class TransientSimulation(Simulation):
 
     def analysis(self) -> EnergyAnalysis:
         """Projections are independent, so nothing stays correlated for longer than one."""
-        longest = (self.length - (self.first_kept or 0)) * self.leg_time / 2 if self.starts else math.inf
+        longest = (
+            (self.length - (self.first_kept or 0)) * self.leg_time / 2 if self.is_transient else math.inf
+        )
         return EnergyAnalysis(self.kept(), min(self.relaxation_time, longest), self.population.walkers)
+
+    def transient_estimate(self) -> TransientEstimate | None:
+        if not self.is_transient or self.kept_legs < 2:
+            return None
+        built, left_out = self.population.walk.built, self.first_kept or 0
+        return TransientEstimate(
+            projections=len(self.starts),
+            length=self.length * self.leg_time,
+            left_out=left_out * self.leg_time,
+            kept=self.pool().aged(left_out),
+            levelling=self.levelling(),
+            blend_bias=self.blend_bias(),
+            splitting=math.hypot(built.statistics.gap, 2 * built.statistics.coupling) if built else math.inf,
+        )
 
     def levelling(self) -> Levelling:
         block, tau = BLOCK * self.analysis().tau, self.relaxation_time
@@ -113,13 +117,13 @@ class TransientSimulation(Simulation):
         return blend_left(statistics.gap, statistics.coupling + hidden, kept.mean_age()) if len(kept) else 0.0
 
     def weights_after(self, ends: list[int], cycle: int) -> Array:
-        if not self.starts:
+        if not self.is_transient:
             return super().weights_after(ends, cycle)
         exponents = self.pool().log_weights[np.array(ends) - 1]
         return np.exp(exponents - exponents.max())
 
     def signal_is_gone(self) -> bool:
-        return not (self.starts or self._is_worth_restarting()) and super().signal_is_gone()
+        return not (self.is_transient or self._is_worth_restarting()) and super().signal_is_gone()
 
     def checkpoint(self) -> dict[str, Any]:
         return super().checkpoint() | {"starts": np.array(self.starts, dtype=np.int64), "length": self.length}
@@ -128,9 +132,11 @@ class TransientSimulation(Simulation):
         super().restore(checkpoint, columns)
         if "starts" in checkpoint:
             self.starts, self.length = checkpoint["starts"].tolist(), int(checkpoint["length"])
+            if self.starts:
+                self.phase = Phase.FIRST_PROJECTION if self.starts == [0] else Phase.POOLING
 
     def _review(self) -> None:
-        if self.starts:
+        if self.is_transient:
             self.clouds.append(measure_cloud(self.population))
         else:
             super()._review()
@@ -138,6 +144,20 @@ class TransientSimulation(Simulation):
     @cached_property
     def _source(self) -> Source:
         return Source(self.population.walk)
+
+    def _restart_if_due(self) -> None:
+        if self.is_transient:
+            is_first = self.phase is Phase.FIRST_PROJECTION
+            if self.age == self.length:
+                self._restart(keep=True)
+            elif is_first and self.age < self.length and self.fall_of_sign(0) > MOST_DECAY:
+                self._restart(keep=False)
+        elif not self.legs and restarts_at_once(self.population.walk):
+            self._restart(keep=True)
+        elif self._is_worth_restarting():
+            self.phase, self.starts = Phase.FIRST_PROJECTION, [0]  # the walk so far, which is cut short
+            # However long the sign happened to last, the walk had settled within a few relaxation times.
+            self._restart(keep=False, settled=self.legs_in(SHORTEST_UNGUIDED / 2 * self.relaxation_time))
 
     def _is_worth_restarting(self) -> bool:
         """With no trial function, a projection must outlast equilibration."""
@@ -157,6 +177,7 @@ class TransientSimulation(Simulation):
         if len(self.starts) % (1 << (len(self.starts) // 16).bit_length()) == 0:  # ever more seldom
             self._choose_times()
         self.starts = [*self.starts[: len(self.starts) * keep], self.legs]
+        self.phase = Phase.POOLING if self.legs else Phase.FIRST_PROJECTION
         self._source.refill(self.population, self.legs)
 
     def _legs_to_leave_out(self, tau: float) -> float:
@@ -187,5 +208,7 @@ class TransientSimulation(Simulation):
             self.first_kept = math.ceil(min(needed, length / 2))
         assert self.first_kept
         self.length = max(
-            math.ceil(length), math.ceil(1.5 * self.first_kept) + 2, self.first_kept + self.must_last()
+            math.ceil(length),
+            math.ceil(1.5 * self.first_kept) + 2,
+            self.first_kept + max((legs() for legs in self.legs_needed), default=0),
         )

@@ -1,33 +1,40 @@
 """Forward walking: from samples of psi to samples of |psi|^2.
 
-At the start of a cycle each walker picks one of its images, remembers that point, and takes a tag: a second
-set of amplitudes that holds only the chosen image. The kernel carries tags along like any amplitudes. A
-projection time later, the tags that descend from a point have grown in proportion to psi there, which
-supplies the second factor.
+At the start of a cycle each walker picks one of its images, remembers that point, and takes a second set of
+amplitudes that holds only the chosen image. The kernel carries these along like any others. After the
+forward-walking time, those that descend from a point have grown in proportion to psi there. That descendant
+weight supplies the second factor.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
+from mbda.analysis.energy import EnergyAnalysis
 from mbda.analysis.expectation import Expectation, expectations
 from mbda.arrays import Array
 from mbda.dmc.cloud import sloshing_time
+from mbda.dmc.population import Population
 from mbda.dmc.simulation import Simulation
 from mbda.dmc.slab import Slab
-from mbda.estimators.histograms import Accumulator
+from mbda.estimators.estimator import NEVER, Estimator, Tree
+from mbda.estimators.histograms import HistogramEstimator
 from mbda.estimators.unfolding import Unfolding
 from mbda.kernel.walker import DESCENDANT
 
-FAMILIES = 16  # groups of ancestors whose descendants are tallied apart, for the error bar
-RELAXATION_TIMES = 6  # in an automatic projection time
+FAMILIES = 16  # groups of ancestors whose descendants are summed apart, for the error bar
+RELAXATION_TIMES = 6  # in an automatic forward-walking time
 _STARTING = 2
 
 
-class ForwardWalk:
-    def __init__(self, simulation: Simulation, histograms: Sequence[Accumulator]) -> None:
+class ForwardWalk(Estimator):
+    unmeasured = MappingProxyType({"observables": {}, "projection_time": None})
+
+    def __init__(self, simulation: Simulation, histograms: Sequence[HistogramEstimator]) -> None:
         self.simulation, self.histograms = simulation, histograms
         self.population, self.walk = simulation.population, simulation.population.walk
         problem = self.walk.problem
@@ -39,18 +46,26 @@ class ForwardWalk:
         self.cycles: list[Array] = []  # each (families, lags, 1 + observables); the last is under way
         self.ends: list[int] = []  # the legs at which they ended
 
+    @classmethod
+    def wanted_by(cls, simulation: Simulation, earlier: Sequence[Estimator]) -> Iterable[Estimator]:
+        histograms = [estimator for estimator in earlier if isinstance(estimator, HistogramEstimator)]
+        return [cls(simulation, histograms)] if simulation.population.walk.forward_walking else []
+
     @property
-    def projection_time(self) -> float:
+    def forward_time(self) -> float:
         return 2 * self.half_cycle * self.simulation.leg_time
 
     @property
     def completed(self) -> Array:
         return np.array(self.cycles[:-1])
 
-    def begin(self, projection_time: float) -> None:
+    def begin(self, population: Population) -> None:
+        self._begin_with(self.first_forward_time())
+
+    def _begin_with(self, forward_time: float) -> None:
         self.first_leg, self.half_cycle = (
             self.simulation.legs,
-            max(1, self.simulation.legs_in(projection_time / 2)),
+            max(1, self.simulation.legs_in(forward_time / 2)),
         )
         self.cycles, self.ends = [], []
         for histogram in self.histograms:
@@ -61,14 +76,20 @@ class ForwardWalk:
         return self.walk.problem.settings.run.projection_time or RELAXATION_TIMES * natural
 
     def legs_needed(self) -> int:
-        """For one cycle."""
+        """Those of one cycle."""
         return 2 * self.half_cycle or self.simulation.legs_in(1.3 * self.first_forward_time()) + 2
 
-    def take_up(self) -> None:
-        """Go on with new walkers. The cycle that the old ones had begun is lost."""
+    def after_restart(self) -> None:
+        """The cycle that the old ones had begun is lost."""
         self.first_leg, self.cycles = self.simulation.legs, self.cycles[:-1]
 
+    def legs_until_due(self) -> int:
+        half = self.half_cycle
+        return half - (self.simulation.legs - self.first_leg) % half if half else NEVER
+
     def after_leg(self) -> None:
+        if self._is_too_short():
+            self._begin_with(2 * self.forward_time)
         halves, remainder = divmod(self.simulation.legs - self.first_leg, self.half_cycle)
         if remainder:
             return
@@ -85,6 +106,22 @@ class ForwardWalk:
             return {}
         weights = self.simulation.weights_after(self.ends, 2 * self.half_cycle)
         return dict(zip(self.observables, expectations(self.completed, weights), strict=True))
+
+    def summary(self, analysis: EnergyAnalysis | None) -> Tree:
+        unmeasured = {name: {"mean": math.nan, "error": math.nan} for name in self.observables}
+        measured = {
+            name: result.value.as_json() | {"projection_bias": -result.remaining}
+            for name, result in self.results().items()
+        }
+        return {"observables": unmeasured | measured, "projection_time": self.forward_time}
+
+    def _is_too_short(self) -> bool:
+        """Whether a review finds that an automatic forward-walking time leaves some average unconverged."""
+        simulation = self.simulation
+        if self.walk.problem.settings.run.projection_time or simulation.age == simulation.first_kept:
+            return False
+        early = simulation.just_reviewed and len(self.cycles) < 60  # later, too much would be thrown away
+        return early and not all(result.converged for result in self.results().values())
 
     def _start_cycle(self, slab: Slab) -> None:
         walk, positions, labels = self.walk, slab["position"], slab["label"][0]
@@ -108,11 +145,11 @@ class ForwardWalk:
         for density, histogram in zip(totals[1:], histograms, strict=True):
             histogram.sums[1] += ranks.total(density)
 
-    def _read_descendants(self, histograms: Sequence[Accumulator], slab: Slab) -> list[Array]:
+    def _read_descendants(self, histograms: Sequence[HistogramEstimator], slab: Slab) -> list[Array]:
         """The weight and each observable by family, and then each histogram's density."""
         walk = self.walk
         on_images = walk.group.unfold(slab[DESCENDANT], slab["label"][0]) / self.population.importance
-        # Any function that overlaps psi will do to read the tags; a trial function is the quietest.
+        # Any function that overlaps psi will do to read the weights; a trial function is the quietest.
         read = walk.guide or walk.reads
         weights = (on_images * walk.guidance.heights(slab["position"])).sum(0) if read else on_images[0]
         ancestors, families = slab["ancestor"], slab["family"][0].astype(np.intp)
@@ -123,14 +160,11 @@ class ForwardWalk:
         sums = np.array([np.bincount(families, weights * value, FAMILIES) for value in (1.0, *values)])
         return [sums, *(histogram.density_of(ancestors, weights) for histogram in histograms)]
 
-    def checkpoint(self) -> dict[str, Any]:
-        return {
-            "first_leg": self.first_leg,
-            "half_cycle": self.half_cycle,
-            "cycles": np.array(self.cycles),
-            "ends": np.array(self.ends, dtype=np.int64),
-        }
+    def checkpoint(self) -> Tree:
+        legs = {"first_leg": self.first_leg, "half_cycle": self.half_cycle}
+        return {"forward": legs | {"cycles": np.array(self.cycles), "ends": np.array(self.ends, np.int64)}}
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
-        self.first_leg, self.half_cycle = int(checkpoint["first_leg"]), int(checkpoint["half_cycle"])
-        self.cycles, self.ends = list(checkpoint["cycles"]), checkpoint["ends"].tolist()
+        own = checkpoint["forward"]
+        self.first_leg, self.half_cycle = int(own["first_leg"]), int(own["half_cycle"])
+        self.cycles, self.ends = list(own["cycles"]), own["ends"].tolist()

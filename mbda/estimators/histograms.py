@@ -1,18 +1,21 @@
 """Histograms of psi in each sector, of psi unfolded to the whole space, and of |psi|^2."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from mbda.analysis.energy import EnergyAnalysis
 from mbda.arrays import Array
 from mbda.config.reader import DEFAULT_BINS
 from mbda.config.settings import AXES, Histogram
 from mbda.dmc.population import Population
+from mbda.dmc.simulation import Simulation
 from mbda.dmc.slab import Slab
 from mbda.dmc.walk import Walk
+from mbda.estimators.estimator import Estimator, Tree
 from mbda.estimators.unfolding import Unfolding
 from mbda.symmetry.flips import chi
 from mbda.symmetry.image_group import SampledImage
@@ -37,7 +40,7 @@ def default_histogram(walk: Walk) -> Histogram:
     return Histogram("wave_function", axes, (DEFAULT_BINS[len(axes)],) * len(axes))
 
 
-class Accumulator:
+class HistogramEstimator(Estimator):
     def __init__(self, histogram: Histogram, walk: Walk) -> None:
         self.histogram, self.walk = histogram, walk
         self.unfolding = Unfolding(walk.problem, histogram.axes, "output.histograms")
@@ -46,13 +49,17 @@ class Accumulator:
         # Rows: psi, |psi|^2, then each sector. The last column catches whatever falls outside the range.
         self.sums = np.zeros((2 + len(walk.sector_labels), self._bins + 1))
 
+    @classmethod
+    def wanted_by(cls, simulation: Simulation, earlier: Sequence[Estimator]) -> Iterable[Estimator]:
+        return histograms_of(simulation.population.walk)
+
     @property
     def cost(self) -> int:
-        """Per walker, in the operations of `Walk.cost`."""
         return 250 * self.walk.group.unfolding_cost(len(self.unfolding.active))
 
-    def choose_range(self, population: Population) -> None:
-        """Where the config gave none, take one that holds nearly all of the cloud."""
+    def begin(self, population: Population) -> None:
+        """Where the config gave no range, take one that holds nearly all of the cloud."""
+        super().begin(population)
         if self.histogram.range is None:
             points = self.walk.group.all_around(population.sample(4096).points)
             values = np.nan_to_num(np.hstack([values for _, values in self.unfolding.equivalents(points)]))
@@ -62,8 +69,7 @@ class Accumulator:
                 [np.where(low >= 0, np.maximum(low - margin, 0), low - margin), high + margin], 1
             )
 
-    def psi_of(self, slabs: Iterable[Slab], seed: int, leg: int) -> Array:
-        """What these walkers would add to `sums`."""
+    def accumulate(self, slabs: Iterable[Slab], seed: int, leg: int) -> Array:
         sums = np.zeros(self.sums.shape)
         for slab in slabs:
             self._add(slab, sums, seed, leg)
@@ -126,8 +132,18 @@ class Accumulator:
             "psi_squared": densities[1] / self.sums[1].sum() if self.sums[1].any() else None,
         }
 
-    def checkpoint(self) -> dict[str, Any]:
-        return {"limits": self.limits, "sums": self.sums}
+    def stored(self, analysis: EnergyAnalysis | None) -> Tree:
+        return {"histograms": {self.histogram.name: tree}} if (tree := self.tree()) else {}
+
+    def checkpoint(self) -> Tree:
+        return {"histograms": {self.histogram.name: {"limits": self.limits, "sums": self.sums}}}
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
-        self.limits, self.sums = checkpoint.get("limits"), checkpoint["sums"]
+        own = checkpoint["histograms"][self.histogram.name]
+        self.limits, self.sums = own.get("limits"), own["sums"]
+
+
+def histograms_of(walk: Walk) -> list[HistogramEstimator]:
+    """Those that the config asks for, or else the default one."""
+    asked = walk.problem.settings.output.histograms
+    return [HistogramEstimator(own, walk) for own in ((default_histogram(walk),) if asked is None else asked)]

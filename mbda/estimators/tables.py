@@ -1,15 +1,18 @@
 """How much the energy depends on what each table leaves open: beyond its ends, and between its rows."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mbda.analysis.energy import EnergyAnalysis
 from mbda.arrays import Array
 from mbda.config.functions import curve_through
 from mbda.config.settings import Tabulated
+from mbda.dmc.simulation import Simulation
 from mbda.dmc.slab import Slab
 from mbda.dmc.walk import Walk
+from mbda.estimators.estimator import Estimator, Tree
 from mbda.formula.curve import Curve
 from mbda.formula.graph import Expr, number
 from mbda.formula.operations import OPAQUE
@@ -18,7 +21,7 @@ from mbda.model.field import Field
 _DRAWING = 5
 
 
-class Doubt(NamedTuple):
+class TableShift(NamedTuple):
     """The shifts are of the energy, to first order."""
 
     name: str
@@ -28,7 +31,7 @@ class Doubt(NamedTuple):
     between: float  # and that from interpolating
 
 
-class TableDoubts:
+class TableShifts(Estimator):
     def __init__(self, walk: Walk) -> None:
         self._walk, self._potential = walk, walk.problem.hamiltonian.typed.without_surface
         self._variants: list[tuple[str, Tabulated, Field, Field]] = []
@@ -40,16 +43,19 @@ class TableDoubts:
                     self._variants.append((name, table, continued, coarse or self._potential))
         self.sums = np.zeros((len(self._variants), 4))  # the weight in all, beyond, and times each change
 
+    @classmethod
+    def wanted_by(cls, simulation: Simulation, earlier: Sequence[Estimator]) -> Iterable[Estimator]:
+        shifts = cls(simulation.population.walk)
+        return [shifts] if shifts._variants else []
+
     @property
     def cost(self) -> int:
-        """Per walker, in the operations of `Walk.cost`."""
         potentials = self._potential.cost * (1 + 2 * len(self._variants))
-        return 10 * (potentials + self._walk.cost) * bool(self._variants)
+        return 10 * (potentials + self._walk.cost)
 
-    def psi_of(self, slabs: Iterable[Slab], seed: int, leg: int) -> Array:
-        """What these walkers would add to `sums`."""
+    def accumulate(self, slabs: Iterable[Slab], seed: int, leg: int) -> Array:
         walk, sums = self._walk, np.zeros_like(self.sums)
-        for slab in slabs if self._variants else ():
+        for slab in slabs:
             on_images = walk.group.unfold(slab["amplitude"], slab["label"][0])
             uniforms = slab.uniforms(1, seed, _DRAWING, leg)
             drawn = walk.sample_image(slab["position"], on_images, uniforms)
@@ -60,15 +66,26 @@ class TableDoubts:
                 row += np.array([1 + 0 * beyond, beyond != 0, np.abs(beyond), between]) @ weights
         return sums
 
-    def results(self) -> Iterator[Doubt]:
+    def results(self) -> Iterator[TableShift]:
         for (name, table, *_), sums in zip(self._variants, self.sums, strict=True):
             share, beyond, between = (sums[1:] / (sums[0] or 1)).tolist()
             # With no guide the walkers follow psi, and the share of psi^2 in a tail is about the square.
             rarity = 1.0 if self._walk.guide else min(1.0, 3 * share)
-            yield Doubt(name, table, rarity * share, rarity * beyond, abs(between) / 15)
+            yield TableShift(name, table, rarity * share, rarity * beyond, abs(between) / 15)
 
-    def checkpoint(self) -> dict[str, Any]:
-        return {"tables": self.sums} if self._variants else {}
+    def notes(self, analysis: EnergyAnalysis) -> Iterator[str]:
+        """The potential is what the rows make it, so a shift between them is no fault of the run."""
+        unit = self._walk.problem.settings.output.unit
+        for shift in self.results():
+            if shift.between > analysis.best.error:
+                yield (
+                    f"Interpolating functions.{shift.name} may shift the energy by about "
+                    f"{unit.show(shift.between, '.1g')}, more than the error bar. Closer rows would lessen "
+                    "that."
+                )
+
+    def checkpoint(self) -> Tree:
+        return {"tables": self.sums}
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
         self.sums = checkpoint.get("tables", self.sums)

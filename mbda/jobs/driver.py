@@ -13,13 +13,12 @@ import llvmlite
 import numba
 import numpy as np
 
-from mbda.analysis.reblock import reblock
 from mbda.config.settings import Settings
 from mbda.diagnosis.stops import failure
 from mbda.diagnosis.verdict import run_cautions
 from mbda.dmc.cloud import scatter
 from mbda.dmc.population import Population
-from mbda.dmc.transient import TransientSimulation, simulation_of
+from mbda.dmc.transient import simulation_of
 from mbda.dmc.walk import Walk
 from mbda.errors import RunError
 from mbda.estimators.measurements import Measurements
@@ -164,7 +163,7 @@ class Driver:
 
     def _record(self, ending: Ending) -> Record:
         self.measurements.collect()
-        simulation, series = self.simulation, self.simulation.series()
+        simulation = self.simulation
         seconds = self._earlier_seconds + time.monotonic() - self._started
         summary: dict[str, Any] = {"kind": "run", "status": ending.status, "stop_reason": ending.reason}
         analysis = simulation.analysis() if simulation.legs > 2 else None
@@ -177,21 +176,6 @@ class Driver:
         summary |= {"sampling_seconds": seconds, "threads": self.control.threads, "ranks": self.ranks.size}
         if ending.status == "failed":
             summary |= {"energy": None, "error": None, "estimators": {}}
-        labels = self.population.walk.sector_labels.tolist()
-        with np.errstate(all="ignore"):
-            stored_series = {
-                "time": np.arange(2, simulation.legs + 1) * simulation.leg_time,
-                "energy": series.trace(),
-                "mean_sign": series["amplitude"] / series["magnitude"],
-                "sector_shares": series["sectors"] / series["amplitude"][:, None],
-                "sector_names": tuple(map(self.problem.group.name, labels)),
-                "reblocking": np.reshape(
-                    reblock(analysis.quantities[analysis.name].fluctuation) if analysis else [], (-1, 3)
-                ),
-                "sums": {name: column.copy() for name, column in series.columns.items()},
-            }
-            if isinstance(simulation, TransientSimulation) and simulation.starts and analysis:
-                stored_series["projection"] = simulation.pool().curve(len(simulation.starts))
         return Record(
             summary=hdf5.strict(summary),
             config=stored_form(self.problem, self.plan.resolved(self.given)),
@@ -199,7 +183,6 @@ class Driver:
             versions=VERSIONS,
             plan=self.plan.document(),
             trial=self.plan.built or {},
-            series=stored_series,
-            histograms=self.measurements.trees(),
             checkpoint=simulation.checkpoint() | self.measurements.checkpoint(),
+            **self.measurements.stored(analysis),
         )

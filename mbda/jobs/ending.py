@@ -9,6 +9,7 @@ from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.stops import never_settled, sign_decayed
 from mbda.dmc.effort import default_duration
 from mbda.dmc.simulation import Simulation
+from mbda.estimators.forward import ForwardWalk
 from mbda.estimators.measurements import Measurements
 from mbda.parallel.control import Progress
 
@@ -67,7 +68,7 @@ def progress(measurements: Measurements, limits: Run, seconds: float) -> Progres
 
 def _shares_done(measurements: Measurements, limits: Run) -> float:
     """The least, over the observables that have a target, of the share of their sampling that is done."""
-    forward = measurements.forward
+    forward = measurements.find(ForwardWalk)
     if not (forward and limits.observable_errors):
         return math.inf
     results, shares = forward.results(), [len(forward.cycles) / FEWEST_CYCLES]
@@ -83,7 +84,7 @@ def _sign_has_halved(simulation: Simulation) -> bool:
     """Then a run that is long enough already would gain little by going on."""
     kept = simulation.kept()
     if (
-        simulation.starts
+        simulation.is_transient
         or simulation.kept_legs * kept.leg_time < SHORTEST_RUN_TO_STOP * simulation.relaxation_time
     ):
         return False

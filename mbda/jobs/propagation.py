@@ -15,7 +15,7 @@ from mbda.dmc.population import Population
 from mbda.dmc.slab import Slab
 from mbda.dmc.walk import Walk
 from mbda.errors import InputError
-from mbda.estimators.histograms import Accumulator, default_histogram
+from mbda.estimators.histograms import histograms_of
 from mbda.jobs.description import description, stored_form
 from mbda.jobs.driver import VERSIONS
 from mbda.jobs.footprint import check_footprint
@@ -43,8 +43,7 @@ def propagate(settings: Settings, control: Control) -> Record:
         raise InputError(
             f"run.walkers: propagating needs at least {REPLICAS * len(walk.sector_labels)} walkers."
         )
-    wanted = (default_histogram(walk),) if settings.output.histograms is None else settings.output.histograms
-    histograms = [Accumulator(histogram, walk) for histogram in wanted]
+    histograms = histograms_of(walk)
 
     integrals, seconds = [], 0.0
     for replica in range(REPLICAS):
@@ -58,8 +57,8 @@ def propagate(settings: Settings, control: Control) -> Record:
         integrals.append(scale * accumulators[ACCUMULATORS:-1])
         for histogram in histograms:
             if replica == 0:
-                histogram.choose_range(population)
-            own = histogram.psi_of(population.slabs(), population.seed, population.legs)
+                histogram.begin(population)
+            own = histogram.accumulate(population.slabs(), population.seed, population.legs)
             histogram.sums += scale / (walkers * REPLICAS) * own
         seconds += time.monotonic() - started
 

@@ -14,7 +14,7 @@ from mbda.planning.first_guesses import first_forms
 from mbda.problem import NOMINAL_SPEED, Problem
 from mbda.vmc.candidate import Candidate
 from mbda.vmc.context import OptimiserContext
-from mbda.vmc.ensemble import Lost
+from mbda.vmc.failures import NoTrialFunction, VanishingTrial
 from mbda.vmc.freezing import frozen
 from mbda.wavefunction.automatic import AutomaticTrial
 from mbda.wavefunction.jastrow import LEVELS
@@ -27,7 +27,7 @@ GROWTH = 2.5  # of the work, from one level to the next
 
 
 class Builder:
-    """Of a function for each class that may be the lowest. Raises `Lost` if a class that may be has none."""
+    """Builds a function for each class that may be the lowest, or raises `NoTrialFunction`."""
 
     def __init__(self, problem: Problem, seed: int, control: Control) -> None:
         step, self._control, self._expected = problem.survey.scales.natural_step, control, ALWAYS_AFFORDED
@@ -103,7 +103,7 @@ def _leaders(groups: list[list[Candidate]]) -> list[Candidate]:
     ceiling = candidates[0].optimiser.quality.energy + 4 * candidates[0].optimiser.quality.error
     leaders = [e for e in candidates if e.optimiser.quality.energy - e.margin <= ceiling]
     if leaders[0].spreads:
-        raise Lost("it spreads as it is tuned, as that of an unbound system does")
+        raise NoTrialFunction("it spreads as it is tuned, as that of an unbound system does")
     return [
         candidate for candidate in leaders if not candidate.spreads or candidate.label != leaders[0].label
     ]
@@ -113,13 +113,13 @@ def _settled(
     problem: Problem, label: int, seed: int, context: OptimiserContext, tries: int = 2
 ) -> list[Candidate]:
     """The best crude function for a class: one entrant, or one for each of several wells."""
-    candidates, failure = [], Lost("no form of it has the state's symmetry")
+    candidates, failure = [], NoTrialFunction("no form of it has the state's symmetry")
     random = np.random.default_rng([seed, label, 21])
     for form, cloud, copies in first_forms(problem, label, random):
         candidate = Candidate(form, cloud, int(random.integers(2**63)), context, copies)
         try:
             candidate.settle(context.lowest)
-        except Lost as error:
+        except VanishingTrial as error:
             failure = error
             continue
         candidates.append(candidate)

@@ -87,7 +87,9 @@ def _energy(simulation: Simulation, faded: bool) -> Estimate:
 def _advantage(simulation: Simulation, energy: Estimate, leader: Estimate) -> float:
     # A cloud that is still spreading has a kinetic energy of a few over its age left to lose.
     unsettled = (
-        0 if simulation.first_kept and not simulation.starts else 4 / (simulation.age * simulation.leg_time)
+        0
+        if simulation.first_kept and not simulation.is_transient
+        else 4 / (simulation.age * simulation.leg_time)
     )
     if built := simulation.population.walk.built:  # it starts near its end, and falls ever more slowly
         unsettled = min(

@@ -5,7 +5,7 @@ A larger group costs more for each step, and lets the sign last longer. It canno
 
 import math
 
-from mbda.dmc.transient import MOST_DECAY, TransientSimulation
+from mbda.dmc.transient import MOST_DECAY
 from mbda.dmc.walk import Walk
 from mbda.estimators.forward import RELAXATION_TIMES
 from mbda.parallel.control import Control, Progress
@@ -66,7 +66,6 @@ def _may_pay(pilot: Pilot, growth: float) -> bool:
 
 
 def _decay_rate(pilot: Pilot) -> float:
-    assert isinstance(pilot.simulation, TransientSimulation)
     rate = pilot.simulation.pool().sign_decay_rate()
     return max(rate, 1e-300) if math.isfinite(rate) else 1e300
 

@@ -56,7 +56,7 @@ class Pilot(NamedTuple):
 
     def analysis(self) -> EnergyAnalysis:
         simulation = self.simulation
-        if simulation.starts:
+        if simulation.is_transient:
             return simulation.analysis()
         return EnergyAnalysis(simulation.recent(), simulation.relaxation_time, WALKERS)
 
@@ -98,7 +98,7 @@ class Pilot(NamedTuple):
         leg_work = WALKERS * self.walk.cost * simulation.population.rules.step.per_leg + 1e6
         long_enough = (
             self.times >= 3 and simulation.kept_legs >= 16
-            if simulation.starts
+            if simulation.is_transient
             else simulation.legs >= FEWEST_LEGS
         )
         return long_enough and (

@@ -8,7 +8,7 @@ from mbda.analysis.energy import ALARM, SHORTEST_RUN_TO_STOP
 from mbda.config.settings import Run
 from mbda.dmc.effort import default_duration, fewest_walkers, rounded_walkers, run_times
 from mbda.dmc.walk import Walk
-from mbda.errors import SurfaceError
+from mbda.errors import RunError, SurfaceError
 from mbda.parallel.control import Control
 from mbda.planning.building import Builder, repays_building
 from mbda.planning.comparison import ComparedClass, compare_classes
@@ -18,7 +18,7 @@ from mbda.planning.partners import without_partners
 from mbda.planning.pilot import TIMES, Pilot
 from mbda.planning.time_step import is_crowded
 from mbda.problem import DEFAULT_WALKERS, FEWEST_WALKERS, NOMINAL_SPEED, Problem
-from mbda.vmc.ensemble import Lost
+from mbda.vmc.failures import NoTrialFunction
 from mbda.wavefunction.automatic import AutomaticTrial
 
 SWOLLEN = 4  # times the first relaxation time
@@ -36,26 +36,23 @@ class Selection(NamedTuple):
 def select_trial(problem: Problem, seed: int, control: Control) -> Selection:
     if problem.settings.trial.psi != "auto":
         return Selection()
+    # The choice must not depend on the keys that it and the later pilots fill in.
+    problem = problem.at_step(step := problem.survey.scales.natural_step)
+    open_keys = {"run.time_step": step / (STRIDE if is_crowded(problem) else 1), "run.steps_per_leg": None}
     try:
-        # The choice must not depend on the keys that it and the later pilots fill in.
-        problem = problem.at_step(step := problem.survey.scales.natural_step)
-        open_keys = {
-            "run.time_step": step / (STRIDE if is_crowded(problem) else 1),
-            "run.steps_per_leg": None,
-        }
         return _select(problem.with_keys(open_keys), seed, control)
+    except NoTrialFunction as error:
+        reason = str(error)
     except SurfaceError:
         raise
-    except Lost as error:
-        reason = str(error) or "the one that was tried vanished or overflowed"
-    except Exception as error:  # whatever went wrong, the run is as right without one
-        reason = f"none could be tuned ({type(error).__name__})"
+    except RunError as error:  # a walk without one meets the same again, if it is the potential's doing
+        reason = f"a pilot run with one failed ({str(error).partition('. ')[0].rstrip('.')})"
     return Selection({"trial.psi": "none"}, [f"The run has no trial function: {reason}."])
 
 
 def _select(problem: Problem, seed: int, control: Control) -> Selection:
     if reason := _obstacle(problem):
-        raise Lost(reason)
+        raise NoTrialFunction(reason)
     builder = Builder(problem, seed, control)
     trials = without_partners(problem, builder.trials())
     label, rivals = (
@@ -63,12 +60,12 @@ def _select(problem: Problem, seed: int, control: Control) -> Selection:
     )
     guided, plain = best_pilot(problem, label, trials[label], seed + 2**41, control), None
     # What a decaying sign costs could not be known in advance.
-    if guided.simulation.starts and builder.go_on(label, work_at_stake(guided)):
+    if guided.simulation.is_transient and builder.go_on(label, work_at_stake(guided)):
         guided = best_pilot(problem, label, builder.trials()[label], seed + 2**41, control)
     if problem.symmetry.sign_free and problem.group.can_switch:
         plain = Pilot.of(Walk(problem.with_keys({"trial.psi": "none"}), [label]), seed + 2**42, control)
     if reason := _objection(guided, plain):
-        raise Lost(reason)
+        raise NoTrialFunction(reason)
     choices = {"run.walkers": _walkers(guided), "method.mirrors": guided.walk.group.mirrors}
     return Selection(choices, (), guided.walk.built, label, rivals)
 
@@ -90,7 +87,7 @@ def _obstacle(problem: Problem) -> str | None:
 
 def _objection(guided: Pilot, plain: Pilot | None) -> str | None:
     simulation, problem = guided.simulation, guided.walk.problem
-    if not simulation.series().between(1, 4 if simulation.starts else None).has_mixed_estimator():
+    if not simulation.series().between(1, 4 if simulation.is_transient else None).has_mixed_estimator():
         return "the one that was built does not resemble the state"
     # It begins as wide as it should stay.
     if simulation.clouds[-1].relaxation_time > SWOLLEN * simulation.clouds[0].relaxation_time:

@@ -11,7 +11,8 @@ from mbda.arrays import Array
 from mbda.survey.fillings import overall_parities
 from mbda.vmc.binding import is_surely_bound
 from mbda.vmc.context import OptimiserContext
-from mbda.vmc.ensemble import BLOCK, Ensemble, Lost
+from mbda.vmc.ensemble import BLOCK, Ensemble
+from mbda.vmc.failures import VanishingTrial
 from mbda.vmc.optimiser import Optimiser
 from mbda.wavefunction.slater_jastrow import SlaterJastrow, weight_of
 
@@ -107,7 +108,7 @@ class Candidate:
             optimiser.sample(count)
             optimiser.regularise(self.crude)
             self._descend(count)
-        except Lost:
+        except VanishingTrial:
             self.optimiser = before
         new, old = optimiser.quality, before.quality
         if new.variance > 10 * old.variance or new.energy > old.energy + 5 * math.hypot(new.error, old.error):

@@ -14,12 +14,9 @@ from mbda.kernel.layout import Leg
 from mbda.kernel.metropolis import NOWHERE, Metropolis, compiled_metropolis
 from mbda.model.frame import Frame
 from mbda.parallel.blocks import Mapper
+from mbda.vmc.failures import VanishingTrial
 
 BLOCK = 512  # points that one thread takes at a time
-
-
-class Lost(ArithmeticError):
-    """The trial function is zero or undefined at nearly every point."""
 
 
 def sampler_of(frame: Frame, exponent: Expr, factor: Expr) -> InterpretedGraph:
@@ -56,7 +53,7 @@ def strides_for(program: Program, points: Array) -> Array:
         forces = np.abs(slopes / factor)
     forces = forces[:, np.isfinite(forces).all(axis=0) & _near_the_top(np.nan_to_num(exponent, nan=NOWHERE))]
     if not forces.size:
-        raise Lost
+        raise VanishingTrial
     typical = np.minimum(forces, np.quantile(forces, 0.85, axis=1, keepdims=True)).mean(axis=1)
     return 0.7 / np.where(typical > 0, typical, typical.max() or 1.0)
 
@@ -86,7 +83,7 @@ class Ensemble:
         strides = strides_for(program, self.points)
         _, now = self._walk(program, strides, 0)
         if (now == NOWHERE).mean() > 0.995:
-            raise Lost
+            raise VanishingTrial
         change = np.where(self.log_density == NOWHERE, NOWHERE, now - self.log_density)
         usable = change > NOWHERE / 2
         if not usable.any():

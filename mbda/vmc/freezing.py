@@ -9,7 +9,7 @@ from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ZERO, apply, number, substitute, symbol, total
 from mbda.model.field import Field
 from mbda.vmc.candidate import Candidate
-from mbda.vmc.ensemble import Lost
+from mbda.vmc.failures import NoTrialFunction
 from mbda.vmc.optimiser import Optimiser
 from mbda.wavefunction.automatic import AutomaticTrial, VmcStatistics
 from mbda.wavefunction.narrowing import is_internal
@@ -39,7 +39,7 @@ def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
     )
 
     if frame.internal_axes and not is_internal(psi, best.scales, slater.probes[:, :256]):
-        raise Lost("the one that was tried only moves the centre of mass")
+        raise NoTrialFunction("the one that was tried only moves the centre of mass")
     hidden = max(candidate.hidden_variance for candidate in candidates)
     parameters = sum(len(candidate.optimiser.names) for candidate in candidates)
     statistics = VmcStatistics(

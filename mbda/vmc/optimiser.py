@@ -16,7 +16,8 @@ from mbda.formula.graph import number
 from mbda.formula.operations import OPAQUE
 from mbda.kernel.metropolis import NOWHERE
 from mbda.vmc.context import OptimiserContext
-from mbda.vmc.ensemble import BLOCK, Ensemble, Lost, blocks_of, comb, sampler_of
+from mbda.vmc.ensemble import BLOCK, Ensemble, blocks_of, comb, sampler_of
+from mbda.vmc.failures import VanishingTrial
 from mbda.vmc.linear_method import LinearMethod, Moments, bounded_solution, independent_axes
 from mbda.vmc.neighbour import Neighbour, neighbour_in
 from mbda.vmc.regularisation import Regularisation, posts_around
@@ -90,7 +91,7 @@ class Optimiser:
         sizes = np.linalg.norm(basis[:, 0], axis=1)
         psi, applied = (basis / sizes[:, None, None]).swapaxes(0, 1)
         if not np.isfinite([psi, applied]).all():
-            raise Lost
+            raise VanishingTrial
         axes = independent_axes(psi @ psi.T)
         energies, states = np.linalg.eig(axes.T @ psi @ applied.T @ axes)
         lowest = axes @ states[:, energies.real.argmin()].real
@@ -107,7 +108,7 @@ class Optimiser:
 
         self._usable = (np.abs(potential) < OPAQUE) & (ensemble.log_density > NOWHERE)
         if not self._usable.any():
-            raise Lost
+            raise VanishingTrial
         self._potential = np.where(self._usable, potential, 0.0)
         first = np.flatnonzero(self._usable)[:64]
         typical = np.median(self.parts_at(self._points[:, first])[0] - ensemble.log_density[first] / 2)
@@ -115,7 +116,7 @@ class Optimiser:
         self._samples = self._at(self.values, slice(None))
         self.quality = self._samples.quality()
         if not math.isfinite(sum(self.quality)):
-            raise Lost
+            raise VanishingTrial
 
     def regularise(self, crude: "Optimiser") -> None:
         points = posts_around(self.ensemble.points, self.scales)
@@ -145,7 +146,7 @@ class Optimiser:
         """A step, and new samples. These may find a false peak that the old ones missed, which undoes it."""
         values, ensemble, before = self.values, copy.copy(self.ensemble), self.quality
         self.improve()
-        with suppress(Lost):
+        with suppress(VanishingTrial):
             self.sample(count)
             rise = abs(self.quality.energy - before.energy) / (before.variance**0.5 + 1e-300)
             if (self.quality.variance < 30 * before.variance and rise < 10) or not self.gain:
@@ -190,7 +191,7 @@ class Optimiser:
         moments = reduce(Moments.plus, context.each(each_block, blocks_of(count)))
         context.spend(count * (self._slopes.cost + len(self.names) * (40 + len(self.names) / 2)))
         if not np.isfinite(moments).all():
-            raise Lost
+            raise VanishingTrial
         linear_method = LinearMethod(
             moments, context.interval, self.excess / (count * TYPICAL_PARAMETER**2) + 1e-16 * context.rate
         )
