@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-import threading
 import time
 from pathlib import Path
 
@@ -14,7 +13,6 @@ import pytest
 
 import mbda
 from mbda.config.reader import read_settings
-from mbda.kernel.jit import COMPILER
 from mbda.problem import Problem
 
 CASES = Path(__file__).parent / "fixtures" / "cases"
@@ -114,12 +112,6 @@ def wait_until(condition, process):
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.005)
-
-
-def wait_for_compilers():
-    for thread in threading.enumerate():
-        if thread.name == COMPILER:
-            thread.join()
 
 
 def datasets(path):

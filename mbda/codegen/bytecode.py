@@ -1,20 +1,18 @@
-"""Instructions encoded as the listing that the interpreter runs."""
+"""Instructions encoded as the bytecode that the interpreter runs."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from mbda.arrays import Array
 from mbda.codegen.instructions import Instruction, Instructions
-from mbda.codegen.interpreter import CALL, END, INPUT, SUM, compiled_interpreter
+from mbda.codegen.interpreter import CALL, END, SUM, compiled_interpreter
 from mbda.codegen.program import Program, constant_words
 from mbda.formula.graph import Expr, total
 from mbda.formula.reference import Values
 
 # In the operations of `cost_of`:
 _INSTRUCTION_COST, _ROW_COST, _FUNCTION_COST = 2, 1.2, 15
-_MINUS_ZERO = -(2**63)  # adding which changes no bit, so that compiled code can leave it out
+_MINUS_ZERO = -(2**63)  # adding which changes no bit
 
 
 class Bytecode:
@@ -74,30 +72,3 @@ class InterpretedGraph(Bytecode):
         instructions = Instructions(outputs, inputs)
         super().__init__(list(instructions))
         self.size = instructions.nodes
-
-
-class Decoded(NamedTuple):
-    """An instruction as it stands in a listing, with the bits of each number read as an integer."""
-
-    code: int
-    target: int
-    rows: list[int]  # that it reads
-    terms: list[list[int]]  # of a sum: a factor, and one row or two
-    words: list[int]
-
-
-def decoded(bytecode: Array) -> Iterator[Decoded]:
-    words, at = bytecode.view(np.int64).tolist(), 0
-    while words[at] != END:
-        code, target, first, second = words[at : at + 4]
-        end, terms, rows = at + 4, [], [] if code == INPUT else [first, second]
-        if code == SUM:
-            end += 1
-            for size in [2] * first + [3] * second:
-                terms.append(words[end : end + size])
-                end += size
-            rows = [row for term in terms for row in term[1:]]
-        elif code == CALL:
-            rows, end = words[end : end + first], end + first
-        yield Decoded(code, target, rows, terms, words[at:end])
-        at = end

@@ -1,7 +1,7 @@
 """Expression graphs as data, for formulas that are large and short-lived: compiling would take longer than
 running them.
 
-A listing is a run of instructions on the rows of a scratch area. Nearly all are sums of rows and of products
+Bytecode is a run of instructions on the rows of a scratch area. Nearly all are sums of rows and of products
 of two rows, and each acts on a whole tile, which spreads the cost of reading it over many walkers.
 """
 
@@ -21,8 +21,8 @@ from mbda.codegen.splines import piece
 
 # An instruction is its code, its target and its operands. A sum's are the numbers of rows and of products, a
 # constant, then (factor, row) and (factor, row, row) for each. A call's are the number of rows, the
-# address of a compiled operation, and those rows. A block's is the address of its code.
-SUM, INPUT, OUTPUT, END, RECIPROCAL, INVERSE_LENGTH, ROOT, EXP, LOG, PIECE, ENTRY, CALL, BLOCK = range(13)
+# address of a compiled operation, and those rows.
+SUM, INPUT, OUTPUT, END, RECIPROCAL, INVERSE_LENGTH, ROOT, EXP, LOG, PIECE, ENTRY, CALL = range(12)
 CODES = {
     "reciprocal": RECIPROCAL,
     "inverse_length": INVERSE_LENGTH,
@@ -52,8 +52,6 @@ def interpret(inputs: Any, bytecode: Array, outputs: Any, scratch: Any) -> None:
                 total = multiply_add(scaled, row[_whole(bytecode[at + 2])], total)
                 at += 3
             row[target] = total
-        elif code == BLOCK:
-            run((first, bytecode, 0), inputs, outputs, scratch)
         elif code == INPUT:
             row[target] = rows(inputs, 0)[first]
         elif code == OUTPUT:

@@ -195,8 +195,7 @@ def new_scratch(rules: Rules) -> Scratch:
         len(rules.group.chambers.elements),
         int(rules.group.chambers.lines[:, 1].max(initial=0)),
     )
-    programs = (*rules.programs().values(), rules.potential.surface.positions)
-    count += max(3 * elements, on_a_line**2, *(program.scratch_rows for program in programs))
+    count += max(3 * elements, on_a_line**2, *(program.scratch_rows for program in rules.programs()))
     tiles = rules.potential.surface.chunks * TILES if rules.potential.surface.address else 1
     return Scratch(
         aligned_zeros((count, TILE)),

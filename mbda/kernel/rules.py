@@ -101,14 +101,9 @@ class Rules(NamedTuple):
     guide: Guide
     mixed: Mixed
 
-    def programs(self) -> dict[tuple[str, str], Program]:
-        """Every program, by its part of the rules and its name there."""
-        return {
-            (part, name): value
-            for part in ("potential", "guide", "mixed")
-            for name, value in getattr(self, part)._asdict().items()
-            if isinstance(value, Program)
-        }
+    def programs(self) -> list[Program]:
+        parts = (*self.potential, *self.potential.surface, *self.guide, *self.mixed)
+        return [part for part in parts if isinstance(part, Program)]
 
     def changed(self, part: str, **values: object) -> "Rules":
         """The same rules with new values in one part."""

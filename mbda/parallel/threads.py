@@ -1,6 +1,5 @@
 """The threads that run the kernel."""
 
-import time
 import weakref
 from collections.abc import Sequence
 from threading import Event, Thread, current_thread
@@ -11,7 +10,6 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.codegen.program import aligned_zeros
 from mbda.kernel.advance import compiled_kernel, new_scratch
-from mbda.kernel.jit import Promotions
 from mbda.kernel.layout import Job, Stretch
 from mbda.kernel.queue import DISMISSED, TASKS, queue_size
 from mbda.parallel.tasks import Task, Tasks
@@ -52,7 +50,6 @@ class Threads:
         self._queue, self._scratch = aligned_zeros((queue_size(size),), np.int64), new_scratch(example.rules)
         self._kernel = compiled_kernel(self._queue, 0, example, NO_STRETCH, self._scratch)
         self._alarm, self._tasks, self._size = Alarm(), Tasks(), size
-        self._promotions = Promotions(example.rules)
         arguments = (self._kernel, self._queue, self._alarm, self._tasks, example)
         helpers = [Thread(target=_help, args=(*arguments, seat), daemon=True) for seat in range(1, size)]
         for helper in helpers:
@@ -62,14 +59,11 @@ class Threads:
     def run(self, job: Job, stretch: Stretch = NO_STRETCH) -> int:
         self._alarm.ring()
         try:
-            job, began = job._replace(rules=self._promotions.applied_to(job.rules)), time.monotonic()
             # Only now, or they would vie with this thread for the interpreter lock.
             self._queue[TASKS] = min(self._tasks.waiting, self._size - 1)
-            legs = self._kernel(self._queue, 0, job, stretch, self._scratch)
+            return self._kernel(self._queue, 0, job, stretch, self._scratch)
         finally:
             self._alarm.release()
-        self._promotions.count(time.monotonic() - began)
-        return legs
 
     def start_tasks(self, tasks: Sequence[Task]) -> None:
         """Which go on beside the next jobs, if there is a helper."""

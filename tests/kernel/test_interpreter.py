@@ -1,20 +1,13 @@
-import math
-from unittest.mock import patch
-
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
-import mbda
-from mbda.codegen import jit, native
-from mbda.codegen.bytecode import InterpretedGraph, decoded
-from mbda.codegen.interpreter import BLOCK, SUM
+from mbda.codegen.bytecode import InterpretedGraph
 from mbda.codegen.program import evaluate_program
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ONE, apply, number, symbol, total
 from mbda.formula.spline import COLUMNS, Spline
-from tests.helpers import assert_same_bits, fermions, wait_for_compilers
 
 NAMES = ["x", "y", "z"]
 POINTS = np.random.default_rng(1).uniform(-1, 1, (3, 70))
@@ -52,48 +45,6 @@ def outputs_of(recipe):
 @given(RECIPES)
 def test_any_graph_gives_what_numpy_gives(recipe):
     np.testing.assert_allclose(*both(outputs_of(recipe), {"p": -0.6}), rtol=1e-9, atol=1e-9)
-
-
-@settings(max_examples=60)
-@given(RECIPES, st.sampled_from([1, 3, 100]))
-def test_compiling_a_listing_changes_no_bit(recipe, longest):
-    outputs, points = outputs_of(recipe), np.hstack([POINTS, 0 * POINTS])
-    program = InterpretedGraph(outputs, NAMES).bind({"p": -0.6})
-    with patch.multiple(native, LONGEST_BLOCK=longest, BLOCKS_AT_ONCE=5):
-        compiled = native.NativeBytecode(program.constants)
-        list(compiled.build())
-    before, after = (
-        evaluate_program(program._replace(constants=bytecode), points, len(outputs))
-        for bytecode in (program.constants, compiled.bytecode)
-    )
-    assert before.tobytes() == after.tobytes()
-    assert SUM not in [step.code for step in decoded(compiled.bytecode)]
-
-
-@pytest.mark.validation
-def test_a_run_is_the_same_whenever_its_listings_are_compiled(monkeypatch):
-    system = {"dimensions": 2, "particles": [fermions(3, charge=-1)], "external": "r^2 / 2"}
-    config = {
-        "system": system,
-        "state": {"parity": {"x": "odd", "y": "odd"}},
-        "method": {"mirrors": "exchange"},
-    }
-    config |= {"run": {"walkers": 512, "time_step": 0.02, "duration": 10, "seed": 1}}
-    used, apply_them = set(), jit.Promotions.applied_to
-
-    def waiting(promotions, rules):
-        wait_for_compilers()
-        rules = apply_them(promotions, rules)
-        used.update(rules.guide.program.constants[:1].view(np.int64))
-        return rules
-
-    monkeypatch.setattr(jit, "SECONDS_PER_WORD", math.inf)
-    mbda.run(config, output="interpreted.h5", threads=1)
-    monkeypatch.setattr(jit, "SECONDS_PER_WORD", 0)
-    monkeypatch.setattr(jit.Promotions, "applied_to", waiting)
-    mbda.run(config, output="compiled.h5", threads=2)
-    assert BLOCK in used
-    assert_same_bits("interpreted.h5", "compiled.h5")
 
 
 def test_a_long_sum_needs_few_rows():
