@@ -12,7 +12,6 @@ from mbda.arrays import Array
 from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.kernel.walker import WalkerLayout
-from mbda.model.field import Field
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.remarks import remarks
 from mbda.model.setup import check_hamiltonian, placed_hamiltonian
@@ -21,8 +20,9 @@ from mbda.survey.survey import Survey
 from mbda.symmetry import limits, state
 from mbda.symmetry.choice import Symmetry, choose_symmetry
 from mbda.symmetry.image_group import ImageGroup
-from mbda.wavefunction import typed as trial
+from mbda.wavefunction.algebra import symmetrised
 from mbda.wavefunction.narrowing import classes_allowed_by, trial_in_state
+from mbda.wavefunction.protocol import WaveFunction
 from mbda.wavefunction.walls import STIFF
 
 DEFAULT_WALKERS, FEWEST_WALKERS = 20_000, 512  # that a run chooses for itself
@@ -57,7 +57,7 @@ class Problem:
         self.action = self._action_at(settings.run.time_step or survey.scales.natural_step)
 
         state.check_demands(settings, self.hamiltonian.exact, survey.probes)
-        self.psi: Field | None = None  # a typed trial function
+        self.psi: WaveFunction | None = None  # a typed trial function
         if not propagating:
             if settings.trial.typed:
                 self.psi, parities, notes = trial_in_state(settings, survey.scales, demands, survey.probes)
@@ -156,11 +156,11 @@ class Problem:
         """The same problem with its domain on another side of the walls."""
         return self._with(replace(self.symmetry, side=side))
 
-    def trial_for(self, label: int) -> Field | None:
+    def trial_for(self, label: int) -> WaveFunction | None:
         """The part of the trial function that lies in a class, at the config's parameter values."""
         if self.psi is None:
             return None
-        part = trial.symmetrised(self.psi, self.group.characters(label), self.survey.probes)
+        part = symmetrised(self.psi, self.group.characters(label), self.survey.probes)
         return part.with_values(dict(self.settings.trial.parameters)) if part else None
 
     def _with(self, symmetry: Symmetry) -> "Problem":

@@ -19,6 +19,7 @@ from mbda.symmetry.image_group import ImageGroup
 from mbda.symmetry.programs import Heights, amplitude_names, batched, overlap_on_images
 from mbda.wavefunction.automatic import AutomaticTrial
 from mbda.wavefunction.overlap import EnergyOutputs
+from mbda.wavefunction.protocol import WaveFunction
 
 MIXED_COST = 0.7  # the work of a leg's mixed estimator, over that of its steps
 MOST_SAMPLED_IMAGES = 12
@@ -56,10 +57,10 @@ class Reading(Guidance):
 class ImportanceSampling(Reading):
     """That of a walk with a guide."""
 
-    def __init__(self, problem: Problem, guide: Field, interpreted: bool) -> None:
+    def __init__(self, problem: Problem, guide: WaveFunction, interpreted: bool) -> None:
         self.problem, self._values, self._sampled_images = problem, guide.values, 0
         self._guide = overlap_on_images(problem.group, guide.expression, interpreted)
-        super().__init__(problem.group, guide, self._guide.size)
+        super().__init__(problem.group, guide.field, self._guide.size)
 
     def guide(self) -> Guide:
         heights = self._heights.program if self._sampled_images else NO_PROGRAM
@@ -82,7 +83,7 @@ class ImportanceSampling(Reading):
 
 
 class TypedGuidance(ImportanceSampling):
-    def __init__(self, problem: Problem, psi: Field, plain_cost: int) -> None:
+    def __init__(self, problem: Problem, psi: WaveFunction, plain_cost: int) -> None:
         super().__init__(problem, psi, interpreted=False)
         self.psi, self._outputs = psi, EnergyOutputs(problem.action)
         flips, exact = problem.group.image_flips.tolist(), problem.hamiltonian.exact
@@ -100,7 +101,7 @@ class TypedGuidance(ImportanceSampling):
         program = self._energy.graph.bind({**self._outputs.values, **self.psi.values})
         return super().mixed()._replace(program=program, batch=self._energy.size)
 
-    def overlaps(self, psi: Field, positions: Array, on_images: Array) -> tuple[Array, Array]:
+    def overlaps(self, psi: WaveFunction, positions: Array, on_images: Array) -> tuple[Array, Array]:
         """Each walker's overlap with `psi` and with H `psi`, for any values of its parameters."""
         size, sums, problem = self._energy.size, np.zeros((2, positions.shape[1])), self.problem
         program, exact = (

@@ -10,11 +10,11 @@ from mbda.formula.graph import cost_of
 from mbda.kernel.guide import NODE_FLOOR
 from mbda.kernel.loops import compiled_loops
 from mbda.kernel.rules import Amplitudes, Potential, Rules, Step
-from mbda.model.field import Field
 from mbda.problem import Problem
 from mbda.symmetry.image_group import SampledImage
 from mbda.symmetry.programs import potential_on_images
 from mbda.wavefunction.automatic import AutomaticTrial
+from mbda.wavefunction.protocol import WaveFunction
 from mbda.wavefunction.slater_jastrow import SlaterPart
 from mbda.wavefunction.walls import vanishes_at_walls
 
@@ -23,7 +23,11 @@ class Walk:
     """The walk of one class, or of several together, with or without a trial function."""
 
     def __init__(
-        self, problem: Problem, labels: list[int], psi: Field | None = None, forward_walking: bool = False
+        self,
+        problem: Problem,
+        labels: list[int],
+        psi: WaveFunction | None = None,
+        forward_walking: bool = False,
     ) -> None:
         self.problem, self.labels, self.psi, self.forward_walking = problem, labels, psi, forward_walking
         self.frame, self.group = problem.frame, problem.group

@@ -32,7 +32,9 @@ class Builder:
     def __init__(self, problem: Problem, seed: int, control: Control) -> None:
         step, self._control, self._expected = problem.survey.scales.natural_step, control, ALWAYS_AFFORDED
         guided = problem.with_keys({"run.time_step": step, "run.steps_per_leg": None, "run.duration": None})
-        self._context = OptimiserContext(0.1 / step, guided.steps_per_leg * step, map, self._on_work)
+        self._context = OptimiserContext(
+            problem.survey.start, 0.1 / step, guided.steps_per_leg * step, map, self._on_work
+        )
         # Short projections lean on the function, so the crudest one will not do for them.
         decays = not problem.symmetry.sign_free and any(
             map(problem.group.needs_reader, problem.candidate_classes)

@@ -12,7 +12,6 @@ from mbda.config.settings import Settings
 from mbda.dmc.effort import crowd, run_times
 from mbda.dmc.walk import Walk
 from mbda.errors import InputError
-from mbda.model.field import Field
 from mbda.model.remarks import unvisited_holes
 from mbda.parallel.control import Control
 from mbda.planning.bias import BiasEstimate
@@ -22,6 +21,7 @@ from mbda.planning.time_step import choose_step
 from mbda.planning.tuning import optimise
 from mbda.problem import FEWEST_WALKERS, Problem
 from mbda.wavefunction.automatic import AutomaticTrial
+from mbda.wavefunction.protocol import WaveFunction
 
 # These say when to stop or how to report. Any other key would make a resumed run a different one.
 MAY_CHANGE_ON_RESUME = (
@@ -66,7 +66,7 @@ class Plan:
             problem = Problem(problem.settings.updated(geometry), plain=self.plain)
         return problem.with_keys(self.choices).on_side(np.array(self.side))
 
-    def trial(self, problem: Problem) -> Field | None:
+    def trial(self, problem: Problem) -> WaveFunction | None:
         if self.built:
             return AutomaticTrial.restored(self.built, problem.frame)
         psi = problem.trial_for(self.classes[0]) if self.trial_parameters is not None else None

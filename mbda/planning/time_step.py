@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from mbda.dmc.effort import fewest_walkers, rounded_walkers
 from mbda.dmc.walk import Walk
-from mbda.model.field import Field
 from mbda.parallel.control import Control, Progress
 from mbda.planning.bias import LOWEST_ORDER, Evidence, TooCoarse, estimate_bias
 from mbda.planning.correlated import STRIDE
@@ -12,6 +11,7 @@ from mbda.problem import Problem
 from mbda.survey.scales import round_step
 from mbda.survey.search import resolving_step
 from mbda.wavefunction.automatic import AutomaticTrial
+from mbda.wavefunction.protocol import WaveFunction
 
 MOST_ESTIMATES = 5
 
@@ -22,7 +22,7 @@ LONGEST, SHORTEST, SHORTEST_ON_REQUEST, SHORTEST_AT_A_WALL = 2, 1 / 32, 1 / 2000
 def choose_step(
     problem: Problem,
     classes: list[int],
-    psi: Field | None,
+    psi: WaveFunction | None,
     seed: int,
     control: Control,
     elastic: bool = False,

@@ -15,9 +15,9 @@ from mbda.dmc.guidance import TypedGuidance
 from mbda.dmc.population import Population
 from mbda.dmc.simulation import Simulation
 from mbda.dmc.walk import Walk
-from mbda.model.field import Field
 from mbda.parallel.control import Control, Progress
 from mbda.problem import Problem
+from mbda.wavefunction.protocol import WaveFunction
 from mbda.wavefunction.typed import find_fault
 
 ROUNDS = 4
@@ -32,7 +32,9 @@ class Samples(NamedTuple):
     relaxation_legs: float
 
 
-def optimise(problem: Problem, label: int, psi: Field, seed: int, control: Control) -> dict[str, float]:
+def optimise(
+    problem: Problem, label: int, psi: WaveFunction, seed: int, control: Control
+) -> dict[str, float]:
     values = dict(problem.settings.trial.parameters)
     walk = Walk(problem, [label], psi)
     population = Population(walk, PILOT_WALKERS, (seed - 1) % 2**63, control.threads)
@@ -69,7 +71,7 @@ def optimise(problem: Problem, label: int, psi: Field, seed: int, control: Contr
 
 
 def _least_variance(
-    walk: Walk, psi: Field, start: dict[str, float], samples: Samples, control: Control
+    walk: Walk, psi: WaveFunction, start: dict[str, float], samples: Samples, control: Control
 ) -> dict[str, float]:
     from scipy.optimize import least_squares
 

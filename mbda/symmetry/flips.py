@@ -69,3 +69,9 @@ def symmetries(fields: Sequence[Field], candidates: Array, probes: Array) -> Arr
                 probes = np.delete(probes, witness, axis=1)
             candidates = candidates[kept]
     return candidates
+
+
+def parity_of(field: Field, flips: int, probes: Array) -> int:
+    """+1 or -1 if `field` is even or odd under the reversal of `flips`, else 0."""
+    reflected = probes * field.frame.signs(flips)
+    return next((sign for sign in (1, -1) if difference(field, probes, reflected, sign) is None), 0)

@@ -6,11 +6,12 @@ That of an unbound system stops growing too, once what it has left to gain is lo
 import numpy as np
 
 from mbda.vmc.optimiser import Optimiser
+from mbda.wavefunction.slater_jastrow import SlaterJastrow
 
 BEYOND_DOUBT = 40  # errors of the energy, in the kinetic energy of the widest motion
 
 
-def is_surely_bound(optimiser: Optimiser) -> bool:
+def is_surely_bound(optimiser: Optimiser[SlaterJastrow]) -> bool:
     """The noise is too small to hide such a gain, or else the outermost particle is pulled from afar."""
     jastrow, frame, points = optimiser.form.jastrow, optimiser.frame, optimiser.drawn(512)
     variables = jastrow.shared.variables

@@ -17,8 +17,7 @@ from mbda.vmc.optimiser import Optimiser
 from mbda.wavefunction.slater_jastrow import SlaterJastrow, weight_of
 
 CRUDE_SAMPLES, SAMPLES_PER_PARAMETER = 4 * BLOCK, 50
-MOST_ROUNDS, MOST_STEPS = 8, 7
-SETTLED = 0.04  # a gain, over the excess that is left
+MOST_ROUNDS = 8
 WIDE, WIDEST = 6, 100  # times the first cloud
 ADMIXED = 0.03  # the least weight of a further configuration that is worth its cost
 
@@ -34,12 +33,12 @@ class Candidate:
 
     @property
     def margin(self) -> float:
-        """How far below its variational energy this entrant's state may lie."""
+        """How far below its variational energy this candidate's state may lie."""
         return 4 * self.optimiser.quality.error + self.optimiser.excess + 2 * self.optimiser.gain
 
     @property
     def is_exact(self) -> bool:
-        return self.optimiser.quality.variance < (1e-5 * self.context.rate) ** 2 + 4 * self.hidden_variance
+        return self.optimiser.is_exact(self.hidden_variance)
 
     @property
     def odd_reversals(self) -> set[int]:
@@ -50,13 +49,12 @@ class Candidate:
         return sum(factor.variance for factor in self.optimiser.form.jastrow.two_body_factors.values())
 
     def settle(self, best_other: float) -> None:
-        """Tune the crudest form, and draw its charts anew until the cloud stays within them.
+        """Optimise the crudest form, and rescale its coordinates until the cloud stays within their range.
 
-        It gives up once it is clearly beaten by a `best_other` energy.
+        It gives up once it is clearly beaten by the energy `best_other`.
         """
         count = CRUDE_SAMPLES // (1 + (self.optimiser.cost > 20_000))
-        for reweigh in (False, False, True):
-            self.optimiser.sample(count, 24, reweigh)
+        self.optimiser.equilibrate(count)
         for _ in range(MOST_ROUNDS):
             converged, optimiser = self._descend(count, best_other), self.optimiser
             if self._is_beaten(best_other):
@@ -69,7 +67,9 @@ class Candidate:
                 self.optimiser = self._optimiser(
                     replace(optimiser.form, jastrow=after), optimiser.values, optimiser.ensemble
                 )
-                self.optimiser.imitate(optimiser)
+                # A tail keeps some of its slope, and the bounded terms make up the rest.
+                shrunk = min(after.scalings[v].width / own.width for v, own in before.scalings.items())
+                self.optimiser.imitate(optimiser, kept=min(shrunk, 1.0) ** 2 / 2)
                 self.optimiser.sample(count)
         self.crude = self.optimiser
         self._judge_spreading()
@@ -84,7 +84,7 @@ class Candidate:
         self._become(
             replace(leader.form, configurations=leader.form.configurations + extra), values | leader.values
         )
-        for _ in range(2):  # orbitals with next to no weight cannot be tuned yet
+        for _ in range(2):  # orbitals with next to no weight cannot be optimised yet
             self.optimiser.diagonalise(list(map(weight_of, extra)))
             self.optimiser.sample(4 * CRUDE_SAMPLES)
         kept = tuple(c for c in extra if self.optimiser.share_of(weight_of(c)) > ADMIXED)
@@ -96,7 +96,7 @@ class Candidate:
         self.crude = self.optimiser
 
     def enrich(self, level: int, thoroughness: int = 1) -> None:
-        """Tune a richer form, or the same one on more samples. If that goes wrong, keep what there was."""
+        """Optimise a richer form, or the same one on more samples. If that fails, keep what there was."""
         before = self.optimiser
         optimiser = self.optimiser = self._optimiser(
             before.form.at_level(level), before.values, copy.copy(before.ensemble)
@@ -115,8 +115,8 @@ class Candidate:
             self.optimiser = before
         self._judge_spreading()
 
-    def guide_without(self, omitted: set[int]) -> Optimiser:
-        """The crude form, tuned anew without some variables."""
+    def guide_without(self, omitted: set[int]) -> Optimiser[SlaterJastrow]:
+        """The crude form, optimised anew without some variables."""
         best, form = self.optimiser, self.crude.form
         if omitted:
             form = replace(form, jastrow=replace(form.jastrow, omitted=omitted))
@@ -145,7 +145,9 @@ class Candidate:
         )
         return float(mine / theirs)
 
-    def _optimiser(self, form: SlaterJastrow, values: Mapping[str, float], ensemble: Ensemble) -> Optimiser:
+    def _optimiser(
+        self, form: SlaterJastrow, values: Mapping[str, float], ensemble: Ensemble
+    ) -> Optimiser[SlaterJastrow]:
         return Optimiser(form, values, ensemble, self.context)
 
     def _become(
@@ -158,15 +160,4 @@ class Candidate:
         return self.optimiser.quality.energy - 3 * self.margin - 5 * self.optimiser.gain > best_other
 
     def _descend(self, count: int, best_other: float = math.inf) -> bool:
-        """Whether the gains have died away."""
-        optimiser, small = self.optimiser, 0
-        for _ in range(MOST_STEPS):
-            if self.is_exact:
-                optimiser.gain = 0.0
-                optimiser.sample(count)
-                return True
-            optimiser.advance(count)
-            small = small + 1 if optimiser.gain < SETTLED * optimiser.excess else 0
-            if small == 2 or (small and self._is_beaten(best_other)):
-                return True
-        return False
+        return self.optimiser.descend(count, self.hidden_variance, lambda: self._is_beaten(best_other))

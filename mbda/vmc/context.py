@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from mbda.parallel.blocks import Mapper
+from mbda.survey.scales import Scales
 
 
 @dataclass
 class OptimiserContext:
+    scales: Scales  # of the cloud in which walkers start
     rate: float  # the system's typical frequency
     interval: float  # the imaginary time between two measurements of the run
     mapper: Mapper

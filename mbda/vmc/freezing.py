@@ -1,26 +1,27 @@
-"""From tuned entrants to the trial function of a run."""
+"""From optimised candidates to the trial function of a run."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import ZERO, apply, number, substitute, symbol, total
-from mbda.model.field import Field
+from mbda.formula.graph import number, substitute, symbol
 from mbda.vmc.candidate import Candidate
 from mbda.vmc.failures import NoTrialFunction
 from mbda.vmc.optimiser import Optimiser
+from mbda.wavefunction.algebra import Formula, Sum, symmetrised
 from mbda.wavefunction.automatic import AutomaticTrial, VmcStatistics
 from mbda.wavefunction.narrowing import is_internal
-from mbda.wavefunction.slater_jastrow import NORM, SlaterPart
-from mbda.wavefunction.typed import symmetrised
+from mbda.wavefunction.protocol import WaveFunction
+from mbda.wavefunction.slater_jastrow import NORM, SlaterJastrow, SlaterPart
 
 MANY_IMAGES = 16
 
 
 def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
-    """The sum of entrants of one class that sit in different wells. The first is the lowest."""
+    """The sum of candidates of one class that sit in different wells. The first is the lowest."""
     best, slater = candidates[0].optimiser, candidates[0].optimiser.form.slater
     frame, group = slater.group.frame, slater.group
     count = 512 if frame.size <= 60 else 64
@@ -38,7 +39,7 @@ def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
         ]
     )
 
-    if frame.internal_axes and not is_internal(psi, best.scales, slater.probes[:, :256]):
+    if frame.internal_axes and not is_internal(psi, candidates[0].context.scales, slater.probes[:, :256]):
         raise NoTrialFunction("the one that was tried only moves the centre of mass")
     hidden = max(candidate.hidden_variance for candidate in candidates)
     parameters = sum(len(candidate.optimiser.names) for candidate in candidates)
@@ -66,31 +67,33 @@ def _costly_on_images(candidate: Candidate) -> set[int]:
 
 
 def _summed(
-    optimisers: Sequence[Optimiser],
+    optimisers: Sequence[Optimiser[SlaterJastrow]],
     candidates: Sequence[Candidate],
     clouds: Sequence[Array],
     slater: SlaterPart,
-) -> Field:
-    """With the parameters written in, and each term of typical size 1."""
-    frame, expression, splines = slater.group.frame, ZERO, {}
+) -> WaveFunction:
+    """The sum over wells, and over the copies of each that a symmetry makes."""
+    frame, terms = slater.group.frame, list[WaveFunction]()
     for index, (optimiser, candidate, cloud) in enumerate(zip(optimisers, candidates, clouds, strict=True)):
-        exponent, factor = optimiser.form.exponent[0], optimiser.form.factor[0]
-        points = dict(zip(frame.names, frame.from_cartesian @ cloud, strict=True))
-        logs, sizes = evaluate([exponent, factor], optimiser.values | optimiser.splines | points)
-        values = optimiser.values | {
-            NORM: optimiser.values[NORM] - float(np.median(logs + np.log(np.abs(sizes) + 1e-300)))
-        }
-        meanings = {name: number(value) for name, value in values.items()}
-        for name, spline in optimiser.form.jastrow.splines.items():
-            meanings[name], splines[f"{name} of {index}"] = symbol(f"{name} of {index}"), spline
-        term = substitute(factor * apply("exp", exponent), meanings)
-        copies = (frame.from_cartesian @ matrix @ frame.to_cartesian for matrix in candidate.copies)
-        expression += (
-            total(frame.transformed(term, matrix) for matrix in copies) if candidate.copies else term
-        )
-    field = Field(frame, expression, splines)
+        term = _written_in(optimiser, frame.from_cartesian @ cloud, index)
+        matrices = (frame.from_cartesian @ matrix @ frame.to_cartesian for matrix in candidate.copies)
+        copies = [replace(term, formula=frame.transformed(term.formula, matrix)) for matrix in matrices]
+        terms.append(Sum(copies) if copies else term)
     if not any(candidate.copies for candidate in candidates):
-        return field
-    symmetric = symmetrised(field, slater.group.characters(slater.label), slater.probes[:, :256])
+        return Sum(terms)
+    symmetric = symmetrised(Sum(terms), slater.group.characters(slater.label), slater.probes[:, :256])
     assert symmetric
     return symmetric
+
+
+def _written_in(optimiser: Optimiser[SlaterJastrow], points: Array, index: int) -> Formula:
+    """With numbers for its parameters, and of typical size 1 at (K, n) points. Splines get the `index`."""
+    psi = optimiser.psi
+    coordinates = dict(zip(psi.frame.names, points, strict=True))
+    logs, sizes = evaluate([psi.exponent, psi.factor], {**psi.values, **coordinates})
+    norm = optimiser.values[NORM] - float(np.median(logs + np.log(np.abs(sizes) + 1e-300)))
+    meanings = {name: number(value) for name, value in (optimiser.values | {NORM: norm}).items()}
+    splines = psi.jastrow.splines
+    meanings |= {name: symbol(f"{name} of {index}") for name in splines}
+    values = {f"{name} of {index}": spline for name, spline in splines.items()}
+    return Formula(psi.frame, substitute(psi.expression, meanings), values)

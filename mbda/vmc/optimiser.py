@@ -1,19 +1,20 @@
-"""Tuning one form of trial function on samples of itself."""
+"""Optimising the parameters of any wave function, on samples of itself."""
 
 import copy
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial, reduce
+from typing import Generic
 
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.codegen.bytecode import InterpretedGraph
 from mbda.codegen.program import Program, evaluate_program
-from mbda.formula.calculus import Derivatives, gradient
-from mbda.formula.graph import number
+from mbda.formula.calculus import gradient
 from mbda.formula.operations import OPAQUE
+from mbda.formula.reference import Reference
 from mbda.kernel.metropolis import NOWHERE
 from mbda.vmc.context import OptimiserContext
 from mbda.vmc.ensemble import BLOCK, Ensemble, blocks_of, comb, sampler_of
@@ -22,35 +23,35 @@ from mbda.vmc.linear_method import LinearMethod, Moments, bounded_solution, inde
 from mbda.vmc.neighbour import Neighbour, neighbour_in
 from mbda.vmc.regularisation import Regularisation, posts_around
 from mbda.vmc.samples import Quality, Samples
-from mbda.wavefunction.slater_jastrow import NORM, SlaterJastrow
+from mbda.wavefunction.protocol import Function
 
 STEPS = 16  # of the ensemble, between two changes of the parameters
+MOST_STEPS = 7  # of the parameters, in one descent
+SETTLED = 0.04  # a gain, over the excess that is left
 TYPICAL_PARAMETER = 30.0  # a prior, which matters only where the samples say nothing
 REGULARISATION = 0.3  # what a strain of 1 costs, in units of the excess
 NEIGHBOUR_SAMPLES = 8192  # at most
 NODE_WORK = 2e5  # of building a graph, for each node, in the operations of `Walk.cost`
 
 
-class Optimiser:
+class Optimiser(Generic[Function]):
     """Its programs give U, A and T psi / exp(U) rather than psi itself, so that nothing overflows."""
 
     def __init__(
-        self, form: SlaterJastrow, values: Mapping[str, float], ensemble: Ensemble, context: OptimiserContext
+        self, form: Function, values: Mapping[str, float], ensemble: Ensemble, context: OptimiserContext
     ) -> None:
+        """It starts from those of `values` that the `form` has, and otherwise from the form's own."""
         self.form, self.ensemble, self._context = form, ensemble, context
-        self.scales = form.jastrow.shared.variables.scales
-        self.frame = frame = self.scales.hamiltonian.frame
-        (exponent, own), (factor, first) = form.exponent, form.factor
-        self.names, self._in_exponent = [*own, *first], len(own)
-        known = dict.fromkeys([NORM, *own], 0.0) | first
+        self.frame = frame = form.frame
+        self.names, parameters = list(form.parameters), form.parameters.values()
+        self._in_exponent = sum(parameter.in_exponent for parameter in parameters)
+        self._positive = np.array([parameter.positive for parameter in parameters], dtype=bool)
+        self._units = np.array([parameter.unit for parameter in parameters])
+        known = {name: value for name, value in form.values.items() if not isinstance(value, Reference)}
         self.values = known | {name: value for name, value in values.items() if name in known}
-        self.splines = form.jastrow.splines
-        self._positive = np.isin(self.names, list(form.jastrow.must_be_positive()))
 
-        calculus = Derivatives({q: number(weight) for q, weight in frame.kinetic_weights.items()})
-        kinetic = calculus.laplacian(factor) + factor * calculus.laplacian(exponent)
-        kinetic += 2 * calculus.dot(factor, exponent) + factor * calculus.dot(exponent, exponent)
-        slopes = [*gradient(exponent, own), *gradient(factor, list(first)), *gradient(kinetic, self.names)]
+        exponent, factor, kinetic = form.exponent, form.factor, form.kinetic()
+        slopes = [*form.parameter_slopes(), *gradient(kinetic, self.names)]
         self._local = InterpretedGraph([exponent, factor, kinetic], frame.names)
         self._slopes = InterpretedGraph([exponent, factor, kinetic, *slopes], frame.names)
         self._sampler = sampler_of(frame, exponent, factor)
@@ -61,13 +62,18 @@ class Optimiser:
         self._regularisation: Regularisation | None = None
 
     @property
+    def psi(self) -> Function:
+        """The function at the present values."""
+        return self.form.with_values(self.values)
+
+    @property
     def excess(self) -> float:
         """A rough size for what the objective lies above its least value."""
         return self.quality.variance * (self._context.interval + 2 / self._context.rate)
 
     def parts_at(self, points: Array) -> Array:
         """(3, n): U, A and T psi / exp(U), at points in the frame's coordinates."""
-        return evaluate_program(self._local.bind(self.values | self.splines), points, 3)
+        return evaluate_program(self._local.bind(self.psi.values), points, 3)
 
     def drawn(self, count: int) -> Array:
         """(K, count) Cartesian points that follow psi^2."""
@@ -99,8 +105,8 @@ class Optimiser:
         self.values |= zip(weights, (lowest[1:] / sizes[1:] * sizes[0] / lowest[0]).tolist(), strict=True)
 
     def sample(self, count: int, steps: int = STEPS, reweigh: bool = True) -> None:
-        ensemble, exact = self.ensemble, self.scales.hamiltonian.exact
-        ensemble.follow(self._sampler.bind(self.values | self.splines), count, steps, reweigh)
+        ensemble, exact = self.ensemble, self._context.scales.hamiltonian.exact
+        ensemble.follow(self._sampler.bind(self.psi.values), count, steps, reweigh)
         self._points = self.frame.from_cartesian @ ensemble.points
         parts = np.array_split(self._points, 1 + count // 4096, axis=1)
         potential = np.concatenate(list(self._context.each(exact, parts)))
@@ -118,8 +124,13 @@ class Optimiser:
         if not math.isfinite(sum(self.quality)):
             raise VanishingTrial
 
-    def regularise(self, crude: "Optimiser") -> None:
-        points = posts_around(self.ensemble.points, self.scales)
+    def equilibrate(self, count: int) -> None:
+        """Bring points that follow nothing in particular to follow psi."""
+        for reweigh in (False, False, True):
+            self.sample(count, 24, reweigh)
+
+    def regularise(self, crude: "Optimiser[Function]") -> None:
+        points = posts_around(self.ensemble.points, self._context.scales)
         self._regularisation = Regularisation.through(points, crude.parts_at(points)[0])
 
     def improve(self) -> None:
@@ -131,10 +142,10 @@ class Optimiser:
             np.array([self.values[name] for name in self.names]),
             Samples(*(part[held_out] for part in self._samples)),
         )
-        lowest, tried = np.where(self._positive, -0.7 * now, -np.inf), {}
+        lowest, tried = np.where(self._positive, -0.7 * now / self._units, -np.inf), {}
         for factor in (1 / 10, 1, 10, 100, 1000):
             step, damping = linear_method.step(max(self._damping * factor, 1e-5 * rate), lowest)
-            values = self.values | dict(zip(self.names, (now + step).tolist(), strict=True))
+            values = self.values | dict(zip(self.names, (now + step * self._units).tolist(), strict=True))
             tried[old.gain_from(self._at(values, held_out), self.quality.energy, interval)] = values, damping
             if factor >= 10 and max(tried) > 0:
                 break
@@ -154,17 +165,32 @@ class Optimiser:
         self.values, self.ensemble, self._damping = values, ensemble, 30 * self._damping
         self.sample(count)
 
-    def imitate(self, other: "Optimiser") -> None:
-        """Choose U's parameters to match those of a form with other charts, at its points."""
+    def descend(self, count: int, hidden_variance: float = 0.0, is_beaten: Callable[[], bool] = bool) -> bool:
+        """Take steps on `count` samples each, and say whether the gains have died away."""
+        small = 0
+        for _ in range(MOST_STEPS):
+            if self.is_exact(hidden_variance):
+                self.gain = 0.0
+                self.sample(count)
+                return True
+            self.advance(count)
+            small = small + 1 if self.gain < SETTLED * self.excess else 0
+            if small == 2 or (small and is_beaten()):
+                return True
+        return False
+
+    def is_exact(self, hidden_variance: float) -> bool:
+        """Whether no variance is left but what is known to be beyond its parameters."""
+        return self.quality.variance < (1e-5 * self._context.rate) ** 2 + 4 * hidden_variance
+
+    def imitate(self, other: "Optimiser[Function]", kept: float) -> None:
+        """Fit U to that of another form at its points. Positive parameters keep at least a share `kept`."""
         own, points = self.names[: self._in_exponent], self.frame.from_cartesian @ other.ensemble.points
         self.values |= dict.fromkeys(own, 0.0)
         exponent, shapes = self._exponent_and_slopes(points)
         wanted = other.parts_at(points)[0] - exponent
         shapes, wanted = shapes[:, np.isfinite(wanted)], wanted[np.isfinite(wanted)]
         shapes -= shapes.mean(axis=1, keepdims=True)
-        # A tail keeps some of its slope, and the bounded terms make up the rest.
-        new, old = self.form.jastrow.scalings, other.form.jastrow.scalings
-        kept = min(min(new[v].width / scaling.width, 1.0) for v, scaling in old.items()) ** 2 / 2
         lowest = np.where(
             self._positive[: len(own)], [kept * max(other.values.get(name, 0), 0) for name in own], -np.inf
         )
@@ -178,7 +204,7 @@ class Optimiser:
         rows = [row for row, name in enumerate(self.names, 1) if row > self._in_exponent and name in names]
         if not rows:
             return Neighbour()
-        each_block = partial(self._moments, self._slopes.bind(self.values | self.splines))
+        each_block = partial(self._moments, self._slopes.bind(self.psi.values))
         blocks = list(self._context.each(each_block, blocks_of(min(len(self._usable), NEIGHBOUR_SAMPLES))))
         return neighbour_in([reduce(Moments.plus, blocks[half::2]) for half in (0, 1)], rows)
 
@@ -186,7 +212,7 @@ class Optimiser:
         """From the first `count` samples."""
         context, each_block = (
             self._context,
-            partial(self._moments, self._slopes.bind(self.values | self.splines)),
+            partial(self._moments, self._slopes.bind(self.psi.values)),
         )
         moments = reduce(Moments.plus, context.each(each_block, blocks_of(count)))
         context.spend(count * (self._slopes.cost + len(self.names) * (40 + len(self.names) / 2)))
@@ -201,13 +227,11 @@ class Optimiser:
         return linear_method
 
     def _exponent_and_slopes(self, points: Array) -> tuple[Array, Array]:
-        outputs = evaluate_program(
-            self._slopes.bind(self.values | self.splines), points, 3 + 2 * len(self.names)
-        )
+        outputs = evaluate_program(self._slopes.bind(self.psi.values), points, 3 + 2 * len(self.names))
         return outputs[0], outputs[3 : 3 + self._in_exponent]
 
     def _at(self, values: Mapping[str, float], part: slice) -> Samples:
-        program, points = self._local.bind({**values, **self.splines}), self._points[:, part]
+        program, points = self._local.bind({**self.form.values, **values}), self._points[:, part]
         self._context.spend(work := points.shape[1] * self.cost)
         blocks = np.array_split(points, 1 + work // 2_000_000, axis=1)
         exponent, factor, kinetic = np.hstack(
@@ -227,4 +251,5 @@ class Optimiser:
         x[1 : 1 + own] *= factor
         y += (self._potential[block] - self.quality.energy) * x
         size = np.exp(np.where(usable, exponent + self._offsets[block], -np.inf))
-        return Moments.of(x * size, y * size)
+        units = np.append(1.0, self._units)[:, None]
+        return Moments.of(x * size * units, y * size * units)

@@ -1,4 +1,4 @@
-"""A trial function that mbda has built and tuned, and the form in which it is stored.
+"""A trial function that mbda has built and optimised, and the form in which it is stored.
 
 The whole expression is kept, so a stored run does not depend on how a later version would build one.
 """
@@ -13,30 +13,31 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.formula.graph import Expr, ordered
 from mbda.formula.spline import Spline
-from mbda.model.field import Field
 from mbda.model.frame import Frame
 from mbda.symmetry.image_group import ImageGroup
+from mbda.wavefunction.algebra import Formula
+from mbda.wavefunction.protocol import WaveFunction
 
 WIDENED = 0.15  # the share of psi^2, in its tails, where importance falls more slowly than psi
 
 
 class VmcStatistics(NamedTuple):
-    """What tuning found out."""
+    """What the optimiser's samples say of it."""
 
     energy: float  # variational
     error: float
     variance: float  # of the local energy
     hidden_variance: float  # the part from the splines, which may lie in places too narrow to be sampled
     parameters: int
-    tail_level: float  # see `Rules`
+    tail_level: float  # see `kernel.rules.Guide`
     tail_power: float
     gap: float = math.inf  # see `Neighbour`
     coupling: float = 0.0
 
 
-@dataclass(frozen=True, kw_only=True)
-class AutomaticTrial(Field):
-    guide: Field  # a cheaper form, to steer by
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AutomaticTrial(Formula):
+    guide: WaveFunction  # a cheaper form, for the drift and the importance
     start: Array  # (K, n) Cartesian points that follow psi^2
     statistics: VmcStatistics
 
@@ -75,17 +76,17 @@ class AutomaticTrial(Field):
         )
 
 
-def _stored(field: Field, splines: Mapping[str, Array]) -> dict[str, Any]:
+def _stored(psi: WaveFunction, splines: Mapping[str, Array]) -> dict[str, Any]:
     """One row for each node, operands first: its kind, the rows of up to two operands, and any value."""
-    nodes = ordered([field.expression])
+    nodes = ordered([psi.expression])
     rows = {node: row for row, node in enumerate(nodes)}
     words = {word: i for i, word in enumerate(dict.fromkeys(node.name or node.op for node in nodes))}
     table = [[words[node.name or node.op], *[rows[arg] for arg in node.args], -1, -1][:3] for node in nodes]
-    values = [0.0 if node.name in splines else field.values.get(node.name, node.value) for node in nodes]
+    values = [0.0 if node.name in splines else psi.values.get(node.name, node.value) for node in nodes]
     return {"words": tuple(words), "nodes": np.array(table, dtype=np.int32), "values": np.array(values)}
 
 
-def _restored(tree: Mapping[str, Any], frame: Frame) -> Field:
+def _restored(tree: Mapping[str, Any], frame: Frame) -> Formula:
     nodes: list[Expr] = []
     values: dict[str, float] = {}
     for (word, *operands), value in zip(tree["nodes"].tolist(), tree["values"].tolist(), strict=True):
@@ -97,4 +98,4 @@ def _restored(tree: Mapping[str, Any], frame: Frame) -> Field:
         else:
             nodes.append(Expr("symbol", name=name))
             values |= {} if name in frame.names else {name: value}
-    return Field(frame, nodes[-1], values)
+    return Formula(frame, nodes[-1], values)

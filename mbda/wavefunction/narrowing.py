@@ -7,15 +7,16 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.config.settings import Settings
 from mbda.errors import InputError
-from mbda.model.field import Field
 from mbda.survey.scales import Scales
-from mbda.symmetry.flips import chi, generators_of, symmetries
+from mbda.symmetry.flips import chi, generators_of, parity_of, symmetries
 from mbda.symmetry.state import Demand, nodeless
-from mbda.wavefunction.typed import character, generic, read_trial, symmetrised, with_exchange_symmetry
+from mbda.wavefunction.algebra import symmetrised, with_exchange_symmetry
+from mbda.wavefunction.protocol import WaveFunction
+from mbda.wavefunction.typed import generic, read_trial
 
 
 class Narrowed(NamedTuple):
-    psi: Field | None  # None if no part of it has the state's symmetry
+    psi: WaveFunction | None  # None if no part of it has the state's symmetry
     parities: list[Demand]  # of its own, along the axes that the config left open
     notes: list[str]
 
@@ -34,8 +35,8 @@ def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], pr
     for index in range(psi.frame.dimensions):
         flips, axis = psi.frame.reversal(index), psi.frame.placement.name(index)
         is_open = axis not in settings.state.parity and index not in scales.free_axes
-        sign = character(psi, flips, probes)
-        if is_open and sign and character(scales.hamiltonian.exact, flips, probes) > 0:
+        sign = parity_of(psi.field, flips, probes)
+        if is_open and sign and parity_of(scales.hamiltonian.exact, flips, probes) > 0:
             parities[axis] = Demand(flips, sign, f"the parity in {axis} of trial.psi")
     has_nodes = not nodeless([*demands, *parities.values()], psi.frame)
     if has_nodes and (psi := with_exchange_symmetry(psi, probes)) is None:
@@ -51,7 +52,7 @@ def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], pr
     return Narrowed(psi, list(parities.values()), notes)
 
 
-def is_internal(psi: Field, scales: Scales, probes: Array) -> bool:
+def is_internal(psi: WaveFunction, scales: Scales, probes: Array) -> bool:
     """Whether it is free of the centre of mass, wherever a parity is that of the internal motion."""
     frame, values = psi.frame, psi(probes)
     shifts = (frame.from_cartesian[:, frame.along(axis)].sum(axis=1)[:, None] for axis in frame.internal_axes)
@@ -59,10 +60,10 @@ def is_internal(psi: Field, scales: Scales, probes: Array) -> bool:
     return all(np.mean(change > 1e-6 * np.abs(values)) < 0.1 for change in changes)
 
 
-def classes_allowed_by(psi: Field, labels: list[int], reflections: Array, probes: Array) -> list[int]:
+def classes_allowed_by(psi: WaveFunction, labels: list[int], reflections: Array, probes: Array) -> list[int]:
     """Those of `labels` in which `psi` can have a part, given its parity under any of the `reflections`."""
-    squared = psi.with_expression(psi.expression**2)
+    squared = psi.field.with_expression(psi.expression**2)
     for flips in generators_of(symmetries([squared], reflections, probes)):
-        sign = character(psi, flips, probes)
+        sign = parity_of(psi.field, flips, probes)
         labels = [label for label in labels if chi(label, flips) != -sign]
     return labels

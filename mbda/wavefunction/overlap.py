@@ -7,8 +7,8 @@ from mbda.action.stepping import Action
 from mbda.formula.calculus import laplacian
 from mbda.formula.graph import Expr, apply, ordered, total
 from mbda.formula.operations import OPAQUE
-from mbda.model.field import Field
 from mbda.symmetry.programs import overlap_terms
+from mbda.wavefunction.protocol import WaveFunction
 
 
 class EnergyOutputs:
@@ -26,7 +26,7 @@ class EnergyOutputs:
         self._kinetic = {q: assembly.constant("kinetic", w) for q, w in frame.kinetic_weights.items()}
         self.values = assembly.values
 
-    def __call__(self, psi: Field, flips: Sequence[int]) -> list[Expr]:
+    def __call__(self, psi: WaveFunction, flips: Sequence[int]) -> list[Expr]:
         frame, terms = psi.frame, overlap_terms(psi.frame, psi.expression, flips)
         corrections = [frame.image(self._cusp_correction, g) for g in flips]
         energies = [

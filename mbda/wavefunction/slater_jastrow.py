@@ -11,14 +11,17 @@ from mbda.arrays import Array
 from mbda.errors import InputError
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import Expr, apply, paired_product, symbol, total
+from mbda.formula.reference import Values
 from mbda.model.field import Field
+from mbda.model.frame import Frame
 from mbda.survey.fillings import Configuration
 from mbda.survey.survey import Survey
 from mbda.symmetry.choice import Symmetry
 from mbda.symmetry.image_group import ImageGroup
+from mbda.wavefunction.algebra import Formula, symmetrised
 from mbda.wavefunction.jastrow import Jastrow, name_of
 from mbda.wavefunction.orbitals import Orbitals
-from mbda.wavefunction.typed import symmetrised
+from mbda.wavefunction.protocol import Parameter, WaveFunction
 from mbda.wavefunction.variables import Variables
 
 NEARLY_AS_LOW, MOST_CONFIGURATIONS = 0.6, 8  # in quanta of the softest motion
@@ -90,29 +93,51 @@ class SlaterPart:
 
     def in_class(self, factor: Expr, names: Collection[str]) -> Expr | None:
         """The part of `factor` with the class's symmetry, at any values of its parameters."""
-        field, probes = Field(self.group.frame, factor, _generic(names)), self.probes[:, :128]
-        part = symmetrised(field, self.group.characters(self.label), probes)
+        whole, probes = Formula(self.group.frame, factor, _generic(names)), self.probes[:, :128]
+        part = symmetrised(whole, self.group.characters(self.label), probes)
         vanishes = part is None or not np.median(np.abs(part(probes))) > 1e-9 * np.median(
-            np.abs(field(probes))
+            np.abs(whole(probes))
         )
         return None if vanishes or part is None else part.expression
 
 
-@dataclass(frozen=True)
-class SlaterJastrow:
+@dataclass(frozen=True, eq=False)
+class SlaterJastrow(WaveFunction):
+    """Its `values` start with no correlation beyond cusps, and with the orbitals' first guesses."""
+
     jastrow: Jastrow
     slater: SlaterPart
     configurations: tuple[Configuration, ...]  # the leading one first; none if the nodes are known
     level: int = 0
 
-    @cached_property
-    def exponent(self) -> tuple[Expr, list[str]]:
-        """U and its parameters."""
-        expression, names = self.jastrow.exponent(self.level)
-        return expression + symbol(NORM), names
+    @property
+    def frame(self) -> Frame:  # type: ignore[override]
+        return self.slater.group.frame
+
+    @property
+    def exponent(self) -> Expr:
+        return self._exponent[0] + symbol(NORM)
+
+    @property
+    def factor(self) -> Expr:
+        return self._factor[0]
 
     @cached_property
-    def factor(self) -> tuple[Expr, dict[str, float]]:
+    def parameters(self) -> Mapping[str, Parameter]:
+        positive = self.jastrow.must_be_positive()
+        in_exponent = {name: Parameter(True, name in positive) for name in self._exponent[1]}
+        return in_exponent | dict.fromkeys(self._factor[1], Parameter())
+
+    @cached_property
+    def values(self) -> Values:  # type: ignore[override]
+        return {**dict.fromkeys([NORM, *self._exponent[1]], 0.0), **self._factor[1], **self.jastrow.splines}
+
+    @cached_property
+    def _exponent(self) -> tuple[Expr, list[str]]:
+        return self.jastrow.exponent(self.level)
+
+    @cached_property
+    def _factor(self) -> tuple[Expr, dict[str, float]]:
         """A, and its parameters with their first values."""
         if not self.configurations:
             return self.slater.on_walls(), {}

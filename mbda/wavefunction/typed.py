@@ -1,31 +1,27 @@
-"""A trial function that the user typed: its symmetry, and the faults that would bias a result."""
-
-from collections.abc import Iterable
+"""A trial function that the user typed: its parameters, and the faults that would bias a result."""
 
 import numpy as np
 
-from mbda.arrays import Array
 from mbda.config.settings import Trial
 from mbda.errors import InputError
 from mbda.formula.calculus import KINKED_OPERATIONS, dependents
-from mbda.formula.graph import total
-from mbda.model.field import Field, difference
 from mbda.survey.scales import Scales
+from mbda.wavefunction.algebra import Formula
+from mbda.wavefunction.protocol import Parameter, WaveFunction
 
-LARGEST_SYMMETRISED = 20_000  # operations
 
-
-def read_trial(trial: Trial, scales: Scales) -> Field:
+def read_trial(trial: Trial, scales: Scales) -> WaveFunction:
     exact = scales.hamiltonian.exact
     expression = exact.frame.formula(trial.psi, [*exact.values, *trial.parameters], "trial.psi")
-    psi = exact.with_expression(expression).with_values(dict(trial.parameters))
+    tunable = {name: Parameter(unit=abs(value) or 0.1) for name, value in trial.parameters.items()}
+    psi = Formula(exact.frame, expression, {**exact.values, **trial.parameters}, tunable)
     if fault := find_fault(psi, scales):
         raise InputError(f"trial.psi: {fault}")
     return psi
 
 
-def find_fault(psi: Field, scales: Scales) -> str | None:
-    """Why `psi` could bias the projected estimator, if it could."""
+def find_fault(psi: WaveFunction, scales: Scales) -> str | None:
+    """Why `psi` could bias the mixed estimator, if it could."""
     frame = psi.frame
     if any(node.op in KINKED_OPERATIONS for node in dependents(psi.expression, frame.names)):
         return (
@@ -63,48 +59,10 @@ def find_fault(psi: Field, scales: Scales) -> str | None:
     return None
 
 
-def generic(psi: Field, trial: Trial) -> Field:
+def generic(psi: WaveFunction, trial: Trial) -> WaveFunction:
     """`psi` with tunable parameters nudged, so that a symmetry of their first values is not relied on."""
     if not trial.optimize:
         return psi
     nudges = np.random.default_rng(7).uniform(0.001, 0.01, len(trial.parameters))
     pairs = zip(trial.parameters.items(), nudges, strict=True)
     return psi.with_values({name: value + nudge * (abs(value) or 0.01) for (name, value), nudge in pairs})
-
-
-def character(psi: Field, flips: int, probes: Array) -> int:
-    """+1 or -1 if `psi` is even or odd under the reversal of `flips`, else 0."""
-    reflected = probes * psi.frame.signs(flips)
-    return next((sign for sign in (1, -1) if difference(psi, probes, reflected, sign) is None), 0)
-
-
-def symmetrised(psi: Field, characters: Iterable[tuple[int, int]], probes: Array) -> Field | None:
-    """The part of `psi` with the given (flips, sign) symmetries, or None if it has no such part."""
-    for flips, sign in characters:
-        found = character(psi, flips, probes)
-        if found == -sign:
-            return None
-        if found == 0:
-            psi = psi.with_expression(psi.expression + sign * psi.frame.image(psi.expression, flips))
-    return psi
-
-
-def with_exchange_symmetry(psi: Field, probes: Array) -> Field | None:
-    """The part of `psi` that has the exchange sign of each group of three or more, if there is any."""
-    frame = psi.frame
-    for first, group in frame.groups:
-        sign = -1 if group.exchange == "antisymmetric" else 1
-        # With the first few in order, the sum over swaps with the next one puts that in order too.
-        for newest in range(first + 1, first + group.count) if group.exchange and group.count > 2 else ():
-            if difference(psi, probes, frame.swap(newest - 1, newest) @ probes, sign) is None:
-                continue
-            swapped = (frame.transformed(psi.expression, frame.swap(i, newest)) for i in range(first, newest))
-            before, psi = psi, psi.with_expression(psi.expression + sign * total(swapped))
-            if not np.median(np.abs(psi(probes)) / (np.abs(before(probes)) + 1e-300)) > 1e-9:
-                return None
-            if psi.cost > LARGEST_SYMMETRISED:
-                raise InputError(
-                    f"trial.psi: is not {group.exchange} in particles {first + 1} to {first + group.count}, "
-                    'and a sum over their permutations is too long. Write one that is, or use "auto".'
-                )
-    return psi

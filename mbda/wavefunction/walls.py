@@ -7,14 +7,14 @@ projected estimator is right only if the trial function is zero on the wall.
 import numpy as np
 
 from mbda.action.stepping import Action
-from mbda.model.field import Field
 from mbda.survey.rough import moved_to
 from mbda.survey.scales import Scales
+from mbda.wavefunction.protocol import WaveFunction
 
 STIFF = 300.0  # in dt V: walkers enter such a wall too seldom for an error bar
 
 
-def vanishes_at_walls(psi: Field, action: Action, scales: Scales) -> bool:
+def vanishes_at_walls(psi: WaveFunction, action: Action, scales: Scales) -> bool:
     frame, random = psi.frame, np.random.default_rng(17)
     for term in action.pair_terms:
         profile = term.two_body.profile
