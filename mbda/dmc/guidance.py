@@ -6,10 +6,9 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.codegen.bytecode import InterpretedGraph
-from mbda.codegen.program import NO_PROGRAM, CompiledGraph, evaluate_program
+from mbda.codegen.program import NO_PROGRAM, CompiledGraph
 from mbda.formula.calculus import laplacian
 from mbda.formula.graph import Expr, number, symbol
-from mbda.formula.operations import OPAQUE
 from mbda.kernel.loops import compiled_loops
 from mbda.kernel.rules import Guide, Mixed
 from mbda.model.field import Field
@@ -100,23 +99,6 @@ class TypedGuidance(ImportanceSampling):
     def mixed(self) -> Mixed:
         program = self._energy.graph.bind({**self._outputs.values, **self.psi.values})
         return super().mixed()._replace(program=program, batch=self._energy.size)
-
-    def overlaps(self, psi: WaveFunction, positions: Array, on_images: Array) -> tuple[Array, Array]:
-        """Each walker's overlap with `psi` and with H `psi`, for any values of its parameters."""
-        size, sums, problem = self._energy.size, np.zeros((2, positions.shape[1])), self.problem
-        program, exact = (
-            self._energy.graph.bind({**self._outputs.values, **psi.values}),
-            problem.hamiltonian.exact,
-        )
-        for first in range(0, problem.group.count, size):
-            image = problem.group.on_image(first, positions)
-            outputs = evaluate_program(program, np.vstack([image, on_images[first : first + size]]), 2)
-            looped = sum(loop(image, exact.values) for loop in exact.loops)
-            if problem.hamiltonian.surface:
-                looped += np.nan_to_num(problem.hamiltonian.field(problem.hamiltonian.on_surface)(image))
-            sums += outputs
-            sums[1] += outputs[0] * np.where(looped > OPAQUE, 0.0, looped)
-        return sums[0], sums[1]
 
 
 class AutomaticGuidance(ImportanceSampling):

@@ -30,11 +30,8 @@ class Builder:
     """Builds a function for each class that may be the lowest, or raises `NoTrialFunction`."""
 
     def __init__(self, problem: Problem, seed: int, control: Control) -> None:
-        step, self._control, self._expected = problem.survey.scales.natural_step, control, ALWAYS_AFFORDED
-        guided = problem.with_keys({"run.time_step": step, "run.steps_per_leg": None, "run.duration": None})
-        self._context = OptimiserContext(
-            problem.survey.start, 0.1 / step, guided.steps_per_leg * step, map, self._on_work
-        )
+        self._control, self._expected = control, ALWAYS_AFFORDED
+        self._context = optimiser_context(problem, self._on_work)
         # Short projections lean on the function, so the crudest one will not do for them.
         decays = not problem.symmetry.sign_free and any(
             map(problem.group.needs_reader, problem.candidate_classes)
@@ -83,6 +80,13 @@ class Builder:
         self._control.raise_if_stopped()
         fraction = min(work / max(self._expected, 2 * work), 0.99)
         self._control.tell(Progress("building the trial function", fraction))
+
+
+def optimiser_context(problem: Problem, on_work: Callable[[float], None]) -> OptimiserContext:
+    """It depends on no key that a plan fills in."""
+    step = problem.survey.scales.natural_step
+    guided = problem.with_keys({"run.time_step": step, "run.steps_per_leg": None, "run.duration": None})
+    return OptimiserContext(problem.survey.start, 0.1 / step, guided.steps_per_leg * step, map, on_work)
 
 
 def repays_building(problem: Problem) -> bool:

@@ -18,7 +18,7 @@ from mbda.planning.bias import BiasEstimate
 from mbda.planning.comparison import compare_classes
 from mbda.planning.selection import Selection, is_sized_by_accuracy, select_trial
 from mbda.planning.time_step import choose_step
-from mbda.planning.tuning import optimise
+from mbda.planning.tuning import optimised
 from mbda.problem import FEWEST_WALKERS, Problem
 from mbda.wavefunction.automatic import AutomaticTrial
 from mbda.wavefunction.protocol import WaveFunction
@@ -124,7 +124,8 @@ def make_plan(problem: Problem, control: Control, selection: Selection | None = 
     if psi := problem.trial_for(classes[0]):
         parameters = dict(problem.settings.trial.parameters)
         if problem.settings.trial.optimize:
-            parameters = optimise(problem, classes[0], psi, seed, control)
+            parameters, remarks = optimised(problem, psi, seed, control)
+            notes += remarks
         psi = psi.with_values(parameters)
     elif selection.trial:
         built, energy = selection.trial.stored(), selection.trial.statistics.energy
