@@ -1,7 +1,7 @@
 """A step for the parameters of a trial function: the linear method, damped, with the variance mixed in.
 
 The quantity lowered is 2 E + t var(E_L), for a measurement every t of imaginary time. Up to a constant, that
-is the variance of the projected energy itself: the local energy's correlations add up to twice E's excess.
+is the variance of the mixed estimator itself: the local energy's correlations add up to twice E's excess.
 """
 
 from typing import NamedTuple
@@ -44,7 +44,7 @@ class LinearMethod:
         self._metric = self._overlap + np.diag(1e-3 * sizes + 1e-4 * np.median(sizes))
         self.curvature = objective[1:, 1:] + np.diag(ridge + 1e-11 * np.abs(np.diag(objective)[1:]))
 
-    def tether(self, shapes: Array, offsets: Array) -> None:
+    def regularise(self, shapes: Array, offsets: Array) -> None:
         """Add the sum of squares of `offsets` to the objective. The first parameters move them."""
         own = len(shapes)
         self.curvature[:own, :own] += shapes @ shapes.T
@@ -63,15 +63,20 @@ class LinearMethod:
 
 
 def bounded_solution(matrix: Array, target: Array, lowest: Array) -> Array:
-    """Of matrix x = target, but with those x that would fall below `lowest` held there."""
-    solution, free = np.zeros(len(target)), np.ones(len(target), dtype=bool)
-    while free.any():
-        rest = target[free] - matrix[np.ix_(free, ~free)] @ solution[~free]
-        solution[free] = np.linalg.solve(matrix[np.ix_(free, free)], rest)
-        if not (low := free & (solution < lowest)).any():
-            break
-        solution[low], free = lowest[low], free & ~low
-    return solution
+    """Solve matrix x = target, or come as near as x >= lowest allows, in the metric of the matrix."""
+    solution = np.linalg.solve(matrix, target)
+    if (solution >= lowest).all():
+        return solution
+    from scipy.optimize import lsq_linear  # which is slow to import
+
+    # Few parameters have a bound, and the rest follow those linearly. So only the few go to the solver.
+    bounded, free = np.isfinite(lowest), np.isinf(lowest)
+    moves = np.eye(len(target))[:, bounded]
+    moves[free] = -np.linalg.solve(matrix[np.ix_(free, free)], matrix[np.ix_(free, bounded)])
+    weights, axes = np.linalg.eigh(moves.T @ (matrix + matrix.T) @ moves)
+    root = np.sqrt(np.abs(weights / weights.max()))[:, None] * axes.T
+    limits = (lowest - solution)[bounded], np.inf
+    return np.maximum(solution + moves @ lsq_linear(root, np.zeros(len(root)), limits, "bvls").x, lowest)
 
 
 def independent_axes(overlap: Array) -> Array:

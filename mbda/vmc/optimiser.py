@@ -223,7 +223,7 @@ class Optimiser(Generic[Function]):
         )
         if self._regularisation:
             strain = self._regularisation.strain(*self._exponent_and_slopes(self._regularisation.points))
-            linear_method.tether(*((REGULARISATION * self.excess) ** 0.5 * part for part in strain))
+            linear_method.regularise(*((REGULARISATION * self.excess) ** 0.5 * part for part in strain))
         return linear_method
 
     def _exponent_and_slopes(self, points: Array) -> tuple[Array, Array]:
