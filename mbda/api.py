@@ -103,6 +103,7 @@ def run_settings(
     ranks: Ranks,
     selection: "Callable[[], Selection] | None" = None,
 ) -> Result:
+    """Run settings that have been read, and raise if the run fails or is interrupted."""
     record, signal = run_job(settings, path, force, resume, control, ranks, selection)
     result = Result(record, path)
     if signal:
@@ -113,6 +114,7 @@ def run_settings(
 
 
 def output_path(config: Config, settings: Settings, output: str | PathLike[str] | None) -> Path | None:
+    """Return the path of the HDF5 file, or None if there is to be none."""
     source = None if isinstance(config, Mapping) else Path(config)
     name = output or settings.output.file or (source and f"{source.stem}.h5")
     if not name:
@@ -125,6 +127,7 @@ def output_path(config: Config, settings: Settings, output: str | PathLike[str] 
 
 @contextmanager
 def controlled(threads: int | None, ranks: Ranks, progress: bool, units: str) -> Iterator[Control]:
+    """Provide a job's `Control`: its threads, its stop on a signal, and any display of progress."""
     count = (
         default_threads(ranks.size, ranks.neighbours * (ranks.size > 1))
         if threads is None

@@ -91,7 +91,7 @@ def _listed(values: Iterable[Any], name: str) -> list[Any]:
 
 @dataclass(frozen=True)
 class Batch:
-    """Each point has its own file in any `folder`, from which it resumes unless `force` is set."""
+    """Runs of one config. Each has its own file in any `folder`, and resumes from it unless forced."""
 
     config: Config
     overrides: Mapping[str, Any]
@@ -248,7 +248,7 @@ class Batch:
         return point | result.summary | {"file": path and str(path)}, result
 
     def _save_table(self, name: str, points: Sequence[dict[str, Any]]) -> dict[str, str | None]:
-        """Return its path, and that of the plot to come."""
+        """Write the points as CSV. Return its path, and that of the plot to come."""
         if not self.folder:
             return {"csv": None, "plot": None}
         table = self.folder / f"{name}.csv"

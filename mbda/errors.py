@@ -6,7 +6,7 @@ from typing import Any
 
 
 class MbdaError(Exception):
-    """Base of every error that mbda raises on purpose."""
+    """The base class of every error that mbda raises on purpose."""
 
 
 class InputError(MbdaError, ValueError):
@@ -34,7 +34,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The sentence that follows "unknown name": the nearest known name, or else all of them."""
+    """Return the sentence that follows "unknown name": the nearest known name, or else all of them."""
     by_lower_case = {name.lower(): name for name in known}
     nearest = get_close_matches(word.lower()[:100], by_lower_case, n=1)
     if nearest:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Outcome(ABC):
-    """In atomic units. Every key of the command's JSON is an attribute, but for `plot`, which draws."""
+    """A command's outcome, in atomic units. Each key of its JSON is an attribute, but `plot`, which draws."""
 
     warnings: list[str]
 
@@ -39,11 +39,11 @@ class Outcome(ABC):
 
     @abstractmethod
     def report(self, units: str | None = None) -> str:
-        """What the command prints, with energies in `units`."""
+        """Return what the command prints, with energies in `units`."""
 
     @abstractmethod
     def plot(self, units: str | None = None) -> Figure:
-        """A Matplotlib figure."""
+        """Draw the outcome as a Matplotlib figure."""
 
     def __repr__(self) -> str:
         return self.report()
@@ -75,11 +75,12 @@ class _Points(Outcome):
 
     @property
     def energies(self) -> Array:
-        """NaN for a point that has none."""
+        """The energy of each point, or NaN for one that has none."""
         return np.array([point["energy"] for point in self.points], dtype=float)
 
     @property
     def errors(self) -> Array:
+        """The error of each point's energy, or NaN for one that has none."""
         return np.array([point["error"] for point in self.points], dtype=float)
 
 
@@ -106,7 +107,7 @@ class Convergence(_Points):
         self._fit = fit
 
     def fitted(self, time_steps: Array) -> Array:
-        """The energies that the fit gives."""
+        """Return the energies that the fit gives at (n,) time steps."""
         return self._fit.at(np.asarray(time_steps, dtype=float))
 
     def report(self, units: str | None = None) -> str:

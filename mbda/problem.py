@@ -73,12 +73,12 @@ class Problem:
 
     @property
     def time_step(self) -> float:
-        """The config's, or a first guess until `at_step` gives a measured one."""
+        """The config's time step, or a first guess until `at_step` gives a measured one."""
         return self.action.time_step
 
     @property
     def walkers(self) -> int:
-        """The config's, or the most that a plan would choose unless its target is distant."""
+        """The config's walkers, or the most that a plan would choose unless its target is distant."""
         return self.settings.run.walkers or self.most_walkers
 
     @property
@@ -93,7 +93,7 @@ class Problem:
 
     @property
     def surface_cost(self) -> int:
-        """Of one geometry, once a plan has timed it."""
+        """The operations that one geometry of a batched surface takes, once a plan has timed it."""
         seconds = self.settings.run.surface_seconds if self.hamiltonian.surface else None
         return int((seconds or 0) * NOMINAL_SPEED)
 
@@ -104,6 +104,7 @@ class Problem:
 
     @property
     def has_bare_wall(self) -> bool:
+        """Whether the potential has a hard wall that no pair action deals with."""
         return self.survey.search.at(self.time_step).height * self.time_step > STIFF
 
     @property
@@ -118,7 +119,7 @@ class Problem:
 
     @property
     def steps_per_leg(self) -> int:
-        """Long enough to make branching cheap, short enough to keep the weights even."""
+        """The steps in a leg: enough to make branching cheap, and few enough to keep the weights even."""
         zero_point, coulomb = self.survey.scales.frequencies / 2, self.hamiltonian.coulomb_energy
         rate = math.hypot(*zero_point, coulomb) if coulomb else zero_point.sum()
         rate *= max(pauli_factor(self.frame)) ** (0.5 if self.guided else 1)
@@ -137,27 +138,28 @@ class Problem:
         return WalkerLayout(self.frame.size, self.group.count, self.scheme == "averaged", forward_walking)
 
     def at_step(self, time_step: float) -> "Problem":
+        """Return the same problem with the action of another time step."""
         other = copy.copy(self)
         other.action = self.action if time_step == self.time_step else self._action_at(time_step)
         return other
 
     def with_keys(self, changes: Mapping[str, Any]) -> "Problem":
-        """The same problem with new values for keys that keep its geometry, or pick another group."""
+        """Return the same problem with new values for keys that keep its geometry, or pick another group."""
         other = self.at_step(changes.get("run.time_step", self.time_step))
         other.settings = self.settings.updated(changes)
         other.symmetry = self.symmetry.with_mirrors(changes.get("method.mirrors"))
         return other
 
     def on_images(self, group: ImageGroup) -> "Problem":
-        """The same problem with another of its symmetry's groups."""
+        """Return the same problem with another of its symmetry's groups."""
         return self._with(self.symmetry.with_mirrors(group.mirrors))
 
     def on_side(self, side: Array) -> "Problem":
-        """The same problem with its domain on another side of the walls."""
+        """Return the same problem with its domain on another side of the walls."""
         return self._with(replace(self.symmetry, side=side))
 
     def trial_for(self, label: int) -> WaveFunction | None:
-        """The part of the trial function that lies in a class, at the config's parameter values."""
+        """Return the part of the typed trial function that lies in a class, at the config's parameters."""
         if self.psi is None:
             return None
         part = symmetrised(self.psi, self.group.characters(label), self.survey.probes)
@@ -204,7 +206,7 @@ class Problem:
 def _hamiltonian_of(
     settings: Settings, propagating: bool, plain: bool
 ) -> tuple[Hamiltonian, tuple[int, ...]]:
-    """The Hamiltonian in the frame that suits the state, and the axes along which the system is free."""
+    """Return the Hamiltonian in the frame that suits the state, and the axes along which it is free."""
     hamiltonian = Hamiltonian(settings) if propagating or plain else placed_hamiltonian(settings)
     check_hamiltonian(hamiltonian, settings, propagating)
     free_axes = () if propagating else find_free_axes(hamiltonian)

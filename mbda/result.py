@@ -57,21 +57,22 @@ class Result:
 
     @property
     def series(self) -> dict[str, Array]:
-        """One entry per leg of `time`, `energy`, `mean_sign` and `sector_shares`; and `sector_names`."""
+        """The run's history: `time`, `energy`, `mean_sign` and `sector_shares` by leg, and `sector_names`."""
         return {name: values for name, values in self._record.series.items() if name != "sums"}
 
     @property
     def histograms(self) -> dict[str, Histogram]:
+        """The histograms that were measured, by name."""
         return histograms_of(self._record)
 
     def plot(self, units: str | None = None) -> Figure:
-        """The energy trace, sector shares, reblocking and wave function."""
+        """Draw the energy trace, sector shares, reblocking and wave function."""
         from mbda.report.figures import result_figure
 
         return result_figure(self._record, units_for(units or self.units))
 
     def report(self, units: str | None = None) -> str:
-        """The summary as text, with energies in `units`: "Ha", "eV", "meV", "cm^-1" and so on."""
+        """Return the summary as text, with energies in `units`: "Ha", "eV", "meV", "cm^-1" and so on."""
         return layout(self.title, summary_rows(self._record.summary, units_for(units or self.units)))
 
     def __repr__(self) -> str:
@@ -85,9 +86,10 @@ class Result:
 
 
 def units_for(word: str) -> str:
+    """Check the name of an energy unit, and return it as mbda spells it."""
     return energy_unit(Entry(word, "units", {}))
 
 
 def load(file: str | PathLike[str]) -> Result:
-    """The result in a file, whether its run has finished, is under way or was killed."""
+    """Read the result in a file, whether its run has finished, is under way or was killed."""
     return Result(hdf5.read(Path(file)), Path(file))

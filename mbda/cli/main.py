@@ -32,7 +32,7 @@ _potential = click.option(
 
 
 def _limit_time(context: click.Context, option: click.Parameter, text: str | None) -> None:
-    """A bare number is in seconds. Otherwise it is read as Slurm reads it."""
+    """Apply --time-limit. A bare number is in seconds, and anything else is read as Slurm reads it."""
     if text is None:
         return
     from mbda.parallel.control import limit_job

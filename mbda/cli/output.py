@@ -23,12 +23,13 @@ def _speaks() -> bool:
 
 
 def complain(message: str) -> None:
+    """Print a message on stderr, from the root alone."""
     if _speaks():
         click.echo("\n".join(map(printable, message.split("\n"))), err=True)
 
 
 def _show(document: Mapping[str, Any], text: str, as_json: bool, warnings: Iterable[str]) -> None:
-    """A terminal that shows the summary need not show its warnings twice."""
+    """Print JSON or text, and the warnings on stderr unless a terminal already shows them in the text."""
     if not _speaks():
         return
     click.echo(json.dumps(document, indent=2, allow_nan=False, default=str) if as_json else text)

@@ -12,6 +12,7 @@ MATTERS = 0.5  # a shift, in errors
 
 
 def table_cautions(tables: TableShifts, settings: Settings, error: float) -> Iterator[Caution]:
+    """Warn of each table whose ends may shift the energy by much of its `error`."""
     for name, table, share, shift, _ in tables.results():
         if shift > MATTERS * error:
             yield Caution(

@@ -11,6 +11,7 @@ FEWEST_ANCESTORS = 40
 
 
 def observable_cautions(forward: ForwardWalk) -> Iterator[Caution]:
+    """Warn if forward walking was too short, kept too few ancestors, or met undefined values."""
     if len(forward.cycles) < 2:
         yield Caution(
             "too_short",

@@ -17,6 +17,7 @@ UNUSABLE_TRIAL = Caution(
 
 
 def setup_cautions(problem: Problem) -> Iterator[Caution]:
+    """Warn of faults in the potential, the start, the time step and a typed trial function."""
     faults = [*_minima(problem), *_terms(problem)]
     yield from dict.fromkeys(faults)
     if not (faults or problem.propagating):

@@ -19,6 +19,7 @@ HEAVIEST_TAIL = 0.4  # atoms and molecules with a fair trial function have about
 
 
 def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
+    """Warn if the cloud is unbound, outruns the trial function, or shows a symmetry to be false."""
     walk = simulation.population.walk
     escapes = walk.problem.survey.scales.allows_escape
     if escapes and simulation.has_fallen_apart():
@@ -38,7 +39,7 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
             "the energy is that of a threshold, or the run is far too short for a weakly bound one.",
         )
     # A trial function holds the cloud together even when nothing else does.
-    # A small population's surveys are noisy. Projections are all alike, so there older ones serve as well.
+    # A small population's clouds are noisy. Projections are all alike, so there older clouds serve as well.
     count = 7 * (
         math.ceil(MEASURED_WALKERS / simulation.population.walkers) if simulation.is_transient else 1
     )
@@ -60,7 +61,7 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
 
 
 def _symmetry(simulation: Simulation) -> Iterator[Caution]:
-    """The symmetries were found at probe points. The walkers may have reached a place that those missed."""
+    """Warn if walkers find V lacking a symmetry, in a place that the probe points missed."""
     problem, points = simulation.population.walk.problem, simulation.population.sample(512).points
     for flips in generators_of(problem.group.symmetries):
         moved = points * problem.frame.signs(flips)
@@ -75,7 +76,10 @@ def _symmetry(simulation: Simulation) -> Iterator[Caution]:
 
 
 def bound_cautions(analysis: EnergyAnalysis, problem: Problem) -> Iterator[Caution]:
-    """A step's energy is never above that of any function in the potential that it steps with."""
+    """Warn if a nodeless state's energy lies above a Gaussian's.
+
+    A step's energy is never above that of any function in the potential that it steps with.
+    """
     if not nodeless(problem.symmetry.demands, problem.frame) or problem.line_average:
         return
     growth, bound = (
@@ -95,6 +99,7 @@ def bound_cautions(analysis: EnergyAnalysis, problem: Problem) -> Iterator[Cauti
 
 
 def class_cautions(analysis: EnergyAnalysis, problem: Problem, plan: Plan) -> Iterator[Caution]:
+    """Warn if another class may be lower, or if higher ones were still dying out."""
     left_open = len(problem.settings.state.parity) < problem.frame.dimensions
     for name, advantage in plan.rivals:
         if advantage is None or advantage > analysis.best.error:

@@ -21,6 +21,10 @@ NOT_EQUILIBRATED = Caution(
 def statistical_cautions(
     analysis: EnergyAnalysis, time_step_error: float, escapes: bool
 ) -> Iterator[Caution]:
+    """Warn of a short or drifting series, too few walkers, or estimators that disagree.
+
+    They may differ by `time_step_error`. `escapes` says whether the potential lets particles escape.
+    """
     kept, best = analysis.kept, analysis.best
     needed = max(SHORTEST_RUN * analysis.tau, FEWEST_LEGS)
     if len(kept) < needed:
@@ -43,7 +47,7 @@ def statistical_cautions(
         yield Caution(
             "trial",
             "The trial function has almost no overlap with the state that the walkers found, so the "
-            "projected estimator was dropped.",
+            'mixed estimator ("projected") was dropped.',
             'It may describe an excited state. Compare with trial.psi = "none".',
         )
     if len(kept) >= needed:

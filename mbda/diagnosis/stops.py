@@ -10,6 +10,7 @@ from mbda.problem import Problem
 
 
 def failure(error: RunError, problem: Problem) -> Caution:
+    """Return the warning for a failed leg, with the likeliest cause of a collapse."""
     if not isinstance(error, Collapse):
         return Caution("failure", str(error))
     if fault := next((c for c in setup_cautions(problem) if c.kind in ("no_bottom", "singularity")), None):
@@ -29,6 +30,7 @@ def failure(error: RunError, problem: Problem) -> Caution:
 
 
 def sign_decayed(simulation: Simulation) -> Caution:
+    """Return the warning for a run whose amplitudes have cancelled, with the remedies not yet tried."""
     walk = simulation.population.walk
     problem = walk.problem
     untried = {
@@ -52,6 +54,7 @@ def sign_decayed(simulation: Simulation) -> Caution:
 
 
 def never_settled(simulation: Simulation) -> Caution:
+    """Return the warning for a run that gave up waiting for equilibrium."""
     if not simulation.population.walk.problem.survey.scales.allows_escape:
         return Caution(
             "not_equilibrated",

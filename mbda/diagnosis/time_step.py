@@ -15,11 +15,12 @@ COARSEST_STEP = 0.5  # in the system's shortest natural time
 def time_step_cautions(
     problem: Problem, analysis: EnergyAnalysis, evidence: BiasEstimate | None
 ) -> Iterator[Caution]:
+    """Warn if the time-step error may exceed the error bar, or could not be measured."""
     best, step = analysis.best, problem.time_step
     structure = problem.survey.search.at(step)
     remedy = "Lower run.time_step, or extrapolate with `mbda converge`."
     if structure.wall:
-        remedy = f"There is a bare wall at {structure.wall}. {_scaling_advice(problem)} {remedy}"
+        remedy = f"There is a bare wall at {structure.wall}. {_pair_action_advice(problem)} {remedy}"
     # At a bare wall there is certainly an error, so its bound is not given the benefit of the doubt.
     size, least = (
         evidence.bound(analysis.name, step, n) if evidence else 0.0
@@ -41,24 +42,27 @@ def time_step_cautions(
 
 
 def structure_cautions(problem: Problem, walls_too: bool = False) -> Iterator[Caution]:
-    """Of walls, a run measures the error instead."""
+    """Warn of a feature too thin for the step, and with `walls_too` of a bare wall.
+
+    A run measures the error at a wall instead.
+    """
     structure = problem.survey.search.at(problem.time_step)
     if structure.thin:
         yield Caution(
             "unresolved",
             f"The potential has a feature at {structure.thin} that is too thin for the time step. Walkers "
             "step over it, so the energy may be wrong by far more than any ladder of steps would show.",
-            f"{_scaling_advice(problem)} Otherwise lower run.time_step until `mbda check` is silent.",
+            f"{_pair_action_advice(problem)} Otherwise lower run.time_step until `mbda check` is silent.",
         )
     elif structure.wall and walls_too:
         yield Caution(
             "time_step",
             f"The potential has a bare wall at {structure.wall}, which acts as if it stood half a step back.",
-            f"{_scaling_advice(problem)} Otherwise lower run.time_step.",
+            f"{_pair_action_advice(problem)} Otherwise lower run.time_step.",
         )
 
 
-def _scaling_advice(problem: Problem) -> str:
+def _pair_action_advice(problem: Problem) -> str:
     if problem.plain:
         return "A new run, rather than this resumed one, can weigh it exactly."
     if problem.action.name != "auto" and problem.survey.landscape.rough:

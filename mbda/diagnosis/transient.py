@@ -13,6 +13,7 @@ STILL_FALLING, TOLERATED, CLEAR = 3.5, 1.5, 5.0  # errors
 def transient_cautions(
     transient: TransientEstimate, analysis: EnergyAnalysis, unit: Unit
 ) -> Iterator[Caution]:
+    """Warn if the kept legs have no sign left, or if their energy may still be too high."""
     if transient.kept.signal_over_noise(analysis.best.block) < CLEAR:
         yield Caution(
             "sign",

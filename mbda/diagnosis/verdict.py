@@ -20,7 +20,7 @@ from mbda.planning.plan import Plan
 def run_cautions(
     measurements: Measurements, analysis: EnergyAnalysis | None, plan: Plan, stopped: bool
 ) -> Iterator[Caution]:
-    """A run that has `stopped` for good is not told to go on."""
+    """Yield every warning that applies. A run that has `stopped` for good is not told to go on."""
     simulation = measurements.simulation
     walk = simulation.population.walk
     if (hole := simulation.population.hole()) and (surface := walk.problem.hamiltonian.surface):

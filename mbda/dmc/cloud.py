@@ -54,7 +54,7 @@ def scatter(population: Population, *again: int) -> None:
 def at_points(
     walk: Walk, points: Array, labels: Array, psi: Callable[[Array], tuple[Array, Array]]
 ) -> dict[str, Array]:
-    """Walkers that stand for a function, given Cartesian points.
+    """Return the parts of walkers that stand for a function, given (K, n) Cartesian points and (n,) labels.
 
     At (K, n) positions, `psi` gives its (S, n) values on the images, and the points' density summed on them.
     """
@@ -70,7 +70,7 @@ def at_points(
 
 
 def measure_cloud(population: Population) -> Cloud:
-    """Measure the cloud.
+    """Measure the size, relaxation time and shape of the walkers' cloud.
 
     By the oscillator-strength sum rule, a distance r of reduced mass m relaxes over about 2 m var(r), with
     the variance over |psi|^2. Unguided walkers follow psi, which has about twice that variance.
@@ -112,7 +112,10 @@ def measure_cloud(population: Population) -> Cloud:
 def _by_rank(
     frame: Frame, whose: list[tuple[int, ...]], masses: Array, distances: Array
 ) -> tuple[Array, Array]:
-    """Like fermions keep to shells, so the motions that count are of the nth nearest, and of all together."""
+    """Sort like fermions' distances, and add their means.
+
+    Like fermions keep to shells, so the motions that count are of the nth nearest, and of all together.
+    """
     kinds = {i: group.start for group in frame.fermions for i in group}
     alike = defaultdict(list)
     for row, particles in enumerate(whose):
@@ -127,7 +130,7 @@ def _by_rank(
 
 
 def _widest_gaps(positions: Array, pinned: list[int]) -> Array:
-    """The longest edge of each walker's shortest spanning tree: how far it is from being in one piece."""
+    """Return the longest edge of each walker's shortest spanning tree: how far it is from one piece."""
     each = np.arange(positions.shape[2])
     first = positions[:, pinned] if pinned else positions - positions[0]
     nearest, widest = (first**2).sum(axis=1), np.zeros(len(each))
@@ -140,7 +143,7 @@ def _widest_gaps(positions: Array, pinned: list[int]) -> Array:
 
 
 def _tail(distances: Array, magnitudes: Array, dimensions: int) -> float:
-    """psi at the rim of the cloud over psi halfway out, by a distance for each walker."""
+    """Return psi at the rim of the cloud over psi halfway out, given a distance for each walker."""
     radii = np.quantile(distances, [0.35, 0.65, 0.96, 0.995])
     with np.errstate(all="ignore"):
         densities = np.histogram(distances, radii, weights=magnitudes)[0] / np.diff(radii**dimensions)
@@ -148,7 +151,7 @@ def _tail(distances: Array, magnitudes: Array, dimensions: int) -> float:
 
 
 def sloshing_time(population: Population) -> float:
-    """Like a survey's relaxation time, for motion from side to side.
+    """Return the cloud's relaxation time for motion from side to side.
 
     A symmetric system's energy cannot feel that motion, but an observable such as x can.
     """

@@ -15,7 +15,7 @@ SHORTEST_CALL = 2**23  # operations, in all the batches of a step
 
 
 def default_duration(walk: Walk, walkers: int, relaxation_time: float) -> float:
-    """Many relaxation times, or for a costly system as few as give a reliable error bar."""
+    """Return many relaxation times, or for a costly system as few as give a reliable error bar."""
     problem = walk.problem
     leg_time = problem.time_step * problem.steps_per_leg
     wanted = max(DEFAULT_DURATION * relaxation_time, FEWEST_DEFAULT_LEGS * leg_time)
@@ -24,11 +24,12 @@ def default_duration(walk: Walk, walkers: int, relaxation_time: float) -> float:
 
 
 def run_times(walk: Walk) -> int:
-    """Projections give a surer error bar if there are a good many of them."""
+    """Return the relaxation times to plan for. Projections need more, as many give a surer error bar."""
     return POOLED_TIMES if restarts_at_once(walk) else RUN_TIMES
 
 
 def rounded_walkers(wanted: float) -> int:
+    """Round a number of walkers to a multiple of `FEWEST_WALKERS`, or down to the default."""
     return (
         DEFAULT_WALKERS
         if wanted >= DEFAULT_WALKERS
@@ -37,16 +38,17 @@ def rounded_walkers(wanted: float) -> int:
 
 
 def fewest_walkers(problem: Problem) -> int:
-    """A cheap surface needs large batches, to outweigh the cost of a call."""
+    """Return the fewest walkers for a run. A cheap surface needs large batches, to outweigh a call's cost."""
     wanted = SHORTEST_CALL // (problem.surface_cost * problem.group.count) if problem.surface_cost else 0
     return FEWEST_WALKERS * min(max(1, wanted // FEWEST_WALKERS), 32)
 
 
 def crowd(problem: Problem) -> int:
-    """The most walkers for a distant target."""
+    """Return the most walkers that a run takes for a distant target."""
     rows = WalkerLayout(problem.frame.size, problem.group.count, averaged=True, forward_walking=True).rows
     return min(CROWD, CROWD_NUMBERS // rows // FEWEST_WALKERS * FEWEST_WALKERS)
 
 
 def affordable_time(walk: Walk, walkers: int, work: float) -> float:
+    """Return the imaginary time that `work` buys for so many walkers."""
     return work / (walk.cost * walkers) * walk.problem.time_step

@@ -16,7 +16,7 @@ class Collapse(RunError):
 
 
 def undefined_place(walk: Walk, slabs: Iterable[Slab]) -> str:
-    """A sentence on where one of these walkers has no finite potential or trial function, or nothing."""
+    """Say in a sentence where a walker has no finite potential or trial function, or return ""."""
     suspects = {"system.potential": walk.problem.hamiltonian.exact.without_surface, "trial.psi": walk.psi}
     for slab in slabs:
         points = walk.group.images_of(slab["position"]).reshape(walk.frame.size, -1)
@@ -29,6 +29,7 @@ def undefined_place(walk: Walk, slabs: Iterable[Slab]) -> str:
 
 
 def fault(place: str, undefined: bool, vanished: bool) -> RunError:
+    """Return the error for a failed leg. `place` is what `undefined_place` said."""
     if place:
         return RunError(
             f"{place} Walkers reach every point that no wall forbids, so it must be finite there."

@@ -25,23 +25,25 @@ MOST_SAMPLED_IMAGES = 12
 
 
 class Guidance:
-    """That of a walk with no trial function."""
+    """The guidance of a walk with no trial function, which subclasses add to."""
 
     cost = 0  # for each step
 
     def guide(self) -> Guide:
+        """Return the kernel's rules for the drift and the importance."""
         return Guide()
 
     def mixed(self) -> Mixed:
+        """Return the kernel's rules for the mixed estimator."""
         return Mixed()
 
     def heights(self, positions: Array) -> Array:
-        """(S or 1, n) values of a function through which the amplitudes on the images can be read."""
+        """Return, at (K, n) positions, the (S or 1, n) values through which amplitudes are read."""
         return np.ones((1, positions.shape[1]))
 
 
 class Reading(Guidance):
-    """That of a walk whose amplitudes are read through a function, which may do no more than that."""
+    """The guidance of a walk whose amplitudes are read through a function, which may do no more than that."""
 
     def __init__(self, group: ImageGroup, function: Field, batch: int | None = None) -> None:
         self._heights = Heights(group, function, batch or group.count)
@@ -54,7 +56,7 @@ class Reading(Guidance):
 
 
 class ImportanceSampling(Reading):
-    """That of a walk with a guide."""
+    """The guidance of a walk that drifts and branches by a guide."""
 
     def __init__(self, problem: Problem, guide: WaveFunction, interpreted: bool) -> None:
         self.problem, self._values, self._sampled_images = problem, guide.values, 0
@@ -70,7 +72,7 @@ class ImportanceSampling(Reading):
         return Mixed(sampled_images=self._sampled_images, loops=loops)
 
     def _affordable_images(self, plain_cost: int, each: int) -> int:
-        """How many images the mixed estimator draws, at a cost of `each`; 0 to take them all."""
+        """Return how many images the mixed estimator draws, at a cost of `each`, or 0 to take them all."""
         problem = self.problem
         affordable = int(MIXED_COST * problem.steps_per_leg * (plain_cost + self._guide.cost) / each)
         # A switching walker has no random number to spare.
@@ -82,6 +84,8 @@ class ImportanceSampling(Reading):
 
 
 class TypedGuidance(ImportanceSampling):
+    """Importance sampling by a typed trial function, which is compiled."""
+
     def __init__(self, problem: Problem, psi: WaveFunction, plain_cost: int) -> None:
         super().__init__(problem, psi, interpreted=False)
         self.psi, self._outputs = psi, EnergyOutputs(problem.action)
@@ -102,6 +106,8 @@ class TypedGuidance(ImportanceSampling):
 
 
 class AutomaticGuidance(ImportanceSampling):
+    """Importance sampling by an automatic trial function's cheaper guide, which is interpreted."""
+
     def __init__(self, problem: Problem, label: int, psi: AutomaticTrial, plain_cost: int) -> None:
         super().__init__(problem, psi.guide, interpreted=True)
         self.psi, self._limits_drift = psi, not problem.group.knows_nodes(label)
@@ -129,7 +135,7 @@ class AutomaticGuidance(ImportanceSampling):
 
 @lru_cache(maxsize=4)  # every pilot asks for it again
 def _kinetic_energy(frame: Frame, psi: Expr) -> InterpretedGraph:
-    """(position, amplitude) -> the overlap with psi and with T psi."""
+    """Return a graph from a position and an amplitude to the overlaps with psi and with T psi."""
     (name,) = amplitude_names(1)
     kinetic = laplacian(psi, {q: number(weight) for q, weight in frame.kinetic_weights.items()})
     return InterpretedGraph([symbol(name) * psi, symbol(name) * kinetic], [*frame.names, name])

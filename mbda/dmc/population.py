@@ -34,12 +34,16 @@ LONGEST_JOB = 2e9  # so that a signal is noticed promptly
 
 
 class Sample(NamedTuple):
+    """Some of a population's walkers, as weighted points."""
+
     points: Array  # (K, n)
     weights: Array  # that make the points follow psi, times the trial function if there is one
     magnitudes: Array  # that make them follow psi
 
 
 class Population:
+    """A fixed number of walkers, of which this process holds its rank's share."""
+
     def __init__(
         self,
         walk: Walk,
@@ -83,19 +87,19 @@ class Population:
 
     @property
     def bytes(self) -> int:
-        """Of one copy of the walkers, on all ranks."""
+        """The size of one copy of the walkers, on all ranks."""
         return 8 * self.walkers * self._store.rows
 
     def slabs(self) -> Iterator[Slab]:
-        """This process's walkers, until they next change."""
+        """Yield this process's walkers, which are valid until they next change."""
         return self._store.slabs()
 
     def snapshot(self) -> list[Slab]:
-        """The same, to be read at leisure. It holds as much memory as a copy would."""
+        """Return this process's walkers, to be read at leisure. That holds as much memory as a copy."""
         return self._store.lend()
 
     def each_slab(self, work: Callable[[Slab], T]) -> Iterator[T]:
-        """On several threads, if there are several slabs. The work may change them."""
+        """Yield `work` of each slab, on several threads if there are several. It may change the walkers."""
         self._store.reclaim()
         if self.threads == 1 or self._store.chunks * CHUNK <= SLAB:
             yield from map(work, self.slabs())
@@ -106,7 +110,7 @@ class Population:
                 yield from each(work, some)
 
     def sample(self, count: int) -> Sample:
-        """About `count` walkers from all over the population."""
+        """Return about `count` walkers from all over the population."""
         picked = self._store.pick(np.arange(0, self.walkers, max(1, self.walkers // count)))
         rows, ranges = np.vstack(self.ranks.everyone(picked)).T, self._store.ranges
         positions, amplitudes = rows[ranges["position"]], rows[ranges["amplitude"]]
@@ -120,7 +124,7 @@ class Population:
         return Sample(points, weights + 1e-300, magnitudes + 1e-300)
 
     def export(self, at_leisure: bool = False) -> Iterator[dict[str, Array]]:
-        """Every walker, slab by slab on the root, with one row of each array to a walker.
+        """Yield every walker, slab by slab on the root, with one row of each array to a walker.
 
         Unless they are to be taken `at_leisure`, the walk must wait until all have been.
         """
@@ -140,7 +144,7 @@ class Population:
         self._store.state[:], self._offsets[:], self.legs = other._store.state, other._offsets, other.legs
 
     def branch_with(self, coarse: "Population", ratio: float) -> None:
-        """Give each walker and its twin one importance, so that both have the same children."""
+        """Give each walker and its `coarse` counterpart one importance, so both have the same children."""
         ours, theirs = self._store.state, coarse._store.state
         for row in (IMPORTANCE, CUMULATIVE):
             ours[:, :, row] = theirs[:, :, row] = (ours[:, :, row] + ratio * theirs[:, :, row]) / 2
@@ -148,18 +152,20 @@ class Population:
 
     @property
     def importance(self) -> float:
+        """The total importance of the walkers on all ranks."""
         return float(self._offsets[-1])
 
     def hole(self) -> Hole | None:
-        """The deepest in a batched surface that any walker has reached."""
+        """Return the deepest hole in a batched surface that any walker has reached."""
         return deeper(*self.ranks.everyone(self._supplier.hole)) if self._supplier else None
 
     def remember(self, hole: Hole) -> None:
+        """Take up the hole that a stored run had reached."""
         if self._supplier:
             self._supplier.hole = hole
 
     def advance(self, abandon: Callable[[], object] = bool) -> Array | None:
-        """Branch and walk one leg. Return its tallies and its total importance, per walker.
+        """Branch and walk one leg. Return its accumulators and its total importance, per walker.
 
         If the leg fails, or `abandon()` turns true first, the walkers stay as they were.
         """
@@ -184,7 +190,7 @@ class Population:
         return np.append(accumulators, totals[-1]) / self.walkers
 
     def advance_by(self, legs: int, abandon: Callable[[], object] = bool) -> Array:
-        """A row like that of `advance` for each of up to so many legs; for none, if they are abandoned."""
+        """Walk up to so many legs. Return a row like that of `advance` for each, or none if abandoned."""
         store = self._store
         legs = min(legs, self._longest_stretch, 1 if store.is_lent else legs)  # a second would overwrite them
         if legs and not abandon():
@@ -204,7 +210,7 @@ class Population:
         return np.empty((0, self._accumulators.shape[1] + 1)) if accumulators is None else accumulators[None]
 
     def _totals(self, chunks: Array) -> Array:
-        """The importance up to the end of each chunk of the whole population."""
+        """Return the importance up to the end of each chunk of the whole population."""
         return self.ranks.join(chunks[:, -1, CUMULATIVE, -1], np.diff(self._owned)).cumsum()
 
     def _comb_offset(self, leg: int) -> float:
@@ -231,7 +237,7 @@ class Population:
         )
 
     def _parents(self) -> tuple[Array, Leg]:
-        """The chunks from which this process's next walkers descend, wherever they are now."""
+        """Gather the chunks from which this process's next walkers descend, wherever they are now."""
         if self.ranks.size == 1:
             return self._store.state, self._leg(0)
         teeth = np.minimum(self._owned * CHUNK, self.walkers) * (self.importance / self.walkers)

@@ -31,9 +31,10 @@ class Phase(Enum):
 
 
 class Simulation:
-    """Every decision is taken at a review, whose timing depends on the leg alone and never on the clock.
+    """A continuous walk and its history.
 
-    That is what lets a resumed run end with the same bits as an unbroken one.
+    Every decision is taken at a review, whose timing depends on the leg alone and never on the clock. That is
+    what lets a resumed run end with the same bits as an unbroken one.
     """
 
     def __init__(self, population: Population, equilibration: float | None) -> None:
@@ -92,35 +93,35 @@ class Simulation:
         return series_of(self._table[: self.legs], self.population)
 
     def kept(self) -> Series:
-        """The legs after equilibration; until there are some, the latter half of all."""
+        """Return the legs after equilibration, or until there are some, the latter half of all."""
         return self.series().between(
             self.first_kept if self.first_kept and self.kept_legs > 1 else max(1, self.legs // 2)
         )
 
     def recent(self) -> Series:
-        """What a pilot, which is too short to equilibrate, is judged on."""
+        """Return the legs on which a pilot, which is too short to equilibrate, is judged."""
         return self.kept() if self.is_transient else self.series().between(self.legs // 3)
 
     def analysis(self) -> EnergyAnalysis:
         return EnergyAnalysis(self.kept(), self.relaxation_time, self.population.walkers)
 
     def pool(self) -> Pooled:
-        """The series by the age of its walkers. A continuous walk counts as one projection."""
+        """Return the series by the age of its walkers. A continuous walk counts as one projection."""
         return Pooled.of(self.series(), self.starts)
 
     def transient_estimate(self) -> TransientEstimate | None:
-        """What the projections show, once some of them has been kept."""
+        """Return what the projections show, once some of them has been kept."""
         return None
 
     def weights_after(self, ends: list[int], cycle: int) -> Array:
-        """What population control took from cycles of so many legs, which ended after `ends` legs."""
+        """Return weights that undo population control over cycles of `cycle` legs, which ended at `ends`."""
         kept = self.series().between(ends[0] - cycle)
         return kept.control_weights(kept.affordable_memory(3 * cycle // 2))[
             np.array(ends) - ends[0] + cycle - 1
         ]
 
     def signal_is_gone(self) -> bool:
-        """Whether signs have cancelled, or turned over, since the last review but one."""
+        """Return whether signs have cancelled, or turned over, since the last review but one."""
         signed = self.population.walk.reads or self._table[: self.legs, NEGATIVE_RATES].any()
         if len(self.clouds) < 6 or not signed:
             return False
@@ -129,7 +130,7 @@ class Simulation:
         return not recent.has_signal() or recent[measure].sum() * kept[measure][: len(kept) // 2].sum() < 0
 
     def fall_of_sign(self, since: int) -> float:
-        """In e-foldings, from just after leg `since` to the last few."""
+        """Return the sign's fall in e-foldings, from just after leg `since` to the last few."""
         span = max(2, (self.legs - since) // 8)
         if self.legs < since + 4 * span:
             return 0.0
@@ -140,13 +141,13 @@ class Simulation:
         return -math.log(max(last.signal() / (first.signal() or 1e-300), 1e-9))
 
     def is_spreading(self) -> bool:
-        """Whether the cloud's size is set by the age of the run, as that of a free particle would be."""
+        """Return whether the cloud's size is set by the age of the run, as a free particle's would be."""
         age, tau = self.legs * self.leg_time, self.relaxation_time
         swollen = age < 8 * tau and tau > 30 * self._natural_time
         return len(self.clouds) > 5 and (swollen or (age < 25 * tau and expansion(self.clouds) > 1.4))
 
     def has_fallen_apart(self) -> bool:
-        """Whether the cloud is far larger than the lowest well found, and not as a weakly bound state is.
+        """Return whether the cloud is far larger than the lowest well found, yet no weakly bound state.
 
         Such a state has distances that vary about as much as they measure, and that stop growing.
         """
@@ -159,7 +160,7 @@ class Simulation:
         return bool(looseness < 0.2 or self.legs * self.leg_time < 8 * self.relaxation_time)
 
     def is_hopeless(self) -> bool:
-        """Whether the cloud has spread so far, or taken so long, that it will never settle."""
+        """Return whether the cloud has spread so far, or taken so long, that it will never settle."""
         waited = self.first_kept is None and self.legs * self.leg_time > PATIENCE * self._natural_time
         return waited or self.relaxation_time > SLOWEST_BOUND_STATE * self._natural_time
 
@@ -200,7 +201,7 @@ class Simulation:
 
 
 def series_of(table: Array, population: Population) -> Series:
-    """From one row to a leg, as `Population.advance` returns them."""
+    """Return the series of a table with one row to a leg, as `Population.advance` gives them."""
     columns = dict(zip(STORED_NAMES, table.T, strict=False))
     columns |= {"sectors": table[:, ACCUMULATORS:-1], "importance": table[:, -1]}
     rules, walk = population.rules, population.walk

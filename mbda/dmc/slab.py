@@ -43,11 +43,11 @@ class Slab:
         return rows.view(np.int64) if part == "label" else rows
 
     def random(self, *purpose: int) -> np.random.Generator:
-        """A generator for draws of `SLAB` numbers, of which `own` picks this slab's."""
+        """Return a generator for draws of `SLAB` numbers, of which `own` picks this slab's."""
         return np.random.default_rng([*purpose, self.start // SLAB])
 
     def uniforms(self, count: int, *purpose: int) -> Array:
-        """(count, walkers)"""
+        """Return (count, walkers) uniform random numbers."""
         return self.random(*purpose).random((count, SLAB))[:, self.own]
 
     @property

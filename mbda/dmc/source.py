@@ -22,6 +22,8 @@ _RESTARTING = 3
 
 
 class Source:
+    """The supply of fresh walkers for a walk's projections."""
+
     def __init__(self, walk: Walk) -> None:
         self._walk, frame = walk, walk.frame
         if not (psi := walk.psi):
@@ -40,7 +42,7 @@ class Source:
         self._strides = strides_for(self._sampler, self._points)
 
     def refill(self, population: Population, number: int) -> None:
-        """For projection `number`."""
+        """Replace the walkers with fresh ones. `number` sets this draw apart from the others."""
         if not self._walk.psi:
             scatter(population, number)
             return

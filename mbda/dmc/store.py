@@ -38,12 +38,12 @@ class Store:
         return self._rooms[1][self._margin : self._margin + self.chunks]
 
     def swap(self) -> None:
-        """The children become the state."""
+        """Make the children the state."""
         self._rooms = [self._rooms[1], aligned_empty(self._shape) if self.is_lent else self._rooms[0]]
         self.is_lent = False
 
     def lend(self) -> list[Slab]:
-        """The walkers as they are now, to keep. They can still be parents, so nothing need be copied."""
+        """Return the walkers as they are now, to keep. They can still be parents, so nothing is copied."""
         self.is_lent = True
         return list(self.slabs())
 
@@ -54,6 +54,7 @@ class Store:
             self.state[:] = lent
 
     def slabs(self, of: Array | None = None) -> Iterator[Slab]:
+        """Yield the slabs of the state, or `of` other chunks of its shape."""
         chunks, first, per_slab = self.state if of is None else of, self.first, SLAB // CHUNK
         last = first + self.chunks
         cuts = sorted({first, last, *range(first - first % per_slab + per_slab, last, per_slab)})
@@ -62,13 +63,13 @@ class Store:
             yield Slab(own, start * CHUNK, min(stop * CHUNK, self.walkers), self.ranges)
 
     def pick(self, walkers: Array) -> Array:
-        """(n, rows) of those among `walkers` that are here."""
+        """Return the (n, rows) numbers of those among `walkers` that are on this rank."""
         own = walkers - self.first * CHUNK
         tiles, lanes = np.divmod(own[(own >= 0) & (own < self.chunks * CHUNK)], TILE)
         return self.state.take((tiles * self.rows * TILE + lanes)[:, None] + np.arange(self.rows) * TILE)
 
     def window(self, first: int, last: int) -> Array:
-        """Room for these chunks of the whole population, with any that are here in their places."""
+        """Return room for these chunks of the whole population, with any that are here in their places."""
         low, high = first - self.first, last - self.first
         if low >= -self._margin and high <= self.chunks + self._margin:
             return self._rooms[0][low + self._margin : high + self._margin]

@@ -23,7 +23,10 @@ _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 
 
 class Supplier:
-    """With two batches or more, one thread steps its walkers while another is inside the function."""
+    """The callback through which the kernel gets a surface's values.
+
+    With two batches or more, one thread steps its walkers while another is inside the function.
+    """
 
     def __init__(self, surface: Surface, walk: Walk, chunks: int, threads: int) -> None:
         frame, images = walk.frame, walk.group.count
@@ -53,7 +56,7 @@ class Supplier:
 
     @contextmanager
     def answering(self, abandon: Callable[[], object]) -> Iterator[None]:
-        """For one leg. No exception can pass through the kernel, so a signal must wait."""
+        """Answer the kernel for one leg. No exception can pass through it, so a signal must wait."""
         self._abandon, self.failure, self.abandoned = abandon, None, False
         with patiently():
             yield

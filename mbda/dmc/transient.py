@@ -32,22 +32,27 @@ CLOSE = 0.5  # a gap, times the relaxation time, that `levelling` does not allow
 
 
 def may_decay(walk: Walk) -> bool:
+    """Return whether the walk's sign may decay, and restarting it would help."""
     group, problem = walk.group, walk.problem
     signed = walk.reads or (group.has_nodes(walk.labels[0]) and not problem.symmetry.sign_free)
     return signed and not (problem.plain or problem.together or (walk.psi and not walk.has_mixed_estimator))
 
 
 def restarts_at_once(walk: Walk) -> bool:
-    """Any other walk that may decay goes on unbroken until its sign has halved."""
+    """Return whether projections begin at once. Other walks that may decay wait for the sign to halve."""
     return may_decay(walk) and bool(walk.built or (walk.psi and walk.reads))
 
 
 def simulation_of(population: Population, equilibration: float | None = None) -> Simulation:
+    """Return a transient simulation if the walk's sign may decay, and otherwise a continuous one."""
     return (TransientSimulation if may_decay(population.walk) else Simulation)(population, equilibration)
 
 
 class TransientSimulation(Simulation):
-    """`first_kept` counts the legs left out of every projection. An `equilibration` fixes it."""
+    """A walk that restarts as its sign decays, and pools the projections.
+
+    `first_kept` counts the legs left out of every projection. An `equilibration` fixes it.
+    """
 
     def __init__(self, population: Population, equilibration: float | None) -> None:
         super().__init__(population, equilibration)
@@ -79,7 +84,7 @@ class TransientSimulation(Simulation):
         return self.pool().aged(self.first_kept if self.first_kept and self.kept_legs > 1 else 0)
 
     def analysis(self) -> EnergyAnalysis:
-        """Projections are independent, so nothing stays correlated for longer than one."""
+        """Analyse the kept legs. Projections are independent, so no correlation outlasts one."""
         longest = (
             (self.length - (self.first_kept or 0)) * self.leg_time / 2 if self.is_transient else math.inf
         )
@@ -100,6 +105,7 @@ class TransientSimulation(Simulation):
         )
 
     def levelling(self) -> Levelling:
+        """Judge whether the energy has levelled off within a projection."""
         block, tau = BLOCK * self.analysis().tau, self.relaxation_time
         built = self.population.walk.built
         start = Estimate(built.statistics.energy, built.statistics.error, 0.0, 1) if built else None
@@ -107,7 +113,7 @@ class TransientSimulation(Simulation):
         return levelling(self.pool(), self.first_kept or 0, start, excess, tau, block)
 
     def blend_bias(self) -> float:
-        """By how much a close state, blended into the trial function, may leave the energy too high."""
+        """Return by how much a close state, blended into the trial function, may raise the energy."""
         built = self.population.walk.built
         if not (built and built.statistics.gap * self.relaxation_time < CLOSE):
             return 0.0
@@ -160,7 +166,7 @@ class TransientSimulation(Simulation):
             self._restart(keep=False, settled=self.legs_in(SHORTEST_UNGUIDED / 2 * self.relaxation_time))
 
     def _is_worth_restarting(self) -> bool:
-        """With no trial function, a projection must outlast equilibration."""
+        """Return whether to begin projections. With no trial function, one must outlast equilibration."""
         since = min(self.first_kept or self.legs, self.legs // 4)
         if not self.just_reviewed or self.fall_of_sign(since) < HALF:
             return False
@@ -181,7 +187,7 @@ class TransientSimulation(Simulation):
         self._source.refill(self.population, self.legs)
 
     def _legs_to_leave_out(self, tau: float) -> float:
-        """So many that the bound on the bias meets its goal, once the error has fallen a little further."""
+        """Return so many legs that the bound on the bias meets its goal, at a slightly smaller error."""
         best, (bias, fall), now = self.analysis().best, self.levelling(), self.first_kept or 0
         goal = GOAL * best.error * (self.legs / (self.legs + self.length)) ** 0.5 + 1e-12 * abs(best.mean)
         needed = now + tau * math.log(min(max(np.nan_to_num(bias / goal, nan=1.0), 0.5), 10))
@@ -190,7 +196,7 @@ class TransientSimulation(Simulation):
         return max(needed, least * tau, 1.5 * now * (fall > 3))
 
     def _choose_times(self) -> None:
-        """From the projections so far: how long the next one lasts, and how much of each is left out."""
+        """Choose, from the projections so far, the next one's length and how much of each is left out."""
         relaxation_time = (
             self.relaxation_time if self.clouds else measure_cloud(self.population).relaxation_time
         )

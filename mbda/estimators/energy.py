@@ -14,7 +14,7 @@ MOST_EMPTY_SECTORS = 64
 
 
 class EnergyEstimator(Estimator):
-    """The simulation holds its sums, since every decision about a walk rests on them."""
+    """The energy's estimator. The simulation holds its sums, since every decision rests on them."""
 
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._walk = simulation, simulation.population.walk
@@ -73,7 +73,7 @@ class EnergyEstimator(Estimator):
         return {"series": tree}
 
     def _empty_sectors(self) -> dict[str, float]:
-        """The sectors of all open classes, so that those which were ruled out show a share of 0."""
+        """Return a share of 0 for each sector of the open classes, so that those ruled out still show."""
         group, labels = self._walk.group, self._walk.problem.symmetry.open_classes
         few = len(labels) * len(group.shifts) <= MOST_EMPTY_SECTORS
         return {group.name(label): 0.0 for label in group.of_classes(labels).tolist()} if few else {}

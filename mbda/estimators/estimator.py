@@ -29,14 +29,14 @@ class Estimator:
 
     @classmethod
     def wanted_by(cls, simulation: Simulation, earlier: Sequence["Estimator"]) -> Iterable["Estimator"]:
-        """Those of this kind that a run needs. They may feed the `earlier` ones."""
+        """Return the estimators of this kind that a run needs. They may feed the `earlier` ones."""
         return ()
 
     # Accumulating.
 
     @property
     def cost(self) -> int:
-        """That of `accumulate` for one walker, in the operations of `Walk.cost`."""
+        """The cost of `accumulate` for one walker, in the operations of `Walk.cost`."""
         return 0
 
     def begin(self, population: Population) -> None:
@@ -44,7 +44,7 @@ class Estimator:
         self.sums[...] = 0
 
     def accumulate(self, slabs: Iterable[Slab], seed: int, leg: int) -> Array:
-        """What these walkers add to `sums`. Several threads call this at once, so it changes nothing."""
+        """Return what these walkers add to `sums`. Threads call this at once, so it must change nothing."""
         return np.zeros_like(self.sums)
 
     def merge(self, sums: Array, scale: float, ranks: Ranks) -> None:
@@ -58,29 +58,29 @@ class Estimator:
         """Act after a leg that is kept."""
 
     def legs_until_due(self) -> int:
-        """Over how many legs `after_leg` has nothing to do before the last, but at a review."""
+        """Return how many legs may be walked before `after_leg` must be called, reviews aside."""
         return NEVER
 
     def legs_needed(self) -> int:
-        """For how many legs a projection must go on after those that are left out."""
+        """Return for how many legs a projection must go on after those that are left out."""
         return 0
 
     # Summarising and storing. The trees of all estimators are merged.
 
     def summary(self, analysis: EnergyAnalysis | None) -> Tree:
-        """Its entries in the summary. There is no `analysis` in the first few legs."""
+        """Return this estimator's entries in the summary. There is no `analysis` in the first few legs."""
         return {}
 
     def notes(self, analysis: EnergyAnalysis) -> Iterable[str]:
-        """Remarks on the result that are no warnings."""
+        """Return remarks on the result that are not warnings."""
         return ()
 
     def stored(self, analysis: EnergyAnalysis | None) -> Tree:
-        """Its arrays in the file, under "series" or "histograms"."""
+        """Return this estimator's arrays for the file, under "series" or "histograms"."""
         return {}
 
     def checkpoint(self) -> Tree:
-        """All that `restore` needs to go on with the same bits."""
+        """Return all that `restore` needs to go on with the same bits."""
         return {}
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:

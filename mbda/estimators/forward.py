@@ -32,6 +32,8 @@ _STARTING = 2
 
 
 class ForwardWalk(Estimator):
+    """The estimator of observables and densities over |psi|^2, by descendant weights."""
+
     unmeasured = MappingProxyType({"observables": {}, "projection_time": None})
 
     def __init__(self, simulation: Simulation, histograms: Sequence[HistogramEstimator]) -> None:
@@ -57,6 +59,7 @@ class ForwardWalk(Estimator):
 
     @property
     def completed(self) -> Array:
+        """The sums of the finished cycles, as (cycles, families, lags, 1 + observables)."""
         return np.array(self.cycles[:-1])
 
     def begin(self, population: Population) -> None:
@@ -72,15 +75,16 @@ class ForwardWalk(Estimator):
             histogram.sums[1] = 0
 
     def first_forward_time(self) -> float:
+        """Return the config's forward-walking time, or else a few of the cloud's slowest relaxation times."""
         natural = max(self.simulation.relaxation_time, sloshing_time(self.population))
         return self.walk.problem.settings.run.projection_time or RELAXATION_TIMES * natural
 
     def legs_needed(self) -> int:
-        """Those of one cycle."""
+        """Return the legs of one cycle."""
         return 2 * self.half_cycle or self.simulation.legs_in(1.3 * self.first_forward_time()) + 2
 
     def after_restart(self) -> None:
-        """The cycle that the old ones had begun is lost."""
+        """Drop the cycle that the old walkers had begun."""
         self.first_leg, self.cycles = self.simulation.legs, self.cycles[:-1]
 
     def legs_until_due(self) -> int:
@@ -102,6 +106,7 @@ class ForwardWalk(Estimator):
             self._measure(lag=0)
 
     def results(self) -> dict[str, Expectation]:
+        """Return each observable's expectation, once a cycle has finished."""
         if len(self.cycles) < 2 or not self.observables:
             return {}
         weights = self.simulation.weights_after(self.ends, 2 * self.half_cycle)
@@ -116,7 +121,7 @@ class ForwardWalk(Estimator):
         return {"observables": unmeasured | measured, "projection_time": self.forward_time}
 
     def _is_too_short(self) -> bool:
-        """Whether a review finds that an automatic forward-walking time leaves some average unconverged."""
+        """Return whether a review finds an average unconverged at an automatic forward-walking time."""
         simulation = self.simulation
         if self.walk.problem.settings.run.projection_time or simulation.age == simulation.first_kept:
             return False
@@ -146,7 +151,7 @@ class ForwardWalk(Estimator):
             histogram.sums[1] += ranks.total(density)
 
     def _read_descendants(self, histograms: Sequence[HistogramEstimator], slab: Slab) -> list[Array]:
-        """The weight and each observable by family, and then each histogram's density."""
+        """Return the weight and each observable by family, and then each histogram's density."""
         walk = self.walk
         on_images = walk.group.unfold(slab[DESCENDANT], slab["label"][0]) / self.population.importance
         # Any function that overlaps psi will do to read the weights; a trial function is the quietest.

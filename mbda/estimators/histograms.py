@@ -24,7 +24,7 @@ _DRAWING = 4
 
 
 def default_histogram(walk: Walk) -> Histogram:
-    """The first of the usual views in which psi does not cancel itself."""
+    """Return the first of the usual views in which psi does not cancel itself."""
     problem, letters = walk.problem, AXES[: walk.frame.dimensions]
     views: list[tuple[str, ...]]
     if walk.frame.many_fermions and not problem.survey.scales.free_axes:
@@ -41,6 +41,8 @@ def default_histogram(walk: Walk) -> Histogram:
 
 
 class HistogramEstimator(Estimator):
+    """The accumulator of one histogram. `ForwardWalk` fills its row of |psi|^2."""
+
     def __init__(self, histogram: Histogram, walk: Walk) -> None:
         self.histogram, self.walk = histogram, walk
         self.unfolding = Unfolding(walk.problem, histogram.axes, "output.histograms")
@@ -98,7 +100,7 @@ class HistogramEstimator(Estimator):
             np.add.at(sums[2:].reshape(-1), sector * sums.shape[1] + cells, amplitude)
 
     def density_of(self, points: Array, weights: Array) -> Array:
-        """What weighted points of the whole space add to the row of |psi|^2."""
+        """Return what (K, n) points of the whole space, with (n,) weights, add to the row of |psi|^2."""
         equivalents = self.unfolding.equivalents(points)
         return np.mean(
             [np.bincount(self._cells(values), weights, self._bins + 1) for _, values in equivalents], 0
@@ -114,7 +116,7 @@ class HistogramEstimator(Estimator):
         return np.where(inside, cells, self._bins).astype(np.intp)
 
     def tree(self, psi_norm: float | None = None) -> dict[str, Any] | None:
-        """The histogram as stored, in densities. By default psi integrates to 1 over the domain."""
+        """Return the histogram as stored, in densities. By default psi integrates to 1 over the domain."""
         if self.limits is None or not self.sums.any():
             return None
         bins, sectors = self.histogram.bins, self.walk.group
@@ -144,6 +146,6 @@ class HistogramEstimator(Estimator):
 
 
 def histograms_of(walk: Walk) -> list[HistogramEstimator]:
-    """Those that the config asks for, or else the default one."""
+    """Return estimators for the histograms that the config asks for, or else for the default one."""
     asked = walk.problem.settings.output.histograms
     return [HistogramEstimator(own, walk) for own in ((default_histogram(walk),) if asked is None else asked)]

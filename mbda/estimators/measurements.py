@@ -29,6 +29,8 @@ Kind = TypeVar("Kind", bound=Estimator)
 
 
 class Measurements:
+    """The estimators of one simulation, behind one set of calls."""
+
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, walk = simulation, simulation.population.walk
         self._estimators: list[Estimator] = []
@@ -43,10 +45,11 @@ class Measurements:
         self.interval = max(1, math.ceil(sum(sampler.cost for sampler in self._samplers) / budget))  # legs
 
     def find(self, kind: type[Kind]) -> Kind | None:
-        """The first estimator of a kind, if the run has one."""
+        """Return the first estimator of a kind, if the run has one."""
         return next((estimator for estimator in self._estimators if isinstance(estimator, kind)), None)
 
     def after_leg(self) -> None:
+        """Let each estimator act on a leg that is kept, and start a sample if one is due."""
         simulation = self.simulation
         if simulation.first_kept is None or simulation.age < simulation.first_kept:
             return
@@ -63,7 +66,7 @@ class Measurements:
             self._sample()
 
     def legs_until_due(self) -> int:
-        """Over how many legs `after_leg` has nothing to do before the last, but for a review."""
+        """Return how many legs may be walked before `after_leg` must be called, reviews aside."""
         simulation, kept = self.simulation, self.simulation.kept_legs
         if simulation.first_kept is None:
             return NEVER
@@ -90,7 +93,7 @@ class Measurements:
         return [note for estimator in self._estimators for note in estimator.notes(analysis)]
 
     def stored(self, analysis: EnergyAnalysis | None) -> Tree:
-        """The trees "series" and "histograms" of the file."""
+        """Return the trees "series" and "histograms" of the file."""
         return _merged([{"histograms": {}}, *(estimator.stored(analysis) for estimator in self._estimators)])
 
     def checkpoint(self) -> Tree:
@@ -103,7 +106,7 @@ class Measurements:
             estimator.restore(checkpoint)
 
     def _stride(self, kept_legs: int) -> int:
-        """Samples are closer together at first, so that a short run of few walkers has enough of them."""
+        """Return the legs between samples: fewer at first, so that a short run of few walkers has enough."""
         closest = max(1, self.simulation.population.walkers // WALKERS_PER_EARLY_SAMPLE)
         return min(self.interval, closest << (kept_legs // 8).bit_length())
 

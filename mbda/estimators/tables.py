@@ -22,7 +22,7 @@ _DRAWING = 5
 
 
 class TableShift(NamedTuple):
-    """The shifts are of the energy, to first order."""
+    """The first-order shifts of the energy that one table leaves open."""
 
     name: str
     table: Tabulated
@@ -32,6 +32,8 @@ class TableShift(NamedTuple):
 
 
 class TableShifts(Estimator):
+    """The estimator of a `TableShift` for each table in the potential."""
+
     def __init__(self, walk: Walk) -> None:
         self._walk, self._potential = walk, walk.problem.hamiltonian.typed.without_surface
         self._variants: list[tuple[str, Tabulated, Field, Field]] = []
@@ -74,7 +76,7 @@ class TableShifts(Estimator):
             yield TableShift(name, table, rarity * share, rarity * beyond, abs(between) / 15)
 
     def notes(self, analysis: EnergyAnalysis) -> Iterator[str]:
-        """The potential is what the rows make it, so a shift between them is no fault of the run."""
+        """Note any large shift between rows. The rows define the potential, so it is no fault of the run."""
         unit = self._walk.problem.settings.output.unit
         for shift in self.results():
             if shift.between > analysis.best.error:
@@ -91,7 +93,7 @@ class TableShifts(Estimator):
         self.sums = checkpoint.get("tables", self.sums)
 
     def _with(self, curve: Curve, other: Curve) -> Field | None:
-        """The potential with another curve, if that makes it differ."""
+        """Return the potential with another curve, if that makes it differ."""
 
         def replacement(node: Expr) -> Expr | None:
             is_ours = node.op == "curve" and node.args[0].value == curve.number

@@ -12,7 +12,7 @@ from mbda.symmetry.flips import chi, generators_of, span, symmetries
 
 
 class Unfolding:
-    """Symmetries that leave the formulas unchanged are only counted, and the others applied."""
+    """Formulas taken over a group. Symmetries that change them are `active`, and idle ones only counted."""
 
     def __init__(self, problem: Problem, formulas: Sequence[str], key: str) -> None:
         frame, group = problem.frame, problem.group.symmetries
@@ -33,15 +33,16 @@ class Unfolding:
         self.active = span(generators_of(np.append(self._idle, group))[len(self._idle_generators) :])
 
     def values(self, points: Array) -> Array:
+        """Return the (formulas, n) values at (K, n) points."""
         return np.array([field(points) for field in self.fields])
 
     def equivalents(self, points: Array) -> Iterator[tuple[int, Array]]:
-        """Each active symmetry, with the formulas' values at the points that it leads to."""
+        """Yield each active symmetry, with the (formulas, n) values where it takes the (K, n) points."""
         for flips in self.active.tolist():
             yield flips, self.values(points * self._frame.signs(flips) if flips else points)
 
     def multiplicity(self, labels: Array) -> Array:
-        """The sum of chi over the idle symmetries: their number, or 0 where psi cancels itself."""
+        """Sum chi over the idle symmetries for (n,) labels: their number, or 0 where psi cancels itself."""
         survives = np.full(len(labels), not self._cancels)
         for flips in self._idle_generators:
             survives &= chi(labels, flips) > 0

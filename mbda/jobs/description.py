@@ -7,7 +7,7 @@ from mbda.problem import Problem
 
 
 def description(problem: Problem) -> dict[str, Any]:
-    """The entries that every kind of summary has."""
+    """Return the entries that every kind of summary has."""
     return {
         "title": problem.settings.title,
         "units": problem.settings.output.units,
@@ -23,7 +23,7 @@ def description(problem: Problem) -> dict[str, Any]:
 
 
 def stored_form(problem: Problem, settings: Settings) -> dict[str, Any]:
-    """`settings` as plain tables, with text in the place of a Python function."""
+    """Return `settings` as plain tables, with text in the place of a Python function."""
     surface = problem.hamiltonian.surface
     texts = {
         "system.potential": problem.hamiltonian.potential_text,

@@ -48,11 +48,13 @@ VERSIONS = {
 
 
 def _interval(took: float, paused: float) -> float:
-    """Between two tasks, for some of whose seconds the walk stands still."""
+    """Return the seconds to wait after a task that `took` so long, and `paused` the walk for some of it."""
     return max(took / SAVING_SHARE, min(paused * PAUSING / SAVING_SHARE, LONGEST_SILENCE))
 
 
 class Driver:
+    """A planned run, which is started or resumed and then run to its end."""
+
     def __init__(
         self, problem: Problem, plan: Plan, given: Settings, path: Path | None, control: Control, ranks: Ranks
     ) -> None:
@@ -77,6 +79,7 @@ class Driver:
         scatter(self.population)
 
     def resume(self, stored: Record, path: Path) -> None:
+        """Take up the `stored` run, whose walkers are read from `path`."""
         if not stored.summary["walker_steps"]:
             self.start()
             return
@@ -90,6 +93,7 @@ class Driver:
         self._earlier_seconds = stored.summary["sampling_seconds"]
 
     def run(self) -> Record:
+        """Sample until the run ends, save it, and return its record."""
         try:
             return self._save(self._sample())
         finally:
@@ -135,7 +139,7 @@ class Driver:
         return min(legs, simulation.legs_in(duration) - simulation.kept_legs) if duration else legs
 
     def _save(self, ending: Ending) -> Record:
-        """A checkpoint is written while the walk goes on, unless the walkers are too many to hold again."""
+        """Write the record. A checkpoint is written beside the walk, if its walkers can be held again."""
         self._writer.finish()
         began, record, path = time.monotonic(), self._record(ending), self.path
         if path is None:

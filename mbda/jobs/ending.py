@@ -15,6 +15,8 @@ from mbda.parallel.control import Progress
 
 
 class Ending(NamedTuple):
+    """A run's status, with the reason why it stopped and any warnings that go with that."""
+
     status: str
     reason: str = ""
     cautions: tuple[Caution, ...] = ()
@@ -28,7 +30,7 @@ OUT_OF_TIME = Ending("finished", "max_seconds")
 
 
 def natural_ending(measurements: Measurements, limits: Run) -> Ending | None:
-    """The ending that the run itself has reached, whatever the clock says."""
+    """Return the ending that the run itself has reached, if any, whatever the clock says."""
     simulation = measurements.simulation
     if limits.duration and simulation.kept_legs >= simulation.legs_in(limits.duration):
         return Ending("finished", "duration")
@@ -51,6 +53,7 @@ def natural_ending(measurements: Measurements, limits: Run) -> Ending | None:
 
 
 def progress(measurements: Measurements, limits: Run, seconds: float) -> Progress:
+    """Return how far the run has come after `seconds`, by the nearest of its limits."""
     simulation = measurements.simulation
     age = simulation.legs * simulation.leg_time
     fractions = [seconds / limits.max_seconds] if limits.max_seconds else []
@@ -67,7 +70,7 @@ def progress(measurements: Measurements, limits: Run, seconds: float) -> Progres
 
 
 def _shares_done(measurements: Measurements, limits: Run) -> float:
-    """The least, over the observables that have a target, of the share of their sampling that is done."""
+    """Return the least share of its sampling that is done, over the observables that have a target."""
     forward = measurements.find(ForwardWalk)
     if not (forward and limits.observable_errors):
         return math.inf
@@ -81,7 +84,7 @@ def _shares_done(measurements: Measurements, limits: Run) -> float:
 
 
 def _sign_has_halved(simulation: Simulation) -> bool:
-    """Then a run that is long enough already would gain little by going on."""
+    """Return whether a long enough unguided run has lost half its sign, and so has little more to gain."""
     kept = simulation.kept()
     if (
         simulation.is_transient

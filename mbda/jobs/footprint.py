@@ -10,12 +10,12 @@ MAX_HISTOGRAM_CELLS = 50_000_000
 
 
 def walker_bytes(problem: Problem) -> int:
-    """Both copies of the population: the parents and their children."""
+    """Return the size of both copies of the population: the parents and their children."""
     return 2 * 8 * problem.layout(problem.settings.forward_walking).rows * problem.walkers
 
 
 def check_footprint(problem: Problem, share: float = 1.0) -> None:
-    """A `share` of the walkers is on this node."""
+    """Refuse histograms or walkers that would not fit. A `share` of the walkers is on this node."""
     sectors = len(problem.group.shifts) * (len(problem.candidate_classes) if problem.together else 1)
     cells = (2 + sectors) * sum(
         math.prod(histogram.bins) for histogram in problem.settings.output.histograms or ()

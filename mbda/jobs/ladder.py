@@ -30,7 +30,7 @@ class SharedSelection:
 
 
 def default_ladder(shared: SharedSelection, control: Control) -> list[float]:
-    """Down to the step that a run would take. A wall needs two powers fitted, and so more rungs."""
+    """Return steps down to the one that a run would take. A wall needs two powers fitted, so more rungs."""
     problem = shared.problem
     step = problem.settings.run.time_step
     if step is None:
@@ -43,6 +43,7 @@ def default_ladder(shared: SharedSelection, control: Control) -> list[float]:
 
 
 def expected_orders(problem: Problem, smallest_step: float) -> Orders:
+    """Return the powers of the time step that the energy's error may follow."""
     structure = problem.survey.search.at(smallest_step)
     if structure.wall:
         return Orders((0.5,), 0.5, both=True, levels_off=WALL_DEPTH / structure.height)

@@ -19,6 +19,7 @@ MOST_CUTS = 6
 
 
 def problem_to_show(settings: Settings) -> Problem:
+    """Return the problem, at a first guess of the time step if the config gives none."""
     problem = Problem(settings, propagating=settings.propagate is not None)
     check_footprint(problem)
     if settings.run.time_step or problem.propagating:
@@ -27,6 +28,7 @@ def problem_to_show(settings: Settings) -> Problem:
 
 
 def overview(problem: Problem) -> dict[str, Any]:
+    """Return the summary that `mbda check` prints."""
     settings = problem.settings
     group = problem.group
     listed = problem.candidate_classes if problem.together else problem.candidate_classes[:1]
@@ -59,7 +61,7 @@ def _cost_of(problem: Problem) -> dict[str, Any]:
 
 
 def cuts_through(problem: Problem) -> dict[str, tuple[Array, Array]]:
-    """By the name of a coordinate, the potential along it through a typical point of the first cloud."""
+    """Return (places, potential) along each of the first few coordinates, through a typical point."""
     frame, scales = problem.frame, problem.survey.start
     positions = frame.placement.outer(frame.to_cartesian @ scales.cloud(1, np.random.default_rng(27), 0.5))
     cuts = {}

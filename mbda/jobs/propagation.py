@@ -29,6 +29,7 @@ REPLICAS = 16  # independent populations, whose scatter is the error
 
 
 def propagate(settings: Settings, control: Control) -> Record:
+    """Sample the propagator with independent populations, and return its record."""
     problem = Problem(settings, propagating=True)
     assert settings.propagate
     steps = max(1, math.ceil(settings.propagate.time / problem.time_step - 1e-9))
@@ -91,7 +92,7 @@ def propagate(settings: Settings, control: Control) -> Record:
 
 
 def _at_start(walk: Walk, start: Array, slab: Slab, walkers: int) -> dict[str, Array]:
-    """A unit of amplitude in every sector, signed by the reflection that brings `start` into the domain."""
+    """Give every sector a unit of amplitude, signed by the reflection that takes `start` to the domain."""
     problem = walk.problem
     choices = np.array(walk.labels) if problem.scheme == "averaged" else walk.sector_labels
     picks = np.arange(slab.start, slab.stop) % len(choices)
@@ -106,7 +107,7 @@ def _at_start(walk: Walk, start: Array, slab: Slab, walkers: int) -> dict[str, A
 
 
 def _walk(population: Population, steps: int, control: Control) -> tuple[Array, float]:
-    """The last leg's tallies, and the factor that restores what normalisation has taken from them."""
+    """Walk, and return the last leg's accumulators and the factor that undoes their normalisation."""
     log_scale = -population.reference_energy * population.rules.step.time * steps
     while steps:
         log_scale += math.log(population.importance / population.walkers)

@@ -53,7 +53,10 @@ def run_job(
     ranks: Ranks,
     selection: Callable[[], Selection] | None = None,
 ) -> tuple[Record, int]:
-    """The run's record, and the signal that stopped it or 0. `selection` may supply the trial function."""
+    """Run or resume, and return the record and the signal that stopped it, or 0.
+
+    `selection` may supply the trial function.
+    """
     if force and resume:
         raise InputError("--force starts afresh and --resume goes on. Choose one.")
     with claimed_output(path, force or resume, ranks) as exists:

@@ -1,4 +1,4 @@
-"""Building a trial function: candidates are tuned, and the lowest are made richer while that pays."""
+"""Building a trial function: candidates are optimised, and the lowest are made richer while that pays."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -27,7 +27,7 @@ GROWTH = 2.5  # of the work, from one level to the next
 
 
 class Builder:
-    """Builds a function for each class that may be the lowest, or raises `NoTrialFunction`."""
+    """The candidates for each class that may be the lowest. Making one may raise `NoTrialFunction`."""
 
     def __init__(self, problem: Problem, seed: int, control: Control) -> None:
         self._control, self._expected = control, ALWAYS_AFFORDED
@@ -46,12 +46,13 @@ class Builder:
             self._enrich(partial(_sampling_work, problem))
 
     def trials(self) -> dict[int, AutomaticTrial]:
+        """Return the best trial function so far for each class that is left."""
         labels = dict.fromkeys(candidate.label for candidate in self._candidates)
         with self._at_work():
-            return {label: frozen([e for e in self._candidates if e.label == label]) for label in labels}
+            return {label: frozen([c for c in self._candidates if c.label == label]) for label in labels}
 
     def go_on(self, label: int, work: float) -> bool:
-        """Whether one class's function was worth making richer, if sampling with it would take `work`."""
+        """Enrich one class's function if that pays, when sampling would take `work`. Say whether it did."""
         self._candidates = [candidate for candidate in self._candidates if candidate.label == label]
         before = self._candidates[0].optimiser
         with self._at_work():
@@ -83,19 +84,20 @@ class Builder:
 
 
 def optimiser_context(problem: Problem, on_work: Callable[[float], None]) -> OptimiserContext:
-    """It depends on no key that a plan fills in."""
+    """Return the context for a problem's optimisers. It depends on no key that a plan fills in."""
     step = problem.survey.scales.natural_step
     guided = problem.with_keys({"run.time_step": step, "run.steps_per_leg": None, "run.duration": None})
     return OptimiserContext(problem.survey.start, 0.1 / step, guided.steps_per_leg * step, map, on_work)
 
 
 def repays_building(problem: Problem) -> bool:
+    """Return whether the crudest trial function is affordable within the run's limits."""
     terms = len(problem.hamiltonian.terms) + len(problem.hamiltonian.coulomb_pairs)
     return terms * WORK_PER_TERM < max(4 * ALWAYS_AFFORDED, 3 * _allowed_work(problem))
 
 
 def _allowed_work(problem: Problem) -> float:
-    """By the run's limits on time, were it to have no trial function."""
+    """Return the work that the run's limits on time would allow, were it to have no trial function."""
     run, step = problem.settings.run, 2 * problem.survey.scales.natural_step
     return min(
         (run.max_seconds or math.inf) * NOMINAL_SPEED,
@@ -104,21 +106,19 @@ def _allowed_work(problem: Problem) -> float:
 
 
 def _leaders(groups: list[list[Candidate]]) -> list[Candidate]:
-    """Those that may yet turn out the lowest, the lowest so far first."""
-    candidates = sorted((e for group in groups for e in group), key=lambda e: e.optimiser.quality.energy)
+    """Return the candidates that may yet turn out the lowest, the lowest so far first."""
+    candidates = sorted((c for group in groups for c in group), key=lambda c: c.optimiser.quality.energy)
     ceiling = candidates[0].optimiser.quality.energy + 4 * candidates[0].optimiser.quality.error
-    leaders = [e for e in candidates if e.optimiser.quality.energy - e.margin <= ceiling]
+    leaders = [c for c in candidates if c.optimiser.quality.energy - c.margin <= ceiling]
     if leaders[0].spreads:
-        raise NoTrialFunction("it spreads as it is tuned, as that of an unbound system does")
-    return [
-        candidate for candidate in leaders if not candidate.spreads or candidate.label != leaders[0].label
-    ]
+        raise NoTrialFunction("it spreads as it is optimised, as that of an unbound system does")
+    return [c for c in leaders if not c.spreads or c.label != leaders[0].label]
 
 
 def _settled(
     problem: Problem, label: int, seed: int, context: OptimiserContext, tries: int = 2
 ) -> list[Candidate]:
-    """The best crude function for a class: one entrant, or one for each of several wells."""
+    """Return the best crude function for a class: one candidate, or one for each of several wells."""
     candidates, failure = [], NoTrialFunction("no form of it has the state's symmetry")
     random = np.random.default_rng([seed, label, 21])
     for form, cloud, copies in first_forms(problem, label, random):
@@ -142,14 +142,14 @@ def _settled(
     if best.copies:
         return [candidate for candidate in candidates if candidate.copies]
     if best.optimiser.form.configurations and not (best.is_exact or best.spreads):
-        alike = [e for e in others if e.odd_reversals == best.odd_reversals and not e.spreads]
+        alike = [c for c in others if c.odd_reversals == best.odd_reversals and not c.spreads]
         if alike:
             best.admix(alike)
     return [best]
 
 
 def _sampling_work(problem: Problem, candidate: Candidate) -> float:
-    """What the run would take with this trial function. It depends on no choice that a plan fills in."""
+    """Return the run's work with this trial function. It depends on no choice that a plan fills in."""
     run, step, optimiser = problem.settings.run, 2 * problem.survey.scales.natural_step, candidate.optimiser
     plain = problem.plain_cost
     guided = (

@@ -26,16 +26,16 @@ DECISIVE = 4.0  # errors
 
 
 class ComparedClass(NamedTuple):
-    """A class that the race could not rule out."""
+    """A class that the comparison could not rule out."""
 
     name: str
-    advantage: float  # how far below the winner it could lie
+    advantage: float  # how far below the chosen class it could lie
 
 
 def compare_classes(
     problem: Problem, trials: Mapping[int, AutomaticTrial | None], seed: int, control: Control
 ) -> tuple[int, list[ComparedClass]]:
-    """Between the classes that `trials` has a key for."""
+    """Return the lowest of the classes that `trials` has a key for, and any that could not be ruled out."""
     run, simulations, faded = problem.settings.run, {}, set()
     for label, psi in trials.items():
         walkers = GUIDED_WALKERS if psi else max(FEWEST_WALKERS, min(problem.walkers, MOST_WALKERS))
@@ -53,26 +53,29 @@ def compare_classes(
         energies = {label: _energy(simulation, label in faded) for label, simulation in simulations.items()}
         if faded.issuperset(simulations):
             raise RunError("The sign decayed in every class before they could be compared. Set state.parity.")
-        winner = min(simulations.keys() - faded, key=lambda label: energies[label].mean)
-        leader = simulations[winner]
+        lowest = min(simulations.keys() - faded, key=lambda label: energies[label].mean)
+        leader = simulations[lowest]
         advantages = {
-            label: _advantage(simulations[label], energies[label], energies[winner]) for label in simulations
+            label: _advantage(simulations[label], energies[label], energies[lowest]) for label in simulations
         }
         simulations = {
-            label: s for label, s in simulations.items() if label == winner or advantages[label] > 0
+            label: s for label, s in simulations.items() if label == lowest or advantages[label] > 0
         }
         out_of_time = time.monotonic() - started > (run.max_seconds or math.inf) / 3
         long_enough = legs * leader.leg_time > LONGEST_COMPARISON * leader.relaxation_time and legs > 400
         if len(simulations) == 1 or long_enough or out_of_time or leader.is_hopeless():
-            others = (label for label in simulations if label != winner)
-            return winner, [
+            others = (label for label in simulations if label != lowest)
+            return lowest, [
                 ComparedClass(problem.group.describe(label), advantages[label]) for label in others
             ]
         legs += legs // 3
 
 
 def _energy(simulation: Simulation, faded: bool) -> Estimate:
-    """Once the sign has `faded`, a lower bound: amplitudes grow no faster with their signs than without."""
+    """Estimate a class's energy, or once its sign has `faded`, a lower bound on it.
+
+    Amplitudes grow no faster with their signs than without.
+    """
     recent = simulation.recent()
     if faded:
         recent = replace(recent, columns={**recent.columns, "amplitude": recent.columns["magnitude"]})

@@ -1,8 +1,8 @@
 """Measuring what a longer time step would change, with two populations that take the same paths.
 
-Every walker has a twin, which diffuses with it but feels the potential only at every fourth step, as a walk
-of four times the time step would. Most of their noise is common, so the difference of their energies is known
-long before either energy is.
+Every walker of the fine walk has one in the coarse walk, which diffuses with it but feels the potential only
+at every fourth step, as a walk of four times the time step would. Most of their noise is common, so the
+difference of their energies is known long before either energy is.
 """
 
 import math
@@ -25,26 +25,28 @@ from mbda.parallel.control import Control
 
 STRIDE = 4
 SETTLING, PARTING, COMPARING = 4, 1.25, 3.75  # relaxation times
-LASTING = 1.5  # e-foldings of the sign, after which twins with a trial function start afresh
+LASTING = 1.5  # e-foldings of the sign, after which a pair with a trial function starts afresh
 LONGEST_RELAXATION = 300  # legs
 UNEVEN, EVEN = 0.4, 0.6  # the effective share of the walkers at the end of a leg
 
 
 class Difference(NamedTuple):
-    """The coarse twin's energy less the fine one's."""
+    """The coarse walk's energy less the fine one's."""
 
     mean: float
     noise: float
 
 
 class CorrelatedPair:
+    """A `fine` and a `coarse` population that share their random numbers and their branching."""
+
     def __init__(self, walk: Walk, walkers: int, seed: int, control: Control) -> None:
         problem, classes, psi = walk.problem, walk.labels, walk.psi
         steps = problem.steps_per_leg
         # A coarse step may span legs, but they can be measured only where it ends.
         self._span = STRIDE // min(steps, 2) if steps < 4 and not problem.line_average else 1
         steps = STRIDE // self._span * max(1, round(steps / STRIDE))
-        # Switching twins would go their own ways.
+        # Switching walkers of the two walks would go their own ways.
         problem = problem.with_keys({"run.steps_per_leg": steps, "method.scheme": "averaged"})
         coarse = Walk(problem.at_step(STRIDE * problem.time_step), classes, psi)
         self.fine = Population(Walk(problem, classes, psi), walkers, seed, control.threads)
@@ -65,12 +67,12 @@ class CorrelatedPair:
 
     @property
     def correlation_time(self) -> float:
-        """Of the run, whose projections may be shorter than a relaxation time."""
+        """The correlation time of the run, whose projections may be shorter than a relaxation time."""
         return min(self.relaxation_time, self._lifetime * self._leg_time / 3)
 
     @property
     def walker_time(self) -> float:
-        """Spent so far, by both."""
+        """The walkers times imaginary time that both walks have spent so far."""
         return 2 * self.fine.walkers * self.fine.legs * self._simulation.leg_time
 
     @property
@@ -78,7 +80,7 @@ class CorrelatedPair:
         return len(self._cycles)
 
     def settle(self, run_time: float) -> bool:
-        """False, and early, if a run of `run_time` will be too short for its error bar to matter."""
+        """Equilibrate the fine walk. Return False, early, if `run_time` is too short for an error bar."""
         simulation = self._simulation
         scatter(self.fine)
         while simulation.legs < self._span * self._settling_legs or simulation.legs % self._span:
@@ -95,7 +97,7 @@ class CorrelatedPair:
         return True
 
     def compare(self) -> bool:
-        """Make the twins alike, let them part, and record both. False once their signs have cancelled."""
+        """Make the two walks alike, let them part, and record both. Return False if their signs cancelled."""
         if self._source:
             self._source.refill(self.fine, self.fine.legs)
         self.coarse.become(self.fine)
@@ -109,16 +111,17 @@ class CorrelatedPair:
         return alive
 
     def analysis(self) -> EnergyAnalysis:
-        """Of the fine twin alone."""
+        """Analyse the fine walk alone."""
         return EnergyAnalysis(self._kept(), self.relaxation_time, self.fine.walkers)
 
     def differences(self) -> dict[str, Difference]:
+        """Return the difference of the two walks' energies, by estimator."""
         fine, coarse = self._decay_rates()
         quantities = {"growth": coarse.minus(fine)}
         if self._kept().has_mixed_estimator():
-            # A twin's scale drifts from leg to leg. But an overlap that decays is too noisy to divide by.
+            # Each walk's scale drifts from leg to leg. But an overlap that decays is too noisy to divide by.
             scale = "importance" if self._source else "overlap"
-            fine, coarse = (_mixed([cycle[twin] for cycle in self._cycles], scale) for twin in (0, 1))
+            fine, coarse = (_mixed([cycle[which] for cycle in self._cycles], scale) for which in (0, 1))
             quantities["projected"] = coarse.minus(fine)
         estimates = {name: self._estimate(quantity) for name, quantity in quantities.items()}
         found = {name: Difference(e.mean, e.error + e.uncertainty) for name, e in estimates.items()}
@@ -128,11 +131,11 @@ class CorrelatedPair:
         }
 
     def population_bias(self) -> float:
-        """The part of the difference in growth energy that a larger population would not show."""
+        """Return the part of the difference in growth energy that a larger population would not show."""
         return float(np.diff(self._population_biases())[0])
 
     def _population_biases(self) -> list[float]:
-        """Of each twin's growth energy: the mean of a logarithm lies low by half the variance."""
+        """Return the bias of each walk's growth energy: the mean of a log lies low by half the variance."""
         return [
             self._estimate(r).error ** 2 * len(r.fluctuation) * self._leg_time / 2
             for r in self._decay_rates()
@@ -140,7 +143,7 @@ class CorrelatedPair:
 
     def _decay_rates(self) -> list[Linear]:
         measure = "overlap" if self._kept().has_overlap() else "amplitude"
-        return [_decay_rates([cycle[twin] for cycle in self._cycles], measure) for twin in (0, 1)]
+        return [_decay_rates([cycle[which] for cycle in self._cycles], measure) for which in (0, 1)]
 
     def _estimate(self, quantity: Linear) -> Estimate:
         return estimate(quantity, self._legs(BLOCK) / 2)
@@ -149,7 +152,7 @@ class CorrelatedPair:
         return self._series(np.vstack(self._rows))
 
     def _advance(self) -> Array:
-        """The tallies of both twins, as if `_span` legs were one."""
+        """Advance both walks, and return their accumulators as if `_span` legs were one."""
         growth = 1.0
         for _ in range(self._span):
             self._control.raise_if_stopped()

@@ -20,7 +20,7 @@ SHARED = 2  # how much more slowly than the images their work may grow
 
 
 def best_pilot(problem: Problem, label: int, trial: AutomaticTrial, seed: int, control: Control) -> Pilot:
-    """That of the group that would do best. They are tried from the smallest, while a larger may pay."""
+    """Return the pilot of the best group. Groups are tried from the smallest, while a larger may pay."""
     pilots: list[Pilot] = []
     for images in problem.symmetry.groups if not problem.symmetry.sign_free else ():
         if pilots and not _may_pay(pilots[-1], images.count / pilots[-1].walk.group.count):
@@ -40,7 +40,7 @@ def best_pilot(problem: Problem, label: int, trial: AutomaticTrial, seed: int, c
 
 
 def work_at_stake(pilot: Pilot) -> float:
-    """What a better trial function might save. That is much, if this one would leave only an upper bound."""
+    """Return the work that a better trial function might save: much, if this one leaves only a bound."""
     error = pilot.wanted_error()
     return max(
         pilot.work_of_noise(error), MOST_FOR_A_PILOT * (_shortfall(pilot, _excess_seen(pilot), error) > 1)
@@ -48,7 +48,7 @@ def work_at_stake(pilot: Pilot) -> float:
 
 
 def _may_pay(pilot: Pilot, growth: float) -> bool:
-    """Whether a group of `growth` times the size may do better."""
+    """Return whether a group of `growth` times the size may do better."""
     simulation, error = pilot.simulation, pilot.wanted_error()
     spent = simulation.population.walkers * 3 * simulation.relaxation_time * pilot.price
     if spent * growth / SHARED > MOST_FOR_A_PILOT and pilot.walk.group.count > 1:
@@ -71,14 +71,14 @@ def _decay_rate(pilot: Pilot) -> float:
 
 
 def _excess_seen(pilot: Pilot) -> float:
-    """By how much the energy surely falls from the variational one."""
+    """Return by how much the energy surely falls from the variational one."""
     assert pilot.walk.built
     statistics, best = pilot.walk.built.statistics, pilot.analysis().best
     return max(statistics.energy - best.mean - 2 * math.hypot(statistics.error, best.error), 0.0)
 
 
 def _shortfall(pilot: Pilot, excess: float, error: float) -> float:
-    """1 if the longest projections would show that the energy has levelled off. Otherwise more."""
+    """Return 1 if the longest projections would show the energy levelling off, and otherwise more."""
     assert pilot.walk.built
     tau, reached = pilot.simulation.relaxation_time, min(error, pilot.error_of_shortest_run())
     left = math.exp(-0.75 * MOST_DECAY / _decay_rate(pilot) / tau)

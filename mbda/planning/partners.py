@@ -1,4 +1,4 @@
-"""Classes that a rotation or a relabelling makes degenerate, which no race could tell apart."""
+"""Classes that a rotation or a relabelling makes degenerate, which no comparison could tell apart."""
 
 from collections.abc import Iterator, Mapping
 from itertools import combinations
@@ -18,7 +18,7 @@ MOST_SYMMETRIES = 64
 
 
 def without_partners(problem: Problem, trials: Mapping[int, AutomaticTrial]) -> dict[int, AutomaticTrial]:
-    """Less each class whose state, once turned, lies partly in an earlier one, and so cannot be the lower."""
+    """Drop each class whose state, once turned, lies partly in an earlier one, and so cannot be lower."""
     few = len(trials) > 1 and len(problem.group.symmetries) <= MOST_SYMMETRIES
     turns, kept = list(_turns(problem)) if few else [], dict[int, AutomaticTrial]()
     for label, trial in trials.items():
@@ -28,7 +28,7 @@ def without_partners(problem: Problem, trials: Mapping[int, AutomaticTrial]) -> 
 
 
 def _turns(problem: Problem) -> Iterator[Array]:
-    """(K, K) matrices that leave the Hamiltonian unchanged."""
+    """Yield (K, K) matrices that leave the Hamiltonian unchanged."""
     frame, probes = problem.frame, problem.survey.probes[:, :256]
     for matrix in (*_rotations(frame), *_relabellings(frame)):
         turn = frame.from_cartesian @ matrix @ frame.to_cartesian
@@ -48,14 +48,14 @@ def _rotations(frame: Frame) -> Iterator[Array]:
 
 
 def _relabellings(frame: Frame) -> Iterator[Array]:
-    """Swaps of particles that have no exchange symmetry."""
+    """Yield swaps of particles that have no exchange symmetry."""
     loners = [i for i, particle in enumerate(frame.particles) if not particle.exchange]
     for i, j in combinations(loners[:8], 2):
         yield frame.to_cartesian @ frame.swap(i, j) @ frame.from_cartesian
 
 
 def _share(problem: Problem, trial: AutomaticTrial, turn: Array, label: int) -> float:
-    """Of the turned function, in a class."""
+    """Return the share of the turned function that lies in a class."""
     frame, symmetries = problem.frame, problem.group.symmetries
     points = np.linalg.inv(turn) @ frame.from_cartesian @ trial.start[:, :128]
     values = trial.guide(np.tensordot(turn, frame.signs(symmetries)[:, :, None] * points[:, None], 1))

@@ -19,17 +19,20 @@ TIMES, FEWEST_LEGS = 12, 64  # relaxation times; legs
 
 
 def pilot_simulation(walk: Walk, walkers: int, seed: int, control: Control) -> Simulation:
-    """One with no trial function does not restart, since it has nothing to start from."""
+    """Start a small simulation. With no trial function it never restarts, having nothing to start from."""
     energy = walk.built.statistics.energy if walk.built else None
     scatter(population := Population(walk, walkers, seed % 2**63, control.threads, None, energy))
     return simulation_of(population) if walk.psi else Simulation(population, None)
 
 
 class Pilot(NamedTuple):
+    """A short run of few walkers, from which the cost of a whole run is forecast."""
+
     simulation: Simulation
 
     @classmethod
     def of(cls, walk: Walk, seed: int, control: Control) -> "Pilot":
+        """Run a pilot of `walk` until it can be judged."""
         pilot = cls(pilot_simulation(walk, WALKERS, seed, control))
         try:
             while not pilot._is_done():
@@ -46,7 +49,7 @@ class Pilot(NamedTuple):
 
     @property
     def times(self) -> float:
-        """Its age, in relaxation times."""
+        """The pilot's age, in relaxation times."""
         return self.simulation.legs * self.simulation.leg_time / self.simulation.relaxation_time
 
     @property
@@ -61,12 +64,12 @@ class Pilot(NamedTuple):
         return EnergyAnalysis(simulation.recent(), simulation.relaxation_time, WALKERS)
 
     def variance(self) -> float:
-        """Of the energy from one walker in a unit of imaginary time."""
+        """Return the variance of the energy from one walker in a unit of imaginary time."""
         analysis = self.analysis()
         return analysis.best.error**2 * WALKERS * len(analysis.kept) * self.simulation.leg_time
 
     def wanted_error(self) -> float:
-        """The run's target, or what its other limits let it reach."""
+        """Return the run's target error, or that which its other limits let it reach."""
         run = self.walk.problem.settings.run
         work = min(
             (run.max_seconds or math.inf) * NOMINAL_SPEED,
@@ -79,14 +82,16 @@ class Pilot(NamedTuple):
         return math.sqrt(self.variance() / self._shortest_run) + 1e-300
 
     def work_of_noise(self, error: float) -> float:
+        """Return the work that brings the noise down to `error`."""
         return self.variance() / error / error * self._price_of_kept_time
 
     def work_for(self, error: float) -> float:
+        """Return the work of a run that reaches `error`, and is long enough to stop."""
         return max(self.work_of_noise(error), self._shortest_run * self._price_of_kept_time)
 
     @property
     def _shortest_run(self) -> float:
-        """In walkers times imaginary time."""
+        """The size of the shortest run that may stop, in walkers times imaginary time."""
         return SHORTEST_RUN_TO_STOP * self.analysis().tau * self.simulation.leg_time * WALKERS
 
     @property

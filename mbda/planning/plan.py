@@ -39,26 +39,31 @@ MAY_CHANGE_ON_RESUME = (
 
 @dataclass(frozen=True)
 class Plan:
+    """The choices of one run. Its fields' names are those in the file."""
+
     choices: dict[str, Any]  # values for the keys that were left to "auto"
     classes: list[int]
     side: list[float]
     reference_energy: float
     trial_parameters: dict[str, float] | None  # None unless a typed trial function is used
     notes: list[str]
-    rivals: list[Any]  # (name, advantage)
-    rung: Sequence[Any] | None  # the evidence on the time-step error, if any could be had
+    rivals: list[Any]  # each a ComparedClass, which is stored as a list
+    rung: Sequence[Any] | None  # a BiasEstimate, which is stored as a list
     placement: dict[str, Any]  # of the frame in which the walkers are stored
     plain: bool = False  # see Problem
     built: dict[str, Any] | None = None  # an automatic trial function, as it is stored
 
     def document(self) -> dict[str, Any]:
+        """Return the fields to store as the plan. The trial function is stored apart."""
         return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "built"}
 
     @property
     def step_evidence(self) -> BiasEstimate | None:
+        """The estimate of the time-step error, if one could be had."""
         return BiasEstimate(*self.rung) if self.rung else None
 
     def applied_to(self, problem: Problem) -> Problem:
+        """Return `problem` with these choices made."""
         geometry = {key: self.choices[key] for key in ("method.mirrors", "run.time_step")}
         if self.plain or geometry["method.mirrors"] not in (
             own.mirrors for own in (problem.group, *problem.symmetry.groups)
@@ -67,13 +72,14 @@ class Plan:
         return problem.with_keys(self.choices).on_side(np.array(self.side))
 
     def trial(self, problem: Problem) -> WaveFunction | None:
+        """Return the run's trial function, if it has one."""
         if self.built:
             return AutomaticTrial.restored(self.built, problem.frame)
         psi = problem.trial_for(self.classes[0]) if self.trial_parameters is not None else None
         return psi.with_values(self.trial_parameters or {}) if psi else None
 
     def resolved(self, settings: Settings) -> Settings:
-        """Settings that repeat the run with nothing left to choose."""
+        """Return settings that repeat the run with nothing left to choose."""
         settings = settings.updated(self.choices)
         if self.trial_parameters:
             return replace(
@@ -83,6 +89,7 @@ class Plan:
 
 
 def choices_of(problem: Problem) -> dict[str, Any]:
+    """Return the problem's values for the keys that a plan fills in, with a new seed if it has none."""
     seed = problem.settings.run.seed
     return {
         "run.seed": secrets.randbits(32) if seed is None else seed,
@@ -96,7 +103,7 @@ def choices_of(problem: Problem) -> dict[str, Any]:
 
 
 def timed(problem: Problem) -> Problem:
-    """With the cost of any batched surface filled in."""
+    """Return `problem` with the cost of any batched surface filled in."""
     surface = problem.hamiltonian.surface
     if not surface or problem.settings.run.surface_seconds:
         return problem
@@ -104,18 +111,19 @@ def timed(problem: Problem) -> Problem:
 
 
 def make_plan(problem: Problem, control: Control, selection: Selection | None = None) -> Plan:
-    """`selection` is that of another run of the same system, if its trial function is to serve again."""
+    """Choose the class, the trial function, the time step and the number of walkers.
+
+    `selection` is that of another run of the same system, if its trial function is to serve again.
+    """
     run, seed = problem.settings.run, choices_of(problem)["run.seed"]
     problem = timed(problem)
     selection = selection or select_trial(problem, seed, control)
     problem = problem.with_keys({**selection.choices, "run.seed": seed})
-    classes, rivals = (
-        [selection.label] if selection.trial else problem.candidate_classes,
-        list(selection.rivals),
-    )
+    classes = [selection.label] if selection.trial else problem.candidate_classes
+    undecided = list(selection.undecided)
     if len(classes) > 1 and not problem.together:
-        winner, rivals = compare_classes(problem, dict.fromkeys(classes), seed, control)
-        classes = [winner]
+        lowest, undecided = compare_classes(problem, dict.fromkeys(classes), seed, control)
+        classes = [lowest]
     notes = [*problem.notes, *selection.notes]
     if (count := len(problem.symmetry.open_classes)) > 1 and not problem.together and len(classes) == 1:
         notes.append(f"Of {count} open classes, sampled: {problem.group.describe(classes[0])}.")
@@ -150,7 +158,7 @@ def make_plan(problem: Problem, control: Control, selection: Selection | None = 
             choices["run.walkers"], min(evidence.walkers_for_a_long_run(), crowd(problem))
         )
     notes += unvisited_holes(problem.hamiltonian, problem.settings)
-    rung = evidence.rung if evidence else None
+    bias = evidence.bias if evidence else None
     placement = {name: values.tolist() for name, values in problem.frame.placement._asdict().items()}
     return Plan(
         choices,
@@ -159,17 +167,17 @@ def make_plan(problem: Problem, control: Control, selection: Selection | None = 
         energy,
         parameters,
         notes,
-        rivals,
-        rung,
+        undecided,
+        bias,
         placement,
         built=built,
     )
 
 
 def remeasured(plan: Plan, problem: Problem, control: Control) -> Plan:
-    """A stored plan, with its time-step error measured to the accuracy that is asked for now."""
+    """Return a stored plan with its time-step error measured to the accuracy that is asked for now."""
     _, evidence = choose_step(problem, plan.classes, plan.trial(problem), plan.choices["run.seed"], control)
-    return replace(plan, rung=evidence.rung) if evidence else plan
+    return replace(plan, rung=evidence.bias) if evidence else plan
 
 
 def check_same_physics(

@@ -26,14 +26,17 @@ SHORTEST_RUN_WORK = 0.5 * NOMINAL_SPEED
 
 
 class Selection(NamedTuple):
+    """An automatic trial function, if one was taken, with its class and the keys that it settles."""
+
     choices: Mapping[str, Any] = {}
     notes: Sequence[str] = ()
     trial: AutomaticTrial | None = None
     label: int = 0
-    rivals: Sequence[ComparedClass] = ()
+    undecided: Sequence[ComparedClass] = ()  # the classes that could not be ruled out
 
 
 def select_trial(problem: Problem, seed: int, control: Control) -> Selection:
+    """Build and try a trial function if trial.psi is "auto". If none will do, a note says why."""
     if problem.settings.trial.psi != "auto":
         return Selection()
     # The choice must not depend on the keys that it and the later pilots fill in.
@@ -55,7 +58,7 @@ def _select(problem: Problem, seed: int, control: Control) -> Selection:
         raise NoTrialFunction(reason)
     builder = Builder(problem, seed, control)
     trials = without_partners(problem, builder.trials())
-    label, rivals = (
+    label, undecided = (
         compare_classes(problem, trials, seed, control) if len(trials) > 1 else (next(iter(trials)), [])
     )
     guided, plain = best_pilot(problem, label, trials[label], seed + 2**41, control), None
@@ -67,7 +70,7 @@ def _select(problem: Problem, seed: int, control: Control) -> Selection:
     if reason := _objection(guided, plain):
         raise NoTrialFunction(reason)
     choices = {"run.walkers": _walkers(guided), "method.mirrors": guided.walk.group.mirrors}
-    return Selection(choices, (), guided.walk.built, label, rivals)
+    return Selection(choices, (), guided.walk.built, label, undecided)
 
 
 def _obstacle(problem: Problem) -> str | None:
@@ -109,7 +112,7 @@ def _objection(guided: Pilot, plain: Pilot | None) -> str | None:
 
 
 def _walkers(pilot: Pilot) -> int:
-    """As many as the accuracy needs, since the run must last for many relaxation times in any case."""
+    """Return as many walkers as the accuracy needs, since a run must last many relaxation times anyway."""
     walk, tau = pilot.walk, pilot.simulation.relaxation_time
     problem, run = walk.problem, walk.problem.settings.run
     if not is_sized_by_accuracy(run):
@@ -129,6 +132,7 @@ def _walkers(pilot: Pilot) -> int:
 
 
 def is_sized_by_accuracy(run: Run) -> bool:
+    """Return whether the number of walkers is left to follow from the energy's accuracy."""
     return not run.walkers and _is_open_ended(run)
 
 

@@ -27,7 +27,7 @@ def choose_step(
     control: Control,
     elastic: bool = False,
 ) -> tuple[float, Evidence | None]:
-    """The config's step or else the longest that is good enough, and the evidence on its error.
+    """Return the config's step or else the longest that is good enough, and the evidence on its error.
 
     An `elastic` run has a fixed amount of work, so a shorter step means fewer walkers.
     """
@@ -35,7 +35,7 @@ def choose_step(
     run, natural = problem.settings.run, problem.survey.scales.natural_step
 
     def descend(step: float) -> Iterator[tuple[Evidence, bool, float]]:
-        """All that is known after each rung, whether that rung saw more than noise, and its step."""
+        """Yield all that is known after each estimate, whether that saw more than noise, and its step."""
         known = None
         for number in range(MOST_ESTIMATES):
             walkers = (
@@ -57,11 +57,11 @@ def choose_step(
             if found.is_too_coarse and may_refuse:
                 continue
             known = known.followed_by(found) if known else found
-            yield known, found.is_resolved(), found.rung.step
+            yield known, found.is_resolved(), found.bias.step
 
     crowded = isinstance(psi, AutomaticTrial) and is_crowded(problem)
     if run.time_step:
-        # Four times a long step would tell nothing, so then the coarse twin takes the step itself.
+        # Four times a long step would tell nothing, so then the coarse walk takes the step itself.
         longest = natural / STRIDE * 1.5 if crowded else STRIDE * natural
         first = run.time_step if run.time_step < longest else run.time_step / STRIDE
         return run.time_step, _checked(descend(first), run.time_step)
@@ -72,49 +72,53 @@ def choose_step(
 
 
 def is_crowded(problem: Problem) -> bool:
-    """Where several cores can meet, a step longer than the natural one says little of a projected energy."""
+    """Return whether several cores can meet.
+
+    Where they can, a step longer than the natural one says little of the mixed estimator's bias.
+    """
     return sum(len(term.members) for term in problem.action.pair_terms) > 2
 
 
-def _checked(rungs: Iterator[tuple[Evidence, bool, float]], step: float) -> Evidence | None:
-    """A bias that seems to matter gets a second rung, in case its order is higher than was assumed."""
-    first, resolved, _ = next(rungs, (None, False, 0.0))
+def _checked(estimates: Iterator[tuple[Evidence, bool, float]], step: float) -> Evidence | None:
+    """Return the evidence on a given step.
+
+    A bias that seems to matter gets a second estimate, in case its order is higher than was assumed.
+    """
+    first, resolved, _ = next(estimates, (None, False, 0.0))
     if (
         first
         and resolved
         and first.wanted_step < step / 2
-        and first.rung.order < 2
-        and first.rung.step == step
+        and first.bias.order < 2
+        and first.bias.step == step
     ):
-        return next(rungs, (first,))[0]
+        return next(estimates, (first,))[0]
     return first
 
 
 def _chosen(
-    rungs: Iterator[tuple[Evidence, bool, float]],
+    estimates: Iterator[tuple[Evidence, bool, float]],
     first: float,
     shortest: float,
     longest: float,
     at_a_wall: float,
 ) -> tuple[float, Evidence | None]:
-    """Go down the rungs until one is near enough to the step that it calls for."""
+    """Estimate the bias at ever shorter steps, until one is near enough to the step that it calls for."""
     step, known = first, None
-    for known, resolved, measured in rungs:
-        rung, longest = (
-            known.rung,
-            longest if known.rung.step == first else min(longest, STRIDE * known.rung.step),
-        )
+    for known, resolved, measured in estimates:
+        bias = known.bias
+        longest = longest if bias.step == first else min(longest, STRIDE * bias.step)
         # Noise alone is no reason for a far shorter step. Nor is an error that no step could remove.
-        wanted = known.wanted_step if known.is_resolved() else max(known.wanted_step, rung.step / 3)
-        floor = at_a_wall if rung.order < 1 and wanted < shortest else shortest
+        wanted = known.wanted_step if known.is_resolved() else max(known.wanted_step, bias.step / 3)
+        floor = at_a_wall if bias.order < 1 and wanted < shortest else shortest
         step = round_step(min(max(min(wanted, known.longest_leg), floor), longest))
-        if not resolved or step >= measured / (8 if rung.order == 2 else 2.5) or measured <= 2 * floor:
+        if not resolved or step >= measured / (8 if bias.order == 2 else 2.5) or measured <= 2 * floor:
             break
     return step, known
 
 
 def _slowest_order(problem: Problem) -> float:
-    """The lowest power of the time step that the error can have, between a pair of twins."""
+    """Return the lowest power of the time step that the error can have, within a correlated pair."""
     structures = [problem.survey.search.at(longer * problem.time_step) for longer in (1, 2)]
     if any(structure.wall or structure.thin for structure in structures):
         return LOWEST_ORDER

@@ -20,7 +20,7 @@ KEPT_AS_TYPED = "trial.parameters were kept as typed: {}."
 def optimised(
     problem: Problem, psi: WaveFunction, seed: int, control: Control
 ) -> tuple[dict[str, float], list[str]]:
-    """The values of the parameters, and a note if they could not be improved."""
+    """Return the optimised values of the parameters, and a note if they could not be improved."""
     typed, survey = dict(problem.settings.trial.parameters), problem.survey
     if not typed:
         return typed, []

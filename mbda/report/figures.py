@@ -35,7 +35,7 @@ FORMATS = ("png", "pdf", "svg", "eps", "ps", "jpg", "jpeg", "tif", "tiff", "webp
 
 
 def _without_tex(function: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
-    """Whatever a user's matplotlibrc says: TeX may be missing, and would run a title as code."""
+    """Turn TeX off, whatever a user's matplotlibrc says: it may be missing, and would run a title as code."""
 
     @wraps(function)
     def plainly(*args: Arguments.args, **keywords: Arguments.kwargs) -> Made:
@@ -49,14 +49,14 @@ class _NotebookFigure(Figure):
     draw, savefig = _without_tex(Figure.draw), _without_tex(Figure.savefig)  # ticks are made late
 
     def _repr_png_(self) -> bytes:
-        """Notebooks show only pyplot's figures unaided."""
+        """Render the figure for a notebook, which shows only pyplot's figures unaided."""
         image = io.BytesIO()
         self.savefig(image, format="png")
         return image.getvalue()
 
 
 def plain(text: str) -> str:
-    """A user's text, such that Matplotlib does not read it as mathematics."""
+    """Escape a user's text, so that Matplotlib does not read it as mathematics."""
     return printable(text).replace("$", r"\$")
 
 
@@ -69,6 +69,7 @@ def _of_time(label: str, units: str) -> str:
 
 
 def panels(count: int, title: str, columns: int = 0) -> tuple[Figure, list[Axes]]:
+    """Return a new figure, and its `count` axes in a grid."""
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3)
     rows = math.ceil(count / columns)
     figure = _NotebookFigure(figsize=(max(4.4 * columns, 6.4), 3.4 * rows + 0.5), layout="constrained")
@@ -77,6 +78,7 @@ def panels(count: int, title: str, columns: int = 0) -> tuple[Figure, list[Axes]
 
 
 def save(figure: Figure, path: Path) -> None:
+    """Write a figure in the format that the path's suffix names."""
     if (kind := path.suffix[1:].lower() or "png") not in FORMATS:
         raise InputError(f"Cannot save the figure as {path}: end its name with .png, .pdf or .svg.")
     try:
@@ -87,6 +89,7 @@ def save(figure: Figure, path: Path) -> None:
 
 @_without_tex
 def result_figure(record: Record, units: str) -> Figure:
+    """Draw every panel that a run or a propagator has data for."""
     painters: list[Callable[[Axes], None]] = []
     title, symbol = record.summary["title"], "K"
     if record.summary["kind"] == "run":
@@ -124,6 +127,7 @@ def _smoothed(values: Array) -> Array:
 
 
 def draw_trace(axes: Axes, record: Record, units: str) -> None:
+    """Draw the energy against imaginary time."""
     size, series = named(units).size, record.series
     time, energy = _smoothed(series["time"]), _smoothed(series["energy"]) / size
     axes.plot(time, energy, linewidth=0.8)
@@ -140,6 +144,7 @@ def draw_trace(axes: Axes, record: Record, units: str) -> None:
 
 
 def draw_transient(axes: Axes, record: Record, units: str) -> None:
+    """Draw the pooled energy against the time since each projection began."""
     size, summary = named(units).size, record.summary
     time, energy, error, _ = record.series["projection"].T
     axes.errorbar(time, energy / size, error / size, fmt="o", markersize=3, label="pooled")
@@ -156,6 +161,7 @@ def draw_transient(axes: Axes, record: Record, units: str) -> None:
 
 
 def draw_shares(axes: Axes, record: Record, units: str = "Ha") -> None:
+    """Draw each sector's share, and any decay of the sign, against imaginary time."""
     series = record.series
     time, shares = _smoothed(series["time"]), _smoothed(series["sector_shares"])
     for place, index in enumerate(np.argsort(-np.abs(shares[len(shares) // 2 :]).sum(axis=0), kind="stable")):
@@ -188,6 +194,7 @@ def _draw_reblocking(axes: Axes, record: Record, units: str) -> None:
 
 
 def draw_density(axes: Axes, histogram: Histogram, values: Array, title: str) -> None:
+    """Draw `values`, shaped as the histogram's bins. Of three axes, the weightiest slice is shown."""
     if values.ndim == 3:
         values = values[:, :, np.argmax(np.abs(values).sum(axis=(0, 1)))]
         title += f", a slice of {histogram.axes[2]}"
@@ -208,6 +215,7 @@ def draw_density(axes: Axes, histogram: Histogram, values: Array, title: str) ->
 
 @_without_tex
 def cuts_figure(title: str, cuts: Mapping[str, tuple[Array, Array]], units: str) -> Figure:
+    """Draw the potential along each cut, which is a pair of (n,) places and values."""
     figure, axes = panels(len(cuts), title)
     for panel, (name, (places, values)) in zip(axes, cuts.items(), strict=True):
         shown = np.where(np.abs(values) < OPAQUE, values, np.nan) / named(units).size

@@ -18,6 +18,7 @@ class Histogram:
 
     @property
     def centres(self) -> tuple[Array, ...]:
+        """The middles of the bins, along each axis."""
         return tuple((edges[1:] + edges[:-1]) / 2 for edges in self.edges)
 
     def __repr__(self) -> str:

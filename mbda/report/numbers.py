@@ -4,7 +4,7 @@ import math
 
 
 def with_error(value: float | None, error: float | None) -> str:
-    """-2.1752(9). An error that starts with 1 or 2 gets a second digit, as in -2.1744(12)."""
+    """Write a value as in -2.1752(9). An error that starts with 1 or 2 gets a second digit: -2.1744(12)."""
     if value is None or not math.isfinite(value):
         return "none"
     if error is None or not math.isfinite(error):

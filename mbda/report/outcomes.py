@@ -38,7 +38,7 @@ def overview_text(overview: Mapping[str, Any]) -> str:
             f"{overview['time_step']:g}, with {overview['steps_per_leg']} steps to a leg"
             + " (a first guess: the run measures its own)" * overview["time_step_is_a_guess"],
         ),
-        ("Scaled terms", str(overview["scaled_terms"] or "none")),
+        ("Pair actions", str(overview["scaled_terms"] or "none")),
         ("Memory", f"{overview['memory_bytes'] / 1e6:,.1f} MB for {overview['walkers']:,} walkers"),
         *(("Note", note) for note in overview["notes"]),
         *(("WARNING", warning) for warning in overview["warnings"]),

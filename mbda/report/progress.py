@@ -19,7 +19,7 @@ def _details(progress: Progress, units: str) -> str:
 
 
 class _Log:
-    """A line for each new stage, and others at intervals that grow from ten seconds to ten minutes."""
+    """An observer that logs each new stage, and more at intervals growing from ten seconds to ten minutes."""
 
     def __init__(self, units: str) -> None:
         self.units, self.started, self.next_line = units, time.monotonic(), 10.0
@@ -39,6 +39,7 @@ class _Log:
 
 @contextmanager
 def showing_progress(units: str) -> Iterator[Observer]:
+    """Provide an observer that shows progress on stderr."""
     if not sys.stderr.isatty():
         yield _Log(units)
         return

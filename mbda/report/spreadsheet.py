@@ -19,7 +19,7 @@ def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, 
 
 
 def _cell(value: Any) -> Any:
-    """Text that a spreadsheet would take for a formula is marked as text."""
+    """Return a cell's value, marked as text if a spreadsheet would take it for a formula."""
     if isinstance(value, list) and all(isinstance(entry, str) for entry in value):
         value = " ".join(value)
     if isinstance(value, int | float) or value is None:

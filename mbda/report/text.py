@@ -14,12 +14,14 @@ _NOT_ABOUT_THE_ENERGY = {"ancestors", "projection", "observable"}
 
 
 def energy_text(value: float | None, error: float | None, units: str) -> str:
+    """Write an energy and its error, both given in hartree, in `units`."""
     unit = named(units)
     text = with_error(scaled(value, unit.size), scaled(error, unit.size))
     return text if value is None else unit.after(text)
 
 
 def layout(title: str, rows: Iterable[tuple[str, str]]) -> str:
+    """Set (label, text) rows under a title, with the texts wrapped in one column."""
     rows = list(rows)
     width = max(len(label) for label, _ in rows) + 4
     lines = [title] if title else []
@@ -37,19 +39,21 @@ def layout(title: str, rows: Iterable[tuple[str, str]]) -> str:
 
 
 def printable(text: str) -> str:
-    """Without the control characters that a terminal would obey; a stored file may come from anyone."""
+    """Blank the control characters that a terminal would obey, since a stored file may come from anyone."""
     return "".join(character if character.isprintable() else " " for character in text)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Set rows of text in aligned columns."""
     lines = [header, *rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(printable("  ".join(map(str.ljust, line, widths)).rstrip()) for line in lines)
 
 
 def summary_rows(summary: Mapping[str, Any], units: str) -> Rows:
+    """Return the (label, text) rows that report a run or a propagator."""
     rows = _propagator_rows(summary) if summary["kind"] == "propagator" else _run_rows(summary, units)
-    automatic = "scaled" if summary.get("scaled_terms") else "calibrated Trotter"
+    automatic = "pair" if summary.get("scaled_terms") else "calibrated Trotter"
     action = automatic if summary["action"] == "auto" else summary["action"]
     rate = summary["walker_steps"] / max(summary["sampling_seconds"], 1e-9)
     return [

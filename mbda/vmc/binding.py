@@ -1,6 +1,6 @@
 """Whether a wide trial function describes a bound state.
 
-That of an unbound system stops growing too, once what it has left to gain is lost in the noise of tuning.
+An unbound system's stops growing too, once what it has left to gain is lost in the optimiser's noise.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ BEYOND_DOUBT = 40  # errors of the energy, in the kinetic energy of the widest m
 
 
 def is_surely_bound(optimiser: Optimiser[SlaterJastrow]) -> bool:
-    """The noise is too small to hide such a gain, or else the outermost particle is pulled from afar."""
+    """Return whether noise is too small to hide such a gain, or the outermost particle is pulled back."""
     jastrow, frame, points = optimiser.form.jastrow, optimiser.frame, optimiser.drawn(512)
     variables = jastrow.shared.variables
     variances = variables.values(points).var(axis=1)

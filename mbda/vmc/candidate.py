@@ -23,6 +23,12 @@ ADMIXED = 0.03  # the least weight of a further configuration that is worth its 
 
 
 class Candidate:
+    """A form under optimisation, which starts from a (K, n) Cartesian `cloud`.
+
+    `copies` are those of its `Well`, if it is held in one. It `spreads` if it grows as an unbound state
+    would.
+    """
+
     def __init__(
         self, form: SlaterJastrow, cloud: Array, key: int, context: OptimiserContext, copies: list[Array]
     ) -> None:
@@ -46,6 +52,7 @@ class Candidate:
 
     @property
     def hidden_variance(self) -> float:
+        """The variance of the local energy that the splines' own errors make."""
         return sum(factor.variance for factor in self.optimiser.form.jastrow.two_body_factors.values())
 
     def settle(self, best_other: float) -> None:
@@ -116,7 +123,7 @@ class Candidate:
         self._judge_spreading()
 
     def guide_without(self, omitted: set[int]) -> Optimiser[SlaterJastrow]:
-        """The crude form, optimised anew without some variables."""
+        """Return the optimiser of the crude form, run anew if some variables are `omitted`."""
         best, form = self.optimiser, self.crude.form
         if omitted:
             form = replace(form, jastrow=replace(form.jastrow, omitted=omitted))
@@ -138,7 +145,7 @@ class Candidate:
         self.spreads = growth > WIDEST or (growth > WIDE and not is_surely_bound(self.optimiser))
 
     def _balance(self, other: "Candidate") -> float:
-        """The weight at which another's factor A is as large as this one's."""
+        """Return the weight at which another's factor A is as large as this one's."""
         points = self.optimiser.frame.from_cartesian @ self.optimiser.ensemble.points
         mine, theirs = (
             np.median(np.abs(candidate.optimiser.parts_at(points)[1])) for candidate in (self, other)

@@ -11,6 +11,8 @@ from mbda.survey.scales import Scales
 
 @dataclass
 class OptimiserContext:
+    """The scales, the threads and the count of work that all optimisers of a run share."""
+
     scales: Scales  # of the cloud in which walkers start
     rate: float  # the system's typical frequency
     interval: float  # the imaginary time between two measurements of the run
@@ -20,7 +22,7 @@ class OptimiserContext:
     work: float = 0.0  # done so far, in the operations of `Walk.cost`
 
     def each(self, function: Callable[[Any], Any], blocks: Iterable[Any]) -> Iterable[Any]:
-        """On whichever threads are at work now."""
+        """Map `function` over `blocks`, on whichever threads are at work now."""
         return self.mapper(function, blocks)
 
     def spend(self, work: float) -> None:

@@ -20,7 +20,7 @@ BLOCK = 512  # points that one thread takes at a time
 
 
 def sampler_of(frame: Frame, exponent: Expr, factor: Expr) -> InterpretedGraph:
-    """What `Metropolis` needs for psi = factor exp(exponent)."""
+    """Return the program that `Metropolis` needs for psi = factor exp(exponent)."""
     names = [f"cartesian {k}" for k in range(frame.size)]
     exponent, factor = (frame.transformed(part, frame.from_cartesian, names) for part in (exponent, factor))
     slopes = (factor * u + a for u, a in zip(gradient(exponent, names), gradient(factor, names), strict=True))
@@ -32,7 +32,10 @@ def blocks_of(count: int) -> list[slice]:
 
 
 def sampled(rules: Metropolis, points: Array, first: int, each: Mapper = map) -> tuple[Array, Array]:
-    """The points, which are numbered from `first`, after their walk; and the log of the density there."""
+    """Move (K, n) Cartesian points by Metropolis steps. Return them, and the (n,) log of the density there.
+
+    The points are numbered from `first`, which decides their random numbers.
+    """
     size = len(points)
 
     def walk(block: slice) -> Array:
@@ -47,7 +50,7 @@ def sampled(rules: Metropolis, points: Array, first: int, each: Mapper = map) ->
 
 
 def strides_for(program: Program, points: Array) -> Array:
-    """(K,) the length over which psi changes, along each coordinate."""
+    """Return the (K,) lengths over which psi changes along each coordinate, near (K, n) Cartesian points."""
     exponent, factor, *slopes = evaluate_program(program, points[:, :BLOCK], len(points) + 2)
     with np.errstate(all="ignore"):
         forces = np.abs(slopes / factor)
@@ -59,18 +62,18 @@ def strides_for(program: Program, points: Array) -> Array:
 
 
 def _near_the_top(logs: Array) -> Array:
-    """All but the points of a first guess that lie deep in some core."""
+    """Mark all points but those of a first guess that lie deep in some core."""
     return logs >= min(logs.max() - 60, max(np.quantile(logs, 0.75), logs.max() - 1e4))
 
 
 def comb(log_weights: Array, count: int) -> Array:
-    """`count` places, in proportion to the weights."""
+    """Return `count` indices into the (n,) weights, drawn evenly in proportion to them."""
     cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
     return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
 
 
 class Ensemble:
-    """(K, n) Cartesian `points`, with the log of the density that they follow."""
+    """A set of (K, n) Cartesian `points`, with the log of the density that they follow."""
 
     def __init__(self, frame: Frame, points: Array, key: int, each: Mapper) -> None:
         self.points, self.log_density = points, np.zeros(points.shape[1])
@@ -79,7 +82,7 @@ class Ensemble:
         self._power = 2 - min(0.8, math.sqrt(1.5 / frame.size))
 
     def follow(self, program: Program, count: int, steps: int, reweigh: bool = True) -> None:
-        """Branch to `count` points of a new function, and let them wander."""
+        """Branch to `count` points of a new function, and move them by Metropolis steps."""
         strides = strides_for(program, self.points)
         _, now = self._walk(program, strides, 0)
         if (now == NOWHERE).mean() > 0.995:

@@ -2,7 +2,7 @@
 
 
 class NoTrialFunction(Exception):
-    """None can be had, or none is worth having. The message is the reason, as the user will read it."""
+    """No trial function can be had, or is worth having. The message is the reason, as the user reads it."""
 
 
 class VanishingTrial(NoTrialFunction):

@@ -1,4 +1,4 @@
-"""From optimised candidates to the trial function of a run."""
+"""Turning optimised candidates into the trial function of a run."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ MANY_IMAGES = 16
 
 
 def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
-    """The sum of candidates of one class that sit in different wells. The first is the lowest."""
+    """Return the sum of candidates of one class that sit in different wells. The first must be the lowest."""
     best, slater = candidates[0].optimiser, candidates[0].optimiser.form.slater
     frame, group = slater.group.frame, slater.group
     count = 512 if frame.size <= 60 else 64
@@ -29,13 +29,13 @@ def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
     guides = [candidate.guide_without(_costly_on_images(candidate)) for candidate in candidates]
     psi, guide = (
         _summed(optimisers, candidates, clouds, slater)
-        for optimisers in ([e.optimiser for e in candidates], guides)
+        for optimisers in ([candidate.optimiser for candidate in candidates], guides)
     )
     start = np.hstack(
         [
             np.linalg.inv(m) @ cloud
-            for e, cloud in zip(candidates, clouds, strict=True)
-            for m in e.copies or [np.eye(frame.size)]
+            for candidate, cloud in zip(candidates, clouds, strict=True)
+            for m in candidate.copies or [np.eye(frame.size)]
         ]
     )
 
@@ -52,15 +52,15 @@ def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
 
 
 def _costly_on_images(candidate: Candidate) -> set[int]:
-    """Repulsions between particles of different groups, which take a new value on nearly every image."""
+    """Return the repulsions between different groups, which take a new value on nearly every image."""
     form = candidate.optimiser.form
     variables, groups = form.jastrow.shared.variables, form.slater.orbitals.groups
     return {
         v
         for v in form.jastrow.scalings
         if form.slater.group.count >= MANY_IMAGES
-        and (coulomb_pair := variables.coulomb_pairs.get(variables.coordinates[v]))
-        and coulomb_pair.coupling > 0
+        and (pair := variables.coulomb_pairs.get(variables.coordinates[v]))
+        and pair.coupling > 0
         and v not in form.jastrow.two_body_factors
         and not any(variables.particles[v] <= set(group.particles) for group in groups)
     }
@@ -72,7 +72,7 @@ def _summed(
     clouds: Sequence[Array],
     slater: SlaterPart,
 ) -> WaveFunction:
-    """The sum over wells, and over the copies of each that a symmetry makes."""
+    """Return the sum over wells, and over the copies of each that a symmetry makes."""
     frame, terms = slater.group.frame, list[WaveFunction]()
     for index, (optimiser, candidate, cloud) in enumerate(zip(optimisers, candidates, clouds, strict=True)):
         term = _written_in(optimiser, frame.from_cartesian @ cloud, index)
@@ -87,7 +87,10 @@ def _summed(
 
 
 def _written_in(optimiser: Optimiser[SlaterJastrow], points: Array, index: int) -> Formula:
-    """With numbers for its parameters, and of typical size 1 at (K, n) points. Splines get the `index`."""
+    """Return psi with numbers for its parameters, of typical size 1 at (K, n) points.
+
+    Its splines' names get the `index`, so that those of different wells stay apart.
+    """
     psi = optimiser.psi
     coordinates = dict(zip(psi.frame.names, points, strict=True))
     logs, sizes = evaluate([psi.exponent, psi.factor], {**psi.values, **coordinates})

@@ -22,19 +22,22 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, x: Array, y: Array) -> "Moments":
+        """Sum over the samples of `x` and `y`, which are each (1 + parameters, n)."""
         return cls(x @ x.T, x @ y.T, y @ y.T)
 
     def plus(self, other: "Moments") -> "Moments":
         return Moments(*(a + b for a, b in zip(self, other, strict=True)))
 
     def across_psi(self) -> "Moments":
-        """For psi normalised, and the parts of its derivatives that are orthogonal to it."""
+        """Return the moments of psi normalised, and of the parts of its derivatives orthogonal to it."""
         norm, across = self.xx[0, 0], np.eye(len(self.xx))
         across[1:, 0] = -self.xx[0, 1:] / norm
         return Moments(*(across @ matrix @ across.T / norm for matrix in self))
 
 
 class LinearMethod:
+    """The objective to second order in a change of the parameters: its `slope` and `curvature`."""
+
     def __init__(self, moments: Moments, interval: float, ridge: float) -> None:
         xx, xy, yy = moments.across_psi()
         objective = 2 * (xy - xy[0, 0] * xx) + interval * yy
@@ -45,13 +48,16 @@ class LinearMethod:
         self.curvature = objective[1:, 1:] + np.diag(ridge + 1e-11 * np.abs(np.diag(objective)[1:]))
 
     def regularise(self, shapes: Array, offsets: Array) -> None:
-        """Add the sum of squares of `offsets` to the objective. The first parameters move them."""
+        """Add the sum of squares of (n,) `offsets` to the objective.
+
+        `shapes` are their (m, n) derivatives in the first m parameters.
+        """
         own = len(shapes)
         self.curvature[:own, :own] += shapes @ shapes.T
         self.slope[:own] += shapes @ offsets
 
     def step(self, damping: float, lowest: Array) -> tuple[Array, float]:
-        """The step, in which no parameter changes by less than `lowest`; and the damping that it needed."""
+        """Return a (parameters,) step that is nowhere below `lowest`, and the damping that it needed."""
         for _ in range(60):
             matrix = self.curvature + damping * self._metric
             if _is_positive(matrix):
@@ -80,7 +86,10 @@ def bounded_solution(matrix: Array, target: Array, lowest: Array) -> Array:
 
 
 def independent_axes(overlap: Array) -> Array:
-    """Orthonormal sums of terms of size 1. Where terms nearly repeat each other, there is only noise."""
+    """Return, as columns, orthonormal sums of the terms of size 1 that have this (m, m) `overlap`.
+
+    Where terms nearly repeat each other there is only noise, so those directions are left out.
+    """
     norms, axes = np.linalg.eigh(overlap)
     return axes[:, norms > 1e-3] / np.sqrt(norms[norms > 1e-3])
 

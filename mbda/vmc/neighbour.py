@@ -1,7 +1,7 @@
 """The nearest other state that a trial function's orbitals could describe.
 
-Fillings of an open shell can lie far closer than the cloud's relaxation time suggests. Tuning then blends
-them by chance, and a short projection does not part them.
+Fillings of an open shell can lie far closer than the cloud's relaxation time suggests. The optimiser then
+blends them by chance, and a short projection does not part them.
 """
 
 import math
@@ -15,12 +15,14 @@ from mbda.vmc.linear_method import Moments, independent_axes
 
 
 class Neighbour(NamedTuple):
+    """The nearest other state. By default there is none."""
+
     gap: float = math.inf  # its variational energy less the trial function's
     coupling: float = 0.0  # the size of H between the two
 
 
 def neighbour_in(halves: Sequence[Moments], rows: list[int]) -> Neighbour:
-    """The lowest sum of some derivatives of psi that is orthogonal to it, from two sets of samples."""
+    """Find the lowest sum of some derivatives of psi that is orthogonal to it, from two sets of samples."""
     overlap, hamiltonian, slope = _across(halves[0].plus(halves[1]), rows)
     if not (np.isfinite([overlap, hamiltonian]).all() and overlap.max() > 1e-20):
         return Neighbour()
@@ -34,7 +36,7 @@ def neighbour_in(halves: Sequence[Moments], rows: list[int]) -> Neighbour:
 
 
 def _across(moments: Moments, rows: list[int]) -> tuple[Array, Array, Array]:
-    """Among the parts orthogonal to psi: their overlaps, H - E, and H between each and psi."""
+    """Return, for the parts orthogonal to psi, their overlaps, H - E, and H between each and psi."""
     xx, xy, _ = moments.across_psi()
     own = np.ix_(rows, rows)
     energies = xy[own] - xy[0, 0] * xx[own]

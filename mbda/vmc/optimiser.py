@@ -21,7 +21,7 @@ from mbda.vmc.ensemble import BLOCK, Ensemble, blocks_of, comb, sampler_of
 from mbda.vmc.failures import VanishingTrial
 from mbda.vmc.linear_method import LinearMethod, Moments, bounded_solution, independent_axes
 from mbda.vmc.neighbour import Neighbour, neighbour_in
-from mbda.vmc.regularisation import Regularisation, posts_around
+from mbda.vmc.regularisation import Regularisation, points_around
 from mbda.vmc.samples import Quality, Samples
 from mbda.wavefunction.protocol import Function
 
@@ -29,18 +29,21 @@ STEPS = 16  # of the ensemble, between two changes of the parameters
 MOST_STEPS = 7  # of the parameters, in one descent
 SETTLED = 0.04  # a gain, over the excess that is left
 TYPICAL_PARAMETER = 30.0  # a prior, which matters only where the samples say nothing
-REGULARISATION = 0.3  # what a strain of 1 costs, in units of the excess
+REGULARISATION = 0.3  # what a regularisation residual of 1 costs, in units of the excess
 NEIGHBOUR_SAMPLES = 8192  # at most
 NODE_WORK = 2e5  # of building a graph, for each node, in the operations of `Walk.cost`
 
 
 class Optimiser(Generic[Function]):
-    """Its programs give U, A and T psi / exp(U) rather than psi itself, so that nothing overflows."""
+    """A wave function's present parameter `values`, with the samples on which they are improved.
+
+    Its programs give U, A and T psi / exp(U) rather than psi itself, so that nothing overflows.
+    """
 
     def __init__(
         self, form: Function, values: Mapping[str, float], ensemble: Ensemble, context: OptimiserContext
     ) -> None:
-        """It starts from those of `values` that the `form` has, and otherwise from the form's own."""
+        """Start from those of `values` that the `form` has, and otherwise from the form's own."""
         self.form, self.ensemble, self._context = form, ensemble, context
         self.frame = frame = form.frame
         self.names, parameters = list(form.parameters), form.parameters.values()
@@ -72,15 +75,15 @@ class Optimiser(Generic[Function]):
         return self.quality.variance * (self._context.interval + 2 / self._context.rate)
 
     def parts_at(self, points: Array) -> Array:
-        """(3, n): U, A and T psi / exp(U), at points in the frame's coordinates."""
+        """Return U, A and T psi / exp(U) as (3, n), at (K, n) points in the frame's coordinates."""
         return evaluate_program(self._local.bind(self.psi.values), points, 3)
 
     def drawn(self, count: int) -> Array:
-        """(K, count) Cartesian points that follow psi^2."""
+        """Return (K, count) Cartesian points that follow psi^2."""
         return self.ensemble.points[:, comb(2 * np.log(np.abs(self._samples.psi)), count)]
 
     def share_of(self, weight: str) -> float:
-        """The size of the term that a parameter multiplies, beside that of psi."""
+        """Return the size of the term that a parameter multiplies, beside that of psi."""
         psi, without = self._samples.psi, self._at(self.values | {weight: 0.0}, slice(None)).psi
         return float(np.linalg.norm(psi - without) / np.linalg.norm(psi))
 
@@ -105,6 +108,7 @@ class Optimiser(Generic[Function]):
         self.values |= zip(weights, (lowest[1:] / sizes[1:] * sizes[0] / lowest[0]).tolist(), strict=True)
 
     def sample(self, count: int, steps: int = STEPS, reweigh: bool = True) -> None:
+        """Draw `count` new samples at the present values, and measure their `quality`."""
         ensemble, exact = self.ensemble, self._context.scales.hamiltonian.exact
         ensemble.follow(self._sampler.bind(self.psi.values), count, steps, reweigh)
         self._points = self.frame.from_cartesian @ ensemble.points
@@ -130,7 +134,8 @@ class Optimiser(Generic[Function]):
             self.sample(count, 24, reweigh)
 
     def regularise(self, crude: "Optimiser[Function]") -> None:
-        points = posts_around(self.ensemble.points, self._context.scales)
+        """From now on, keep U near to that of a `crude` form far outside the cloud."""
+        points = points_around(self.ensemble.points, self._context.scales)
         self._regularisation = Regularisation.through(points, crude.parts_at(points)[0])
 
     def improve(self) -> None:
@@ -154,7 +159,7 @@ class Optimiser(Generic[Function]):
             self.values, self._damping = tried[self.gain]
 
     def advance(self, count: int) -> None:
-        """A step, and new samples. These may find a false peak that the old ones missed, which undoes it."""
+        """Take a step and sample anew. Undo it if the new samples find a false peak that the old missed."""
         values, ensemble, before = self.values, copy.copy(self.ensemble), self.quality
         self.improve()
         with suppress(VanishingTrial):
@@ -180,7 +185,7 @@ class Optimiser(Generic[Function]):
         return False
 
     def is_exact(self, hidden_variance: float) -> bool:
-        """Whether no variance is left but what is known to be beyond its parameters."""
+        """Return whether no variance is left but what is known to be beyond the parameters' reach."""
         return self.quality.variance < (1e-5 * self._context.rate) ** 2 + 4 * hidden_variance
 
     def imitate(self, other: "Optimiser[Function]", kept: float) -> None:
@@ -200,7 +205,7 @@ class Optimiser(Generic[Function]):
         )
 
     def neighbour(self, names: Collection[str]) -> Neighbour:
-        """Within reach of those of A's parameters that are among `names`."""
+        """Return the nearest state within reach of those of A's parameters that are among `names`."""
         rows = [row for row, name in enumerate(self.names, 1) if row > self._in_exponent and name in names]
         if not rows:
             return Neighbour()
@@ -209,11 +214,8 @@ class Optimiser(Generic[Function]):
         return neighbour_in([reduce(Moments.plus, blocks[half::2]) for half in (0, 1)], rows)
 
     def _linear_method(self, count: int) -> LinearMethod:
-        """From the first `count` samples."""
-        context, each_block = (
-            self._context,
-            partial(self._moments, self._slopes.bind(self.psi.values)),
-        )
+        """Set up the linear method on the first `count` samples."""
+        context, each_block = self._context, partial(self._moments, self._slopes.bind(self.psi.values))
         moments = reduce(Moments.plus, context.each(each_block, blocks_of(count)))
         context.spend(count * (self._slopes.cost + len(self.names) * (40 + len(self.names) / 2)))
         if not np.isfinite(moments).all():
@@ -222,8 +224,8 @@ class Optimiser(Generic[Function]):
             moments, context.interval, self.excess / (count * TYPICAL_PARAMETER**2) + 1e-16 * context.rate
         )
         if self._regularisation:
-            strain = self._regularisation.strain(*self._exponent_and_slopes(self._regularisation.points))
-            linear_method.regularise(*((REGULARISATION * self.excess) ** 0.5 * part for part in strain))
+            parts = self._regularisation.residuals(*self._exponent_and_slopes(self._regularisation.points))
+            linear_method.regularise(*((REGULARISATION * self.excess) ** 0.5 * part for part in parts))
         return linear_method
 
     def _exponent_and_slopes(self, points: Array) -> tuple[Array, Array]:

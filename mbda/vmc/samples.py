@@ -9,13 +9,15 @@ from mbda.arrays import Array
 
 
 class Quality(NamedTuple):
+    """The variational energy of a trial function, its error, and the variance of the local energy."""
+
     energy: float
     error: float
     variance: float  # of the local energy
 
 
 class Samples(NamedTuple):
-    """psi and H psi, over the root of the density that the points follow."""
+    """The (n,) values of psi and H psi, over the root of the density that the points follow."""
 
     psi: Array
     applied: Array
@@ -24,12 +26,12 @@ class Samples(NamedTuple):
         norm = self.psi @ self.psi
         energy = self.psi @ self.applied / norm
         residual = self.applied - energy * self.psi
-        # Branching leaves some points with a twin nearby.
+        # Branching leaves some points with a copy nearby.
         error = 1.3 * np.linalg.norm(self.psi * residual) / norm
         return Quality(float(energy), float(error), float(residual @ residual / norm))
 
     def gain_from(self, other: "Samples", energy: float, interval: float) -> float:
-        """By how much 2 E + interval var(E_L) is lower for `other`, at the same points.
+        """Return by how much 2 E + interval var(E_L) is lower for `other`, at the same points.
 
         As H is Hermitian, the change of E can be written so that its noise vanishes with the residuals.
         """

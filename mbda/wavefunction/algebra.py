@@ -20,12 +20,12 @@ LARGEST_SYMMETRISED = 20_000  # operations
 
 @dataclass(frozen=True, eq=False)
 class Formula(WaveFunction):
-    """One that the user typed, or any other that is written out whole."""
+    """A wave function that the user typed, or any other that is written out whole."""
 
     frame: Frame
     formula: Expr
     values: Values
-    tunable: Mapping[str, Parameter] = field(default_factory=dict)
+    adjustable: Mapping[str, Parameter] = field(default_factory=dict)
 
     @property
     def factor(self) -> Expr:
@@ -33,11 +33,11 @@ class Formula(WaveFunction):
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
-        return self.tunable
+        return self.adjustable
 
 
 class Sum(WaveFunction):
-    """A name that several terms have stands for one value."""
+    """A sum of wave functions. A name that several terms have stands for one value."""
 
     def __init__(self, terms: Sequence[WaveFunction]) -> None:
         self.frame, self._terms = terms[0].frame, terms
@@ -58,7 +58,7 @@ class Sum(WaveFunction):
 
 
 class Symmetrised(Sum):
-    """psi, plus `sign` times its image under each of some operations on its formula."""
+    """The function psi, plus `sign` times its image under each of some operations on its formula."""
 
     def __init__(self, psi: WaveFunction, sign: int, operations: Sequence[Callable[[Expr], Expr]]) -> None:
         self._sign, self._operations = sign, operations
@@ -72,7 +72,10 @@ class Symmetrised(Sum):
 def symmetrised(
     psi: WaveFunction, characters: Iterable[tuple[int, int]], probes: Array
 ) -> WaveFunction | None:
-    """The part of `psi` with the given (flips, sign) symmetries, or None if it has no such part."""
+    """Return the part of `psi` with the given (flips, sign) symmetries, or None if it has none.
+
+    Its parities are tested at the (K, n) `probes`.
+    """
     for flips, sign in characters:
         found = parity_of(psi.field, flips, probes)
         if found == -sign:
@@ -83,7 +86,10 @@ def symmetrised(
 
 
 def with_exchange_symmetry(psi: WaveFunction, probes: Array) -> WaveFunction | None:
-    """The part of `psi` that has the exchange sign of each group of three or more, if there is any."""
+    """Return the part of `psi` that has the exchange sign of each group of three or more, if any.
+
+    Its symmetry is tested at the (K, n) `probes`.
+    """
     frame = psi.frame
     for first, group in frame.groups:
         sign = -1 if group.exchange == "antisymmetric" else 1

@@ -22,7 +22,7 @@ WIDENED = 0.15  # the share of psi^2, in its tails, where importance falls more 
 
 
 class VmcStatistics(NamedTuple):
-    """What the optimiser's samples say of it."""
+    """What the optimiser's samples say of a trial function."""
 
     energy: float  # variational
     error: float
@@ -37,12 +37,14 @@ class VmcStatistics(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AutomaticTrial(Formula):
+    """An optimised trial function, with the guide and the starting points that a walk needs."""
+
     guide: WaveFunction  # a cheaper form, for the drift and the importance
     start: Array  # (K, n) Cartesian points that follow psi^2
     statistics: VmcStatistics
 
     def widened_for(self, group: ImageGroup) -> "AutomaticTrial":
-        """With the tails that suit a sum of squares over these images."""
+        """Return a copy whose importance has the tails that suit a sum of squares over these images."""
         count = min(256, self.start.shape[1], max(32, 2**16 // group.count))
         points = self.frame.from_cartesian @ self.start[:, :: self.start.shape[1] // count]
         logs = np.log((self.guide(group.images_of(points)) ** 2).sum(axis=0) + 1e-300)
@@ -54,30 +56,23 @@ class AutomaticTrial(Formula):
         )
 
     def stored(self) -> dict[str, Any]:
-        """As a tree of arrays."""
+        """Return the function as a tree of arrays."""
         splines = {name: value.numbers for name, value in self.values.items() if isinstance(value, Spline)}
         functions = {"psi": _stored(self, splines), "guide": _stored(self.guide, splines)}
         return functions | {"splines": splines, "start": self.start, "facts": self.statistics._asdict()}
 
     @classmethod
     def restored(cls, tree: Mapping[str, Any], frame: Frame) -> "AutomaticTrial":
+        """Rebuild a function from the tree that `stored` gave."""
         splines = {name: Spline(np.array(numbers)) for name, numbers in tree["splines"].items()}
         psi, guide = (_restored(tree[name], frame).with_values(splines) for name in ("psi", "guide"))
-        statistics = VmcStatistics(
-            **{name: np.asarray(value).item() for name, value in tree["facts"].items()}
-        )
-        return cls(
-            frame,
-            psi.expression,
-            psi.values,
-            guide=guide,
-            start=tree["start"],
-            statistics=statistics,
-        )
+        stored = {name: np.asarray(value).item() for name, value in tree["facts"].items()}
+        statistics = VmcStatistics(**stored)
+        return cls(frame, psi.expression, psi.values, guide=guide, start=tree["start"], statistics=statistics)
 
 
 def _stored(psi: WaveFunction, splines: Mapping[str, Array]) -> dict[str, Any]:
-    """One row for each node, operands first: its kind, the rows of up to two operands, and any value."""
+    """Tabulate an expression, operands first: each node's kind, its operands' rows, and any value."""
     nodes = ordered([psi.expression])
     rows = {node: row for row, node in enumerate(nodes)}
     words = {word: i for i, word in enumerate(dict.fromkeys(node.name or node.op for node in nodes))}

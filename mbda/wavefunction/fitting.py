@@ -1,4 +1,4 @@
-"""A spline through the state of a lone problem, with knots wherever its local energy needs them."""
+"""A spline through the state of a two-body problem, with knots wherever its local energy needs them."""
 
 import numpy as np
 
@@ -13,38 +13,38 @@ MOST_PIECES, ROUNDS = 1500, 24
 
 
 def fit_spline(
-    two_body: TwoBodyProblem, state: TwoBodyState, visited: Array | None, mirrored: bool
+    problem: TwoBodyProblem, state: TwoBodyState, visited: Array | None, mirrored: bool
 ) -> tuple[Spline, float]:
-    """The spline, and the variance of its local energy.
+    """Return a spline through `state`, and the variance of its local energy.
 
     A state that does not hold its variable is judged where that is `visited`, and its surroundings are
     divided out. A folded one is `mirrored` if its variable has a sign.
     """
-    nodes, phi, energies = _live_part(two_body, state)
-    at_centre = two_body.profile.folded and nodes[0] == 0
+    nodes, phi, energies = _live_part(problem, state)
+    at_centre = problem.profile.folded and nodes[0] == 0
     middles, sizes = (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes)
-    heights, volumes = (phi[1:] + phi[:-1]) / 2, sizes * np.abs(middles) ** (two_body.dimensions - 1)
+    heights, volumes = (phi[1:] + phi[:-1]) / 2, sizes * np.abs(middles) ** (problem.dimensions - 1)
     if visited is not None:
         volumes *= np.exp(-np.maximum(np.abs(middles - visited.mean()) / visited.std() - 2, 0))
     weights, broad = (volumes * heights**power / (volumes @ heights**power) for power in (2, 1.3))
     centre = float(weights @ middles)
-    origin = 0.0 if two_body.profile.folded else centre
+    origin = 0.0 if problem.profile.folded else centre
     spread = float(np.sqrt(weights @ (middles - centre) ** 2))
-    excess = two_body.potential(middles) - (energies[1:] + energies[:-1]) / 2
-    slopes = _slopes(two_body, nodes, phi, excess) / phi
+    excess = problem.potential(middles) - (energies[1:] + energies[:-1]) / 2
+    slopes = _slopes(problem, nodes, phi, excess) / phi
     slopes[0] *= not (at_centre and mirrored)
-    allowed = (TOLERANCE / (two_body.profile.mass * spread**2)) ** 2
+    allowed = (TOLERANCE / (problem.profile.mass * spread**2)) ** 2
 
     def residuals(pieces: Array, owner: Array) -> Array:
         _, start, exponent, a, b, c, d, _ = pieces[owner].T
         u = middles - start
         value, slope, bend = a + u * (b + u * (c + u * d)), b + u * (2 * c + 3 * u * d), 2 * c + 6 * u * d
         with np.errstate(all="ignore"):
-            laplacian = bend + (exponent + (two_body.dimensions - 1) / middles) * (slope + exponent * value)
-            squares = (excess - (laplacian + exponent * slope) / (2 * two_body.profile.mass * value)) ** 2
+            laplacian = bend + (exponent + (problem.dimensions - 1) / middles) * (slope + exponent * value)
+            squares = (excess - (laplacian + exponent * slope) / (2 * problem.profile.mass * value)) ** 2
         return np.fmin(squares, 1e60)
 
-    marks = np.searchsorted(nodes, two_body.profile.landmarks).clip(0, len(nodes) - 1)
+    marks = np.searchsorted(nodes, problem.profile.landmarks).clip(0, len(nodes) - 1)
     knots = np.unique([0, *marks[: MOST_PIECES // 2], len(nodes) - 1])
     for turn in range(ROUNDS):
         owner = np.repeat(np.arange(len(knots) - 1), np.diff(knots))
@@ -56,7 +56,7 @@ def fit_spline(
         # Across a piece that is too short to bend, the residual is all rounding.
         bending = (
             np.maximum.reduceat(np.abs(excess), knots[:-1])
-            * two_body.profile.mass
+            * problem.profile.mass
             * np.diff(nodes[knots]) ** 2
         )
         coarse = np.where(
@@ -77,10 +77,10 @@ def fit_spline(
             max(slopes[i], chords[i] - 2 / gaps[i]),
             min(slopes[i + 1], chords[i] + 2 / gaps[i]),
         )
-    if two_body.curvature:
+    if problem.curvature:
         stiffness, offsets = (
-            (two_body.profile.mass * two_body.curvature) ** 0.5,
-            places + two_body.slope / two_body.curvature,
+            (problem.profile.mass * problem.curvature) ** 0.5,
+            places + problem.slope / problem.curvature,
         )
         logs, slopes = logs + stiffness * offsets**2 / 2, slopes + stiffness * offsets
     inner = np.where(bent[:, None], *(_pieces(places, logs, slopes, choice) for choice in (True, False)))
@@ -88,31 +88,31 @@ def fit_spline(
     ends[:, 0], ends[:, 1] = (-np.inf, places[-1]), places[[0, -1]]
     ends[:, 2], ends[:, 3] = slopes[[0, -1]], np.exp(logs[[0, -1]])
     pieces = np.vstack([ends[0], inner, ends[1]])
-    if mirrored and two_body.profile.folded:
+    if mirrored and problem.profile.folded:
         pieces = _with_mirror_image(pieces[1:] if at_centre else pieces)
     return Spline.of(pieces, origin, spread + abs(centre - origin)), variance
 
 
-def _live_part(two_body: TwoBodyProblem, state: TwoBodyState) -> tuple[Array, Array, Array]:
-    """The nodes, phi and its local energy, up to where phi is negligible or a wall begins."""
+def _live_part(problem: TwoBodyProblem, state: TwoBodyState) -> tuple[Array, Array, Array]:
+    """Return the mesh, phi and its local energy, up to where phi is negligible or a wall begins."""
     phi = state.phi / state.phi.max()
-    open_cells = two_body.potential((state.nodes[1:] + state.nodes[:-1]) / 2) < OPAQUE
+    open_cells = problem.potential((state.nodes[1:] + state.nodes[:-1]) / 2) < OPAQUE
     first, last = np.flatnonzero(open_cells & (np.maximum(phi[1:], phi[:-1]) > FAINTEST))[[0, -1]]
     live = slice(first, last + 2)
     return state.nodes[live], np.maximum(phi[live], FAINTEST**3), state.local_energy[live]
 
 
-def _slopes(two_body: TwoBodyProblem, nodes: Array, phi: Array, excess: Array) -> Array:
-    """At the nodes. The equation carries each chord to its ends, so a jump does no harm."""
+def _slopes(problem: TwoBodyProblem, nodes: Array, phi: Array, excess: Array) -> Array:
+    """Return phi' on the mesh. The equation carries each chord to its ends, so a jump does no harm."""
     sizes, middles = np.diff(nodes), (nodes[1:] + nodes[:-1]) / 2
-    chords, stiffness = np.diff(phi) / sizes, 2 * two_body.profile.mass * excess
-    bends = stiffness * (phi[1:] + phi[:-1]) / 2 - (two_body.dimensions - 1) * chords / middles
+    chords, stiffness = np.diff(phi) / sizes, 2 * problem.profile.mass * excess
+    bends = stiffness * (phi[1:] + phi[:-1]) / 2 - (problem.dimensions - 1) * chords / middles
     change = np.where(np.abs(stiffness) * sizes**2 < 0.1, bends * sizes / 2, 0.0)
     before, after = chords + change, chords - change
     inner = (before[:-1] * sizes[1:] + after[1:] * sizes[:-1]) / (sizes[1:] + sizes[:-1])
     first = (
         np.gradient(phi[:3], nodes[:3], edge_order=2)[0]
-        if nodes[0] == 0 and two_body.profile.folded
+        if nodes[0] == 0 and problem.profile.folded
         else chords[0]
     )
     return np.concatenate([[first], inner, chords[-1:]])
@@ -126,7 +126,7 @@ def _with_mirror_image(pieces: Array) -> Array:
 
 
 def _pieces(places: Array, logs: Array, slopes: Array, bent: bool) -> Array:
-    """Hermite's cubics, each from its fainter end. A `bent` one has its chord's exponential taken out."""
+    """Return Hermite cubics, each from its fainter end. If `bent`, its chord's exponential is taken out."""
     left = np.arange(len(places) - 1)
     near = left + (logs[1:] < logs[:-1])
     far = 2 * left + 1 - near
@@ -139,7 +139,7 @@ def _pieces(places: Array, logs: Array, slopes: Array, bent: bool) -> Array:
 
 
 def _stays_positive(pieces: Array) -> Array:
-    """By the control points of each cubic."""
+    """Return whether each cubic is surely positive, as judged by its control points."""
     a, b, c, _, span = pieces[:, 3:].T
     second = a + b * span / 3
     return (second > 0) & (second + (b + c * span) * span / 3 > 0)

@@ -1,4 +1,4 @@
-"""The exponent U of an automatic trial function: cusps, lone states, tails and a polynomial that is tuned."""
+"""The exponent U of an automatic trial function: cusps, two-body factors, tails and a polynomial."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -24,18 +24,22 @@ _FAR_APART = 1  # added to the order of a product for each particle or centre be
 
 @dataclass(frozen=True)
 class Jastrow:
+    """The terms that U may have. Those of the `omitted` leading variables are left out."""
+
     shared: SharedParameters
-    two_body_factors: Mapping[int, TwoBodyFactor]  # these and the charts go by leading variable
+    two_body_factors: Mapping[int, TwoBodyFactor]  # these and the scalings go by leading variable
     scalings: Mapping[int, ScaledCoordinate]
     omitted: Collection[int] = ()
 
     @classmethod
     def around(
-        cls, shared: SharedParameters, two_body_factors: Mapping[int, TwoBodyFactor], cloud: Array
+        cls, shared: SharedParameters, factors: Mapping[int, TwoBodyFactor], cloud: Array
     ) -> "Jastrow":
-        return cls(shared, two_body_factors, {}).rescaled(cloud)
+        """Return a Jastrow factor whose coordinates are scaled to a (K, n) Cartesian `cloud`."""
+        return cls(shared, factors, {}).rescaled(cloud)
 
     def rescaled(self, cloud: Array) -> "Jastrow":
+        """Return a copy whose coordinates are scaled to a (K, n) Cartesian `cloud`."""
         shared, variables = self.shared, self.shared.variables
         values = variables.values(cloud[:, : 1 + 10**6 // len(variables)]) * np.array(shared.signs)[:, None]
         scalings = {
@@ -49,7 +53,7 @@ class Jastrow:
         return {f"spline {v}": factor.spline for v, factor in self.two_body_factors.items()}
 
     def exponent(self, level: int) -> tuple[Expr, list[str]]:
-        """U, and the names of its parameters."""
+        """Return U at a level of richness, and the names of its parameters."""
         orbits = self.shared.orbits(self._singles(level)) + self.products(level)
         names = [name_of("u", orbit) for orbit in orbits]
         terms = {
@@ -60,7 +64,7 @@ class Jastrow:
         return paired_total([self._fixed(v) for v in self._used()]) + self.polynomial(terms), names
 
     def polynomial(self, terms: Mapping[Monomial, Expr]) -> Expr:
-        """Nested, so that most terms cost one multiplication."""
+        """Sum monomials times their coefficients, nested so that most cost one multiplication."""
         by_first: dict[Monomial, dict[Monomial, Expr]] = {}
         for monomial in sorted(terms):
             by_first.setdefault(monomial[:1], {})[monomial[1:]] = terms[monomial]
@@ -72,7 +76,10 @@ class Jastrow:
         )
 
     def products(self, level: int, marked: int = -1) -> list[Orbit]:
-        """In order of importance, as far as the level allows; or those that a `marked` particle is in."""
+        """Return the products of variables that a level allows, in order of importance.
+
+        With a `marked` particle, only those that involve it are returned.
+        """
         _, highest, most = LEVELS[level]
         highest -= marked >= 0
         supports = [
@@ -93,14 +100,14 @@ class Jastrow:
         return found
 
     def first_values(self, tails: Mapping[int, float]) -> dict[str, float]:
-        """Tails that share out the job of holding the particles. `tails` gives the slopes of some."""
+        """Return tail parameters that share the job of holding the particles. `tails` fixes some slopes."""
         variables, members = self.shared.variables, self.shared.members()
         frame, free = variables.frame, variables.scales.free_axes
         sizes = {
             v: 1 if scaling.peaked else len(variables.coordinates[v].forms)
             for v, scaling in self.scalings.items()
         }
-        held = [v for v, base in self.two_body_factors.items() if base.holds]
+        held = [v for v, factor in self.two_body_factors.items() if factor.holds]
         others = [v for v in members if v not in held and v not in self.omitted]
         holders = [v for v in others if self._should_hold(v)] or [v for v in others if not held]
         freedom = frame.size - len(free) - sum(sizes[v] * len(members[v]) for v in held)
@@ -118,7 +125,7 @@ class Jastrow:
         return values
 
     def must_be_positive(self) -> set[str]:
-        """The parameters on which it depends that psi can be normalised."""
+        """Return the parameters that must stay positive for psi to be normalisable."""
         variables = self.shared.variables
         return {
             name_of("u", {(-1, (Factor(min(members), order),)): 1})
@@ -131,7 +138,7 @@ class Jastrow:
         }
 
     def _fades(self, v: int) -> bool:
-        """Whether this is one of several distances that cannot bend the trap, as their forces die away.
+        """Return whether `v` is one of several distances whose forces die away, and so cannot bend the trap.
 
         Between them, squares of the wrong sign could outweigh those that hold the particles.
         """
@@ -155,8 +162,8 @@ class Jastrow:
         return [v for v, leader in enumerate(self.shared.leaders) if leader not in self.omitted]
 
     def _attracts(self, v: int) -> bool:
-        coulomb_pair = self.shared.variables.coulomb_pairs.get(self.shared.variables.coordinates[v])
-        return bool(coulomb_pair and coulomb_pair.coupling < 0)
+        pair = self.shared.variables.coulomb_pairs.get(self.shared.variables.coordinates[v])
+        return bool(pair and pair.coupling < 0)
 
     def _should_hold(self, v: int) -> bool:
         variables = self.shared.variables
@@ -199,7 +206,7 @@ class Jastrow:
             yield from ((Factor(v, order),) for order in orders)
 
     def _quadratic(self) -> Iterator[Monomial]:
-        """What makes any set of springs exact."""
+        """Yield the bilinear terms that make any set of springs exact."""
         lines = [v for v in self._used() if not self.shared.variables.radial[v]]
         for v, w in combinations(lines if self._confined and len(lines) <= MOST_IN_THREES else (), 2):
             yield Factor(v, PLAIN), Factor(w, PLAIN)
@@ -221,6 +228,7 @@ class Jastrow:
 
 
 def name_of(kind: str, orbit: Orbit) -> str:
+    """Return the name of the parameter that the terms of an orbit share."""
     marked, monomial = min(orbit)
     return f"{kind} {marked} " + " ".join(f"{v}:{order}" for v, order in monomial)
 

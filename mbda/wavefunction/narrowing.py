@@ -16,12 +16,15 @@ from mbda.wavefunction.typed import generic, read_trial
 
 
 class Narrowed(NamedTuple):
+    """A typed trial function within the state's symmetry, and the parities that it adds to the state."""
+
     psi: WaveFunction | None  # None if no part of it has the state's symmetry
     parities: list[Demand]  # of its own, along the axes that the config left open
     notes: list[str]
 
 
 def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], probes: Array) -> Narrowed:
+    """Read the typed trial function, and symmetrise it to meet `demands`, as tested at (K, n) `probes`."""
     typed = generic(read_trial(settings.trial, scales), settings.trial)
     psi = symmetrised(typed, [(demand.flips, demand.sign) for demand in demands], probes)
     if psi is None:
@@ -53,7 +56,7 @@ def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], pr
 
 
 def is_internal(psi: WaveFunction, scales: Scales, probes: Array) -> bool:
-    """Whether it is free of the centre of mass, wherever a parity is that of the internal motion."""
+    """Return whether `psi` is free of the centre of mass, wherever a parity is an internal one."""
     frame, values = psi.frame, psi(probes)
     shifts = (frame.from_cartesian[:, frame.along(axis)].sum(axis=1)[:, None] for axis in frame.internal_axes)
     changes = (np.abs(psi(probes + shift * scales.widths.max()) - values) for shift in shifts)
@@ -61,7 +64,7 @@ def is_internal(psi: WaveFunction, scales: Scales, probes: Array) -> bool:
 
 
 def classes_allowed_by(psi: WaveFunction, labels: list[int], reflections: Array, probes: Array) -> list[int]:
-    """Those of `labels` in which `psi` can have a part, given its parity under any of the `reflections`."""
+    """Return the `labels` in which `psi` can have a part, given its parity under any of the `reflections`."""
     squared = psi.field.with_expression(psi.expression**2)
     for flips in generators_of(symmetries([squared], reflections, probes)):
         sign = parity_of(psi.field, flips, probes)

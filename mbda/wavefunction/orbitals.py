@@ -43,6 +43,8 @@ class Anchor(NamedTuple):
 
 
 class Orbitals:
+    """The one-body functions of a system, with lengths that suit a (K, n) Cartesian `cloud`."""
+
     def __init__(self, variables: Variables, cloud: Array) -> None:
         self.variables, self.frame, self._cloud = variables, variables.frame, cloud
         self.groups = groups_of(self.frame)
@@ -50,6 +52,7 @@ class Orbitals:
         self._positions: dict[tuple[int, int], Expr] = {}
 
     def configurations(self) -> list[tuple[float, Configuration]]:
+        """Return the ways to fill the orbitals, each with an estimate of its energy."""
         frequencies, reversals = self.variables.scales.frequencies, self.variables.reversals
         return configurations_of(
             [
@@ -65,7 +68,7 @@ class Orbitals:
         )
 
     def tails(self, configuration: Configuration) -> dict[int, float]:
-        """By variable: slopes for the exponent that leave room for the outermost orbital."""
+        """Return, by variable, slopes for the exponent that leave room for the outermost orbital."""
         places = {coordinate: v for v, coordinate in enumerate(self.variables.coordinates)}
         return {
             places[anchor.coordinate]: anchor.rate / len(self._anchors[i])
@@ -78,7 +81,10 @@ class Orbitals:
     def product(
         self, configuration: Configuration, level: int, backflow: Mapping[tuple[int, int], Expr]
     ) -> tuple[Expr, dict[str, float]]:
-        """With its parameters' first values. `backflow` has factors for (particle, place in its filling)."""
+        """Return a configuration's product of determinants or permanents, and its parameters' first values.
+
+        `backflow` holds a factor for each (particle, place in its filling) that has one.
+        """
         values: dict[str, float] = {}
         result = ONE
         for group, filling in zip(self.groups, configuration, strict=True):
@@ -94,15 +100,13 @@ class Orbitals:
 
     def _anchors_of(self, particle: int) -> Iterator[Anchor]:
         variables, frame = self.variables, self.frame
-        for coulomb_pair in variables.scales.hamiltonian.attractions:
-            if any(k in frame.coordinates_of(particle) for k, _ in coulomb_pair.separation[0]):
-                typical = float(coulomb_pair.coordinate.value(self._cloud).mean())
-                tightest = -variables.cusp_of(coulomb_pair) or frame.dimensions / (2 * abs(typical))
-                distance = length(map(frame.expression, coulomb_pair.coordinate.forms))
+        for pair in variables.scales.hamiltonian.attractions:
+            if any(k in frame.coordinates_of(particle) for k, _ in pair.separation[0]):
+                typical = float(pair.coordinate.value(self._cloud).mean())
+                tightest = -variables.cusp_of(pair) or frame.dimensions / (2 * abs(typical))
+                distance = length(map(frame.expression, pair.coordinate.forms))
                 saturation, rate = saturating(distance, 1 / tightest), tightest / DIFFUSENESS
-                yield Anchor(
-                    coulomb_pair.coordinate, rate, saturation, apply("exp", -rate * (distance * saturation))
-                )
+                yield Anchor(pair.coordinate, rate, saturation, apply("exp", -rate * (distance * saturation)))
 
     def _orbital(
         self, orbital: Orbital, group: Group, particle: int, level: int, values: dict[str, float]
@@ -127,7 +131,7 @@ class Orbitals:
     def _radial(
         self, orbital: Orbital, particle: int, powers: Powers, level: int
     ) -> Iterator[tuple[str, Expr, bool]]:
-        """Each factor that gives a monomial the orbital's parities, and whether the first guess has it."""
+        """Yield each factor that gives a monomial the orbital's parities, and whether it starts non-zero."""
         own, anchors = parities_of(powers, self.variables.reversals), self._anchors[particle]
         wanted = [a * b for a, b in zip(orbital.parities, own, strict=True)]
         if min(wanted) > 0:
@@ -146,7 +150,7 @@ class Orbitals:
             yield "cusp", anchors[0].saturation, False  # a node through the charge softens its cusp
 
     def _mirrored(self, anchors: Sequence[Anchor]) -> Iterator[list[int]]:
-        """For each anchor, the one that each reversal puts in its place."""
+        """Yield, for each anchor, the one that each reversal puts in its place."""
         parts = [anchor.coordinate.matrix(self.frame.size) for anchor in anchors]
         axes = np.arange(self.frame.dimensions)[:, None]
         for rows, offsets in parts:
@@ -155,7 +159,7 @@ class Orbitals:
             yield [alike[np.argmin([np.abs(place - parts[c][1]).sum() for c in alike])] for place in places]
 
     def _monomial(self, group: Group, particle: int, powers: Powers) -> Expr:
-        """Of Hermite's polynomials, which stay distinct to a high degree."""
+        """Return a product of Hermite polynomials, which stay distinct to a high degree."""
         result = ONE
         for axis, power in enumerate(powers):
             before, now = ZERO, ONE
@@ -166,7 +170,7 @@ class Orbitals:
         return result
 
     def _position(self, group: Group, particle: int, axis: int) -> Expr:
-        """In units of about the size of the outermost orbital."""
+        """Return a particle's coordinate, in units of about the size of the outermost orbital."""
         if (particle, axis) not in self._positions:
             forms = {i: self.variables.position(i, axis) for i in group.particles}
             values = np.array([sum(c * self._cloud[k] for k, c in form) for form in forms.values()])
@@ -181,7 +185,7 @@ class Orbitals:
 
 
 def _determinant(matrix: Sequence[Sequence[Expr]]) -> Expr:
-    """By minors that are shared."""
+    """Expand a determinant by minors, each of which is built once."""
     minors: dict[tuple[int, ...], Expr] = {(): ONE}
     for size, row in enumerate(matrix, start=1):
         minors = {
@@ -195,7 +199,7 @@ def _determinant(matrix: Sequence[Sequence[Expr]]) -> Expr:
 
 
 def _permanent(matrix: Sequence[Sequence[Expr]]) -> Expr:
-    """Up to a factor. Equal columns are only counted, since many bosons share one orbital."""
+    """Expand a permanent, up to a factor. Equal columns are only counted, as many bosons share an orbital."""
     columns = Counter(zip(*matrix, strict=True))
     sums = {tuple(columns.values()): ONE}  # by how many of each column are left
     for row in range(len(matrix)):

@@ -12,7 +12,7 @@ from mbda.wavefunction.protocol import WaveFunction
 
 
 class EnergyOutputs:
-    """Over some images: the overlap with psi, and that with H psi, less any looped terms or surface."""
+    """A builder of the overlaps with psi and with H psi on some images, less any looped terms or surface."""
 
     def __init__(self, action: Action) -> None:
         hamiltonian = action.hamiltonian

@@ -30,17 +30,19 @@ class Parameter(NamedTuple):
 
 
 class WaveFunction(ABC):
+    """A real function psi = A exp(U) of a frame's coordinates."""
+
     frame: Frame
     values: Values  # of every name in its formulas, apart from the coordinates
 
     @property
     @abstractmethod
     def factor(self) -> Expr:
-        """A, which holds the nodes."""
+        """The factor A, which holds the nodes."""
 
     @property
     def exponent(self) -> Expr:
-        """U."""
+        """The exponent U."""
         return ZERO
 
     @property
@@ -57,29 +59,29 @@ class WaveFunction(ABC):
         return Field(self.frame, self.expression, self.values)
 
     def with_values(self: Function, values: Values) -> Function:
-        """The same function with new values for some of its names. Its formulas are not built again."""
+        """Return the same function with new values for some names. Its formulas are not built again."""
         other = copy.copy(self)
         vars(other)["values"] = {**self.values, **values}
         return other
 
     def kinetic(self) -> Expr:
-        """T psi / exp(U), where T is the kinetic energy."""
+        """Return T psi / exp(U), where T is the kinetic energy."""
         calculus = Derivatives({q: number(weight) for q, weight in self.frame.kinetic_weights.items()})
         factor, exponent = self.factor, self.exponent
         bends = calculus.laplacian(factor) + factor * calculus.laplacian(exponent)
         return bends + (2 * calculus.dot(factor, exponent) + factor * calculus.dot(exponent, exponent))
 
     def parameter_slopes(self) -> list[Expr]:
-        """For each parameter, the derivative of U or of A, whichever it is in."""
+        """Return, for each parameter, the derivative of U or of A, whichever it is in."""
         in_exponent = [name for name, parameter in self.parameters.items() if parameter.in_exponent]
         in_factor = list(self.parameters)[len(in_exponent) :]
         return [*gradient(self.exponent, in_exponent), *gradient(self.factor, in_factor)]
 
     def __call__(self, points: Array) -> Array:
-        """(...) values at (K, ...) points in the frame's coordinates."""
+        """Return the (...) values at (K, ...) points in the frame's coordinates."""
         return self.field(points)
 
     def gradient(self, points: Array) -> Array:
-        """(K, n) derivatives in the coordinates."""
+        """Return the (K, n) derivatives at (K, n) points in the frame's coordinates."""
         slopes = gradient(self.expression, self.frame.names)
         return np.array([self.field.with_expression(slope)(points) for slope in slopes])

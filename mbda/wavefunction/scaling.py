@@ -13,12 +13,12 @@ from mbda.arrays import Array
 from mbda.formula.graph import ONE, Expr, apply
 
 LOGARITHM, SQUARE, TAIL, PLAIN = -3, -2, -1, 0  # orders from 1 on are the polynomials
-REACH = 3.0  # standard deviations, at which a peaked chart's map bends
+REACH = 3.0  # standard deviations, at which a peaked coordinate's map bends
 _BOND = 3.5  # standard deviations from zero
 
 
 class ScaledCoordinate(NamedTuple):
-    """Either a distance that comes near to zero, or a `peaked` variable with values around a centre."""
+    """The scale of a distance that comes near to zero, or of a `peaked` variable that keeps to a centre."""
 
     peaked: bool
     centre: float  # for a distance that is not peaked, its root mean square
@@ -26,6 +26,7 @@ class ScaledCoordinate(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, radial: bool, meets: bool, even: bool) -> "ScaledCoordinate":
+        """Choose the scale from samples of a variable. A distance that `meets` is never peaked."""
         centre = 0.0 if even else float(values.mean())
         spread = math.sqrt(np.mean((values - centre) ** 2))
         if radial and (meets or centre < _BOND * spread):
@@ -33,6 +34,7 @@ class ScaledCoordinate(NamedTuple):
         return cls(True, centre, REACH * spread)
 
     def is_near(self, other: "ScaledCoordinate") -> bool:
+        """Return whether this scale still serves for a cloud that would have the `other`."""
         shift = abs(self.centre - other.centre) / self.width if self.peaked else 0.0
         return (
             shift < 0.4
@@ -41,18 +43,19 @@ class ScaledCoordinate(NamedTuple):
         )
 
     def function(self, s: Expr, order: int) -> Expr:
+        """Return the basis function of `s` that has a given order."""
         return (
             _peaked((s - self.centre) / self.width, order) if self.peaked else _rounded(s, self.width, order)
         )
 
 
 def saturating(distance: Expr, width: float) -> Expr:
-    """From 0 to 1, with a slope of 1 / width at first."""
+    """Return a function of `distance` that rises from 0 to 1, with a slope of 1 / width at first."""
     return 1 - width / (distance + width)
 
 
 def _rounded(distance: Expr, width: float, order: int) -> Expr:
-    """None of these has a slope at zero, so that a cusp stays exact."""
+    """Return a basis function of a distance. None has a slope at zero, so that a cusp stays exact."""
     t = saturating(distance, width)
     if order == LOGARITHM:
         return t**2 * apply("log", t)

@@ -23,7 +23,9 @@ Orbit = dict[tuple[int, Monomial], int]  # (a marked particle or -1, monomial) -
 
 
 class SharedParameters:
-    """Variable v times signs[v] behaves as variable leaders[v] does. An `even` one also as its negative.
+    """The sets of variables that a symmetry makes alike, each under one leading variable.
+
+    Variable v times signs[v] behaves as variable leaders[v] does, and an `even` one also as its negative.
 
     In a function that is held at a Cartesian `site`, equal distances are alike, and nothing else is.
     """
@@ -40,13 +42,14 @@ class SharedParameters:
             self._between = dict(zip(variables.particles, self.leaders, strict=True))
 
     def members(self) -> dict[int, list[int]]:
+        """Return the variables of each set, by leading variable."""
         found: dict[int, list[int]] = {}
         for v, leader in enumerate(self.leaders):
             found.setdefault(leader, []).append(v)
         return found
 
     def orbits(self, monomials: Iterable[Monomial], marked: int = -1) -> list[Orbit]:
-        """The sets that the symmetries map onto themselves, but for those whose sum would cancel."""
+        """Group monomials into sets that the symmetries map onto themselves, less any that cancel."""
         if self.rigid:
             alike: dict[Hashable, Orbit] = {}
             for monomial in monomials:
@@ -78,7 +81,7 @@ class SharedParameters:
         return orbit, cancels
 
     def _shape(self, monomial: Monomial) -> Hashable:
-        """The sides, and for two that meet, the side that closes their triangle."""
+        """Return a monomial's sides, and for two that meet, the side that closes their triangle."""
         first, last = (self.variables.particles[monomial[end].variable] for end in (0, -1))
         closing = self._between.get(first ^ last) if len(monomial) == 2 else None
         return tuple(sorted((self.leaders[v], order) for v, order in monomial)), closing
@@ -105,4 +108,5 @@ class SharedParameters:
 
 
 def is_odd(order: int) -> bool:
+    """Return whether a peaked coordinate's basis function of this order is odd."""
     return order == 0 or (order > 0 and order % 2 == 1)

@@ -39,22 +39,24 @@ class SlaterPart:
 
     @classmethod
     def of(cls, survey: Survey, symmetry: Symmetry, label: int, cloud: Array) -> "SlaterPart":
-        """With lengths that suit a (K, n) Cartesian `cloud`."""
+        """Return the Slater part of a class, with lengths that suit a (K, n) Cartesian `cloud`."""
         group, demanded = symmetry.group, [demand.flips for demand in symmetry.demands if demand.sign < 0]
         variables = Variables(survey.start, group, group.odd_reflections(label, demanded), survey.probes)
         return cls(group, label, Orbitals(variables, cloud), survey.probes)
 
     @property
     def are_known(self) -> bool:
+        """Whether the class's nodes lie on walls alone, so that A needs no orbitals."""
         return self.group.knows_nodes(self.label)
 
     def on_walls(self) -> Expr:
+        """Return a factor of typical size 1 that is zero on the known nodes."""
         frame, heights = self.group.frame, self.group.known_nodes(self.label)
         sizes = evaluate(heights, dict(zip(frame.names, self.probes, strict=True)))
         return paired_product([h / float(np.median(np.abs(s))) for h, s in zip(heights, sizes, strict=True)])
 
     def candidates(self) -> Iterator[Configuration]:
-        """The lowest configurations that have a part in the class."""
+        """Yield the lowest configurations that have a part in the class."""
         lowest, count = np.inf, 0
         for energy, configuration in self.orbitals.configurations():
             if energy > lowest + NEARLY_AS_LOW or count == MOST_CONFIGURATIONS:
@@ -64,7 +66,7 @@ class SlaterPart:
                 yield configuration
 
     def signs(self) -> Field:
-        """Those of the first guess at A."""
+        """Return the sign of the first guess at A, as a function of position."""
         factor, values = self.on_walls(), dict[str, float]()
         if not self.are_known:
             if (lowest := next(self.candidates(), None)) is None:
@@ -77,12 +79,12 @@ class SlaterPart:
     def product(
         self, configuration: Configuration, level: int, backflow: Mapping[tuple[int, int], Expr]
     ) -> tuple[Expr, dict[str, float]]:
-        """That of the orbitals. A guess that only moves a free centre of mass is zero, so it is nudged."""
+        """Return `Orbitals.product`. A guess that only moves a free centre of mass is zero, so is nudged."""
         factor, first = self.orbitals.product(configuration, level, backflow)
         if level or not self.orbitals.variables.scales.free_axes:
             return factor, first
         nudged = {name: first[name] or value / 4 for name, value in _generic(first).items()}
-        # One term is better than many, whose lowest powers may cancel and leave tuning in a false minimum.
+        # One term is better than many, whose lowest powers may cancel and make a false minimum.
         singly = (first | {name: 0.25} for name in reversed(first) if not first[name])
 
         def size(values: dict[str, float]) -> float:
@@ -92,7 +94,7 @@ class SlaterPart:
         return factor, next((values for values in chain([first], singly) if size(values) > least), nudged)
 
     def in_class(self, factor: Expr, names: Collection[str]) -> Expr | None:
-        """The part of `factor` with the class's symmetry, at any values of its parameters."""
+        """Return the part of `factor` with the class's symmetry at any values of its parameters, or None."""
         whole, probes = Formula(self.group.frame, factor, _generic(names)), self.probes[:, :128]
         part = symmetrised(whole, self.group.characters(self.label), probes)
         vanishes = part is None or not np.median(np.abs(part(probes))) > 1e-9 * np.median(
@@ -103,7 +105,10 @@ class SlaterPart:
 
 @dataclass(frozen=True, eq=False)
 class SlaterJastrow(WaveFunction):
-    """Its `values` start with no correlation beyond cusps, and with the orbitals' first guesses."""
+    """A Slater part times a Jastrow factor, with backflow above level 0.
+
+    Its `values` start with no correlation beyond cusps, and with the orbitals' first guesses.
+    """
 
     jastrow: Jastrow
     slater: SlaterPart
@@ -138,7 +143,7 @@ class SlaterJastrow(WaveFunction):
 
     @cached_property
     def _factor(self) -> tuple[Expr, dict[str, float]]:
-        """A, and its parameters with their first values."""
+        """The factor A, and its parameters with their first values."""
         if not self.configurations:
             return self.slater.on_walls(), {}
         backflow, values = self._backflow()
@@ -155,6 +160,7 @@ class SlaterJastrow(WaveFunction):
         return replace(self, level=level)
 
     def first_values(self) -> dict[str, float]:
+        """Return first values for the tails of U."""
         tails = self.slater.orbitals.tails(self.configurations[0]) if self.configurations else {}
         return self.jastrow.first_values(tails)
 
@@ -185,4 +191,5 @@ def _generic(names: Collection[str]) -> dict[str, float]:
 
 
 def weight_of(configuration: Configuration) -> str:
+    """Return the name of the parameter that multiplies a further configuration."""
     return f"c {[[(o.parities, o.rank) for o in own] for own in configuration]}"

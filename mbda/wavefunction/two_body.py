@@ -1,4 +1,4 @@
-"""The factors that an automatic trial function takes from lone problems: one spline for a term."""
+"""The Jastrow factors that come from solving two-body problems: one spline for a term of the potential."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,34 +17,37 @@ from mbda.wavefunction.shared import SharedParameters
 
 
 class TwoBodyFactor(NamedTuple):
+    """The state of one term's two-body problem, as a factor of psi."""
+
     spline: Spline
-    holds: bool  # its variable by itself, with no help from a tail
+    holds: bool  # whether it confines its variable by itself, with no help from a tail
     quantiles: Array  # of the variable, where it does
     folded: bool  # so that those are of its size alone
     variance: float  # of the local energy that the spline's own error makes
 
 
 def log_spline(spline: Expr, x: Expr) -> Expr:
+    """Return the logarithm of a spline at `x`."""
     place = apply("piece", spline, x)
     origin, exponent, a, b, c, d = (apply("entry", spline, place + column) for column in range(1, 7))
     u = x - origin
     return exponent * u + apply("log", a + u * (b + u * (c + u * d)))
 
 
-def bases_of(
+def two_body_factors(
     landscape: Landscape, shared: SharedParameters, cloud: Array, smooth_too: bool
 ) -> dict[int, TwoBodyFactor]:
-    """By leading variable. Rough terms need one. Others get theirs if they bind, and overlap no other."""
+    """Return the factors that suit a (K, n) Cartesian `cloud`, by leading variable.
+
+    Every rough term needs one. With `smooth_too`, others get theirs if they bind, and overlap no other.
+    """
     variables, scales = shared.variables, landscape.scales
     rough = {member: term for term in landscape.rough for member in term.members}
     families = {member: family for family in landscape.families for member in family.members}
-    values, step, taken = (
-        variables.values(cloud),
-        2 * scales.natural_step,
-        np.empty((0, variables.frame.size)),
-    )
+    values, step = variables.values(cloud), 2 * scales.natural_step
+    taken = np.empty((0, variables.frame.size))
     groups = shared.members()
-    two_body_factors = {}
+    factors = {}
     for v in sorted(
         groups, key=lambda v: (len(variables.particles[v]), variables.coordinates[v] not in rough)
     ):
@@ -52,15 +55,15 @@ def bases_of(
         if not (coordinate in rough or (smooth_too and coordinate in families)):
             continue
         family, term = families[coordinate], rough.get(coordinate)
-        two_body = (
+        problem = (
             term.two_body
             if term
             else TwoBodyProblem(family.profile, len(coordinate.forms) + 2 * family.momentum)
         )
-        if shared.even[v] and not two_body.profile.folded:
-            two_body = replace(two_body, profile=two_body.profile.folded_over(), slope=0.0)
-        visited = np.abs(values[v]) if two_body.profile.folded else values[v]
-        if not (term or scales.allows_escape) and _is_parabola(two_body, visited):
+        if shared.even[v] and not problem.profile.folded:
+            problem = replace(problem, profile=problem.profile.folded_over(), slope=0.0)
+        visited = np.abs(values[v]) if problem.profile.folded else values[v]
+        if not (term or scales.allows_escape) and _is_parabola(problem, visited):
             continue
         members = groups[v][: variables.frame.size + 1]
         rows = np.vstack(
@@ -69,39 +72,39 @@ def bases_of(
         alone = np.linalg.matrix_rank(rows) == len(rows)
         if not (term or alone):
             continue
-        nodes = two_body.mesh(_windows(two_body, visited, term.places if term else (), step), step)
-        state = two_body.solve(nodes, step)
-        holds = alone and not two_body.curvature and _binds(state, scales.size, step)
+        nodes = problem.mesh(_windows(problem, visited, term.places if term else (), step), step)
+        state = problem.solve(nodes, step)
+        holds = alone and not problem.curvature and _binds(state, scales.size, step)
         if not (term or holds):
             continue
-        if not (holds or two_body.curvature):
+        if not (holds or problem.curvature):
             # Level off at about half the usual distance: beyond it, other particles have the say.
-            reach = np.sqrt(np.mean(visited**2) if two_body.profile.folded else visited.var()) / 2
-            state = two_body.solve(nodes, step, blur=2 / (two_body.profile.mass * reach**2))
+            reach = np.sqrt(np.mean(visited**2) if problem.profile.folded else visited.var()) / 2
+            state = problem.solve(nodes, step, blur=2 / (problem.profile.mass * reach**2))
         taken = rows if holds else taken
         spline, variance = fit_spline(
-            two_body, state, None if holds else visited, mirrored=not coordinate.radial
+            problem, state, None if holds else visited, mirrored=not coordinate.radial
         )
         shares = np.cumsum(state.volumes * (state.phi / state.phi.max()) ** 2)
         quantiles = np.interp((np.arange(512) + 0.5) / 512 * shares[-1], shares, nodes)
-        two_body_factors[v] = TwoBodyFactor(
-            spline, holds, quantiles, two_body.profile.folded, variance * len(groups[v])
+        factors[v] = TwoBodyFactor(
+            spline, holds, quantiles, problem.profile.folded, variance * len(groups[v])
         )
-    return two_body_factors
+    return factors
 
 
 def _windows(
-    two_body: TwoBodyProblem, visited: Array, places: Sequence[float], step: float
+    problem: TwoBodyProblem, visited: Array, places: Sequence[float], step: float
 ) -> list[tuple[float, float]]:
-    stride = (step / two_body.profile.mass) ** 0.5
+    stride = (step / problem.profile.mass) ** 0.5
     cloud = np.quantile(visited, np.linspace(0, 1, 9))
-    return windows_around(np.sort([*cloud, *places]), KNOWN * stride, two_body.profile.folded)
+    return windows_around(np.sort([*cloud, *places]), KNOWN * stride, problem.profile.folded)
 
 
-def _is_parabola(two_body: TwoBodyProblem, visited: Array) -> bool:
-    """Which the square of the variable takes care of, and exactly."""
+def _is_parabola(problem: TwoBodyProblem, visited: Array) -> bool:
+    """Return whether the term is a parabola, which the square of the variable deals with exactly."""
     points = visited.mean() + visited.std() * np.linspace(-30, 30, 41)
-    values = two_body.profile(points)
+    values = problem.profile(points)
     return bool(np.abs(np.diff(values, 3)).max() < 1e-10 * np.abs(values).max())
 
 

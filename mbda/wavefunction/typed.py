@@ -11,17 +11,18 @@ from mbda.wavefunction.protocol import Parameter, WaveFunction
 
 
 def read_trial(trial: Trial, scales: Scales) -> WaveFunction:
+    """Parse trial.psi, and refuse it if it has a fault."""
     exact = scales.hamiltonian.exact
     expression = exact.frame.formula(trial.psi, [*exact.values, *trial.parameters], "trial.psi")
-    tunable = {name: Parameter(unit=abs(value) or 0.1) for name, value in trial.parameters.items()}
-    psi = Formula(exact.frame, expression, {**exact.values, **trial.parameters}, tunable)
+    adjustable = {name: Parameter(unit=abs(value) or 0.1) for name, value in trial.parameters.items()}
+    psi = Formula(exact.frame, expression, {**exact.values, **trial.parameters}, adjustable)
     if fault := find_fault(psi, scales):
         raise InputError(f"trial.psi: {fault}")
     return psi
 
 
 def find_fault(psi: WaveFunction, scales: Scales) -> str | None:
-    """Why `psi` could bias the mixed estimator, if it could."""
+    """Return why `psi` could bias the mixed estimator, or None if it could not."""
     frame = psi.frame
     if any(node.op in KINKED_OPERATIONS for node in dependents(psi.expression, frame.names)):
         return (
@@ -60,7 +61,7 @@ def find_fault(psi: WaveFunction, scales: Scales) -> str | None:
 
 
 def generic(psi: WaveFunction, trial: Trial) -> WaveFunction:
-    """`psi` with tunable parameters nudged, so that a symmetry of their first values is not relied on."""
+    """Nudge any parameters that will be optimised, so that no symmetry of their first values is relied on."""
     if not trial.optimize:
         return psi
     nudges = np.random.default_rng(7).uniform(0.001, 0.01, len(trial.parameters))

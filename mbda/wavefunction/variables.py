@@ -20,7 +20,7 @@ from mbda.symmetry.image_group import ImageGroup
 
 
 class Operation(NamedTuple):
-    """Variable v at `matrix` @ x is signs[v] times variable targets[v] at x."""
+    """A symmetry, under which variable v at `matrix` @ x is signs[v] times variable targets[v] at x."""
 
     matrix: Array  # Cartesian
     particles: tuple[int, ...] | None  # whose place each one takes, unless it takes particles apart
@@ -29,10 +29,10 @@ class Operation(NamedTuple):
 
 
 class Variables:
-    """Each symmetry of the state maps these onto each other, so a symmetric function is easy to write."""
+    """Coordinates that the state's symmetries map onto each other, so that symmetric sums are easy."""
 
     def __init__(self, scales: Scales, images: ImageGroup, odd: Sequence[int], probes: Array) -> None:
-        """`odd` are the reflections under which the state changes sign."""
+        """Find the variables of a state that changes sign under the reflections `odd`."""
         self._odd = odd
         self.scales, self.frame = scales, scales.hamiltonian.frame
         self._probes = probes[:, :: 1 + scales.hamiltonian.exact.cost // 2000]
@@ -64,7 +64,7 @@ class Variables:
         return len(self.coordinates)
 
     def values(self, points: Array) -> Array:
-        """(variables, n) at (K, n) Cartesian points."""
+        """Return the (variables, n) values at (K, n) Cartesian points."""
         vectors = self._rows @ points + self._offsets
         lengths = np.sqrt(np.add.reduceat(vectors**2, self._firsts))
         return np.where(self.radial[:, None], lengths, vectors[self._firsts])
@@ -74,26 +74,27 @@ class Variables:
         return length(vector) if self.radial[v] else vector[0]
 
     def cusp(self, v: int) -> float:
-        if not (coulomb_pair := self.coulomb_pairs.get(self.coordinates[v])):
+        """Return the slope that log psi must have where variable `v` is zero, or 0 without a Coulomb pair."""
+        if not (pair := self.coulomb_pairs.get(self.coordinates[v])):
             return 0.0
-        if np.ptp(masses := masses_along(coulomb_pair.coordinate, self.frame.cartesian_masses)):
-            family = [self._stretched(coulomb_pair.coordinate, power) for power in CUSP_POWERS]
-            coulomb_pair = coulomb_pair._replace(mass=cusp_masses(masses)[family.index(self.coordinates[v])])
-        return self.cusp_of(coulomb_pair, momentum_of(coulomb_pair.coordinate, self.frame, self._odd))
+        if np.ptp(masses := masses_along(pair.coordinate, self.frame.cartesian_masses)):
+            family = [self._stretched(pair.coordinate, power) for power in CUSP_POWERS]
+            pair = pair._replace(mass=cusp_masses(masses)[family.index(self.coordinates[v])])
+        return self.cusp_of(pair, momentum_of(pair.coordinate, self.frame, self._odd))
 
-    def cusp_of(self, coulomb_pair: CoulombPair, momentum: int = 0) -> float:
-        """The slope of log psi where two charges meet, which cancels their 1/r in the local energy."""
-        dimensions = self.frame.dimensions + 2 * max(momentum, coulomb_pair.kept_apart)
-        bare = self.scales.hamiltonian.system.interaction == "coulomb" and coulomb_pair.coordinate.radial
-        return 2 * coulomb_pair.mass * coulomb_pair.coupling / (dimensions - 1) if bare else 0.0
+    def cusp_of(self, pair: CoulombPair, momentum: int = 0) -> float:
+        """Return the slope of log psi where two charges meet, which cancels their 1/r in the local energy."""
+        dimensions = self.frame.dimensions + 2 * max(momentum, pair.kept_apart)
+        bare = self.scales.hamiltonian.system.interaction == "coulomb" and pair.coordinate.radial
+        return 2 * pair.mass * pair.coupling / (dimensions - 1) if bare else 0.0
 
     def centre(self, v: int) -> tuple[float, ...]:
-        """The point from which a variable of one particle is measured."""
+        """Return the point from which a variable of one particle is measured, or () for the origin."""
         offsets = tuple(dict(form).get(CONSTANT, 0.0) for form in self.coordinates[v].forms)
         return offsets if any(offsets) else ()
 
     def position(self, particle: int, axis: int) -> Form:
-        """Measured from the centre of mass, where that is free."""
+        """Return a particle's coordinate, measured from the centre of mass where that is free."""
         frame, own = self.frame, ((particle * self.frame.dimensions + axis, 1.0),)
         if axis not in self.scales.free_axes:
             return own
@@ -110,7 +111,7 @@ class Variables:
         # Two routes to one coordinate may differ in the last digit.
         self._index(list(dict.fromkeys(coordinates)))
         sizes = np.abs(self.values(self._generic_points()))[:, 0]
-        self._index([self.coordinates[v] for v, twin in enumerate(_matches(sizes, sizes)) if twin == v])
+        self._index([self.coordinates[v] for v, first in enumerate(_matches(sizes, sizes)) if first == v])
         self.particles = [
             frozenset(k // frame.dimensions for form in c.forms for k, _ in form if k != CONSTANT)
             for c in self.coordinates
@@ -183,7 +184,7 @@ class Variables:
 
 
 def _matches(wanted: Array, among: Array) -> list[int]:
-    """For each wanted value, the first place at which it is found, or -1."""
+    """Return, for each wanted value, the first place at which it is found, or -1."""
     order = np.argsort(among)
     low, high = (np.searchsorted(among[order], wanted * (1 + margin)) for margin in (-1e-11, 1e-11))
     return [int(order[a:b].min()) if a < b else -1 for a, b in zip(low, high, strict=True)]

@@ -1,7 +1,7 @@
-"""Whether a trial function can be used to project at a hard wall.
+"""Whether a trial function gives a mixed estimator in spite of a hard wall.
 
 There psi has a kink, which H turns into a term on the wall itself. No walker ever samples it, so the
-projected estimator is right only if the trial function is zero on the wall.
+mixed estimator is right only if the trial function is zero on the wall.
 """
 
 import numpy as np
@@ -15,6 +15,7 @@ STIFF = 300.0  # in dt V: walkers enter such a wall too seldom for an error bar
 
 
 def vanishes_at_walls(psi: WaveFunction, action: Action, scales: Scales) -> bool:
+    """Return whether `psi` is zero on every hard wall of the terms that have a pair action."""
     frame, random = psi.frame, np.random.default_rng(17)
     for term in action.pair_terms:
         profile = term.two_body.profile

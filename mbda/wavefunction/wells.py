@@ -12,13 +12,15 @@ MOST_COPIES = 8
 
 
 class Well(NamedTuple):
+    """A minimum of the potential, with a Gaussian cloud around it."""
+
     site: Array  # (K, 1) Cartesian
     cloud: Array  # (K, n)
     copies: list[Array]  # matrices that lead to its symmetric copies, if these are few; else the identity
 
 
 def separate_wells(variables: Variables, random: np.random.Generator) -> list[Well]:
-    """None, if one function that has all the symmetries will clearly do."""
+    """Return the distinct wells, or none if one function that has all the symmetries will clearly do."""
     scales, wells, seen = variables.scales, [], list[Array]()
     if scales.hamiltonian.attractions:
         return []
