@@ -1,4 +1,4 @@
-"""The core that lets the Trotter step handle two charges, calibrated on a lone pair."""
+"""The core that lets the Trotter step handle two charges, calibrated on their two-body problem."""
 
 import math
 from functools import lru_cache
@@ -13,7 +13,7 @@ from mbda.model.interaction import SCREENING_LENGTH, Interaction
 
 
 def with_core(interaction: Interaction, r_squared: Expr, core: Expr, attractive: bool) -> Expr:
-    """The interaction, raised within `core` of contact to make up for the Trotter step's error.
+    """Return the interaction, raised at distances within `core` to make up for the Trotter error.
 
     The softened attraction is still a positive sum of Gaussians, which the paper's proof of positive
     rates requires.
@@ -26,12 +26,14 @@ def with_core(interaction: Interaction, r_squared: Expr, core: Expr, attractive:
 
 
 class Core(NamedTuple):
-    radius: float  # at which the Trotter step gives a lone pair its exact ground energy
+    """The calibrated core of one Coulomb pair."""
+
+    radius: float  # at which the Trotter step gives an isolated pair its exact ground energy
     cusp_correction: float  # A, such that the sampled state times 1 + A erfc(r/radius) has the exact <V>
 
 
 def core_profile(r_squared: Expr, radius: Expr) -> Expr:
-    """erfc(r/radius), by way of the function that the kernel has tuned."""
+    """Return erfc(r/radius), by way of `soft_coulomb`, which is fast in the kernel."""
     return 1 - apply("length", r_squared) * apply("soft_coulomb", r_squared, radius)
 
 
@@ -39,7 +41,10 @@ def core_profile(r_squared: Expr, radius: Expr) -> Expr:
 def calibrated_core(
     interaction: Interaction, coupling: float, mass: float, dimensions: int, dt: float
 ) -> Core:
-    """`mass` is the pair's reduced mass. Each match is made on one radial grid, so its error cancels."""
+    """Calibrate the core of a pair with reduced `mass`, at the time step `dt`.
+
+    Each match is made on one radial grid, so that the grid's error cancels.
+    """
     stride = math.sqrt(dt / mass)
     # A repelling pair needs a small box, or it would keep to the rim and never feel the core.
     box = 50 if coupling < 0 else min(max(1 / (mass * coupling * stride), 6), 50)

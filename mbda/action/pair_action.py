@@ -1,4 +1,4 @@
-"""The scaled weight: the one with which a step keeps a lone pair's exact state, at any time step.
+"""The pair action: the weight with which a step keeps the exact two-body state, at any time step.
 
 With D a free step and phi that state, it is the positive h for which h D (h phi) = exp(-dt e) phi. The walk
 takes -2 log(h) / dt in the place of the term. Away from the term's rough places that is the term itself.
@@ -36,42 +36,47 @@ class RoughTerm(NamedTuple):
 
 
 class PairAction(NamedTuple):
+    """The effective potential that stands in for a rough term at one time step."""
+
     potential: Table  # -2 log(h) / dt, as a function of the term's coordinate
     unevenness: float  # the log of the factor by which a step can raise the mean square of the weights
 
 
 def windows_around(places: Array, margin: float, folded: bool) -> list[Interval]:
+    """Return the disjoint intervals that cover all within `margin` of the sorted `places`."""
     breaks = np.flatnonzero(np.diff(places) > 2 * margin)
     starts, ends = places[np.append(0, breaks + 1)] - margin, places[np.append(breaks, -1)] + margin
     return list(zip((np.maximum(starts, 0) if folded else starts).tolist(), ends.tolist(), strict=True))
 
 
-def two_body_state(two_body: TwoBodyProblem, places: Array, time_step: float) -> TwoBodyState:
-    margin = KNOWN * (time_step / two_body.profile.mass) ** 0.5
-    return two_body.solve(
-        two_body.mesh(windows_around(places, margin, two_body.profile.folded), time_step), time_step
+def two_body_state(problem: TwoBodyProblem, places: Array, time_step: float) -> TwoBodyState:
+    """Solve a two-body problem on a mesh that is fine around its rough `places`."""
+    margin = KNOWN * (time_step / problem.profile.mass) ** 0.5
+    return problem.solve(
+        problem.mesh(windows_around(places, margin, problem.profile.folded), time_step), time_step
     )
 
 
 @lru_cache(maxsize=32)
-def pair_action(two_body: TwoBodyProblem, rough_places: tuple[float, ...], time_step: float) -> PairAction:
-    profile, places = two_body.profile, np.array(rough_places)
+def pair_action(problem: TwoBodyProblem, rough_places: tuple[float, ...], time_step: float) -> PairAction:
+    """Solve for the pair action of a two-body problem at one time step, and tabulate it."""
+    profile, places = problem.profile, np.array(rough_places)
     stride = (time_step / profile.mass) ** 0.5
-    state = two_body_state(two_body, places, time_step)
+    state = two_body_state(problem, places, time_step)
     nodes = state.nodes
     distance = _distance_to(places, nodes) / stride
     solved, unevenness = np.full(len(nodes), -DEAD / 2), 0.0
 
     # The surroundings only shape phi. Dividing by the weight that they would get leaves that of the term.
-    bare = two_body.solve(nodes, time_step, with_term=False) if two_body.curvature else None
+    bare = problem.solve(nodes, time_step, with_term=False) if problem.curvature else None
     for low, high in windows_around(places, KNOWN * stride, profile.folded):
         own = slice(np.searchsorted(nodes, low), np.searchsorted(nodes, high, side="right"))
-        diffuse = _free_step(nodes[own], state.volumes[own], stride, two_body)
+        diffuse = _free_step(nodes[own], state.volumes[own], stride, problem)
         free = distance[own] < SOLVED
-        solved[own] = _log_weight(state, own, free, diffuse, two_body.potential(nodes[own]), time_step)
+        solved[own] = _log_weight(state, own, free, diffuse, problem.potential(nodes[own]), time_step)
         unevenness = max(unevenness, _unevenness(np.where(free, solved[own], -DEAD), diffuse))
         if bare:
-            solved[own] -= _log_weight(bare, own, free, diffuse, two_body.surroundings(nodes[own]), time_step)
+            solved[own] -= _log_weight(bare, own, free, diffuse, problem.surroundings(nodes[own]), time_step)
     level = state.energy - (bare.energy if bare else 0.0)
     weight = np.exp(np.clip(solved, -DEAD / 2, 300))
 
@@ -83,12 +88,12 @@ def pair_action(two_body: TwoBodyProblem, rough_places: tuple[float, ...], time_
         columns, factors = _lagrange(nodes, points[near], 4)
         h = weight[columns]
         h = np.maximum((factors * h).sum(axis=1), h.min(axis=1) / 2)
-        scaled, share = level - 2 * np.log(h) / time_step, (fade * fade * (3 - 2 * fade))[near]
-        values[near] = np.where(share < 1, values[near] + share * (scaled - values[near]), scaled)
+        effective, share = level - 2 * np.log(h) / time_step, (fade * fade * (3 - 2 * fade))[near]
+        values[near] = np.where(share < 1, values[near] + share * (effective - values[near]), effective)
         return np.where(values > level + 1e6 * DEAD / time_step, WALL, values).reshape(shape)
 
     def tolerance(points: Array, values: Array, widths: Array) -> Array:
-        """An error counts by the weight that it changes, and by how many walkers meet it."""
+        """Weigh an error by the weight that it changes, and by how many walkers meet it."""
         action = time_step * (values - level)
         rarity = np.maximum(stride / 100 / np.maximum(widths, 1e-300), 1)
         remoteness = 1 + (_distance_to(places, points) / (3000 * stride)) ** 4
@@ -104,7 +109,7 @@ def pair_action(two_body: TwoBodyProblem, rough_places: tuple[float, ...], time_
 
 
 def _unevenness(log_h: Array, diffuse: Callable[[Array], Array]) -> float:
-    """The log of the largest eigenvalue of h^2 D h^2, by the power method."""
+    """Return the log of the largest eigenvalue of h^2 D h^2, by the power method."""
     log_v, growth = np.zeros(len(log_h)), 0.0
     for _ in range(12):
         log_v = diffuse(np.exp(np.minimum(log_v + 4 * log_h, 600)))
@@ -121,7 +126,7 @@ def _log_weight(
     plain: Array,
     time_step: float,
 ) -> Array:
-    """log h for energies measured from the state's, by Sinkhorn's scaling. It is plain where not `free`."""
+    """Return log h by Sinkhorn's scaling, with energies from the state's. It is plain where not `free`."""
     log_phi = np.log(state.phi[own]) - math.log(state.phi[own].max())
     wanted = log_phi - time_step * (state.local_energy[own] - state.energy).clip(max=DEAD / time_step)
     log_h = np.where(free, 0.0, (-time_step / 2 * (plain - state.energy)).clip(-DEAD, 300))
@@ -132,9 +137,9 @@ def _log_weight(
 
 
 def _free_step(
-    nodes: Array, volumes: Array, stride: float, two_body: TwoBodyProblem
+    nodes: Array, volumes: Array, stride: float, problem: TwoBodyProblem
 ) -> Callable[[Array], Array]:
-    """f -> log(D f) on the nodes. D f is smooth whatever f is, so it is worked out on an even grid."""
+    """Return the map f -> log(D f) on the nodes. D f is smooth, so it is worked out on an even grid."""
     from scipy import sparse, special
 
     spacing, band = GRID * stride, int(KERNEL / GRID)
@@ -147,8 +152,8 @@ def _free_step(
 
     offsets = np.arange(-band, band + 1)
     target, source = np.abs(grid) / stride, np.abs(grid + offsets[:, None] * spacing) / stride
-    if two_body.profile.folded:
-        order, z = two_body.dimensions / 2 - 1, target * source
+    if problem.profile.folded:
+        order, z = problem.dimensions / 2 - 1, target * source
         kernel = np.exp(-((target - source) ** 2) / 2) * special.ive(order, z) * z**-order
     else:
         kernel = np.exp(-((offsets[:, None] * GRID) ** 2) / 2) + 0 * target
@@ -165,7 +170,7 @@ def _free_step(
 
 
 def _lagrange(nodes: Array, points: Array, order: int) -> tuple[Array, Array]:
-    """(points, order) places among `nodes`, and the factors that interpolate from them."""
+    """Return (points, order) places among `nodes`, and the factors that interpolate from them."""
     first = np.clip(np.searchsorted(nodes, points) - order // 2, 0, len(nodes) - order)
     columns = first + np.arange(order)[:, None]
     near, factors = nodes[columns], np.ones(columns.shape)

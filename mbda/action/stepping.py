@@ -29,7 +29,7 @@ class Action:
         self.pair_terms = [term for term in rough if term.scalable and name == "auto"]
         self._covered = {member for term in self.pair_terms for member in term.members}
         self.coulomb_pairs = [
-            c for c in hamiltonian.coulomb_pairs if not self.pair_terms or c.coordinate not in self._covered
+            p for p in hamiltonian.coulomb_pairs if not self.pair_terms or p.coordinate not in self._covered
         ]
         self._vector = components(hamiltonian.system.dimensions)
 
@@ -47,19 +47,17 @@ class Action:
             expression = _line_average(expression, hamiltonian.frame.names)
             averages = {(shape, size): _line_average(shape, _names(size)) for shape, size in by_shape(terms)}
             terms = [term._replace(shape=averages[term.shape, len(term.vector)]) for term in terms]
-            terms += [
-                hamiltonian.bare(coulomb_pair)._replace(shape=self._along_line)
-                for coulomb_pair in self.coulomb_pairs
-            ]
+            terms += [hamiltonian.bare(pair)._replace(shape=self._along_line) for pair in self.coulomb_pairs]
         return self._field(expression, terms)
 
     @cached_property
     def pair_actions(self) -> list[PairAction]:
+        """The pair action of each of the `pair_terms`."""
         return [pair_action(term.two_body, term.places, self.time_step) for term in self.pair_terms]
 
     @property
     def unevenness(self) -> float:
-        """That of the pair actions, of which those between four particles can all act at once."""
+        """The largest unevenness of any pair action. Those between four particles can all act at once."""
         each = (
             weight.unevenness * min(len(term.members), 6)
             for term, weight in zip(self.pair_terms, self.pair_actions, strict=True)
@@ -67,23 +65,23 @@ class Action:
         return max(each, default=0.0)
 
     def smoothed(self, ceilings: Sequence[float] = ()) -> Field:
-        """All but the charges, with each rough term smoothed over a step and cut off at a ceiling."""
+        """Return the potential less the charges, with each pair action cut off at its ceiling."""
         hamiltonian = self.hamiltonian
         expression, terms = hamiltonian.typed_parts(without=self._covered)
         return self._field(expression + hamiltonian.repulsion, terms + self._tabulated(ceilings))
 
     def cusp_correction(self, assembly: Assembly) -> Expr:
-        """A factor that turns the sampled state into the true one where two Coulomb charges meet.
+        """Return the factor that turns the sampled state into the true one where Coulomb charges meet.
 
         Without it, a trial function that lacks a cusp would give the mixed estimator a bias of order dt^1.5.
         """
         factor = ONE
         shape = 1 + symbol("mending") * core_profile(squared(self._vector), symbol(_CORE))
         wanted = (self.name, self.hamiltonian.system.interaction) == ("auto", "coulomb")
-        for coulomb_pair in self.coulomb_pairs if wanted and len(self.coulomb_pairs) <= MOST_CUSPS else ():
-            if core := self._core(coulomb_pair):
+        for pair in self.coulomb_pairs if wanted and len(self.coulomb_pairs) <= MOST_CUSPS else ():
+            if core := self._core(pair):
                 constants = {"mending": core.cusp_correction, _CORE: core.radius}
-                factor *= assembly.written_out(Summand(shape, coulomb_pair.separation, constants))
+                factor *= assembly.written_out(Summand(shape, pair.separation, constants))
         return factor
 
     def _field(self, expression: Expr, terms: list[Summand]) -> Field:
@@ -99,20 +97,18 @@ class Action:
             terms += [summand(shape, member, constants) for member in term.members]
         return terms
 
-    def _core(self, coulomb_pair: CoulombPair) -> Core | None:
+    def _core(self, pair: CoulombPair) -> Core | None:
         system = self.hamiltonian.system
-        if coulomb_pair.kept_apart or (system.dimensions, system.interaction) == (1, "coulomb"):
+        if pair.kept_apart or (system.dimensions, system.interaction) == (1, "coulomb"):
             return None
         interaction = self.hamiltonian.interaction
-        return calibrated_core(
-            interaction, coulomb_pair.coupling, coulomb_pair.mass, system.dimensions, self.time_step
-        )
+        return calibrated_core(interaction, pair.coupling, pair.mass, system.dimensions, self.time_step)
 
-    def _calibrated(self, coulomb_pair: CoulombPair) -> Summand:
-        if (core := self._core(coulomb_pair)) is None:
-            return self.hamiltonian.bare(coulomb_pair)
-        constants = {COUPLING: coulomb_pair.coupling, _CORE: core.radius}
-        return Summand(self._cored[coulomb_pair.coupling < 0], coulomb_pair.separation, constants)
+    def _calibrated(self, pair: CoulombPair) -> Summand:
+        if (core := self._core(pair)) is None:
+            return self.hamiltonian.bare(pair)
+        constants = {COUPLING: pair.coupling, _CORE: core.radius}
+        return Summand(self._cored[pair.coupling < 0], pair.separation, constants)
 
     @cached_property
     def _cored(self) -> dict[bool, Expr]:
@@ -141,7 +137,7 @@ def _names(count: int) -> list[str]:
 
 
 def _line_average(expression: Expr, names: Sequence[str]) -> Expr:
-    """Over the straight way from the previous position to the present one."""
+    """Average `expression` over the straight line from the previous position to the present one."""
 
     def at(fraction: float) -> Expr:
         return substitute(

@@ -1,4 +1,4 @@
-"""One term on its own: the lowest state of a lone pair, or of a lone particle, on a fine mesh."""
+"""The two-body problem: the lowest state of one pair, or one particle, in one term, on a fine mesh."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,7 +28,10 @@ class TwoBodyState(NamedTuple):
 
 @dataclass(frozen=True)
 class TwoBodyProblem:
-    """A state of angular momentum l is r^l times the nodeless state of a space with 2 l more dimensions."""
+    """The Schrodinger equation of one term in its own coordinate.
+
+    A state of angular momentum l is r^l times the nodeless state of a space with 2 l more dimensions.
+    """
 
     profile: Profile
     dimensions: int  # of that space. A profile that is not folded lies on the whole line.
@@ -36,13 +39,15 @@ class TwoBodyProblem:
     curvature: float = 0.0
 
     def surroundings(self, points: Array) -> Array:
+        """Return the parabola that stands for the rest of the system, at values of the coordinate."""
         return points * (self.slope + self.curvature / 2 * points)
 
     def potential(self, points: Array) -> Array:
+        """Return the term plus its surroundings, with a wall wherever the term is undefined."""
         return np.nan_to_num(self.profile(points), nan=WALL) + self.surroundings(points)
 
     def collapse(self) -> float | None:
-        """A place that attracts so strongly that there is no lowest state."""
+        """Return a place that attracts so strongly that there is no lowest state, or None."""
         for place, strength, order in self.profile.poles():
             radial = self.profile.folded and place == 0 and self.dimensions > 1
             walled = (
@@ -58,6 +63,7 @@ class TwoBodyProblem:
         return None
 
     def mesh(self, windows: list[Interval], time_step: float) -> Array:
+        """Return rising nodes that resolve the term within the `windows`, and reach far beyond them."""
         profile, stride = self.profile, (time_step / self.profile.mass) ** 0.5
         first, last = windows[0][0], windows[-1][1]
         far = 1e4 * stride + 2 * np.abs([*profile.landmarks, first, last]).clip(0, 1e7 * stride).max()
@@ -84,8 +90,9 @@ class TwoBodyProblem:
     def solve(
         self, nodes: Array, time_step: float, with_term: bool = True, blur: float = 0.0
     ) -> TwoBodyState:
-        """Linear elements with lumped masses: second order, and positive however fast the state falls.
+        """Return the lowest state on the (n,) `nodes`.
 
+        Linear elements with lumped masses are of second order, and positive however fast the state falls.
         A `blur` leaves in the states within that energy, so that phi levels off away from the term.
         """
         from scipy.linalg import lapack

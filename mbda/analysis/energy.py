@@ -15,6 +15,8 @@ ALARM = 4.5  # errors; with few blocks a smaller number would alarm too many hea
 
 
 class EnergyAnalysis:
+    """Every estimator of the energy from the `kept` legs, corrected for population control."""
+
     def __init__(self, kept: Series, relaxation_time: float, walkers: int) -> None:
         self.kept, self.walkers = kept, walkers
         self.tau = max(relaxation_time / kept.leg_time, 1.0)  # in legs
@@ -30,7 +32,7 @@ class EnergyAnalysis:
         if mixed := self.estimators.get("projected"):
             self.estimators["projected"] = mixed = self._for_short_runs(mixed)
 
-        # The projected estimator is preferred unless clearly worse, so that luck does not pick between them.
+        # The mixed estimator is preferred unless clearly worse, so that luck does not pick between them.
         self.name = (
             "projected" if mixed and not mixed.error > 2 * self.estimators["growth"].error else "growth"
         )
@@ -45,7 +47,7 @@ class EnergyAnalysis:
         return estimate(quantity, BLOCK * self.tau)
 
     def _for_short_runs(self, mixed: Estimate) -> Estimate:
-        """A good trial function ends a run after few blocks, whose scatter may be small by luck."""
+        """Widen the error of a short run, whose few blocks may scatter little by luck."""
         # Correlations can only add to this error, so the many short blocks set a floor.
         error = max(mixed.error, estimate(self.quantities["projected"]).error)
         freedom = max(1.5 * (len(self.kept) / mixed.block - 1), 10)
@@ -55,19 +57,21 @@ class EnergyAnalysis:
 
     @property
     def cautious_error(self) -> float:
+        """The error plus one and a half times its own uncertainty."""
         return self.best.error + 1.5 * self.best.uncertainty
 
     def reached(self, target_error: float) -> bool:
-        """Whether the error is below the target even if it has come out luckily small."""
+        """Return whether the error is below the target even if it has come out luckily small."""
         long_enough = len(self.kept) >= max(SHORTEST_RUN_TO_STOP * self.tau, 8 * FEWEST_LEGS)
         return long_enough and self.cautious_error <= target_error
 
     def shares(self) -> list[Estimate]:
+        """Return each sector's share of the amplitude."""
         total = self.weights * self.kept["amplitude"]
         return [self._estimate(ratio(self.weights * sector, total)) for sector in self.kept["sectors"].T]
 
     def leading_class(self, classes: int) -> int:
-        """Which of the classes that were sampled together has the largest share."""
+        """Return the index of the class with the largest share, among those sampled together."""
         totals = self.weights @ self.kept["sectors"] / (self.weights @ self.kept["amplitude"])
         return int(np.argmax(totals.reshape(classes, -1).sum(axis=1)))
 

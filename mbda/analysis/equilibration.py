@@ -24,18 +24,18 @@ class Cloud(NamedTuple):
 
 
 def relaxation_time(clouds: Sequence[Cloud]) -> float:
-    """The median over the latter half of the run."""
+    """Return the median relaxation time over the latter half of the run."""
     return float(np.median([cloud.relaxation_time for cloud in clouds if 2 * cloud.leg >= clouds[-1].leg]))
 
 
 def expansion(clouds: Sequence[Cloud]) -> float:
-    """The cloud's size now, over its size at a third of the run's age. Free diffusion makes it 1.7."""
+    """Return the cloud's size now over its size at a third of the run's age: 1.7 for free diffusion."""
     legs, sizes = np.array(clouds)[:, :2].T
     return float(np.median(sizes[-3:]) / np.median(np.interp(legs[-3:] / 3, legs, sizes)))
 
 
 def drift(series: Series, shortest_block: float) -> float:
-    """By how many errors the energy of the first quarter differs from that of the last half.
+    """Return by how many errors the energy of the first quarter differs from that of the last half.
 
     The noise is judged on the last half alone, where a transient does not inflate it.
     """
@@ -48,7 +48,7 @@ def drift(series: Series, shortest_block: float) -> float:
 
 
 def has_settled(series: Series, clouds: Sequence[Cloud]) -> bool:
-    """True once the run has lasted many relaxation times, and its latter half shows no trend."""
+    """Return whether the run has lasted many relaxation times, with no trend in its latter half."""
     tau = relaxation_time(clouds) / series.leg_time
     if len(series) < max(2 * FEWEST_LEGS, SETTLING_TIMES * tau) or expansion(clouds) > 1.3:
         return False

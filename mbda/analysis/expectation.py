@@ -9,15 +9,17 @@ from mbda.arrays import Array
 
 
 class Expectation(NamedTuple):
+    """The forward-walking estimate of one observable."""
+
     value: Estimate
-    remaining: float  # the change that a longer projection would still bring
+    remaining: float  # the change that a longer forward-walking time would still bring
     converged: bool
 
 
 def expectations(sums: Array, weights: Array) -> list[Expectation]:
-    """`sums` is (cycles, families, lags, 1 + observables), and `weights` one number per cycle.
+    """Estimate each observable from (cycles, families, lags, 1 + observables) sums and (cycles,) weights.
 
-    The lags are none, half and all of the projection time. Column 0 is the sum of the weights themselves.
+    The lags are none, half and all of the forward-walking time. Column 0 sums the descendant weights.
     """
     # Families have distinct ancestors, so each is a series of its own, and they are laid end to end.
     samples = (sums * weights[:, None, None, None]).transpose(3, 2, 1, 0).reshape(sums.shape[3], 3, -1)
@@ -35,6 +37,6 @@ def _extrapolated(start: Linear, middle: Linear, end: Linear) -> Expectation:
 
 
 def surviving_ancestors(sums: Array) -> float:
-    """The effective number of ancestors whose descendants last a whole cycle."""
+    """Return the effective number of ancestors whose descendants last a whole cycle."""
     weights = sums[:, :, -1, 0]
     return weights.shape[1] / (float(np.var(weights / weights.mean(axis=1, keepdims=True))) + 1e-300)

@@ -12,6 +12,8 @@ POOR_FIT = 0.01  # the p-value below which a fit is rejected
 
 
 class Fit(NamedTuple):
+    """A fit of the energy to a constant plus powers of the time step."""
+
     energy: float
     error: float
     orders: list[float]
@@ -21,11 +23,15 @@ class Fit(NamedTuple):
     p_value: float
 
     def at(self, steps: Array) -> Array:
+        """Return the (n,) fitted energies at (n,) time steps."""
         return self.energy + steps[:, None] ** np.array(self.orders) @ np.array(self.coefficients)
 
 
 def fit_powers(steps: Array, energies: Array, errors: Array, orders: list[float]) -> Fit:
-    """Weighted least squares. Scatter beyond the error bars widens the error; too little never narrows it."""
+    """Fit (n,) energies to a constant plus powers of the (n,) steps, by weighted least squares.
+
+    Scatter beyond the error bars widens the error; too little never narrows it.
+    """
     errors = np.maximum(errors, 1e-14 * np.abs(energies).max() + 1e-100)
     powers, offset = np.array([0, *orders]), energies[0]
     design = (steps[:, None] / steps.max()) ** powers / errors[:, None]
@@ -63,19 +69,19 @@ def extrapolate(steps: Array, energies: Array, errors: Array, orders: Orders) ->
         found = fits(True)
     least = min(fit.chi_squared for fit in found)
     best = next(fit for fit in found if fit.chi_squared <= least + 1)
-    rivals = [fit for fit in found if fit.chi_squared <= least + 4]
-    error = max(math.hypot(fit.error, (fit.energy - best.energy) / 2) for fit in rivals)
+    plausible = [fit for fit in found if fit.chi_squared <= least + 4]
+    error = max(math.hypot(fit.error, (fit.energy - best.energy) / 2) for fit in plausible)
     unknown = float(best.at(np.array([orders.levels_off]))[0]) - best.energy
     return best._replace(error=math.hypot(error, unknown))
 
 
 def refitted(steps: Array, energies: Array, errors: Array) -> Fit:
-    """For data that reject the expected orders: the fit of whichever half-integer order they support."""
+    """Fit whichever half-integer order the data support, for data that reject the expected orders."""
     return extrapolate(steps, energies, errors, Orders((2, 1.5, 1, 0.5), 0.5))
 
 
 def observed_order(steps: Array, energies: Array, errors: Array) -> tuple[float, float] | None:
-    """The best single power of dt and its error, if the data are able to tell."""
+    """Return the best single power of dt and its error, or None if the data cannot tell."""
     if len(steps) < 3:
         return None
 

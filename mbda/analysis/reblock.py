@@ -11,12 +11,16 @@ FEWEST_BLOCKS = 8
 
 
 class Level(NamedTuple):
+    """The naive error of the mean at one block size."""
+
     block: int
     error: float
     uncertainty: float  # of the error
 
 
 class Estimate(NamedTuple):
+    """A mean with its error, and the block size from which the error comes."""
+
     mean: float
     error: float
     uncertainty: float  # of the error
@@ -51,13 +55,14 @@ class Linear(NamedTuple):
 
 
 def ratio(numerator: Array, denominator: Array) -> Linear:
+    """Return the ratio of the means of two (n,) series."""
     scale = float(denominator.mean()) or math.nan
     value = float(numerator.mean()) / scale
     return Linear(value, (numerator - value * denominator) / scale)
 
 
 def reblock(series: Array) -> list[Level]:
-    """The naive error of the mean at block sizes 1, 2, 4, ..."""
+    """Return the naive error of the mean of an (n,) series at block sizes 1, 2, 4, ..."""
     levels: list[Level] = []
     while (count := len(series)) >= 2:
         error = float(series.std(ddof=1)) / math.sqrt(count)
@@ -67,7 +72,10 @@ def reblock(series: Array) -> list[Level]:
 
 
 def optimal_block(levels: list[Level], count: int) -> int | None:
-    """The first block size B with B^3 > 2 n (error_B / error_1)^4 (Wolff 2004; Lee and others 2011)."""
+    """Return the first block size B with B^3 > 2 n (error_B / error_1)^4, if there is one.
+
+    The criterion is that of Wolff (2004), and of Lee and others (2011).
+    """
     if not levels[0].error > 0:
         return 1
     fitting = (level for level in levels if level.block**3 > 2 * count * (level.error / levels[0].error) ** 4)
@@ -75,7 +83,7 @@ def optimal_block(levels: list[Level], count: int) -> int | None:
 
 
 def estimate(quantity: Linear, shortest_block: float = 1) -> Estimate:
-    """The mean of every sample, and its error.
+    """Return the mean over every sample, with its reblocked error.
 
     `shortest_block` guards against a slow mode hidden under fast noise, which the criterion cannot see.
     """
@@ -95,7 +103,7 @@ def estimate(quantity: Linear, shortest_block: float = 1) -> Estimate:
 
 
 def _variance_of_mean(series: Array, block: int) -> float:
-    """From blocks that start at every sample, so that none is left over at the end."""
+    """Estimate the variance of the mean from overlapping blocks, so that no sample is left over."""
     sums = np.concatenate([[0], np.cumsum(series - series.mean())])
     means = (sums[block:] - sums[:-block]) / block
     return float(np.mean(means**2)) * block / (len(series) - block)

@@ -14,9 +14,10 @@ WEAKEST_SIGNAL = 0.05  # the least mean sign, or overlap with the trial function
 
 @dataclass(frozen=True)
 class Series:
-    """Each column is a sum over walkers, divided by the total importance with which the leg began.
+    """The record of a run, with one row for each leg.
 
-    Row 0 serves only as the leg before the first one that is averaged.
+    Each column is a sum over walkers, divided by the total importance with which the leg began. Row 0
+    serves only as the leg before the first one that is averaged. Any `weights` are (legs,), or a number.
     """
 
     columns: Mapping[str, Array]
@@ -39,7 +40,7 @@ class Series:
         return self.time_step * self.steps_per_leg
 
     def between(self, first: int, last: int | None = None) -> "Series":
-        """The legs from `first`, which is at least 1, up to `last`."""
+        """Return the legs from `first`, which is at least 1, up to `last`."""
         return replace(
             self, columns={name: column[first - 1 : last] for name, column in self.columns.items()}
         )
@@ -48,17 +49,18 @@ class Series:
         return abs(float(self["amplitude"].sum() / self["magnitude"].sum()))
 
     def evenness(self) -> Array:
-        """The effective share of the walkers, leg by leg."""
+        """Return the (legs,) effective share of the walkers."""
         return self["importance"] ** 2 / self["importance_squared"]
 
     def has_overlap(self) -> bool:
+        """Return whether the overlap with a trial function is large enough to measure with."""
         return self.guided and abs(self["overlap"].sum()) > WEAKEST_SIGNAL * self["importance"].sum()
 
     def has_mixed_estimator(self) -> bool:
         return self.mixed_is_valid and self.has_overlap()
 
     def signal(self, weights: Array | float = 1.0) -> float:
-        """The overlap with the trial function, or else the signed weight, over the importance."""
+        """Return the overlap with the trial function, or else the signed weight, over the importance."""
         signed = self["overlap" if self.guided else "amplitude"]
         return float((weights * signed).sum() / (weights * self["importance"]).sum())
 
@@ -66,9 +68,9 @@ class Series:
         return self.has_overlap() or self.mean_sign() > WEAKEST_SIGNAL
 
     def control_weights(self, memory: int) -> Array:
-        """What population control took from each leg, over the `memory` legs before it.
+        """Return (legs,) weights that restore what population control took over `memory` legs.
 
-        Restoring it removes the population-control bias (Umrigar, Nightingale and Runge 1993).
+        They remove the population-control bias (Umrigar, Nightingale and Runge 1993).
         """
         growth = np.log(self["importance"])
         sums = np.concatenate([[0], np.cumsum(growth - growth.mean())])[:-1]
@@ -76,44 +78,46 @@ class Series:
         return np.exp(exponents - exponents.max())
 
     def affordable_memory(self, wanted: int) -> int:
-        """`wanted`, or as many legs as the series and the spread of the weights allow."""
+        """Return `wanted`, or as many legs as the series and the spread of the weights allow."""
         memory = min(wanted, len(self) // 4)
         while memory and np.log(self.control_weights(memory) + 1e-300).var() > 0.5:
             memory = memory * 2 // 3
         return memory
 
     def growth(self, weights: Array | float = 1.0) -> Linear:
-        """From the rate at which a signed sum over the walkers grows."""
+        """Return the growth estimator of the energy, from a signed sum over the walkers."""
         after, before = self._growth_terms()
         return ratio(weights * after, weights * before).log().times(-1 / self.leg_time, self.reference_energy)
 
     def outflow(self, weights: Array | float = 1.0) -> Linear:
-        """The rate of loss through absorbing walls."""
+        """Return the rate of loss through absorbing walls."""
         if not self["offered"].any():
             return Linear(0.0, np.zeros(len(self)))
         return ratio(weights * self["survived"], weights * self["offered"]).log().times(-1 / self.time_step)
 
     def potential(self, weights: Array | float = 1.0) -> Linear:
-        """The average of V over the domain, across the potential step on which legs end."""
+        """Return the average of V over the domain, across the potential step on which legs end."""
         opening = ratio(weights * self["opened"], weights * self["entering"]).log()
         closing = ratio(weights * self["amplitude"], weights * self["closing"]).log()
         return opening.plus(closing).times(-1 / self.time_step, self.reference_energy)
 
     def mixed(self, weights: Array | float = 1.0) -> Linear:
+        """Return the mixed estimator of the energy."""
         return ratio(weights * self["local_energy"], weights * self["overlap"])
 
     def energy(self, weights: Array | float = 1.0) -> Linear:
+        """Return the mixed estimator if there is one, and otherwise the growth estimator."""
         return self.mixed(weights) if self.has_mixed_estimator() else self.growth(weights)
 
     def trace(self) -> Array:
-        """The energy leg by leg, for plots."""
+        """Return the (legs,) energy, for plots."""
         with np.errstate(all="ignore"):
             if len(self) and self.has_mixed_estimator():
                 return self["local_energy"] / self["overlap"]
             return self.reference_energy - np.log(np.divide(*self._growth_terms())) / self.leg_time
 
     def sign_decay_rate(self) -> float:
-        """Minus the slope of the logarithm of the mean sign, over up to 16 stretches of the series."""
+        """Return the rate at which the mean sign decays, fitted over up to 16 parts of the series."""
         if len(self) < 2:
             return math.nan
         parts = np.array_split(np.arange(len(self)), min(16, len(self)))

@@ -1,4 +1,4 @@
-"""Projections that each start afresh from the trial function, pooled.
+"""The transient estimate: projections that each start afresh from the trial function, pooled.
 
 At every age, the imaginary time since a start, the pooled energy is an upper bound. It falls from the
 variational energy as a sum of decaying exponentials, none slower than the lowest excitation.
@@ -19,7 +19,7 @@ POINTS = 16  # of the curve of energy against age
 
 @dataclass(frozen=True, kw_only=True)
 class Pooled(Series):
-    """Some `rows` of a series. A leg's age is its number since the last start, from 1."""
+    """Some `rows` of a series of projections. A leg's age is its number since the last start, from 1."""
 
     ages: Array
     rows: Array
@@ -27,7 +27,7 @@ class Pooled(Series):
 
     @classmethod
     def of(cls, series: Series, starts: list[int]) -> "Pooled":
-        """Every leg but the first of each projection. Any before the first start are left out."""
+        """Pool every leg but the first of each projection. Any before the first start are left out."""
         legs = np.arange(len(series) + 1)
         firsts = np.array(starts)[np.maximum(np.searchsorted(starts, legs, side="right") - 1, 0)]
         growth, ages = np.log(series.columns["importance"]), legs - firsts + 1
@@ -49,20 +49,21 @@ class Pooled(Series):
         return replace(self, rows=self.rows[first - 1 : last and last - 1])
 
     def aged(self, above: float, up_to: float = math.inf) -> "Pooled":
+        """Return the legs whose ages, in legs, are more than `above` and at most `up_to`."""
         ages = self.ages[self.rows]
         return replace(self, rows=self.rows[(ages > above) & (ages <= up_to)])
 
     def control_weights(self, memory: int) -> Array:
-        """In full, so that no population is small enough to bias the pool, or to hide a decay."""
+        """Undo population control in full, so that it can neither bias the pool nor hide a decay."""
         exponents = self.log_weights[self.rows]
         return np.exp(exponents - exponents.max())
 
     def has_overlap(self) -> bool:
-        """Each projection began as the trial function, however far its sign has decayed since."""
+        """Return whether there is a trial function: each projection began as it, whatever the sign now."""
         return self.guided
 
     def affordable_memory(self, wanted: int) -> int:
-        """0 if the weights are so uneven that a few projections count for all."""
+        """Return `wanted`, or 0 if the weights are so uneven that a few projections count for all."""
         return wanted * bool(self.log_weights[self.rows].var() < 0.5)
 
     def sign_decay_rate(self) -> float:
@@ -83,22 +84,23 @@ class Pooled(Series):
         return found.mean / (found.error + 1e-300)
 
     def growth_variance(self, tau: float) -> float:
-        """How fast that of `log_weights` grows, for each leg. `tau` is the relaxation time in legs."""
+        """Return the variance that `log_weights` gain per leg. `tau` is the relaxation time in legs."""
         growth = np.log(self["importance"])
         return estimate(Linear(0.0, growth - growth.mean()), min(tau, len(self) / 8)).error ** 2 * len(self)
 
     def mean_age(self) -> float:
+        """Return the mean age of these legs, in imaginary time."""
         return float(self.ages[self.rows].mean()) * self.leg_time
 
     def pooled_energy(self, block: float) -> Estimate:
         return estimate(self.energy(self.control_weights(0)), block)
 
     def slowest_share(self, relaxation_time: float) -> float:
-        """What is left in these legs of an excess of energy that decays as slowly as it can."""
+        """Return the share left in these legs of an excess of energy that decays as slowly as it can."""
         return float(np.exp(-self.ages[self.rows] * self.leg_time / relaxation_time).mean()) + 1e-300
 
     def curve(self, projections: int) -> Array:
-        """(points, 4): the age, the energy and its error, and the signal."""
+        """Return (points, 4) rows of the age, the energy, its error and the signal."""
         parts = [part for part in self._by_age(POINTS) if len(part) > 1]
         rows = [
             (part.mean_age(), *part.pooled_energy(len(part) / projections)[:2], part.pooled_signal())
@@ -107,7 +109,7 @@ class Pooled(Series):
         return np.reshape(rows, (-1, 4))
 
     def _by_age(self, count: int) -> list["Pooled"]:
-        """Stretches that are shorter at first, where the energy changes fastest."""
+        """Split the legs by age, more finely at first, where the energy changes fastest."""
         ages = self.ages[self.rows] if len(self) else np.zeros(1)
         edges = ages.min() - 1 + (np.ptp(ages) + 1) * np.linspace(0, 1, count + 1) ** 1.7
         return [self.aged(low, high) for low, high in zip(edges, edges[1:] + 1e-9, strict=False)]
@@ -118,6 +120,8 @@ class Pooled(Series):
 
 
 class Levelling(NamedTuple):
+    """How far the energy of the projections has levelled off."""
+
     bias: float  # by which the energy may still be too high
     fall: float  # within the legs that were kept, in errors
 
@@ -125,7 +129,7 @@ class Levelling(NamedTuple):
 def levelling(
     pool: Pooled, discarded: int, start: Estimate | None, excess: float, relaxation_time: float, block: float
 ) -> Levelling:
-    """Whatever decays no slower than the relaxation time has a remainder that is bounded by its fall so far.
+    """Bound the remaining bias by the fall so far, as nothing decays slower than the relaxation time.
 
     The fall is taken from the variational energy at the `start`, and from each half of the legs left out.
     `excess` is any other bound on that energy's own error.
@@ -136,7 +140,7 @@ def levelling(
         half for half in (pool.aged(0, discarded / 2), pool.aged(discarded / 2, discarded)) if len(half) > 1
     ]
     earlier = [(half.pooled_energy(block), half.slowest_share(relaxation_time)) for half in halves]
-    rise = not pool.has_mixed_estimator()  # only a projected energy is sure to fall
+    rise = not pool.has_mixed_estimator()  # only the mixed estimator is sure to fall
     bounds = [
         (
             max(then.mean - energy.mean, rise * (energy.mean - then.mean))
@@ -162,7 +166,7 @@ def levelling(
 
 
 def blend_left(gap: float, coupling: float, age: float) -> float:
-    """The projected energy above the lower of two levels, for H = [[0, coupling], [coupling, gap]].
+    """Return the mixed estimator at `age` less the lower level of H = [[0, coupling], [coupling, gap]].
 
     The trial function is the first of the two states.
     """

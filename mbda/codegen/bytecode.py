@@ -16,7 +16,7 @@ _MINUS_ZERO = -(2**63)  # adding which changes no bit
 
 
 class Bytecode:
-    """Each value holds a row of the scratch area from its making to its last use."""
+    """Encoded instructions, in which each value holds a scratch row from its making to its last use."""
 
     def __init__(self, instructions: Sequence[Instruction]) -> None:
         last_use = {value: i for i, step in enumerate(instructions) for value in step.operands}
@@ -60,13 +60,14 @@ class Bytecode:
         self._constants, self.cost = list(constants), int(cost)
 
     def bind(self, parameters: Values) -> Program:
+        """Return the program with these values for its parameters."""
         words = self._words.copy()
         words[self._places] = np.array(constant_words(self._constants, parameters))[self._choices]
         return Program(compiled_interpreter().address, words, self._rows)
 
 
 class InterpretedGraph(Bytecode):
-    """`outputs` as a function of the symbols `inputs`, like a `CompiledGraph`."""
+    """The bytecode for `outputs` as a function of the symbols `inputs`, used like a `CompiledGraph`."""
 
     def __init__(self, outputs: Sequence[Expr], inputs: Sequence[str]) -> None:
         instructions = Instructions(outputs, inputs)

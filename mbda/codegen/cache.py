@@ -37,6 +37,7 @@ _one_thread_at_a_time = threading.RLock()
 
 
 def fingerprint(package: Path) -> str:
+    """Return a digest of everything that shapes the machine code."""
     processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     options = [
@@ -52,7 +53,7 @@ def fingerprint(package: Path) -> str:
 
 @cache
 def cache_folder() -> Path:
-    """The first place that can be written and is ours alone; failing all, one that lasts for this job."""
+    """Return the first cache folder that is writable and ours alone, or else one that lasts for this job."""
     name = fingerprint(Path(__file__).parents[1])
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     temporary = Path(tempfile.gettempdir(), f"mbda-cache-{os.getuid()}")
@@ -101,7 +102,7 @@ def _checksums(folder: Path) -> dict[str, str]:
 
 
 def _remove_damaged(folder: Path) -> dict[str, str]:
-    """Return the checksums of what is left: all of it, or nothing."""
+    """Remove all the compiled files if any is damaged, and return the checksums of those left."""
     sums = _checksums(folder)
     with suppress(OSError, ValueError):
         if sums == json.loads((folder / "checksums").read_bytes()):

@@ -15,6 +15,7 @@ _TESTED = ".".join(map(str, NEWEST_TESTED))
 
 
 def check_numba() -> None:
+    """Refuse a Numba whose compiler is turned off, and warn of a version that is untested."""
     if numba.config.DISABLE_JIT:
         raise InputError("NUMBA_DISABLE_JIT is set, but the kernel exists only as compiled code. Unset it.")
     if is_untested():
@@ -30,6 +31,7 @@ def is_untested() -> bool:
 
 @contextmanager
 def blaming_the_version() -> Iterator[None]:
+    """Under an untested Numba, turn an unexpected error into advice on which version to install."""
     try:
         yield
     except Exception as error:

@@ -40,7 +40,7 @@ _KELDYSH_FAR = fit(lambda t: operations.keldysh(8 / (t + 1)) * 8 / (t + 1), -1, 
 
 @inlined
 def _sine_about(x: Lanes, offset: float) -> Lanes:
-    """sin(x + offset pi), for an offset of 0 or 1/2."""
+    """Return sin(x + offset pi), for an offset of 0 or 1/2."""
     shifted = x * (1 / np.pi) + offset + ROUNDER
     n = shifted - ROUNDER - offset
     y = x - n * _PI_PARTS[0] - n * _PI_PARTS[1] - n * _PI_PARTS[2]
@@ -121,7 +121,7 @@ def _row_at(row: Lanes) -> Lanes:
 
 @inlined
 def tabulated(address: Lanes, x: Lanes) -> Lanes:
-    """See `formula.table`."""
+    """Look up `x` in the `formula.table.Table` at `address`."""
     header = reinterpret(address, np.int64) & 0
     offset = x - look_up(address, header)
     place = (offset / (abs(offset) + look_up(address, header + 1)) + 1.0) * (ROOTS / 2)

@@ -14,11 +14,15 @@ _ARITHMETIC = ("add", "sub", "neg", "mul", "square")
 
 
 class Term(NamedTuple):
+    """One term of a sum: a constant factor times up to two rows."""
+
     factor: Expr  # the same for every walker
     rows: tuple[Hashable, ...]  # none, one or two
 
 
 class Instruction(NamedTuple):
+    """One step of the interpreter, before its values are given rows."""
+
     code: int
     target: Hashable | None  # names the value that is made
     operands: tuple[Hashable, ...]
@@ -31,7 +35,7 @@ class Instruction(NamedTuple):
 
 
 class Instructions:
-    """Depth first, so that a value is used soon after it is made and its row is free again."""
+    """The instructions for a graph, depth first, so that each row is soon free again."""
 
     def __init__(self, outputs: Sequence[Expr], inputs: Sequence[str], longest: int = LONGEST_SUM) -> None:
         self._outputs, self._inputs = outputs, {name: row for row, name in enumerate(inputs)}
@@ -60,7 +64,7 @@ class Instructions:
             yield Instruction(OUTPUT, None, (output.key,), word=number)
 
     def _steps(self, node: Expr) -> Iterator[Expr | Instruction]:
-        """The instructions for `node`, each after the nodes that it needs."""
+        """Yield the instructions for `node`, each after the nodes that it needs."""
         if node.name in self._inputs:
             yield Instruction(INPUT, node.key, (), word=self._inputs[node.name])
         elif node.op not in _ARITHMETIC and node.key in self._varying:
@@ -77,7 +81,7 @@ class Instructions:
                 yield Instruction.sum_of(node.key, [Term(f, tuple(r.key for r in rows)) for f, rows in some])
 
     def _terms(self, root: Expr) -> list[tuple[Expr, tuple[Expr, ...]]]:
-        """`root` as a sum, taking in every part of it that nothing else uses."""
+        """Return `root` as a sum, taking in every part of it that nothing else uses."""
         terms: list[tuple[Expr, tuple[Expr, ...]]] = []
         stack = [(ONE, root, True)]
         while stack:
@@ -99,7 +103,7 @@ class Instructions:
         return terms
 
     def _unscaled(self, factor: Expr, node: Expr, owned: bool = False) -> tuple[Expr, Expr, bool]:
-        """With the signs and constant factors of `node` moved into `factor`, where they cost nothing."""
+        """Move the signs and constant factors of `node` into `factor`, where they cost nothing."""
         while True:
             if node.op == "neg":
                 factor, node = -factor, node.args[0]
@@ -112,6 +116,6 @@ class Instructions:
 
 @cache
 def _compiled(op: str, arity: int) -> CompiledGraph:
-    """An operation that the interpreter lacks."""
+    """Compile an operation that the interpreter lacks."""
     names = [f"operand {i}" for i in range(arity)]
     return CompiledGraph([Expr(op, tuple(map(symbol, names)))], names)

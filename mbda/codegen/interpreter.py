@@ -1,5 +1,4 @@
-"""Expression graphs as data, for formulas that are large and short-lived: compiling would take longer than
-running them.
+"""The interpreter, for formulas so large and short-lived that compiling would outlast running them.
 
 Bytecode is a run of instructions on the rows of a scratch area. Nearly all are sums of rows and of products
 of two rows, and each acts on a whole tile, which spreads the cost of reading it over many walkers.
@@ -36,6 +35,7 @@ CODES = {
 
 
 def interpret(inputs: Any, bytecode: Array, outputs: Any, scratch: Any) -> None:
+    """Run `bytecode` on one tile, from the rows of `inputs` to those of `outputs`."""
     row, at = rows(scratch, 0), 0
     while _whole(bytecode[at]) != END:
         code, target = _whole(bytecode[at]), _whole(bytecode[at + 1])

@@ -21,7 +21,7 @@ Lanes: TypeAlias = Any
 
 
 def target_features() -> str:
-    """Those that Numba compiles for, which leaves out AVX if it is told to."""
+    """Return the processor features that Numba compiles for, which leave out AVX if it is told to."""
     return get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 
 
@@ -37,6 +37,8 @@ pasted = njit(inline="always", **OPTIONS)
 
 
 class LanesType(types.Type):
+    """Numba's type for a vector of `width` numbers."""
+
     def __init__(self, dtype: Any, width: int = TILE) -> None:
         self.dtype, self.width = dtype, width
         super().__init__(f"Lanes({dtype}, {width})")
@@ -50,7 +52,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: LanesType) -> Any:
-    """`value` as the LLVM vector of type `wanted`, repeating it in every lane if it is a scalar."""
+    """Return `value` as the LLVM vector of type `wanted`, repeating a scalar in every lane."""
     if isinstance(given, LanesType):
         return value
     empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
@@ -63,11 +65,14 @@ def broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: LanesT
 
 
 def call_llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Emit a call to the LLVM function `name`, declaring it if need be."""
     function_type = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), args)
 
 
 def llvm_maths(name: str) -> Callable[..., Any]:
+    """Return an emitter for the LLVM intrinsic `name` on vectors."""
+
     def emit(builder: Any, *args: Any) -> Any:
         vector = args[0].type
         return call_llvm(
@@ -151,7 +156,7 @@ def sqrt(typing: Any, x: Any) -> Any:
 
 @intrinsic
 def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a b + c, rounded once wherever the processor can, whatever the optimiser thinks."""
+    """Return a b + c, rounded once wherever the processor can, whatever LLVM's optimiser thinks."""
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         vectors = [broadcast(context, builder, *pair, c) for pair in zip(values, call.args, strict=True)]
@@ -173,7 +178,7 @@ def copysign(typing: Any, size: Any, sign: Any) -> Any:
 
 @intrinsic
 def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
-    """`yes` in the lanes where `mask` holds, `no` in the others."""
+    """Return `yes` in the lanes where `mask` holds, and `no` in the others."""
     lanes = _common_type((yes, no)) or LanesType(types.float64, mask.width)
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
@@ -194,7 +199,7 @@ def any_lane(typing: Any, mask: Any) -> Any:
 
 @intrinsic
 def lane_sum(typing: Any, x: Any) -> Any:
-    """The sum over lanes, pairwise and always in the same order."""
+    """Sum over the lanes, pairwise and always in the same order."""
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         vector = values[0]
@@ -207,6 +212,7 @@ def lane_sum(typing: Any, x: Any) -> Any:
 
 
 def extract(builder: Any, vector: Any, start: int, count: int) -> Any:
+    """Emit the `count` lanes of an LLVM vector from `start` on."""
     return builder.shuffle_vector(vector, vector, _indices(start, count))
 
 
@@ -216,7 +222,7 @@ def _indices(start: int, count: int) -> Any:
 
 @intrinsic
 def convert(typing: Any, x: Any, to: Any) -> Any:
-    """The same numbers in another type. A scalar fills every lane of a tile."""
+    """Return the same numbers in another type. A scalar fills every lane of a tile."""
     source, target = getattr(x, "dtype", x), to.dtype
     lanes = LanesType(target, getattr(x, "width", TILE))
 
@@ -236,7 +242,7 @@ def convert(typing: Any, x: Any, to: Any) -> Any:
 
 @intrinsic
 def reinterpret(typing: Any, x: Any, to: Any) -> Any:
-    """The same bits in another type of the same size."""
+    """Return the same bits in another type of the same size."""
     lanes = LanesType(to.dtype, x.width)
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
@@ -247,19 +253,18 @@ def reinterpret(typing: Any, x: Any, to: Any) -> Any:
 
 @intrinsic
 def lane_numbers(typing: Any) -> Any:
-    """0, 1, ..., TILE - 1."""
+    """Return 0, 1, ..., TILE - 1."""
     vector = ir.Constant(ir.VectorType(ir.IntType(64), TILE), list(range(TILE)))
     return LanesType(types.uint64)(), lambda *_: vector
 
 
 @intrinsic
 def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
-    """Horner's rule, unrolled, for a tuple of coefficients in rising order."""
+    """Evaluate a polynomial by Horner's rule, unrolled, from a tuple of coefficients in rising order."""
 
     def horner(builder: Any, variable: Any, terms: list[Any]) -> Any:
-        if len(terms) > (
-            12 if x.dtype == types.float64 else 5
-        ):  # two chains of half the length, which the processor can overlap
+        if len(terms) > (12 if x.dtype == types.float64 else 5):
+            # The processor can overlap two chains of half the length.
             square = builder.fmul(variable, variable)
             terms = [horner(builder, square, terms[start::2]) for start in (0, 1)]
         result = terms[-1]
@@ -280,7 +285,7 @@ def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
 
 @intrinsic
 def rough_inverse_sqrt(typing: Any, x: Any) -> Any:
-    """1/sqrt(x) to 14 bits, in one instruction of AVX-512."""
+    """Return 1/sqrt(x) to 14 bits, in one instruction of AVX-512."""
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         parts = [extract(builder, values[0], start, REGISTER) for start in range(0, x.width, REGISTER)]

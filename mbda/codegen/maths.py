@@ -20,13 +20,13 @@ from mbda.codegen.lanes import (
 
 
 def fit(function: Callable[[Array], Array], low: float, high: float, degree: int) -> tuple[float, ...]:
-    """Coefficients of the polynomial that meets `function` at the Chebyshev points of an interval."""
+    """Return the coefficients of the polynomial that meets `function` at an interval's Chebyshev points."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, domain=(low, high))
     return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef))
 
 
 def economised(taylor: list[float], low: float, high: float, degree: int) -> tuple[float, ...]:
-    """A long Taylor series, shortened to `degree` with its error spread evenly over an interval."""
+    """Shorten a long Taylor series to `degree`, with its error spread evenly over an interval."""
     return fit(np.polynomial.Polynomial(taylor), low, high, degree)
 
 
@@ -71,7 +71,7 @@ def log(x: Lanes) -> Lanes:
 
 @inlined
 def log_32(x: Lanes) -> Lanes:
-    """log(x) for positive, finite, single-precision x."""
+    """Return log(x) for positive, finite, single-precision x."""
     bits = reinterpret(x, np.int32)
     exponent = (bits - _SQRT_HALF_BITS_32) >> 23
     excess = reinterpret(bits - (exponent << 23), np.float32) - 1.0
@@ -80,7 +80,7 @@ def log_32(x: Lanes) -> Lanes:
 
 @inlined
 def power_of_two(y: Lanes) -> Lanes:
-    """2^y to 1e-12 for finite y, in half the time of `exp`.
+    """Return 2^y to 1e-12 for finite y, in half the time of `exp`.
 
     Beyond 2^+-600 it levels off: at a weight that is nothing, or one that ends the run as an overflow.
     """
@@ -93,7 +93,7 @@ def power_of_two(y: Lanes) -> Lanes:
 
 @inlined
 def decay_32(x: Lanes, rate: float) -> Lanes:
-    """exp(-x rate) in single precision, for x >= 0."""
+    """Return exp(-x rate) in single precision, for x >= 0."""
     y = convert(x * (rate * (-1 / LN2)), np.float32)
     y = where(y > -60.0, y, -60.0)
     shifted = y + _ROUNDER_32
@@ -103,7 +103,7 @@ def decay_32(x: Lanes, rate: float) -> Lanes:
 
 @inlined
 def cell_at(place: Lanes, count: int) -> Lanes:
-    """The whole part of `place`, from 0 to count - 1."""
+    """Return the whole part of `place`, kept within 0 to count - 1."""
     cell = (place - 0.5 + ROUNDER) - ROUNDER
     return where(cell > 0.0, where(cell < count, cell, count - 1.0), 0.0)  # 0 for NaN
 
@@ -115,7 +115,7 @@ def plain_inverse_length(squared: Lanes) -> Lanes:
 
 @inlined
 def refined_inverse_length(squared: Lanes) -> Lanes:
-    """The same in a third of the time, from the series of (1 - miss)^(-1/2)."""
+    """Return 1/sqrt(squared) in a third of the plain time, from the series of (1 - miss)^(-1/2)."""
     rough = rough_inverse_sqrt(squared)
     miss = 1.0 - squared * rough * rough
     return rough + rough * miss * polynomial(miss, (1 / 2, 3 / 8, 5 / 16))

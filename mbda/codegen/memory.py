@@ -16,6 +16,8 @@ Rows: TypeAlias = Any
 
 
 class RowsType(types.Type):
+    """Numba's type for a pointer to rows, each of which holds one number for every lane of a tile."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Rows({dtype})")
@@ -29,7 +31,7 @@ class _RowsModel(models.PrimitiveModel):
 
 @intrinsic
 def rows(typing: Any, memory: Any, first: Any) -> Any:
-    """The rows of a contiguous array, a pointer or other rows, from row `first` onwards."""
+    """Return the rows of a contiguous array, a pointer or other rows, from row `first` onwards."""
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         start = (
@@ -44,7 +46,7 @@ def rows(typing: Any, memory: Any, first: Any) -> Any:
 
 @intrinsic
 def gather(typing: Any, source: Any, places: Any) -> Any:
-    """Lane i gets the number `places[i]` numbers on from the start of `source`."""
+    """Load into lane i the number that lies `places[i]` numbers on from the start of `source`."""
     lanes = LanesType(source.dtype)
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
@@ -60,6 +62,8 @@ def gather(typing: Any, source: Any, places: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, source: Any, place: Any) -> Any:
+    """Start to bring number `place` of `source` into the cache."""
+
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         address = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
         for_reading, into_level_two, of_data = map(cgutils.int32_t, (0, 2, 1))
@@ -71,7 +75,7 @@ def prefetch(typing: Any, source: Any, place: Any) -> Any:
 
 @intrinsic
 def look_up(typing: Any, address: Any, places: Any) -> Any:
-    """Lane i gets number `places[i]` of the doubles at `address`, which is the same in every lane."""
+    """Load into lane i number `places[i]` of the doubles at `address`, which is the same in every lane."""
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         source, result = pointer_in(builder, values[0], ir.DoubleType()), values[0]
@@ -85,18 +89,18 @@ def look_up(typing: Any, address: Any, places: Any) -> Any:
 
 @inlined
 def number_at(address: Lanes, places: Lanes) -> Lanes:
-    """`look_up`, for places that are whole numbers held as floats."""
+    """Do a `look_up` at places that are whole numbers held as floats."""
     return look_up(address, reinterpret(places + 1.5 * 2.0**52, np.int64) & 0xFFFFFFF)
 
 
 def pointer_in(builder: Any, address: Any, pointee: Any) -> Any:
-    """The pointer whose bits every lane of `address` holds."""
+    """Return the pointer whose bits every lane of `address` holds."""
     word = builder.extract_element(address, cgutils.int32_t(0))
     return builder.inttoptr(builder.bitcast(word, cgutils.intp_t), pointee.as_pointer())
 
 
 def vector_at(builder: Any, start: Any, row: Any, width: int = TILE) -> Any:
-    """A pointer to the first `width` lanes of a row."""
+    """Return a pointer to the first `width` lanes of a row."""
     element = builder.gep(start, [builder.mul(row, cgutils.intp_t(TILE))])
     return builder.bitcast(element, ir.VectorType(start.type.pointee, width).as_pointer())
 

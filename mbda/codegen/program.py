@@ -44,7 +44,7 @@ NO_PROGRAM = Program(0, np.zeros(1))
 
 
 class CompiledGraph:
-    """`outputs` as a function of the symbols `inputs`, each of which is one row of a tile."""
+    """Machine code for `outputs` as a function of the symbols `inputs`, each one row of a tile."""
 
     def __init__(self, outputs: Sequence[Expr], inputs: Sequence[str]) -> None:
         self._constants: list[Expr] = []
@@ -73,16 +73,17 @@ class CompiledGraph:
         self.function, self.cost = _compile(json.dumps([instructions, results])), cost_of(outputs)
 
     def bind(self, parameters: Values) -> Program:
+        """Return the program with these values for its parameters."""
         return Program(self.function.address, np.array([*constant_words(self._constants, parameters), 0.0]))
 
     def bind_each(self, parameters: Mapping[str, Array | Value], count: int) -> Array:
-        """(count, constants), where some parameters have `count` values."""
+        """Return (count, constants) words, one row for each of the `count` values of some parameters."""
         columns = [*constant_words(self._constants, parameters), np.zeros(count)]
         return np.column_stack(np.broadcast_arrays(*columns))
 
 
 def constant_words(constants: Sequence[Expr], parameters: Mapping[str, Array | Value]) -> list[Array]:
-    """The 64 bits of each constant, typed as doubles. Those of a reference are its address."""
+    """Return the 64 bits of each constant, typed as doubles. Those of a reference are its address."""
 
     def word(value: Any) -> Array:
         if isinstance(value, Reference) or value.dtype == object:
@@ -94,7 +95,7 @@ def constant_words(constants: Sequence[Expr], parameters: Mapping[str, Array | V
 
 
 def evaluate_program(program: Program, points: Array, outputs: int) -> Array:
-    """(outputs, n) values at (inputs, n) points."""
+    """Return a program's (outputs, n) values at (inputs, n) points."""
     tiles = as_tiles(points)
     results = np.empty((len(tiles), outputs, TILE))
     _tile_loop()(program, tiles, results, aligned_zeros((program.scratch_rows + 1, TILE)))
@@ -102,12 +103,13 @@ def evaluate_program(program: Program, points: Array, outputs: int) -> Array:
 
 
 def as_tiles(values: Array) -> Array:
-    """(tiles, rows, lanes) from (rows, n), filled up with zeros."""
+    """Rearrange (rows, n) values as (tiles, rows, lanes), filled up with zeros."""
     padded = np.pad(values, ((0, 0), (0, -values.shape[1] % TILE))) if values.shape[1] % TILE else values
     return padded.reshape(len(values), -1, TILE).transpose(1, 0, 2).copy()
 
 
 def from_tiles(tiles: Array) -> Array:
+    """Rearrange (tiles, rows, lanes) values as (rows, tiles * lanes)."""
     return tiles.transpose(1, 0, 2).reshape(tiles.shape[1], -1)
 
 
@@ -120,7 +122,7 @@ def aligned_empty(shape: tuple[int, ...]) -> Array:
 
 
 def _aligned(allocate: Callable[..., Array], shape: tuple[int, ...], dtype: type) -> Array:
-    """An array that starts on a cache line, so that no vector straddles two."""
+    """Allocate an array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = allocate(size + 64, dtype=np.uint8)
     start = -memory.ctypes.data % 64

@@ -1,4 +1,4 @@
-"""One listing for a formula on all of many images, in which no value is made twice.
+"""One run of bytecode for a formula on all of many images, in which no value is made twice.
 
 Distances and one-body terms take far fewer values than there are images. To find the repeats, the
 instructions are run on every image in whole numbers modulo 2^64, where equal values are equal exactly.
@@ -21,9 +21,10 @@ _SIGNS = {1: ONE, -1: -ONE}
 
 
 class OnImages:
-    """`outputs` as functions of `inputs`. Image g reads input maps[g, k], which is from 1 and has a sign.
+    """The instructions for `outputs`, as functions of `inputs`, on every image.
 
-    `owners` gives each input's particle and kind of particle, by which long sums are split into shared parts.
+    Image g reads input maps[g, k], which is from 1 and has a sign. `owners` gives each input's particle
+    and kind of particle, by which long sums are split into shared parts.
     """
 
     def __init__(
@@ -41,20 +42,23 @@ class OnImages:
 
     @property
     def size(self) -> int:
-        """Of a listing, in instructions and operands."""
+        """The size of the bytecode, in instructions and operands."""
         return sum(
             len(np.unique(self._prints[step.target])) * (2 + len(step.operands)) for step in self._steps
         )
 
     def each(self) -> Bytecode:
-        """The first output on each image."""
+        """Return the bytecode for the first output on each image."""
         steps = list(self._inputs())
         for image, (own, values) in enumerate(self._images()):
             steps += [*own, Instruction(OUTPUT, None, (values[0],), word=image)]
         return Bytecode(_needed(steps))
 
     def overlap(self) -> Bytecode:
-        """Of a function and its gradient, with amplitudes that follow the inputs. See `Rules.guide`."""
+        """Return the bytecode of `kernel.rules.Guide.program`, for a function and its gradient.
+
+        The amplitudes on the images follow the inputs.
+        """
         count, size = self._maps.shape
         steps, waiting = list(self._inputs()), [list[Term]() for _ in range(2 + size)]
         for image, (own, (value, *slopes)) in enumerate(self._images()):
@@ -77,7 +81,7 @@ class OnImages:
             yield Instruction.sum_of(negative, [Term(-ONE, (plain,))])
 
     def _images(self) -> Iterator[tuple[list[Instruction], list[int]]]:
-        """For each image, the instructions whose values are new, and the values that are its outputs."""
+        """Yield for each image the instructions whose values are new, and the values of its outputs."""
         columns = {value: column for column, value in enumerate(self._prints)}
         size = self._maps.shape[1]
         made = set(_input_prints(np.arange(-size, size + 1)).tolist()) - {0}
@@ -105,7 +109,7 @@ class OnImages:
 
 
 def _in_parts(steps: Iterable[Instruction], owners: Sequence[tuple[int, int]]) -> Iterator[Instruction]:
-    """With the terms of each sum gathered by the particles that they involve, and then by their kinds."""
+    """Gather the terms of each sum by the particles that they involve, and then by their kinds."""
     involved: dict[Hashable, frozenset[tuple[int, int]]] = {}
 
     def within(values: Iterable[Hashable]) -> frozenset[tuple[int, int]]:
@@ -154,7 +158,7 @@ def _print_of(factor: Expr) -> int:
 
 
 def _stirred(words: Array) -> Array:
-    """Odd, and with no trace of any relation between the words. The constants are SplitMix64's."""
+    """Hash words to odd ones, with no trace of any relation between them. The constants are SplitMix64's."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         words = (words ^ words >> np.uint64(shift)) * np.uint64(factor)

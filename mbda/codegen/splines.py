@@ -10,7 +10,7 @@ from mbda.formula.spline import CELLS, COLUMNS, INDEX, PIECES
 
 @inlined
 def piece(address: Lanes, x: Lanes) -> Lanes:
-    """Bisection, among the few pieces that share a cell of the index."""
+    """Return the place of the piece that holds `x`, by bisection within a cell of the index."""
     header = reinterpret(reinterpret(address, np.int64) & 0, np.float64)
     offset = x - _at(address, header)
     cell = cell_at((offset / (abs(offset) + _at(address, header + 1.0)) + 1.0) * (CELLS / 2), CELLS) + INDEX
@@ -24,6 +24,7 @@ def piece(address: Lanes, x: Lanes) -> Lanes:
 
 @inlined
 def interpolated(address: Lanes, x: Lanes) -> Lanes:
+    """Evaluate at `x` the cubics of the spline at `address`."""
     place = piece(address, x)
     u = x - _at(address, place + 1.0)
     inner = _at(address, place + 5.0) + u * _at(address, place + 6.0)

@@ -16,7 +16,7 @@ _one_at_a_time = threading.RLock()
 
 
 class Batched:
-    """What `batched` returns. It can still be called as the function itself."""
+    """A function of many geometries, as `batched` marks it. It can still be called as it is."""
 
     def __init__(self, function: Callable[..., Any], thread_safe: bool) -> None:
         self.function, self.thread_safe = function, thread_safe
@@ -42,7 +42,7 @@ def batched(function: Callable[..., Any], *, thread_safe: bool = False) -> Batch
 
 
 def load_surface(option: str) -> Batched:
-    """Run FILE.py, as --potential FILE.py:NAME asks. Nothing in a config file leads here."""
+    """Run FILE.py and return its NAME, as --potential FILE.py:NAME asks. No config file leads here."""
     file, colon, name = option.rpartition(":")
     path = Path(file).expanduser().resolve()
     spec = importlib.util.spec_from_file_location(f"_mbda_surface_{path.stem}", path)
@@ -66,7 +66,7 @@ def load_surface(option: str) -> Batched:
 
 
 def described(error: BaseException) -> str:
-    """An exception from the user's code, with the last line of theirs that it came through."""
+    """Describe an exception from the user's code, with the last line of theirs that it came through."""
     ours = ("<frozen", str(Path(__file__).parents[1]))
     frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)]
     own = [frame for frame in frames if frame.filename == frames[0].filename]

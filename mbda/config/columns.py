@@ -22,6 +22,8 @@ _COMMENT = re.compile(r"(^|\s)(%|//|@|!)|(?<=\d\d)!|#(?!N/A|[A-Z/0]{3,6}[!?])") 
 
 
 class Row(NamedTuple):
+    """One line of a file, with its number and its cells."""
+
     line: int
     cells: list[str]
     text: str
@@ -36,7 +38,7 @@ def is_number(cell: str) -> bool:
 
 
 def cells_of(line: str) -> list[str]:
-    """Without any comment, and without the empty ones. A comma splits only where nothing else does."""
+    """Split a line into its non-empty cells, less any comment. Commas split only if nothing else does."""
     line = _COMMENT.split(line, maxsplit=1)[0].strip().strip(",")[:10_000]
     bare = re.sub(r'"[^"]*"', "_", line)
     if separator := next((mark for mark in ";\t|" if mark in bare), "," * ("," in bare and '"' in line)):
@@ -49,7 +51,10 @@ def cells_of(line: str) -> list[str]:
 
 
 def numbers_in(rows: Sequence[Row], decimal: str | None, refuse: Refuse, remedy: str) -> list[list[float]]:
-    """The `decimal` mark is found from the rows if it is not given. `remedy` is for when they cannot tell."""
+    """Return the numbers in each row. Unless it is given, the `decimal` mark is found from the rows.
+
+    `remedy` is the advice for when they cannot tell.
+    """
     parts = [[_NUMBER.fullmatch(cell) for cell in row.cells] for row in rows]
     digits = [re.sub("[ '’]", "", part["digits"]) for own in parts for part in own if part]
     sure = Counter(
@@ -75,12 +80,12 @@ def numbers_in(rows: Sequence[Row], decimal: str | None, refuse: Refuse, remedy:
 
 
 def _is_grouped(digits: str) -> bool:
-    """Whether it could be a whole number with thousands marks."""
+    """Return whether `digits` could be a whole number with thousands marks."""
     return bool(_GROUPED.fullmatch(digits)) and not ("." in digits and "," in digits)
 
 
 def data_rows(text: str, refuse: Refuse) -> tuple[list[Row], str]:
-    """The rows of a table, which all have as many cells, and the text above them."""
+    """Return the rows of a table, which all have as many cells, and the text above them."""
     lines = lines_of(text)
     rows = [Row(number, cells_of(line), line) for number, line in enumerate(lines, start=1)]
     rows = [row for row in rows if row.cells]
@@ -98,9 +103,9 @@ def data_rows(text: str, refuse: Refuse) -> tuple[list[Row], str]:
     ]
     has_decimal_commas = any("," in cell for row in data for cell in row.cells)
     for row in data:
-        lone = has_decimal_commas and is_number(row.text.strip())
-        if len(row.cells) != width or lone:
-            found = 1 if lone else len(row.cells)
+        single = has_decimal_commas and is_number(row.text.strip())
+        if len(row.cells) != width or single:
+            found = 1 if single else len(row.cells)
             refuse(
                 row.line,
                 f"{row.text.strip()[:60]!r} has {found} value{'s' * (found > 1)}, where other rows have "
@@ -110,7 +115,7 @@ def data_rows(text: str, refuse: Refuse) -> tuple[list[Row], str]:
 
 
 def _is_meant_as_data(row: Row) -> bool:
-    """A broken first or last row must not pass for a title."""
+    """Return whether a row looks like data, so that a broken first or last one is not taken for a title."""
     alike = any(map(is_number, row.cells)) and all(map(_LIKE_A_VALUE.fullmatch, row.cells))
     annotated = len(row.cells) == 2 and is_number(row.cells[1]) and is_number(row.cells[0].split()[-1])
     return (

@@ -20,6 +20,7 @@ MAX_FUNCTIONS, MAX_ARGUMENTS = 100, 20
 
 
 def read_functions(table: Entry, taken: Collection[str]) -> dict[str, Function | Tabulated]:
+    """Read [functions], whose names must not be among those `taken`."""
     functions: dict[str, Function | Tabulated] = {}
     for name in table.names(MAX_FUNCTIONS):
         entry = table[name]
@@ -40,7 +41,7 @@ def read_functions(table: Entry, taken: Collection[str]) -> dict[str, Function |
 
 @lru_cache(maxsize=MAX_FUNCTIONS)
 def curve_through(function: Tabulated) -> Curve:
-    """In atomic units."""
+    """Return the curve through a table, in atomic units."""
     x, y = (np.array(function.table) * [named(unit).size for unit in function.units]).T
     return Curve.through(x, y)
 
@@ -48,7 +49,7 @@ def curve_through(function: Tabulated) -> Curve:
 def definitions_of(
     functions: Mapping[str, Function | Tabulated], parameters: Collection[str]
 ) -> dict[str, Definition]:
-    """Each function parsed, after those that it calls."""
+    """Parse each function, after those that it calls."""
     typed = {name: function for name, function in functions.items() if isinstance(function, Function)}
     calls = {
         name: [word for word in re.findall(rf"({NAME})\s*\(", function.formula) if word in typed]

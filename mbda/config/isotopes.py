@@ -10,6 +10,8 @@ _SPELLINGS = (r"\[?(?P<count>\d{0,3})(?P<symbol>[a-z]{1,2})\]?", r"(?P<symbol>[a
 
 
 class Isotope(NamedTuple):
+    """An isotope with its nuclear charge and its mass, in atomic units."""
+
     name: str  # the element's, for its commonest isotope
     element: str
     charge: int
@@ -17,7 +19,7 @@ class Isotope(NamedTuple):
 
 
 def find_isotope(word: str) -> Isotope | None:
-    """From O, o, 8, 18O, O-18, D or T."""
+    """Return the isotope that a word such as O, o, 8, 18O, O-18, D or T names, or None."""
     from periodictable import elements
 
     known = {

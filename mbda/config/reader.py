@@ -44,7 +44,7 @@ _HOMES = {key: name for name, section in _SECTIONS.items() for key in keys_of(se
 
 
 def read_settings(config: Config, overrides: Mapping[str, Any] | None = None) -> Settings:
-    """Settings from a TOML file or from the same tables as a dict."""
+    """Read settings from a TOML file, or from the same tables as a dict."""
     if not isinstance(config, str | PathLike | Mapping):
         raise InputError(f"config: must be the path of a TOML file or a dict, not {type(config).__name__}.")
     tables = original = config if isinstance(config, Mapping) else read_tables(Path(config))
@@ -119,7 +119,7 @@ def _method(table: Entry) -> Method:
 
 
 def default_psi(method: Method) -> str:
-    """A config that picks one of the paper's own schemes or actions gets the paper's algorithm."""
+    """Return the default trial.psi: "none" if the config picks one of the paper's schemes or actions."""
     papers = method.scheme == "switching" or method.classes == "all" or method.action != "auto"
     return "none" if papers else "auto"
 
@@ -138,7 +138,7 @@ def _trial(table: Entry, method: Method, names: Vocabulary) -> Trial:
         for name in own.names(100)
     }
     if table["optimize"].flag() and not parameters:
-        table["optimize"].fail("there is nothing to tune. Name the free constants in trial.parameters.")
+        table["optimize"].fail("there is nothing to optimise. Name the free constants in trial.parameters.")
     return Trial(table["psi"].formula(names.plus(parameters)), parameters, table["optimize"].flag())
 
 
@@ -169,6 +169,7 @@ def _run(table: Entry, system: System, atoms: list[Atom], observables: list[str]
 
 
 def energy_unit(entry: Entry) -> str:
+    """Return the standard name of the unit of energy that an entry gives."""
     word = entry.otherwise("Ha").text().strip()
     return BARE.name if word.lower() == BARE.name else entry.unit(word, "energy").name
 
@@ -230,7 +231,7 @@ def _positions(entry: Entry, system: System) -> tuple[tuple[float, ...], ...]:
 
 
 def _is_a_file_name(entry: Entry, system: System) -> bool:
-    """For one particle on a line, text may also be its position."""
+    """Return whether text names a file. For one particle on a line it may also be its position."""
     return system.count * system.dimensions > 1 or entry.value.lower().endswith(".xyz")
 
 

@@ -13,6 +13,8 @@ AXES = "xyz"
 
 @dataclass(frozen=True)
 class Particles:
+    """One entry of system.particles: a group of like particles."""
+
     count: int = 1
     mass: float | tuple[float, ...] = 1.0  # or one for each axis, if they differ
     charge: float = 0.0
@@ -22,36 +24,48 @@ class Particles:
 
 @dataclass(frozen=True)
 class Nucleus:
+    """A fixed point charge."""
+
     charge: float
     position: tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class External:
+    """A term of the potential that acts on particles one at a time."""
+
     potential: str
     on: tuple[str, ...] | None = None  # the names of particles; None for all
 
 
 @dataclass(frozen=True)
 class Pair:
+    """A term of the potential that depends on the distance within a pair."""
+
     potential: str
     between: tuple[str, ...] | None = None  # two names; None for every pair
 
 
 @dataclass(frozen=True)
 class Function:
+    """A user's function that is given as a formula."""
+
     of: tuple[str, ...]
     formula: str
 
 
 @dataclass(frozen=True)
 class Tabulated:
+    """A user's function that is given as a table."""
+
     table: tuple[tuple[float, float], ...]  # in the `units`, with the first column rising
     units: tuple[str, str]
 
 
 @dataclass(frozen=True)
 class System:
+    """The [system] section: the particles and what acts on them."""
+
     dimensions: int
     particles: tuple[Particles, ...]
     nuclei: tuple[Nucleus, ...]
@@ -77,10 +91,11 @@ class System:
 
     @property
     def count(self) -> int:
+        """The total number of particles."""
         return sum(group.count for group in self.particles)
 
     def variables(self) -> dict[str, tuple[str, tuple[int, ...]]]:
-        """The names that formulas may use, each as (x, y, z or r; the particles involved, from 0)."""
+        """Return the names that formulas may use, each as (x, y, z or r; its particles, from 0)."""
         letters = AXES[: self.dimensions]
         names: dict[str, tuple[str, tuple[int, ...]]] = {}
         for i in range(self.count):
@@ -96,11 +111,15 @@ class System:
 
 @dataclass(frozen=True)
 class State:
+    """The [state] section: "even" or "odd" for each axis on which a parity is asked for."""
+
     parity: Mapping[str, str]
 
 
 @dataclass(frozen=True)
 class Method:
+    """The [method] section: the mirrors, the scheme, the action and the classes to sample."""
+
     mirrors: str
     scheme: str
     action: str
@@ -109,17 +128,22 @@ class Method:
 
 @dataclass(frozen=True)
 class Trial:
+    """The [trial] section: the trial function and its parameters."""
+
     psi: str  # a formula, "auto" or "none"
     parameters: Mapping[str, float] = field(default_factory=dict)
     optimize: bool = False
 
     @property
     def typed(self) -> bool:
+        """Whether the user gave the trial function as a formula."""
         return self.psi not in ("auto", "none")
 
 
 @dataclass(frozen=True)
 class Run:
+    """The [run] section: the population, the time step and when to stop."""
+
     walkers: int | None
     time_step: float | None
     steps_per_leg: int | None
@@ -136,6 +160,8 @@ class Run:
 
 @dataclass(frozen=True)
 class Histogram:
+    """One entry of output.histograms. Its axes are formulas."""
+
     name: str
     axes: tuple[str, ...]
     bins: tuple[int, ...]
@@ -145,6 +171,8 @@ class Histogram:
 
 @dataclass(frozen=True)
 class Output:
+    """The [output] section: the file, the unit of energy and the histograms."""
+
     file: str | None
     units: str
     checkpoint_seconds: float
@@ -157,12 +185,16 @@ class Output:
 
 @dataclass(frozen=True)
 class Propagate:
+    """The [propagate] section: the starting positions and the imaginary time."""
+
     start: tuple[tuple[float, ...], ...]
     time: float
 
 
 @dataclass(frozen=True)
 class Settings:
+    """A whole config, validated."""
+
     title: str
     system: System
     state: State
@@ -177,10 +209,11 @@ class Settings:
 
     @property
     def forward_walking(self) -> bool:
+        """Whether anything is to be measured over |psi|^2, which takes descendant weights."""
         return bool(self.observables) or any(histogram.squared for histogram in self.output.histograms or ())
 
     def updated(self, changes: Mapping[str, Any]) -> "Settings":
-        """A copy with new values for keys such as "run.seed"."""
+        """Return a copy with new values for keys such as "run.seed"."""
         settings = self
         for key, value in changes.items():
             section, name = key.split(".")
@@ -188,7 +221,7 @@ class Settings:
         return settings
 
     def as_config(self) -> dict[str, Any]:
-        """Plain tables that read back as these same settings."""
+        """Return plain tables that read back as these same settings."""
         return _plain(self)
 
 

@@ -22,7 +22,7 @@ def shipped_titles() -> dict[str, str]:
 
 
 def write_shipped(name: str, force: bool) -> list[Path]:
-    """With the tables and geometries that it names."""
+    """Copy a shipped config, and the files that it names, into the working folder. Return their paths."""
     paths, name = shipped_paths(), name.removesuffix(".toml")
     if name not in paths:
         raise InputError(f"There is no shipped config {name!r}. {suggestion(name, paths)}")

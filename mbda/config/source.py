@@ -38,6 +38,7 @@ _SYNTAX_HINTS = {
 
 
 def read_tables(path: Path) -> dict[str, Any]:
+    """Read a TOML file as plain tables, in whichever encoding it was saved."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -77,6 +78,7 @@ class Attachment:
 
 
 def parse_tables(text: str, origin: str) -> dict[str, Any]:
+    """Parse TOML text. A syntax error names the `origin` and, if possible, gives a hint."""
     text = _TEXT_OR_ODD_CHARACTER.sub(_plain_punctuation, re.sub(r"\r+\n|\r", "\n", text))
     try:
         return tomli.loads(text)
@@ -104,7 +106,7 @@ def _decode(data: bytes, path: Path) -> str:
 
 
 def _decode_legacy(data: bytes, path: Path) -> str:
-    """Legacy code pages agree on ASCII, which is all that keys, numbers and operators use."""
+    """Decode as Windows-1252. Code pages agree on ASCII, which is all that keys and numbers use."""
     escaped = data.decode("utf-8", errors="surrogateescape")
     for number, line in enumerate(escaped.split("\n"), start=1):
         if re.match("[^#]*[\udc80-\udcff]", line):
@@ -124,7 +126,7 @@ def _plain_punctuation(match: re.Match[str]) -> str:
 
 
 def parse_value(text: str) -> Any:
-    """A value typed on the command line: TOML if it is that, otherwise text."""
+    """Parse a value typed on the command line: as TOML if it is that, and otherwise as text."""
     try:
         tables = parse_tables(f"value = {text}", "")
     except InputError:
@@ -133,7 +135,7 @@ def parse_value(text: str) -> Any:
 
 
 def overridden(tables: Any, key: str, value: Any) -> Any:
-    """A copy of `tables` with a new value at a key such as run.walkers or system.nuclei[0].charge."""
+    """Return a copy of `tables` with a new value at a key such as system.nuclei[0].charge."""
     steps = re.findall(r"[^.\[\]\s]+", key)
     if not 0 < len(steps) < 10:
         raise InputError(f"{key[:80]!r} is not a key. Write one such as run.walkers.")

@@ -22,17 +22,20 @@ MAX_TERMS = 100
 
 
 def read_system(table: Entry) -> tuple[System, list[Atom]]:
-    """All but the formulas, which need the names that the particles give rise to; and any moving atoms."""
+    """Return the system and any moving atoms from an XYZ file.
+
+    The formulas are left to `with_formulas`, since they need the names that the particles give rise to.
+    """
     dimensions = table["dimensions"].otherwise(3).integer(1, 3)
-    listed = table["particles"]
-    atoms = read_xyz(listed, dimensions, needs_masses=True) if listed.names_a_file else []
+    groups = table["particles"]
+    atoms = read_xyz(groups, dimensions, needs_masses=True) if groups.names_a_file else []
     particles = tuple(
         Particles(len(list(alike)), isotope.mass, name=isotope.name)
         for isotope, alike in groupby(atom.isotope for atom in atoms)
-    ) or tuple(_particles(entry, dimensions) for entry in listed.otherwise([{}]).items(MAX_PARTICLES))
+    ) or tuple(_particles(entry, dimensions) for entry in groups.otherwise([{}]).items(MAX_PARTICLES))
     count = sum(group.count for group in particles)
     if not 1 <= count <= MAX_PARTICLES:
-        listed.fail(f"has {count} particles; there must be 1, up to the limit of {MAX_PARTICLES}.")
+        groups.fail(f"has {count} particles; there must be 1, up to the limit of {MAX_PARTICLES}.")
 
     interaction = table["interaction"].choice("coulomb", "keldysh")
     screening, in_vacuum = _screening_lengths(table, interaction)
@@ -66,7 +69,7 @@ def _particles(table: Entry, dimensions: int) -> Particles:
 
 
 def _mass(entry: Entry) -> float:
-    """A quantity, or the name of an isotope."""
+    """Read a mass from a quantity, or from the name of an isotope."""
     word = entry.value.strip() if isinstance(entry.value, str) and entry.value not in entry.parameters else ""
     isotope = find_isotope(word) if re.fullmatch(r"\d*[A-Z][a-z]?", word) else None
     return isotope.mass if isotope else entry.positive("mass")
@@ -102,7 +105,7 @@ def _screening_lengths(table: Entry, interaction: str) -> list[float | None]:
 
 
 def _potentials(table: Entry) -> tuple[str | Callable[..., float] | None, Batched | None]:
-    """A formula or a function of one geometry, and a function of many."""
+    """Return the formula or function of one geometry, and the function of many. Either may be None."""
     potential, surface = table["potential"], table["surface"]
     if isinstance(potential.value, Batched):
         if callable(surface.value):
@@ -118,6 +121,7 @@ def _potentials(table: Entry) -> tuple[str | Callable[..., float] | None, Batche
 
 
 def with_formulas(system: System, atoms: list[Atom], table: Entry, constants: Vocabulary) -> System:
+    """Return `system` with its potential validated, and its external and pair terms added."""
     if isinstance(system.potential, str):
         system = replace(system, potential=table["potential"].formula(constants.plus(system.variables())))
     externals, pairs = _terms(table["external"], "on"), _terms(table["pair"], "between")
@@ -138,7 +142,7 @@ def with_formulas(system: System, atoms: list[Atom], table: Entry, constants: Vo
 
 
 def _terms(entry: Entry, selector: str) -> list[tuple[Entry, Entry]]:
-    """The formula of each term, and whom it acts on. A bare formula acts on all."""
+    """Return the formula of each term, and the entry for whom it acts on. A bare formula acts on all."""
     return [
         (term.table((selector, "potential"))["potential"], term[selector])
         if isinstance(term.value, Mapping)

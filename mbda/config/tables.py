@@ -19,6 +19,7 @@ Numbered = tuple[float, float, int]  # with its line, or its place in the list
 
 
 def read_table(entry: Entry) -> Tabulated:
+    """Read a tabulated function, with its rows sorted by their argument."""
     entry.table(("table", "units", "columns", "decimal"))
     words = entry["units"].otherwise([BARE.name] * 2).exactly(2, "column")
     units = (_unit(words[0]), _unit(words[1]))
@@ -87,7 +88,7 @@ def _from_file(entry: Entry, file: Attachment) -> list[Numbered]:
 
 
 def _seem_swapped(rows: Array) -> bool:
-    """Whether the rows are in the order of the second column, and make a smoother curve that way round."""
+    """Return whether (n, 2) rows follow the second column, and make a smoother curve that way round."""
 
     def turns(values: Array) -> int:
         steps = np.sign(np.diff(values))

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 
 class Unit(NamedTuple):
+    """A unit of energy, length, mass or angle."""
+
     dimension: str
     name: str
     si_factor: float = 1.0
@@ -12,7 +14,7 @@ class Unit(NamedTuple):
 
     @property
     def size(self) -> float:
-        """One of this unit, in atomic units."""
+        """The size of this unit in atomic units."""
         if not self.codata:
             return self.si_factor
         from scipy.constants import value
@@ -20,9 +22,11 @@ class Unit(NamedTuple):
         return self.si_factor / value(self.codata)
 
     def show(self, atomic: float, spec: str) -> str:
+        """Format a value that is in atomic units in this unit, followed by its name."""
         return self.after(format(atomic / self.size, spec))
 
     def after(self, number: str) -> str:
+        """Return `number` followed by the name of this unit, unless it is bare."""
         return f"{number} {self.name}" if self.dimension else number
 
 
@@ -81,6 +85,7 @@ def find_unit(word: str) -> Unit | None:
 
 
 def is_ambiguous(word: str) -> bool:
+    """Return whether the letter case of `word` leaves it open between milli and mega."""
     if word in UNITS or word.lower() not in _MILLI_OR_MEGA:
         return False
     return word[0] != _BY_LOWER_CASE[word.lower()].name[0]
@@ -91,5 +96,5 @@ def unit_names(dimension: str | None) -> list[str]:
 
 
 def named(name: str) -> Unit:
-    """A unit from the name that settings and summaries hold."""
+    """Return the unit with a name that settings and summaries hold."""
     return BARE if name == BARE.name else UNITS[name]

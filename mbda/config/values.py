@@ -22,7 +22,7 @@ _FACTOR = r"\s*([*/]?)\s*(cm\^?-1(?!\d)|[^\W\d]\w*(?:/mol|/c\^?2)?)(?:\^(-?\d{1,
 
 
 class Vocabulary(NamedTuple):
-    """What a formula may use, beside the built-in functions."""
+    """The names and functions that a formula may use, beside the built-in ones."""
 
     names: Collection[str]
     functions: Definitions
@@ -35,7 +35,7 @@ class Entry:
     """One value of a config, or the absence of one, together with its key."""
 
     def __init__(self, value: Any, key: str, parameters: Mapping[str, float], folder: Path = Path()) -> None:
-        """The names of files are relative to `folder`."""
+        """Take the names of files relative to `folder`."""
         self.value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         self.key, self.parameters, self.folder = key, parameters, folder
 
@@ -61,6 +61,7 @@ class Entry:
         raise InputError(f"{self.key or 'config'}: {problem}")
 
     def expected(self, wanted: str) -> NoReturn:
+        """Refuse this entry, saying what was `wanted` instead."""
         if self.absent:
             self.fail(f"is missing. Give {wanted}.")
         huge = isinstance(self.value, int) and abs(self.value) > LARGEST
@@ -68,10 +69,11 @@ class Entry:
         self.fail(f"must be {wanted}, not {kind or repr(self.value)[:60]}.")
 
     def otherwise(self, default: Any) -> "Entry":
+        """Return this entry or, if it is absent, one that holds `default`."""
         return self._part(default, self.key) if self.absent else self
 
     def table(self, known: Collection[str], elsewhere: Mapping[str, str] | None = None) -> "Entry":
-        """This entry, once it is known to be a table with no other keys than `known`."""
+        """Check that this entry is a table with no other keys than `known`, and return it."""
         for name in self.names():
             if name not in known:
                 home = (elsewhere or {}).get(name)
@@ -81,6 +83,7 @@ class Entry:
         return self
 
     def names(self, limit: int = 1000) -> list[str]:
+        """Return the keys of a table, or none if it is absent."""
         if self.absent:
             return []
         if not isinstance(self.value, Mapping) or not all(isinstance(name, str) for name in self.value):
@@ -90,13 +93,14 @@ class Entry:
         return list(self.value)
 
     def items(self, limit: int) -> list["Entry"]:
-        """The entries of a list. A lone value counts as a list of one."""
+        """Return the entries of a list. A single value counts as a list of one."""
         values = [] if self.absent else self.value if self.is_a_list else [self.value]
         if len(values) > limit:
             self.fail(f"has {len(values)} entries; the limit is {limit}.")
         return [self._part(value, f"{self.key}[{i}]") for i, value in enumerate(values)]
 
     def exactly(self, count: int, each: str) -> list["Entry"]:
+        """Return the `count` entries of a list that must have one for `each` of something."""
         entries = self.items(1000)
         if len(entries) != count:
             comma = " Is there a decimal comma?" if len(entries) > count else ""
@@ -111,16 +115,17 @@ class Entry:
         return self.value
 
     def label(self) -> str:
-        """Text to show on one line, without the control characters that a terminal would obey."""
+        """Return text for one line, without the control characters that a terminal would obey."""
         shown = (c if unicodedata.category(c) not in ("Cc", "Cs") else " " for c in self.text()[:300])
         return " ".join("".join(shown).split())
 
     def formula(self, vocabulary: "Vocabulary") -> str:
+        """Check that this entry parses as a formula, and return its text."""
         parse(self.text(), vocabulary.names, self.key, vocabulary.functions)
         return self.text().translate(TYPOGRAPHY).strip()
 
     def symbol(self, name: str, taken: Collection[str]) -> str:
-        """`name`, once it is known to be free for use in formulas."""
+        """Check that `name` is free for use in formulas, and return it."""
         if not re.fullmatch(NAME, name):
             self.fail("a name in formulas must be a letter followed by letters, digits or _.")
         if name in taken or name == "pi":
@@ -138,14 +143,14 @@ class Entry:
         return bool(self.value)
 
     def choice(self, *choices: str) -> str:
-        """One of `choices` in any letter case. The first is the default."""
+        """Return one of `choices`, given in any letter case. The first is the default."""
         word = self.otherwise(choices[0]).text().strip().lower()
         if word not in choices:
             self.fail(f"{word[:40]!r} is not a choice. {suggestion(word, choices)}")
         return word
 
     def number(self, dimension: str | None = "plain") -> float:
-        """A number, or a formula of parameters with a unit of `dimension` (None allows any)."""
+        """Read a number, or a formula of parameters with a unit of `dimension` (None allows any)."""
         if isinstance(self.value, str):
             result = self._quantity(self.value.translate(TYPOGRAPHY).strip(), dimension)
         elif isinstance(self.value, Real) and not isinstance(self.value, bool):
@@ -163,9 +168,11 @@ class Entry:
 
     @property
     def automatic(self) -> bool:
+        """Whether the entry is absent, "auto" or "none"."""
         return self.absent or (isinstance(self.value, str) and self.value.strip().lower() in ("auto", "none"))
 
     def optional(self, dimension: str = "plain") -> float | None:
+        """Return a positive number, or None if the entry is automatic."""
         return None if self.automatic else self.positive(dimension)
 
     def integer(self, low: int, high: int) -> int:
@@ -184,7 +191,7 @@ class Entry:
         return unit
 
     def _product_of_units(self, text: str) -> float | None:
-        """Such as "197.3 MeV fm", "722 MeV/fm" or "1e7 cm^-1 angstrom^6"."""
+        """Read a quantity such as "197.3 MeV fm", "722 MeV/fm" or "1e7 cm^-1 angstrom^6"."""
         if not (found := re.fullmatch(rf"({_PLAIN_NUMBER})\s+([^\W\d].*)", text)) or len(text) > 200:
             return None
         factors = re.findall(_FACTOR, found[2])
@@ -214,7 +221,7 @@ class Entry:
 
 
 def _split_unit(text: str) -> Sequence[str]:
-    """ "0.74 angstrom", "0.74angstrom" or "R/2 nm" as the amount and the word after it."""
+    """Split "0.74 angstrom", "0.74angstrom" or "R/2 nm" into the amount and the word after it."""
     spaced = re.fullmatch(r"(.*[\w.)])\s+([^\W\d]\S*|1/cm)", text[:200])
     joined = re.fullmatch(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)([^\W\d]\S*)", text[:200])
     if spaced and len(text) <= 200:

@@ -14,11 +14,17 @@ MOST_ATOMS, MOST_BYTES = 100, 1_000_000
 
 
 class Atom(NamedTuple):
+    """One atom of an XYZ file."""
+
     isotope: Isotope
     position: tuple[float, ...]  # in bohr
 
 
 def read_xyz(entry: Entry, dimensions: int, needs_masses: bool = False) -> list[Atom]:
+    """Read the atoms of the file that `entry` names.
+
+    With `needs_masses`, a word such as H2 that may be a label or an isotope is refused.
+    """
     file = Attachment(entry, MOST_BYTES)
     rows, comment = _atom_rows(file)
     place, mass_place = _places(file, comment)
@@ -47,7 +53,7 @@ def read_xyz(entry: Entry, dimensions: int, needs_masses: bool = False) -> list[
 
 
 def _atom_rows(file: Attachment) -> tuple[list[Row], str]:
-    """And the comment. The two lines of the heading may be missing, or the second alone."""
+    """Return the atoms' rows and the comment. Both lines of the heading may be missing, or the second."""
     rows = [Row(n, _cells(line), line) for n, line in enumerate(lines_of(file.text), start=1)]
     filled = [row for row in rows if row.cells]
     if not filled:
@@ -87,7 +93,7 @@ def _is_a_comment(row: Row, spare_lines: int) -> bool:
 
 
 def _places(file: Attachment, comment: str) -> tuple[int, int | None]:
-    """The columns of x and of any mass, which the comment of an extended XYZ file names."""
+    """Return the columns of x and of any mass, which the comment of an extended XYZ file names."""
     if not (found := re.search(r'Properties="?((?:\w+:[SRIL]:\d{1,3}:?)+)', comment)):
         return 1, None
     places, column = {}, 0

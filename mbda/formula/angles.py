@@ -14,13 +14,16 @@ def atan2(y: Expr, x: Expr) -> Expr:
 
 
 def angle(first: Vector, vertex: Vector, last: Vector) -> Expr:
-    """From 0 to pi. An arc cosine would be undefined wherever rounding made a straight angle too wide."""
+    """Return the angle at `vertex`, from 0 to pi.
+
+    An arc cosine would be undefined wherever rounding made a straight angle too wide.
+    """
     a, b = _unit(_from(vertex, first)), _unit(_from(vertex, last))
     return 2 * apply("atan", _length(_from(a, b)) / _length([x + y for x, y in zip(a, b, strict=True)]))
 
 
 def dihedral(first: Vector, second: Vector, third: Vector, last: Vector) -> Expr:
-    """From -pi to pi about the middle bond, with IUPAC's sign, and 0 where the outer bonds are eclipsed."""
+    """Return the angle about the middle bond, from -pi to pi, with IUPAC's sign and 0 when eclipsed."""
     a, b, c = _from(first, second), _from(second, third), _from(third, last)
     return atan2(_length(b) * _dot(a, _cross(b, c)), _dot(_cross(a, b), _cross(b, c)))
 

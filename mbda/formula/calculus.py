@@ -53,7 +53,7 @@ _MOST_THROUGH_THE_METRIC = 40  # pairs of pivots in a dot product; beyond it the
 
 
 def dependents(expression: Expr, variables: Collection[str]) -> list[Expr]:
-    """The nodes of `expression` that vary with `variables`, operands first."""
+    """Return the nodes of `expression` that vary with `variables`, operands first."""
     varying: dict[bytes, Expr] = {}
     names = set(variables)
     for node in ordered([expression]):
@@ -63,7 +63,7 @@ def dependents(expression: Expr, variables: Collection[str]) -> list[Expr]:
 
 
 def gradient(expression: Expr, variables: Sequence[str]) -> list[Expr]:
-    """All first derivatives in one backward sweep."""
+    """Return all first derivatives, from one backward sweep."""
     nodes = dependents(expression, variables)
     sensitivity = dict.fromkeys((node.key for node in nodes), ZERO) | {expression.key: ONE}
     for node in reversed(nodes):
@@ -75,7 +75,7 @@ def gradient(expression: Expr, variables: Sequence[str]) -> list[Expr]:
 
 
 def forward_gradient(expression: Expr, variables: Sequence[str]) -> list[Expr]:
-    """The same from the inside out, so that the slopes of each part depend on that part alone."""
+    """Return the gradient from a forward sweep, in which the slopes of a part depend on it alone."""
     slopes: dict[Expr, dict[str, Expr]] = {}
     for node in dependents(expression, variables):
         own = slopes[node] = {} if node.args else {node.name: ONE}
@@ -88,11 +88,12 @@ def forward_gradient(expression: Expr, variables: Sequence[str]) -> list[Expr]:
 
 
 def laplacian(expression: Expr, weights: Mapping[str, Expr]) -> Expr:
+    """Return the sum over variables v of weights[v] d2/dv2."""
     return Derivatives(weights).laplacian(expression)
 
 
 class Derivatives:
-    """Sums over variables v, with `weights`, by forward sweeps that share their work.
+    """Weighted Laplacians and products of gradients, from forward sweeps that share their work.
 
     Slopes are kept with respect to pivots, the distances and differences through which a formula usually
     depends on its variables. A function of one distance then has one slope rather than six.
@@ -106,14 +107,14 @@ class Derivatives:
         self._metric: dict[tuple[Expr, Expr], Expr] = {}
 
     def laplacian(self, expression: Expr) -> Expr:
-        """The sum of weights[v] d2/dv2."""
+        """Return the sum over variables v of weights[v] d2/dv2."""
         for node in dependents(expression, self._weights):
             if node not in self._first:
                 self._differentiate(node)
         return self._second.get(expression, ZERO)
 
     def dot(self, a: Expr, b: Expr) -> Expr:
-        """The sum of weights[v] da/dv db/dv, for expressions whose Laplacians have been taken."""
+        """Return the sum of weights[v] da/dv db/dv, once both Laplacians have been taken."""
         left, right = sorted((self._first.get(a, {}), self._first.get(b, {})), key=len)
         if len(left) * len(right) > _MOST_THROUGH_THE_METRIC:
             return self._plain_dot(a, b)
@@ -165,7 +166,7 @@ class Derivatives:
 
 
 def _curvatures(node: Expr) -> list[tuple[Expr, Expr, Expr]]:
-    """(a, b, c) such that the second differential of `node` is the sum of c da db."""
+    """Return (a, b, c) such that the second differential of `node` is the sum of c da db."""
     if node.op in ("add", "sub", "neg"):
         return []
     if node.op == "mul":

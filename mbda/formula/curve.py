@@ -20,6 +20,8 @@ _by_number: dict[int, "Curve"] = {}
 
 
 class Curve:
+    """A piecewise cubic with (n,) values `y` and `slopes` at the (n,) rising points `x`."""
+
     def __init__(self, x: Array, y: Array, slopes: Array) -> None:
         self.x, self.y, self._slopes = x, y, slopes
         widths, secants = np.diff(x), np.diff(y) / np.diff(x)
@@ -38,12 +40,12 @@ class Curve:
 
     @classmethod
     def through(cls, x: Array, y: Array) -> "Curve":
-        """`x` rises."""
+        """Return the curve through (n,) points, whose `x` must rise."""
         return numbered(cls(x, y, _limited(x, y, _local_slopes(x, y))).number)
 
     @cached_property
     def features(self) -> list[float]:
-        """The ends, and the points at which it bends most sharply."""
+        """The ends of the curve, and the points at which it bends most sharply."""
         bends = np.pad(np.abs(np.diff(np.diff(self.y) / np.diff(self.x))) / (self.x[2:] - self.x[:-2]), 2)
         left, middle, right = bends[:-2], bends[1:-1], bends[2:]
         peaks = np.flatnonzero((middle > 1.001 * left) & (middle >= right))
@@ -52,7 +54,7 @@ class Curve:
 
     @cached_property
     def coarsened(self) -> "Curve":
-        """Through every other point, and both ends. Its error is about 16 times as large."""
+        """The curve through every other point and both ends, with about 16 times the error."""
         kept = np.unique(np.append(np.arange(0, len(self.x), 2), len(self.x) - 1))
         return Curve.through(self.x[kept], self.y[kept])
 
@@ -72,6 +74,7 @@ class Curve:
 
 
 def numbered(number: float) -> Curve:
+    """Return the curve to which a formula refers by this number."""
     return _by_number[int(number)]
 
 
@@ -80,7 +83,7 @@ def spline_of(number: Array) -> Spline:
 
 
 def _local_slopes(x: Array, y: Array) -> Array:
-    """Of the polynomial through the nearest points."""
+    """Return the slope at each point of the polynomial through its nearest points."""
     count, own = min(NEIGHBOURS, len(x)), np.arange(len(x))
     near = np.clip(own - count // 2, 0, len(x) - count) + np.arange(count)[:, None]
     others = near.T[own[:, None] != near.T].reshape(len(x), -1).T
@@ -92,7 +95,7 @@ def _local_slopes(x: Array, y: Array) -> Array:
 
 
 def _limited(x: Array, y: Array, slopes: Array) -> Array:
-    """So that no cubic overshoots where the points keep rising or falling. A smooth extremum stays round."""
+    """Limit the slopes so that no cubic overshoots monotonic points. A smooth extremum stays round."""
     if len(x) < 3:
         return slopes
     widths = np.diff(x)

@@ -13,7 +13,7 @@ from mbda.formula.reference import Reference, Value
 
 
 def evaluate(roots: Sequence[Expr], values: Mapping[str, Array | Value]) -> list[Array]:
-    """The value of each root. Overflow and invalid input give inf and NaN without a warning."""
+    """Return the value of each root. Overflow and invalid input give inf and NaN without a warning."""
     nodes = ordered(roots)
     uses_left = Counter(arg.key for node in nodes for arg in node.args)
     uses_left.update(root.key for root in roots)
@@ -32,7 +32,7 @@ def evaluate(roots: Sequence[Expr], values: Mapping[str, Array | Value]) -> list
 
 
 def _leaf(value: Array | Value) -> Any:
-    """Numbers become an array of floats. A reference, or an array of them, is passed on as it is."""
+    """Turn numbers into an array of floats, and pass on a reference, or an array of them, as it is."""
     if isinstance(value, Reference) or (isinstance(value, np.ndarray) and value.dtype == object):
         return value
     return np.asarray(value, dtype=float)

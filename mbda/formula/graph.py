@@ -75,11 +75,12 @@ ZERO, ONE = number(0), number(1)
 
 
 def on_curve(curve: Curve, x: Expr) -> Expr:
+    """Return the node for the value of `curve` at `x`."""
     return Expr("interpolated", (Expr("curve", (number(curve.number),)), x))
 
 
 def curve_of(node: Expr) -> Curve:
-    """Of a node that `on_curve` made."""
+    """Return the curve of a node that `on_curve` made."""
     return numbered(node.args[0].args[0].value)
 
 
@@ -88,12 +89,13 @@ def total(terms: Iterable[Expr]) -> Expr:
 
 
 def paired_total(terms: Sequence[Expr]) -> Expr:
-    """A sum in halves, which keeps the derivatives of a long one cheap to build."""
+    """Sum the terms in halves, which keeps the derivatives of a long sum cheap to build."""
     half = len(terms) // 2
     return paired_total(terms[:half]) + paired_total(terms[half:]) if half else total(terms)
 
 
 def paired_product(factors: Sequence[Expr]) -> Expr:
+    """Multiply the factors in halves, which keeps the derivatives of a long product cheap to build."""
     half = len(factors) // 2
     return (
         paired_product(factors[:half]) * paired_product(factors[half:]) if half else next(iter(factors), ONE)
@@ -101,7 +103,7 @@ def paired_product(factors: Sequence[Expr]) -> Expr:
 
 
 def apply(op: str, *args: Expr) -> Expr:
-    """The canonical node for an operation of `OPERATIONS`."""
+    """Return the canonical node for an operation of `OPERATIONS`."""
     first = args[0]
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
@@ -119,7 +121,7 @@ def apply(op: str, *args: Expr) -> Expr:
 
 
 def ordered(roots: Iterable[Expr]) -> list[Expr]:
-    """Every node under `roots` once, operands before the nodes that use them."""
+    """Return every node under `roots` once, operands before the nodes that use them."""
     done: dict[bytes, Expr] = {}
     stack = list(roots)[::-1]
     while stack:
@@ -133,7 +135,7 @@ def ordered(roots: Iterable[Expr]) -> list[Expr]:
 
 
 def cost_of(roots: Iterable[Expr]) -> int:
-    """Roughly, in additions."""
+    """Estimate the cost of evaluating `roots`, in additions."""
     return sum(COSTS.get(node.op, 1) for node in ordered(roots))
 
 
@@ -142,12 +144,12 @@ def symbols_in(expression: Expr) -> set[str]:
 
 
 def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
-    """`expression` with the named symbols replaced, all at once."""
+    """Return `expression` with the named symbols replaced, all at once."""
     return rewrite(expression, lambda node: replacements.get(node.name))
 
 
 def rewrite(expression: Expr, replacement: Callable[[Expr], Expr | None]) -> Expr:
-    """`expression` with every node that has a `replacement` replaced by it."""
+    """Return `expression` with every node that has a `replacement` replaced by it."""
     rebuilt: dict[Expr, Expr] = {}
     for node in ordered([expression]):
         args = tuple(rebuilt[arg] for arg in node.args)

@@ -22,7 +22,7 @@ _DECADES = np.geomspace(1e-12, 1e12, 600)
 
 
 def triggers(expression: Expr, variables: Sequence[str]) -> list[Expr]:
-    """The arguments near whose zeros `expression` can change abruptly."""
+    """Return the arguments near whose zeros `expression` can change abruptly."""
     varying = dependents(expression, variables)
     arguments = [argument for node in varying if node.op not in _SMOOTH for argument in _arguments(node)]
     return [argument for argument in dict.fromkeys(arguments) if dependents(argument, variables)]
@@ -35,7 +35,7 @@ def _arguments(node: Expr) -> list[Expr]:
 
 
 def landmarks_on_line(expression: Expr, variable: str, values: Values, unit: float = 1.0) -> Array:
-    """Sorted places: zero, the nearest approach of each trigger to zero, and the lowest minima.
+    """Return, sorted, the origin, each trigger's nearest approach to zero, and the lowest minima.
 
     They are looked for within twelve decades of the `unit`.
     """
@@ -58,7 +58,7 @@ def landmarks_on_line(expression: Expr, variable: str, values: Values, unit: flo
 
 
 def _minima(heights: Callable[[Array], Array], grid: Array) -> Array:
-    """The local minima of each row of heights, to the last digit."""
+    """Return the local minima of each row of heights, to the last digit."""
     rows = heights(grid)
     left, middle, right = rows[:, :-2], rows[:, 1:-1], rows[:, 2:]
     with np.errstate(all="ignore"):
@@ -84,7 +84,10 @@ def _distinct(places: Array) -> Array:
 
 
 def approach(trigger: Expr, names: Sequence[str], values: Values, points: Array, scales: Array) -> Array:
-    """From each of (K, n) points, the nearby one at which `trigger` is nearest to zero, by Newton's steps."""
+    """Move each of (K, n) points to the nearby one where `trigger` is nearest to zero.
+
+    The steps are those of Newton's method, measured in the (K,) `scales`.
+    """
     used = {node.name for node in dependents(trigger, names)}
     moving = [k for k, name in enumerate(names) if name in used]
     nudges = np.hstack([np.zeros((len(moving), 1)), np.eye(len(moving)), -np.eye(len(moving))])[:, :, None]

@@ -21,7 +21,7 @@ _erf = np.vectorize(math.erf, otypes=[float])
 
 
 def keldysh(x: Array) -> Array:
-    """pi/2 [H0(x) - Y0(x)], the shape of the Rytova-Keldysh interaction."""
+    """Return pi/2 [H0(x) - Y0(x)], the shape of the Rytova-Keldysh interaction."""
     from scipy import special
 
     # The difference of two oscillating functions loses its digits at large x; the series does not.
@@ -32,19 +32,19 @@ def keldysh(x: Array) -> Array:
 
 
 def soft_coulomb(r_squared: Array, core: Array) -> Array:
-    """erf(r/core)/r."""
+    """Return erf(r/core)/r."""
     r = np.maximum(np.sqrt(r_squared), 1e-100)
     return _erf(r / core) / r
 
 
 def _called(potential: Callable[[Array], Array], *coordinates: Array) -> Array:
-    """A potential that the user's Python code supplies, which takes (..., coordinates) points."""
+    """Call a potential from the user's Python code, which takes (..., coordinates) points."""
     return potential(np.stack(np.broadcast_arrays(*coordinates), axis=-1))
 
 
 HIDDEN = ("external", "batched")  # operations whose formula cannot be read
 
-# Of those far from 1, in additions:
+# The cost in additions, of the operations for which it is far from 1.
 COSTS = {"tabulated": 50, "interpolated": 90, "external": 300, "batched": 300, "keldysh": 40, "power": 25}
 
 OPERATIONS: dict[str, Callable[..., Any]] = {

@@ -1,4 +1,4 @@
-"""Text to expression graph. Only the names listed here or by the caller mean anything."""
+"""The parser from text to an expression graph. Only names given here or by the caller mean anything."""
 
 import math
 import re
@@ -81,7 +81,7 @@ Definitions = Mapping[str, Definition]
 def define(
     text: str, arguments: Sequence[str], names: Collection[str], key: str, functions: Definitions
 ) -> Definition:
-    """Arguments take names that no formula can contain, so that they never capture a parameter."""
+    """Parse a user's function. Its arguments get private names, so that they capture no parameter."""
     private = {name: f"argument {index}" for index, name in enumerate(arguments)}
     return Definition(
         tuple(private.values()), _Parser(text, [*arguments, *names], key, functions, private).formula()
@@ -89,12 +89,12 @@ def define(
 
 
 def parse(text: str, names: Collection[str], key: str, functions: Definitions | None = None) -> Expr:
-    """The graph of `text`, in which `names` may appear as symbols. Errors name the config `key`."""
+    """Return the graph of `text`, in which `names` may appear as symbols. Errors name the config `key`."""
     return _Parser(text, names, key, functions or {}, {}).formula()
 
 
 class _Parser:
-    """Recursive descent: sums of products of signed powers, with ^ binding to the right."""
+    """A recursive-descent parser of sums of products of signed powers, with ^ binding to the right."""
 
     def __init__(
         self, text: str, names: Collection[str], key: str, functions: Definitions, aliases: Mapping[str, str]

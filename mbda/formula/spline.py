@@ -15,13 +15,14 @@ COLUMNS = 8  # of a piece: where it starts, its origin, the exponent, the cubic,
 
 
 class Spline(Reference):
-    """All of it lies in `numbers`: the centre and the scale, the index, and the pieces."""
+    """A piecewise function, held in the flat `numbers`: the centre and scale, the index, the pieces."""
 
     def __init__(self, numbers: Array) -> None:
         self.numbers, self.address = numbers, numbers.ctypes.data
 
     @classmethod
     def of(cls, pieces: Array, centre: float, scale: float) -> "Spline":
+        """Build a spline from (n, COLUMNS) pieces. Its index is finest within `scale` of `centre`."""
         t = np.linspace(-1, 1, CELLS + 1)
         edges = centre + scale * t / np.maximum(1 - np.abs(t), 1e-100)
         index = np.searchsorted(pieces[1:, 0], edges, side="right")
@@ -29,16 +30,18 @@ class Spline(Reference):
 
 
 def piece(spline: Spline, points: Array) -> Array:
+    """Return the place in `spline.numbers` of the piece that holds each point."""
     starts = spline.numbers[PIECES + COLUMNS :: COLUMNS]
     return PIECES + COLUMNS * np.searchsorted(starts, points, side="right").astype(float)
 
 
 def entry(spline: Spline, places: Array) -> Array:
+    """Return the entries of `spline.numbers` at `places`, which are whole numbers held as floats."""
     return spline.numbers[places.astype(np.intp)]
 
 
 def interpolated(spline: Spline, points: Array) -> Array:
-    """The cubics alone."""
+    """Evaluate the spline's cubics at `points`, without their exponentials."""
     place = piece(spline, points)
     origin, a, b, c, d = (entry(spline, place + column) for column in (1, 3, 4, 5, 6))
     u = points - origin

@@ -22,7 +22,7 @@ _FIT = np.linalg.inv(np.vander(_NODES, increasing=True)).T
 
 
 class Table(Reference):
-    """Row 0 of `cells` holds the centre and the scale."""
+    """A tree of cubics in (rows, 4) `cells`, whose row 0 holds the centre and the scale."""
 
     def __init__(self, cells: Array) -> None:
         self.cells, self.address = cells, cells.ctypes.data
@@ -61,9 +61,9 @@ def tabulate(
     landmarks: Array,
     ceiling: float = np.inf,
 ) -> Table:
-    """Split cells until each meets tolerance(points, values, widths), at the `landmarks` too.
+    """Tabulate `function`, splitting cells until each meets tolerance(points, values, widths).
 
-    Above the `ceiling` any value will do, so long as it is above it.
+    The `landmarks` are checked too. Above the `ceiling` any value will do, so long as it is above it.
     """
 
     def points_at(places: Array) -> Array:

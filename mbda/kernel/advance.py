@@ -52,11 +52,10 @@ def advance(queue: Array, seat: int, job: Job, stretch: Stretch, scratch: Scratc
 
 @pasted
 def make_batch(job: Job, start: int, stop: int, scratch: Scratch) -> None:
-    """One chunk walks its whole leg at once. For a batched surface, many take it a step at a time."""
+    """Make chunks `start` to `stop`: a whole leg at once or, for a batched surface, a step at a time."""
     rules, asking = job.rules, job.rules.potential.surface.address != 0
-    for due in range(
-        0 if asking else rules.step.per_leg + 1, rules.step.per_leg + 2
-    ):  # the step to pause before
+    # `due` is the step to pause before.
+    for due in range(0 if asking else rules.step.per_leg + 1, rules.step.per_leg + 2):
         steps = range(max(due - 1, 0) if asking else 0, due)
         wanted = asking and (
             due == rules.step.per_leg
@@ -70,13 +69,14 @@ def make_batch(job: Job, start: int, stop: int, scratch: Scratch) -> None:
 
 @pasted
 def make_chunk(job: Job, chunk: int, scratch: Scratch, steps: range, first_slot: int, wanted: bool) -> None:
-    """Its tiles keep what must outlast these `steps` from `first_slot` on. Geometries may be `wanted`."""
+    """Take one chunk through `steps`, and hand over its geometries if they are `wanted`.
+
+    Its tiles keep what must outlast these steps in the slots from `first_slot` on.
+    """
     rules, leg = job.rules, job.leg
     first = (leg.first_child_chunk + chunk) * CHUNK
-    opening, closing = (
-        len(steps) != 1,
-        steps.stop > rules.step.per_leg,
-    )  # a leg opens with no steps, or with all
+    # A leg opens with no steps, or with all.
+    opening, closing = len(steps) != 1, steps.stop > rules.step.per_leg
     if opening:
         choose_parents(job.parents, job.offsets, leg, first, scratch.chosen)
     accumulators = rows(scratch.values, 0)
@@ -136,6 +136,7 @@ def measure(work: Work, rules: Rules, uniforms: Rows) -> None:
 
 @inlined
 def read(work: Work, rules: Rules) -> Lanes:
+    """Return the sum over images of the walker's amplitude times the guide's `heights`."""
     run(rules.guide.heights, work.position, work.factors, work.scratch)
     total = convert(0.0, np.float64)
     for image in range(rules.group.images):
@@ -145,6 +146,7 @@ def read(work: Work, rules: Rules) -> Lanes:
 
 @inlined
 def accumulate_sectors(work: Work, rules: Rules, signed: Lanes) -> None:
+    """Add the walker's amplitude to the accumulator of each sector that it has a part in."""
     if len(rules.amplitudes.sectors) == 1:
         work.accumulators[ACCUMULATORS] += signed
     elif rules.amplitudes.own == len(rules.amplitudes.sectors):
@@ -159,6 +161,7 @@ def accumulate_sectors(work: Work, rules: Rules, signed: Lanes) -> None:
 
 @inlined
 def workspace(state: Array, scratch: Scratch, rules: Rules, slot: int) -> Work:
+    """Lay out a thread's scratch rows for the tile whose (rows, lanes) walkers are `state`."""
     coordinates, images, values = len(rules.step.spread), rules.group.images, scratch.values
     previous = rows(values, ACCUMULATORS + len(rules.amplitudes.sectors))
     anchor = rows(previous, coordinates)
@@ -188,7 +191,7 @@ def workspace(state: Array, scratch: Scratch, rules: Rules, slot: int) -> Work:
 
 
 def new_scratch(rules: Rules) -> Scratch:
-    """Room for `workspace` and for the random numbers of one thread."""
+    """Allocate one thread's room for `workspace` and for the random numbers."""
     coordinates, images = len(rules.step.spread), rules.group.images
     count = ACCUMULATORS + len(rules.amplitudes.sectors) + 6 * coordinates + 3 * images + 4 + VECTOR
     elements, on_a_line = (
@@ -211,7 +214,7 @@ def new_scratch(rules: Rules) -> Scratch:
 
 
 def compiled_kernel(*example: Any) -> Any:
-    """`advance` in machine code, for arguments of the same types as `example`."""
+    """Return `advance` in machine code, for arguments of the same types as `example`."""
     return _compile(tuple(map(numba.typeof, example)))
 
 

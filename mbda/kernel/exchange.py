@@ -28,7 +28,7 @@ def fold(work: Work, chambers: Chambers) -> None:
 
 @inlined
 def exchange(work: Work, rules: Rules, chamber: int) -> None:
-    """b(g) becomes the sum over the chamber's group of w_k b(g k)."""
+    """Replace each amplitude b(g) by the sum over the chamber's group of w_k b(g k)."""
     chambers, shares, first = rules.group.chambers, work.scratch, rules.group.chambers.starts[chamber]
     count = likely_elements(work, rules, first, chambers.starts[chamber + 1])
     for start in range(0, len(rules.amplitudes.shifts) if count > 1 else 0, rules.group.images):
@@ -68,7 +68,7 @@ def likely_elements(work: Work, rules: Rules, first: int, stop: int) -> int:
 
 @inlined
 def keep_order(work: Work, rules: Rules, first: int, count: int) -> None:
-    """On a line the whole sum is a determinant: the chance that no two paths met (Karlin and McGregor)."""
+    """Weigh fermions on a line by the chance that no two paths met: Karlin and McGregor's determinant."""
     before, after, odds = rows(work.previous, first), rows(work.position, first), work.scratch
     nothing = convert(0.0, np.float64)
     in_order = after[0] > after[1]
@@ -96,7 +96,7 @@ def keep_order(work: Work, rules: Rules, first: int, count: int) -> None:
 
 @inlined
 def determinant(matrix: Rows, size: int) -> Lanes:
-    """Every minor of this one is positive, so elimination needs no pivoting."""
+    """Return the determinant, destroying the matrix. Its minors are positive, so no pivoting is needed."""
     product = convert(1.0, np.float64)
     for i in range(size):
         pivot = matrix[i * size + i]
@@ -111,6 +111,6 @@ def determinant(matrix: Rows, size: int) -> Lanes:
 
 @inlined
 def height(point: Rows, chambers: Chambers, mirror: int) -> Lanes:
-    """The product of a point and a mirror's normal."""
+    """Return the product of a point and a mirror's normal."""
     places, normal = chambers.places, chambers.normals
     return point[places[mirror, 0]] * normal[mirror, 0] + point[places[mirror, 1]] * normal[mirror, 1]

@@ -51,7 +51,7 @@ def drift(work: Work, rules: Rules, normals: Rows) -> None:
 
 @inlined
 def importance_of(work: Work, rules: Rules, descendant: Lanes) -> Lanes:
-    """The overlap with the guide, raised at nodes and in the tails, where a weight could else be huge."""
+    """Return the overlap with the guide, raised at nodes and in the tails, where weights could be huge."""
     guide_on_images(work, rules, work.position)
     squares, blur = work.sums[1], convert(0.0, np.float64)
     for k in range(len(rules.step.spread) if rules.guide.limits_drift else 0):
@@ -72,6 +72,7 @@ def importance_of(work: Work, rules: Rules, descendant: Lanes) -> Lanes:
 
 @inlined
 def squared_norm(work: Work, rules: Rules) -> Lanes:
+    """Return the sum of the squares of the walker's amplitudes on its images."""
     norm = convert(0.0, np.float64)
     for image in range(rules.group.images):
         norm += work.images[image] * work.images[image]

@@ -12,12 +12,13 @@ from mbda.kernel.walker import LABEL
 
 @inlined
 def label_of(work: Work) -> Lanes:
+    """Return the walker's label, whose bits are the walls that absorb it."""
     return reinterpret(work.walker[LABEL], np.int64)
 
 
 @inlined
 def hadamard(values: Rows, count: int) -> None:
-    """values[m] becomes the sum over g of (-1)^popcount(m & g) values[g]."""
+    """Replace values[m] by the sum over g of (-1)^popcount(m & g) values[g]."""
     bit = 1
     while bit < count:
         low = 0
@@ -30,19 +31,21 @@ def hadamard(values: Rows, count: int) -> None:
 
 @inlined
 def move_to_image(source: Rows, target: Rows, rules: Rules, image: int) -> None:
+    """Put into `target` the K coordinates of `source` on one image."""
     for k in range(len(rules.step.spread)):
         target[k] = coordinate_on(source, rules, image, k)
 
 
 @inlined
 def coordinate_on(position: Rows, rules: Rules, image: int, k: int) -> Lanes:
+    """Return coordinate k of `position` on one image."""
     source = rules.group.maps[image, k]
     return position[abs(source) - 1] * (-1.0 if source < 0 else 1.0)
 
 
 @inlined
 def sum_of_terms(work: Work, loops: Loops, previous: int) -> Lanes:
-    """The looped terms at `work.inputs`. Unless 0, `previous` is the row of the position before the step."""
+    """Sum the looped terms at `work.inputs`. Unless 0, `previous` is the row of the earlier position."""
     total, value = convert(0.0, np.float64), rows(work.vector, VECTOR - 1)
     for term in range(len(loops.addresses)):
         for moment in range(2 if previous else 1):

@@ -29,7 +29,7 @@ class Leg(NamedTuple):
 
 
 class Job(NamedTuple):
-    """Make chunks `start` to `stop` of `children`, and a row of `accumulators` for each."""
+    """The task of making chunks `start` to `stop` of `children`, and a row of `accumulators` for each."""
 
     parents: Array
     children: Array

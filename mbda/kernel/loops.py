@@ -11,6 +11,7 @@ from mbda.model.loop import COMPONENTS
 
 
 def compiled_loops(field: Field) -> Loops:
+    """Compile the shapes of a field's loops, and lay out their terms for the kernel."""
     if not field.loops:
         return NO_LOOPS
     graphs = [CompiledGraph([loop.shape], [*COMPONENTS, *map(previous, COMPONENTS)]) for loop in field.loops]
@@ -26,7 +27,7 @@ def compiled_loops(field: Field) -> Loops:
 
 
 def _stacked(arrays: list[Array]) -> Array:
-    """End to end, with zeros to fill out the other axes."""
+    """Join arrays end to end, with zeros to fill out the other axes."""
     shape = np.max([array.shape for array in arrays], axis=0)
     padding = [[(0, 0), *((0, more) for more in (shape - array.shape)[1:])] for array in arrays]
     return np.ascontiguousarray(np.concatenate(list(map(np.pad, arrays, padding))))

@@ -1,4 +1,4 @@
-"""Metropolis sampling of a trial function, for tuning it and for starting walkers from it.
+"""Metropolis sampling of a trial function, for optimising it and for starting walkers from it.
 
 The density is (psi^2 + blur |grad psi|^2)^(power / 2). With a power below 2 and some blur, it visits the
 tails and the nodes, where a fit would otherwise be free to go wrong.
@@ -24,6 +24,8 @@ FEW_PARTICLES = 8  # up to which every other move is of one particle, and may be
 
 
 class Metropolis(NamedTuple):
+    """The density to sample, and the moves with which to sample it."""
+
     program: Program  # Cartesian position -> U, A, and the gradient of psi = A exp(U) over exp(U)
     strides: Array  # (K,) the length over which psi changes
     dimensions: int
@@ -61,7 +63,7 @@ def metropolis(rules: Metropolis, first: int, tiles: Array, values: Array, noise
             for k in range(low, high):
                 move = convert(normals[k], np.float64) + _push(force[k], length)
                 proposal[k] += move * length * rules.strides[k]
-            new_density = _survey(rules, proposal, outputs, new_force)
+            new_density = _log_density(rules, proposal, outputs, new_force)
             odds = new_density - density
             for k in range(low, high):
                 there = convert(normals[k], np.float64)
@@ -82,8 +84,8 @@ def _push(force: Lanes, length: Lanes) -> Lanes:
 
 
 @inlined
-def _survey(rules: Metropolis, point: Rows, outputs: Rows, force: Rows) -> Lanes:
-    """The log of the density. `force` gets about half of its gradient, in strides."""
+def _log_density(rules: Metropolis, point: Rows, outputs: Rows, force: Rows) -> Lanes:
+    """Return the log of the density, and put about half of its gradient, in strides, into `force`."""
     size = len(rules.strides)
     run(rules.program, point, outputs, rows(outputs, size + 2))
     squared = outputs[1] * outputs[1]
@@ -99,9 +101,12 @@ def _survey(rules: Metropolis, point: Rows, outputs: Rows, force: Rows) -> Lanes
 
 
 def compiled_metropolis(*example: Any) -> Any:
+    """Return `metropolis` in machine code, for arguments of the same types as `example`."""
     return _compile(tuple(map(numba.typeof, example)))
 
 
 @cache
 def _compile(signature: tuple[Any, ...]) -> Any:
-    return cached("wander", lambda use: numba.njit(signature, cache=use, nogil=True, **OPTIONS)(metropolis))
+    return cached(
+        "metropolis", lambda use: numba.njit(signature, cache=use, nogil=True, **OPTIONS)(metropolis)
+    )

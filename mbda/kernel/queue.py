@@ -1,4 +1,4 @@
-"""A notice board in shared memory, from which threads take chunks without the interpreter lock.
+"""A work queue in shared memory, from which threads take chunks without the interpreter lock.
 
 The leading thread posts a job and a number of chunks. Every thread takes chunks until none is left. A job
 is read only by a thread that holds one of its chunks, and the leader waits for every chunk, so a job can
@@ -17,7 +17,7 @@ from numba.extending import intrinsic
 from mbda.arrays import Array
 from mbda.codegen.lanes import inlined
 
-# Places on the board, an array of int64. Counters have a cache line each.
+# Places in the queue, an array of int64. Counters have a cache line each.
 UNCLAIMED, UNFINISHED, DISMISSED, TASKS, POSTED, JOB = 0, 8, 16, 24, 32, 40
 SHARES, LINE = 512, 8
 PATIENCE = 20_000  # turns of a waiting helper, some milliseconds in all, before it goes to sleep
@@ -26,6 +26,7 @@ _let_others_run = types.ExternalFunction("sched_yield", types.int32())
 
 
 def queue_size(seats: int) -> int:
+    """Return the length of the queue's array for so many threads."""
     return SHARES + LINE * seats
 
 
@@ -67,7 +68,7 @@ def _job_pointer(context: Any, builder: Any, call: Any, values: Any) -> Any:
 
 
 @intrinsic
-def _pin_up(typing: Any, queue: Any, job: Any) -> Any:
+def _store_job(typing: Any, queue: Any, job: Any) -> Any:
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         builder.store(values[1], _job_pointer(context, builder, call, values))
         return context.get_dummy_value()
@@ -77,7 +78,7 @@ def _pin_up(typing: Any, queue: Any, job: Any) -> Any:
 
 @intrinsic
 def posted_job(typing: Any, queue: Any, like: Any) -> Any:
-    """The job on the board, which has the type of `like`."""
+    """Return the job in the queue, which has the type of `like`."""
     return like(queue, like), lambda context, builder, *rest: builder.load(
         _job_pointer(context, builder, *rest)
     )
@@ -90,13 +91,14 @@ def _seats(queue: Array) -> int:
 
 @inlined
 def _before(queue: Array, seat: int) -> int:
-    """The chunks in the shares of earlier seats."""
+    """Return the number of chunks in the shares of earlier seats."""
     return seat * queue[POSTED] // _seats(queue)
 
 
 @inlined
 def post(queue: Array, job: Any, chunks: int) -> None:
-    _pin_up(queue, job)
+    """Put `job` in the queue, and share its chunks out among the seats."""
+    _store_job(queue, job)
     queue[POSTED] = chunks
     for seat in range(_seats(queue)):
         queue[SHARES + LINE * seat] = _before(queue, seat + 1) - _before(queue, seat)
@@ -106,13 +108,13 @@ def post(queue: Array, job: Any, chunks: int) -> None:
 
 @inlined
 def _take(queue: Array, place: int) -> int:
-    """One from a counter. Return what it was, which is not positive if there was none to take."""
+    """Take one from a counter. Return what it was, which is not positive if there was none to take."""
     return _add(queue, place, -1) if _load(queue, place) > 0 else 0
 
 
 @inlined
 def _nearest(queue: Array, seat: int) -> int:
-    """For a thread that has won the right to a chunk, so that some share is sure to have one."""
+    """Take a chunk from the nearest share. The thread has won the right to one, so some share has it."""
     place = _take(queue, SHARES + LINE * seat)
     while place <= 0:
         seat = (seat + 1) % _seats(queue)
@@ -122,7 +124,10 @@ def _nearest(queue: Array, seat: int) -> int:
 
 @inlined
 def claim(queue: Array, seat: int) -> int:
-    """A chunk's number, from 1; or 0 once the job is done, or a helper has reason to leave. Seat 0 leads."""
+    """Return a chunk's number, from 1; or 0 once the job is done, or a helper has reason to leave.
+
+    Seat 0 leads.
+    """
     turns = 0
     while turns < PATIENCE if seat else _load(queue, UNFINISHED) > 0:
         if seat and _take(queue, TASKS) > 0:
@@ -136,6 +141,7 @@ def claim(queue: Array, seat: int) -> int:
 
 @inlined
 def finish(queue: Array) -> None:
+    """Count one claimed chunk as done."""
     _add(queue, UNFINISHED, -1)
 
 
@@ -148,5 +154,6 @@ def take_turn(turn: Array) -> None:
 
 @inlined
 def end_turn(turn: Array) -> None:
+    """Give up the right that `take_turn` won."""
     if len(turn):
         _store(turn, 0, 0)

@@ -32,27 +32,30 @@ def _round(words: Words, key: int, number: int) -> Words:
 
 @inlined
 def _five_rounds(words: Words, key: int, first: int) -> Words:
-    """Written out, because LLVM would leave a loop this size rolled up."""
+    """Apply five rounds, written out because LLVM would leave a loop this size rolled up."""
     words = _round(_round(_round(words, key, first), key, first + 1), key, first + 2)
     return _round(_round(words, key, first + 3), key, first + 4)
 
 
 @inlined
 def philox(counter: Words, key: int) -> Words:
-    """Four random 32-bit words from a counter of four, which arrive in 64-bit lanes."""
+    """Return four random 32-bit words from a counter of four, which arrive in 64-bit lanes."""
     a, b, c, d = _five_rounds(_five_rounds(counter, key, 0), key, 5)
     return convert(a, np.int32), convert(b, np.int32), convert(c, np.int32), convert(d, np.int32)
 
 
 @inlined
 def uniform(word: Lanes) -> Lanes:
-    """A single-precision number in (0, 1]."""
+    """Turn a random word into a single-precision number in (0, 1]."""
     return (convert(reinterpret(word, np.uint32), np.float32) + 0.5) * 2.0**-32
 
 
 @inlined
 def normal_pair(radial: Lanes, angular: Lanes) -> tuple[Lanes, Lanes]:
-    """Box-Muller in single precision. The angle covers a half circle and its last bit picks which."""
+    """Turn two random words into two normals, by Box and Muller's method in single precision.
+
+    The angle covers a half circle, and its last bit picks which.
+    """
     radius = sqrt(-2.0 * log_32(uniform(radial)))
     angle = convert(angular | 1, np.float32) * (np.pi * 2.0**-32)
     cosine = reinterpret(polynomial(angle * angle, _COS), np.int32) ^ (angular << 31)

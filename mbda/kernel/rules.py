@@ -94,6 +94,8 @@ class Mixed(NamedTuple):
 
 
 class Rules(NamedTuple):
+    """All that the kernel needs to take walkers through a leg."""
+
     step: Step
     group: GroupTables
     amplitudes: Amplitudes
@@ -102,9 +104,10 @@ class Rules(NamedTuple):
     mixed: Mixed
 
     def programs(self) -> list[Program]:
+        """Return the programs of the potential, the guide and the mixed estimator."""
         parts = (*self.potential, *self.potential.surface, *self.guide, *self.mixed)
         return [part for part in parts if isinstance(part, Program)]
 
     def changed(self, part: str, **values: object) -> "Rules":
-        """The same rules with new values in one part."""
+        """Return the same rules with new values in one part."""
         return self._replace(**{part: getattr(self, part)._replace(**values)})

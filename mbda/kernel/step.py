@@ -1,6 +1,6 @@
 """The step of the many-body diffusion algorithm: diffuse, absorb, switch, and weigh for branching.
 
-Read it as the life of one walker. Every value is really a tile of walkers side by side (see `lanes`),
+Read it as the life of one walker. Every value is really a tile of walkers side by side (`codegen.lanes`),
 which is why choices between walkers are written with `where`.
 
 A walker has a position in the domain, a label whose bits are the walls that absorb it, and amplitudes.
@@ -26,7 +26,7 @@ from mbda.symmetry.tables import ROUNDING
 
 @inlined
 def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes, steps: range) -> None:
-    """One leg: potential steps and free steps in turn, with half a potential step at either end.
+    """Walk one leg: potential steps and free steps in turn, with half a potential step at either end.
 
     The walkers thus end between two halves, where they sample psi to second order in the time step.
     The `steps` are all from 0 to `rules.step.per_leg`, unless a batched surface must be asked between them.
@@ -71,7 +71,7 @@ def walk(work: Work, noise: Rows, rules: Rules, leg: Leg, walkers: Lanes, steps:
 
 @inlined
 def potential_time(rules: Rules, leg: Leg, step: int) -> float:
-    """For how long the potential acts after free step number `step`. Step 0 is the start of the leg."""
+    """Return for how long the potential acts after free step number `step`. Step 0 starts the leg."""
     whole = (
         0.0
         if (leg.number * rules.step.per_leg + step) & (rules.step.stride - 1)
@@ -121,7 +121,7 @@ def reflect_and_absorb(work: Work, rules: Rules) -> None:
 
 @inlined
 def sort_and_exchange(work: Work, rules: Rules) -> None:
-    """The same for three or more like fermions, whose walls share amplitudes out among the images."""
+    """Fold the step of three or more like fermions, whose walls share amplitudes among the images."""
     chambers = rules.group.chambers
     if len(chambers.starts) == 0:
         return
@@ -190,7 +190,7 @@ def rates_from_factors(work: Work, rules: Rules) -> Rows:
 
 @inlined
 def look_ahead_weight(potential: Lanes, rules: Rules, leg: Leg) -> Lanes:
-    """A rough forecast of the factor by which a walker's weight will grow.
+    """Return a rough forecast of the factor by which a walker's weight will grow.
 
     Branching on the weight times this splits a walker before it gains weight rather than after. The
     children's amplitudes make up for it, so any positive forecast is exact, and a good one is quieter.
@@ -202,7 +202,7 @@ def look_ahead_weight(potential: Lanes, rules: Rules, leg: Leg) -> Lanes:
 
 @inlined
 def weight(work: Work, rules: Rules) -> Lanes:
-    """The walker's signed amplitude in the domain, summed over sectors."""
+    """Return the walker's signed amplitude in the domain, summed over sectors."""
     total = work.amplitude[0]
     for row in range(1, min(rules.amplitudes.own, len(rules.group.shifts))):
         total += work.amplitude[row]

@@ -9,7 +9,10 @@ from mbda.kernel.walker import CUMULATIVE
 
 @inlined
 def close_leg(job: Job, sums: Array) -> bool:
-    """Add up the chunks, in their order. Only if all is sound, lay out the children's importance."""
+    """Add up the chunks in their order into `sums`, and return whether the leg was sound.
+
+    Only then is the children's importance laid out in `job.offsets`.
+    """
     last = len(sums) - 1
     for row in range(last + 1):
         sums[row] = 0.0
@@ -28,5 +31,6 @@ def close_leg(job: Job, sums: Array) -> bool:
 
 @inlined
 def next_leg(job: Job, comb_offset: float) -> Job:
+    """Return the job for the next leg, in which the children are the parents."""
     leg = Leg(job.leg.number + 1, job.leg.key, job.leg.reference_energy, job.leg.walkers, comb_offset, 0, 0)
     return Job(job.children, job.parents, job.offsets, job.accumulators, job.start, job.stop, job.rules, leg)

@@ -24,7 +24,7 @@ DESCENDANT = "tag"  # the stored name of the amplitudes that give a descendant w
 
 @dataclass(frozen=True)
 class WalkerLayout:
-    """The parts of a walker go by the names under which they are stored."""
+    """The rows of a walker. Its parts go by the names under which they are stored."""
 
     coordinates: int
     images: int
@@ -59,5 +59,5 @@ class WalkerLayout:
         return max(part.stop for part in self.ranges.values())
 
     def row_shifts(self, shifts: Array) -> Array:
-        """For each row of amplitudes, how far its sector is from the walker's label."""
+        """Return, for each row of amplitudes, how far its sector is from the walker's label."""
         return np.concatenate([np.resize(shifts, rows) for rows in self.amplitudes.values()])

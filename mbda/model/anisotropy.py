@@ -11,12 +11,12 @@ CUSP_POWERS = (0, 0.5, 1)
 
 
 def masses_along(coordinate: Coordinate, masses: Array) -> Array:
-    """The reduced mass of each of its forms."""
+    """Return the (forms,) reduced masses of a coordinate, from (K,) Cartesian masses."""
     return np.array([Coordinate((form,)).mass(masses) for form in coordinate.forms])
 
 
 def stretched(coordinate: Coordinate, masses: Array, power: float = 1.0) -> Coordinate:
-    """At a `power` of 1, the distance along whose forms diffusion is equally fast, which tails follow."""
+    """Rescale the forms by their masses. At a `power` of 1 they diffuse equally fast, as tails require."""
     own = masses_along(coordinate, masses)
     if not (np.ptp(own) and power):
         return coordinate
@@ -25,10 +25,11 @@ def stretched(coordinate: Coordinate, masses: Array, power: float = 1.0) -> Coor
 
 
 def pair_mass(masses: Array, coulomb: bool) -> float:
-    """The one mass that gives two charges the same Trotter error, to second order in their coupling.
+    """Return the one mass that gives two charges the Trotter error of their (dimensions,) `masses`.
 
-    That error is a sum over wave vectors, each of which feels the mass of its own direction: as its root in
-    three dimensions, as its logarithm in two, and linearly in 1/m where the pole is screened.
+    The match is to second order in their coupling. The error is a sum over wave vectors, each of which feels
+    the mass of its own direction: as its root in three dimensions, as its logarithm in two, and linearly in
+    1/m where the pole is screened.
     """
     if not np.ptp(masses):
         return float(masses[0])
@@ -41,7 +42,7 @@ def pair_mass(masses: Array, coulomb: bool) -> float:
 
 
 def cusp_masses(masses: Array) -> Array:
-    """Stand-ins for the mass in the cusps of the distances that `CUSP_POWERS` stretch.
+    """Return stand-ins for the mass in the cusps of the distances that `CUSP_POWERS` stretch.
 
     Together their kinetic energies cancel 1/r on average, and as nearly as they can in every direction.
     """
@@ -55,7 +56,7 @@ def cusp_masses(masses: Array) -> Array:
 
 
 def _directions(dimensions: int) -> tuple[Array, Array]:
-    """The squared components of directions, and their weights in an average."""
+    """Return the (n, dimensions) squared components of directions, and their (n,) weights in an average."""
     turns = np.cos((np.arange(64) + 0.5) * np.pi / 128) ** 2
     heights, weights = np.polynomial.legendre.leggauss(48) if dimensions == 3 else (np.zeros(1), np.ones(1))
     rings = 1 - heights[:, None] ** 2

@@ -20,17 +20,20 @@ MOST_WRITTEN_OUT = 12  # terms of one shape
 
 
 class Summand(NamedTuple):
+    """One term of a field: a shape, the vector at which it is taken, and its own constants."""
+
     shape: Expr  # in COMPONENTS, the parameters and its own constants
     vector: Sequence[Form]  # of the Cartesian coordinates
     constants: Values = {}
 
 
 def components(count: int) -> list[Expr]:
+    """Return the symbols for the first `count` components of a term's vector."""
     return [symbol(component(axis)) for axis in range(count)]
 
 
 def summand(shape: Expr, coordinate: Coordinate, constants: Values | None = None) -> Summand:
-    """A term whose shape is written in S."""
+    """Return the term in `coordinate` whose shape is written in S."""
     return Summand(_in_components(shape, len(coordinate.forms)), coordinate.forms, constants or {})
 
 
@@ -40,19 +43,20 @@ def _in_components(shape: Expr, count: int) -> Expr:
 
 
 class Assembly:
-    """Makes fields, and names their numbers, so that a new value does not change the compiled code."""
+    """A maker of fields that names their numbers, so that new values leave the compiled code alone."""
 
     def __init__(self, frame: Frame, values: Values) -> None:
         self.frame, self.values = frame, dict(values)
         self._names: dict[str, dict[Value, str]] = defaultdict(dict)
 
     def copy(self) -> "Assembly":
-        """One to add to, without changing the names that later additions to this one will get."""
+        """Return a copy to add to, without changing the names that later additions here will get."""
         other = Assembly(self.frame, self.values)
         other._names.update({kind: dict(names) for kind, names in self._names.items()})
         return other
 
     def constant(self, kind: str, value: Value) -> Expr:
+        """Return an expression for `value` in a named symbol, which values of equal size share."""
         if isinstance(value, Reference):
             return self._named(kind, value)
         return math.copysign(1, value) * self._named(kind, abs(value)) if value else ZERO
@@ -64,6 +68,7 @@ class Assembly:
         return symbol(name)
 
     def written_out(self, term: Summand) -> Expr:
+        """Return a term as an expression in the frame's coordinates."""
         meanings = {kind: self.constant(kind, value) for kind, value in term.constants.items()}
         earlier = {name: symbol(previous(name)) for name in self.frame.names}
         for axis, form in enumerate(term.vector):
@@ -72,6 +77,7 @@ class Assembly:
         return substitute(term.shape, meanings)
 
     def field(self, expression: Expr, summands: Iterable[Summand] = ()) -> Field:
+        """Return the field of `expression` plus the `summands`, with many of one shape as a loop."""
         summands = list(summands)
         loops = {key: terms for key, terms in by_shape(summands).items() if is_looped(terms)}
         written = ZERO
@@ -88,6 +94,7 @@ class Assembly:
 
 
 def by_shape(summands: Iterable[Summand]) -> dict[tuple[Expr, int], list[Summand]]:
+    """Group terms by their shape and the length of their vector."""
     groups = defaultdict(list)
     for term in summands:
         groups[term.shape, len(term.vector)].append(term)
@@ -95,4 +102,5 @@ def by_shape(summands: Iterable[Summand]) -> dict[tuple[Expr, int], list[Summand
 
 
 def is_looped(terms: Sequence[Summand]) -> bool:
+    """Return whether these terms of one shape are evaluated in a loop, rather than written out."""
     return len(terms) > MOST_WRITTEN_OUT and len(terms[0].vector) <= len(COMPONENTS)

@@ -16,12 +16,12 @@ Quadratic = Mapping[tuple[int, int], float]  # the sum of coefficient * x[i] * x
 
 
 def rounded(value: float) -> float:
-    """So that two routes to the same number give the same bits."""
+    """Round to 13 digits, so that two routes to the same number give the same bits."""
     return float(f"{value:.13g}")
 
 
 def combined(parts: Iterable[tuple[float, Form]]) -> Form:
-    """The sum of factor * form, without what is left of a cancellation."""
+    """Return the sum of factor * form, without what is left of a cancellation."""
     sums: dict[int, float] = defaultdict(float)
     sizes: dict[int, float] = defaultdict(float)
     for factor, form in parts:
@@ -38,14 +38,15 @@ class Coordinate(NamedTuple):
 
     @property
     def radial(self) -> bool:
+        """Whether this is the length of several forms."""
         return len(self.forms) > 1
 
     def shifted(self, by: int) -> "Coordinate":
-        """The same for the particle whose coordinates come `by` places later."""
+        """Return this coordinate for the particle whose own coordinates come `by` places later."""
         return Coordinate(tuple(tuple((k + by * (k != CONSTANT), c) for k, c in form) for form in self.forms))
 
     def matrix(self, size: int) -> tuple[Array, Array]:
-        """The forms as (forms, size) coefficients and (forms, 1) offsets."""
+        """Return the forms as (forms, size) coefficients and (forms, 1) offsets."""
         dense = np.zeros((len(self.forms), size + 1))
         for row, form in zip(dense, self.forms, strict=True):
             for k, coefficient in form:
@@ -53,26 +54,28 @@ class Coordinate(NamedTuple):
         return dense[:, :-1], dense[:, -1:]
 
     def vector(self, points: Array) -> Array:
-        """(forms, n) at (K, n) Cartesian points."""
+        """Return the (forms, n) values of the forms at (K, n) Cartesian points."""
         rows, offsets = self.matrix(len(points))
         return rows @ points + offsets
 
     def value(self, points: Array) -> Array:
+        """Return the (n,) values of the coordinate at (K, n) Cartesian points."""
         return np.linalg.norm(self.vector(points), axis=0) if self.radial else self.vector(points)[0]
 
     def mass(self, masses: Array) -> float:
+        """Return the reduced mass of the first form, from (K,) Cartesian masses."""
         return rounded(1 / sum(c * c / masses[k] for k, c in self.forms[0] if k != CONSTANT))
 
 
 def line(form: Form) -> tuple[Coordinate, float, float]:
-    """(s, a, b) such that the form is a s + b."""
+    """Return (s, a, b) such that the form is a s + b."""
     slope = form[0][1]
     unit = tuple((k, rounded(c / slope)) for k, c in form if k != CONSTANT)
     return Coordinate((unit,)), slope, dict(form).get(CONSTANT, 0.0)
 
 
 def completed_squares(quadratic: Quadratic) -> tuple[list[Form], float, float] | None:
-    """(forms, a, b) such that `quadratic` is b + a times the sum of their squares, if it can be.
+    """Return (forms, a, b) such that `quadratic` is b + a times the sum of their squares, or None.
 
     This is Cholesky's factorisation, which is unique and leaves a distance as sparse as it is typed.
     """
@@ -108,7 +111,7 @@ def product(a: Form, b: Form) -> dict[tuple[int, int], float]:
 
 
 def is_isotropic(forms: list[Form], masses: Array) -> bool:
-    """Whether the forms diffuse independently and equally fast, so that their length is a radial problem."""
+    """Return whether the forms diffuse independently and equally fast, as a radial problem needs."""
     mobility = [
         [sum(c * dict(b).get(k, 0.0) / masses[k] for k, c in a if k != CONSTANT) for b in forms]
         for a in forms

@@ -23,7 +23,7 @@ class CompiledPotential(Reference):
         self.address = self._compiled.address
 
     def __call__(self, points: Array) -> Array:
-        """(...) values at (..., coordinates) points."""
+        """Return the (...) values at (..., coordinates) points."""
         function, points = _SIGNATURE(self.address), np.ascontiguousarray(points, dtype=float)
         first, stride = points.ctypes.data, points.itemsize * self._coordinates
         values = [function(point) for point in range(first, first + points.nbytes, stride)]

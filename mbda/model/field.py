@@ -29,7 +29,7 @@ class Field:
     loops: tuple[Loop, ...] = ()
 
     def __call__(self, points: Array) -> Array:
-        """(...) values at (K, ...) points."""
+        """Return the (...) values at (K, ...) points."""
         known = {**self.values, **dict(zip(self.frame.names, points, strict=True))}
         result = np.broadcast_to(evaluate([self.expression], known)[0], points.shape[1:])
         for loop in self.loops:
@@ -39,7 +39,7 @@ class Field:
         return result
 
     def value_and_slope(self, point: Array, step: float) -> tuple[float, Array]:
-        """At one point, by central differences."""
+        """Return the value and the (K,) gradient at one (K,) point, by central differences."""
         nudges = step * np.hstack([np.eye(len(point)), -np.eye(len(point))])
         with np.errstate(all="ignore"):
             ahead, behind = self.with_expression(self.expression)(point[:, None] + nudges).reshape(2, -1)
@@ -50,7 +50,7 @@ class Field:
 
     @cached_property
     def cost(self) -> int:
-        """Operations for one value."""
+        """The number of operations for one value."""
         return cost_of([self.expression]) + sum(len(lp) * (8 + cost_of([lp.shape])) for lp in self.loops)
 
     @property
@@ -71,21 +71,25 @@ class Field:
         )
 
     def with_expression(self, expression: Expr) -> "Field":
-        """Another formula with the same parameters."""
+        """Return the field of another formula, with the same parameters and no loops."""
         return replace(self, expression=expression, loops=())
 
     def rewritten(self, replacement: Callable[[Expr], Expr | None]) -> "Field":
+        """Return the field with every node that has a `replacement` replaced, in its loops too."""
         loops = tuple(replace(loop, shape=rewrite(loop.shape, replacement)) for loop in self.loops)
         return replace(self, expression=rewrite(self.expression, replacement), loops=loops)
 
     @cached_property
     def without_surface(self) -> "Field":
-        """The part that the kernel works out for itself."""
+        """The field less any batched surface: the part that the kernel works out for itself."""
         has_one = any(node.op == "batched" for node in ordered([self.expression]))
         return self.rewritten(lambda node: ZERO if node.op == "batched" else None) if has_one else self
 
     def written_out(self) -> "Field":
-        """With no loops. Their constants become named values, so that new ones leave the formula as it is."""
+        """Return the same field with its loops written out term by term.
+
+        Their constants become named values, so that new ones leave the formula as it is.
+        """
         names, terms = dict[tuple[int, str, Value], str](), []
         for index, loop in enumerate(self.loops):
             for term in range(len(loop)):
@@ -102,18 +106,19 @@ class Field:
 
 
 def same(a: Array, b: Array, typical: float, tolerance: float = SAME_TO_WITHIN) -> Array:
-    """Where two sets of values differ by no more than rounding, at a `typical` size of their terms."""
+    """Return where two arrays differ by no more than rounding, at a `typical` size of their terms."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.isclose(a, b, rtol=tolerance, atol=tolerance * typical, equal_nan=True)
 
 
 def typical_size(values: Array) -> float:
+    """Return the median magnitude of the finite `values`, or 0 if there are none."""
     finite = np.abs(values[np.isfinite(values)])
     return float(np.median(finite)) if finite.size else 0.0
 
 
 def difference(field: Field, points: Array, moved: Array, sign: float = 1.0) -> int | None:
-    """The index of a point at which field(moved) is not sign * field(points), if there is one."""
+    """Return the index of one of (K, n) points where field(moved) is not sign * field(points), or None."""
     values = field(points)
     failures = np.flatnonzero(~same(sign * values, field(moved), typical_size(values), field.tolerance))
     return int(failures[0]) if failures.size else None

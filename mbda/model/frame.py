@@ -25,6 +25,7 @@ LAST_BIT = 62  # of a label, and so the last coordinate that can have a wall
 
 
 def bits_of(coordinates: Iterable[int]) -> int:
+    """Return a set of coordinates as the bits of an integer."""
     return sum(1 << int(k) for k in coordinates)
 
 
@@ -37,6 +38,8 @@ def squared(vector: Iterable[Expr]) -> Expr:
 
 
 class Frame:
+    """The K coordinates of a walker, with their masses and their relation to the Cartesian ones."""
+
     def __init__(
         self, system: System, functions: Definitions, placement: Placement, internal_axes: Sequence[int] = ()
     ) -> None:
@@ -71,7 +74,7 @@ class Frame:
         ]
 
     def _take_jacobis(self, axis: int) -> int:
-        """Return the place of the centre of mass."""
+        """Change to Jacobi's coordinates along one axis, and return the place of the centre of mass."""
         masses = self.cartesian_masses @ self.to_cartesian**2
         bodies = (k for k in self.along(axis) if k // self.dimensions not in self.pairs)
         first, *others = sorted(bodies, key=lambda k: -masses[k])
@@ -86,39 +89,41 @@ class Frame:
         return range(particle * self.dimensions, (particle + 1) * self.dimensions)
 
     def along(self, axis: int) -> range:
+        """Return every particle's coordinate along one axis."""
         return range(axis, self.size, self.dimensions)
 
     def reversal(self, axis: int) -> int:
-        """The flips that reverse one axis for every particle, but for a centre of mass that has a place."""
+        """Return the flips that reverse one axis for every particle, sparing a separate centre of mass."""
         return bits_of(k for k in self.along(axis) if k not in self.centres)
 
     def keeps_masses(self, matrix: Array) -> bool:
-        """Whether a Cartesian map leaves the kinetic energy as it is."""
+        """Return whether a (K, K) Cartesian map leaves the kinetic energy as it is."""
         roots = np.sqrt(self.cartesian_masses)
         weighted = roots[:, None] * matrix / roots
         return bool(np.allclose(weighted @ weighted.T, np.eye(self.size), atol=1e-10))
 
     def swap(self, first: int, second: int) -> Array:
+        """Return the (K, K) matrix that exchanges two particles."""
         order = list(range(len(self.particles)))
         order[first], order[second] = second, first
         return self.reordered(order)
 
     def reordered(self, order: Sequence[int]) -> Array:
-        """(K, K): the matrix that gives particle i the place of particle order[i]."""
+        """Return the (K, K) matrix that gives particle i the place of particle order[i]."""
         return self.from_cartesian @ self.exchanging(order) @ self.to_cartesian
 
     def exchanging(self, order: Sequence[int]) -> Array:
-        """The same in Cartesian coordinates."""
+        """Return the matrix of `reordered` in Cartesian coordinates."""
         return np.kron(np.eye(len(order))[list(order)], np.eye(self.dimensions))
 
     def transformed(self, expression: Expr, matrix: Array, names: Sequence[str] = ()) -> Expr:
-        """f(matrix q), where q is called `names` if not these coordinates."""
+        """Return f(matrix q) for a (K, K) matrix, where q is called `names` if they are given."""
         symbols = [symbol(name) for name in names or self.names]
         meanings = (total(float(row[k]) * symbols[k] for k in np.flatnonzero(row)) for row in matrix)
         return substitute(expression, dict(zip(self.names, meanings, strict=True)))
 
     def users(self, particle: int) -> list[Form]:
-        """A particle's position in the user's frame, as forms of the Cartesian coordinates."""
+        """Return a particle's position in the user's frame, as forms of the Cartesian coordinates."""
         own = [((k, 1.0),) for k in self.coordinates_of(particle)]
         return [
             combined([*zip(row.tolist(), own, strict=True), (float(origin), ((CONSTANT, 1.0),))])
@@ -126,29 +131,32 @@ class Frame:
         ]
 
     def positions(self) -> list[Expr]:
-        """Every coordinate of the user's frame."""
+        """Return every coordinate of the user's frame, as an expression in these."""
         return [self.expression(form) for i in range(len(self.particles)) for form in self.users(i)]
 
     def separation(self, particle: int, other: int) -> list[Form]:
+        """Return the Cartesian forms of the earlier particle's position less the later one's."""
         first, second = (self.coordinates_of(i) for i in sorted((particle, other)))
         return [((i, 1.0), (j, -1.0)) for i, j in zip(first, second, strict=True)]
 
     def from_point(self, particle: int, point: Array) -> list[Form]:
+        """Return the Cartesian forms of a particle's offset from a (dimensions,) point."""
         own = zip(self.coordinates_of(particle), point.tolist(), strict=True)
         return [((k, 1.0), (CONSTANT, -place)) if place else ((k, 1.0),) for k, place in own]
 
     def vector(self, name: str) -> list[Form]:
-        """What a formula's variable is: one form, or for a distance the forms whose length it is."""
+        """Return a formula's variable as one form or, for a distance, the forms whose length it is."""
         letter, particles = self.variables[name]
         if len(particles) == 2:
             return self.separation(*particles)
         return self.users(*particles) if letter == "r" else [self.users(*particles)[AXES.index(letter)]]
 
     def converted(self, form: Form) -> Form:
-        """A form of the Cartesian coordinates, as one of these."""
+        """Convert a form of the Cartesian coordinates to a form of these."""
         return combined((c, ((k, 1.0),) if k == CONSTANT else self._forms[k]) for k, c in form)
 
     def expression(self, form: Form, constant: Callable[[float], Expr] = number) -> Expr:
+        """Return a Cartesian form as an expression in these coordinates."""
         return total(
             constant(c) if k == CONSTANT else c * symbol(self.names[k]) for k, c in self.converted(form)
         )
@@ -157,7 +165,7 @@ class Frame:
         return parse(text, {*self.variables, *parameters}, key, self.functions)
 
     def resolved(self, formula: Expr) -> Expr:
-        """A parsed formula, in these coordinates."""
+        """Rewrite a parsed formula in these coordinates."""
         meanings = {}
         for name in self.variables.keys() & symbols_in(formula):
             vector = [self.expression(form) for form in self.vector(name)]
@@ -165,25 +173,26 @@ class Frame:
         return substitute(formula, meanings)
 
     def formula(self, text: str, parameters: Iterable[str], key: str) -> Expr:
+        """Parse `text` into an expression in these coordinates."""
         return self.resolved(self.parse(text, parameters, key))
 
     def from_users(self, positions: Sequence[Sequence[float]]) -> Array:
-        """(K,) Cartesian coordinates, from a position for each particle in the user's frame."""
+        """Return (K,) Cartesian coordinates, from a position for each particle in the user's frame."""
         return self.placement.inner(positions).ravel()
 
     def image(self, expression: Expr, flips: int) -> Expr:
-        """f(g q), where g reverses the coordinates in `flips`, now and at the previous step."""
+        """Return f(g q), where g reverses the coordinates in `flips`, now and at the previous step."""
         names = [name for k, name in enumerate(self.names) if flips >> k & 1]
         return substitute(expression, {name: -symbol(name) for name in (*names, *map(previous, names))})
 
     def signs(self, flips: int | Array) -> Array:
-        """(K, n): -1 for the coordinates that each of `flips` reverses, +1 for the rest."""
+        """Return (K, n) signs: -1 for the coordinates that each of `flips` reverses, +1 for the rest."""
         if isinstance(flips, int):  # of any length, where an array's are 63 bits
             return np.array([[1.0 - 2 * (flips >> k & 1)] for k in range(self.size)])
         return 1.0 - 2 * (np.atleast_1d(flips) >> np.minimum(np.arange(self.size), LAST_BIT + 1)[:, None] & 1)
 
     def name_of(self, coordinate: Coordinate) -> str:
-        """As a formula would have it, where one could."""
+        """Return the name that a formula would use for a coordinate, or else a description."""
         for name in sorted(self.variables, key=len):
             if Coordinate(tuple(self.vector(name))) == coordinate:
                 return name
@@ -192,21 +201,23 @@ class Frame:
         return f"a {kind} of particle{'s' * (len(particles) > 1)} {', '.join(map(str, particles))}"
 
     def describe(self, point: Array) -> str:
-        """A point in the user's coordinates."""
+        """Describe a (K,) point in the user's coordinates."""
         return describe_positions(self.placement.outer(self.to_cartesian @ point))
 
 
 def coordinate_names(shape: tuple[int, ...]) -> list[str]:
-    """For positions of shape (particles, dimensions)."""
+    """Return the user's names for the entries of a (particles, dimensions) array of positions."""
     suffixes = [str(i + 1) for i in range(shape[0])] if shape[0] > 1 else [""]
     return [axis + suffix for suffix in suffixes for axis in AXES[: shape[1]]]
 
 
 def describe_positions(positions: Array, most: int = 12) -> str:
+    """Describe (particles, dimensions) positions by at most `most` of their coordinates."""
     names = coordinate_names(positions.shape)
     pairs = zip(names[:most], positions.ravel(), strict=False)
     return ", ".join(f"{name} = {value:.4g}" for name, value in pairs) + ", ..." * (len(names) > most)
 
 
 def previous(name: str) -> str:
+    """Return the name of a coordinate's value at the previous step."""
     return f"previous {name}"

@@ -48,7 +48,10 @@ class CoulombPair(NamedTuple):
 
 
 class Hamiltonian:
-    """`terms` depend on one coordinate each, and `coulomb_pairs` are between charges. The rest is `mixed`."""
+    """The potential of a system in a frame, split into parts.
+
+    `terms` depend on one coordinate each, and `coulomb_pairs` are between charges. The rest is `mixed`.
+    """
 
     def __init__(
         self, settings: Settings, placement: Placement | None = None, internal_axes: Sequence[int] = ()
@@ -89,6 +92,7 @@ class Hamiltonian:
 
     @cached_property
     def region(self) -> Region:
+        """The region in which searches of the potential look."""
         if self.surface and self._start:
             return around(self.exact, self.frame.from_cartesian @ self.frame.from_users(self._start)[:, None])
         return anywhere(self.exact, 9 if self.surface or callable(self.system.potential) else 20)
@@ -108,7 +112,7 @@ class Hamiltonian:
         return self.assembly.field(expression)
 
     def typed_parts(self, without: Collection[Coordinate] = ()) -> tuple[Expr, list[Summand]]:
-        """All but the charges and the terms in some coordinates, as an assembly takes it."""
+        """Return the potential, less the charges and the terms in `without`, for `Assembly.field`."""
         terms = [
             summand(shape, coordinate)
             for coordinate, shape in self.terms.items()
@@ -121,17 +125,18 @@ class Hamiltonian:
             return typed if self._as_typed != ZERO else self.mixed, []
         return self.mixed, terms + self.mixed_summands
 
-    def bare(self, coulomb_pair: CoulombPair) -> Summand:
+    def bare(self, pair: CoulombPair) -> Summand:
+        """Return the interaction of a Coulomb pair, with no core."""
         shape = symbol(COUPLING) * self.interaction.bare(squared(components(self.system.dimensions)))
-        return Summand(shape, coulomb_pair.separation, {COUPLING: coulomb_pair.coupling})
+        return Summand(shape, pair.separation, {COUPLING: pair.coupling})
 
-    def shape_of(self, coulomb_pair: CoulombPair) -> Expr:
-        """A Coulomb pair as a term in its coordinate."""
-        offset = 0.0 if coulomb_pair.coordinate.radial else line(coulomb_pair.separation[0])[2]
-        return coulomb_pair.coupling * self.interaction.bare((S + offset) ** 2)
+    def shape_of(self, pair: CoulombPair) -> Expr:
+        """Return the interaction of a Coulomb pair as a shape in its coordinate S."""
+        offset = 0.0 if pair.coordinate.radial else line(pair.separation[0])[2]
+        return pair.coupling * self.interaction.bare((S + offset) ** 2)
 
     def _read_potential(self) -> tuple[Expr, Expr]:
-        """system.potential as it was parsed, and its mixed part in the frame's coordinates."""
+        """Return system.potential as it was parsed, and its mixed part in the frame's coordinates."""
         frame, potential = self.frame, self.system.potential
         if callable(potential):
             function = CompiledPotential(potential, self.system.count, frame.dimensions)
@@ -208,20 +213,18 @@ class Hamiltonian:
         frame, dielectric = self.frame, self.system.dielectric
         masses = frame.cartesian_masses.reshape(-1, frame.dimensions)
 
-        def coulomb_pair(
-            coupling: float, separation: list[Form], particles: list[int], apart: bool
-        ) -> CoulombPair:
+        def pair(coupling: float, separation: list[Form], particles: list[int], apart: bool) -> CoulombPair:
             reduced = 1 / (1 / masses[particles]).sum(axis=0) if len(particles) > 1 else masses[particles[0]]
             return CoulombPair(coupling, pair_mass(reduced, not self.system.screening), separation, apart)
 
         for i, particle in enumerate(frame.particles):
             for nucleus, position in zip(self.system.nuclei, self.nuclei, strict=True):
                 if coupling := particle.charge * nucleus.charge / dielectric:
-                    yield coulomb_pair(coupling, frame.from_point(i, position), [i], False)
+                    yield pair(coupling, frame.from_point(i, position), [i], False)
         for (i, a), (j, b) in combinations(enumerate(frame.particles), 2):
             if coupling := a.charge * b.charge / dielectric:
                 apart = any(i in group and j in group for group in frame.fermions)
-                yield coulomb_pair(coupling, frame.separation(i, j), [i, j], apart)
+                yield pair(coupling, frame.separation(i, j), [i, j], apart)
 
     def _nuclear_repulsion(self) -> float:
         energy = total(
@@ -232,6 +235,7 @@ class Hamiltonian:
 
 
 def coordinate_of(vector: list[Form]) -> Coordinate:
+    """Return the coordinate of a vector: its length or, in one dimension, its one form."""
     if len(vector) == 1:
         return line(vector[0])[0]
     return Coordinate(

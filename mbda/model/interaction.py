@@ -9,11 +9,12 @@ SCREENING_LENGTH = "screening length"
 
 @dataclass(frozen=True)
 class Interaction:
-    """V / (q1 q2) as a function of the squared distance."""
+    """The Coulomb or the Rytova-Keldysh interaction."""
 
     screening_length: float | None  # None for Coulomb
 
     def bare(self, r_squared: Expr) -> Expr:
+        """Return V / (q1 q2) as a function of the squared distance."""
         r = apply("length", r_squared)
         if self.screening_length is None:
             return 1 / r

@@ -14,7 +14,7 @@ from mbda.model.frame import previous
 
 
 def component(axis: int) -> str:
-    """The name of one part of the vector in which a shape is written."""
+    """Return the name of one part of the vector in which a shape is written."""
     return f"component {axis}"
 
 
@@ -24,7 +24,10 @@ _BATCH = 30_000  # values at a time, to stay in the cache
 
 @dataclass(frozen=True)
 class Loop:
-    """Component c of term t is offsets[t, c] plus the sum of factors[t, c] * q[places[t, c]]."""
+    """A sum of terms of one shape, each taken at its own vector.
+
+    Component c of term t is offsets[t, c] plus the sum of factors[t, c] * q[places[t, c]].
+    """
 
     shape: Expr
     places: Array
@@ -34,6 +37,7 @@ class Loop:
 
     @classmethod
     def over(cls, shape: Expr, vectors: Sequence[Sequence[Form]], constants: Mapping[str, Array]) -> "Loop":
+        """Build the loop with one term for each of `vectors`. Each of the `constants` is (terms,)."""
         parts = [[[part for part in form if part[0] != CONSTANT] for form in forms] for forms in vectors]
         width = max(len(form) for forms in parts for form in forms)
         padded = np.array([[form + [(0, 0.0)] * (width - len(form)) for form in forms] for forms in parts])
@@ -44,7 +48,7 @@ class Loop:
         return len(self.places)
 
     def __call__(self, points: Array, values: Values, before: Array | None = None) -> Array:
-        """(n,) sums at (K, n) points."""
+        """Return the (n,) sums at (K, n) points, which were at (K, n) `before` on the previous step."""
         sums, stride = np.empty(points.shape[1]), max(16, _BATCH // len(self))
         for batch in (slice(start, start + stride) for start in range(0, len(sums), stride)):
             known = dict(zip(COMPONENTS, self.vectors(points[:, batch].copy()), strict=False))
@@ -55,7 +59,7 @@ class Loop:
         return sums
 
     def slope(self, point: Array, values: Values, step: float) -> Array:
-        """(K,) gradient at one point, by central differences in each term's own few components."""
+        """Return the (K,) gradient at a (K,) point, by central differences in each term's components."""
         count = self.places.shape[1]
         nudges = step * np.hstack([np.eye(count), -np.eye(count)])[:, None]
         terms = self._terms(
@@ -65,7 +69,7 @@ class Loop:
         return np.bincount(self.places.ravel(), (slopes[..., None] * self.factors).ravel(), len(point))
 
     def vectors(self, points: Array) -> Array:
-        """(components, terms, n)"""
+        """Return the (components, terms, n) vectors at (K, n) points."""
         vectors = self.offsets.T[..., None] + np.zeros(points.shape[1])
         for places, factors in zip(self.places.T, self.factors.T, strict=True):
             part = points.take(places, axis=0)
@@ -74,7 +78,7 @@ class Loop:
         return vectors
 
     def components(self, term: int, names: Sequence[str]) -> dict[str, Expr]:
-        """Of one term, now and at the previous step, in the coordinates `names`."""
+        """Return one term's components, now and at the previous step, in the coordinates `names`."""
         found = {}
         for axis, offset in enumerate(self.offsets[term].tolist()):
             parts = list(

@@ -31,17 +31,19 @@ class Placement(NamedTuple):
         return bool(self.origin.any() or (self.axes != np.eye(len(self.axes))).any())
 
     def inner(self, points: Array | Sequence[Sequence[float]]) -> Array:
-        """(n, dimensions) of the user's points, in the inner frame."""
+        """Convert (n, dimensions) points from the user's frame to the inner one."""
         return (np.reshape(points, (-1, len(self.origin))) - self.origin) @ self.axes
 
     def outer(self, coordinates: Array) -> Array:
-        """The inverse of `inner`."""
+        """Convert inner coordinates to (n, dimensions) points in the user's frame."""
         return self.origin + coordinates.reshape(-1, len(self.origin)) @ self.axes.T
 
     def keeps(self, axis: int) -> bool:
+        """Return whether an axis points along the user's axis of the same name."""
         return bool(self.axes[axis, axis] == 1)
 
     def name(self, axis: int) -> str:
+        """Return the name of an axis, with a prime if it is turned."""
         return AXES[axis] + "'" * (not self.keeps(axis))
 
     def describe(self) -> str:
@@ -58,9 +60,10 @@ def place(
     kept_axes: Sequence[int],
     allowed: Callable[[Array, Array], bool],
 ) -> Placement:
-    """The frame with the most mirror planes, or the user's if it has as many. `kept_axes` are not turned.
+    """Return the frame with the most mirror planes, or the user's if that has as many.
 
-    allowed(point, normal) says whether the rest of the potential is symmetric about a plane.
+    `kept_axes` are not turned. allowed(point, normal) says whether the rest of the potential is symmetric
+    about a plane.
     """
     unmoved = Placement.unmoved(dimensions)
     if not nuclei:
@@ -98,7 +101,7 @@ def place(
 
 
 def symmetrised(nuclei: Sequence[Nucleus], placement: Placement) -> Array:
-    """(n, dimensions) positions in the inner frame, with its mirror planes made exact."""
+    """Return the (n, dimensions) positions of the nuclei in the inner frame, with its mirrors made exact."""
     positions = placement.inner([nucleus.position for nucleus in nuclei])
     charges = np.array([nucleus.charge for nucleus in nuclei])
     for signs in 1 - 2 * np.eye(positions.shape[1]) if placement.moved else ():
@@ -108,7 +111,7 @@ def symmetrised(nuclei: Sequence[Nucleus], placement: Placement) -> Array:
 
 
 def _partners(positions: Array, charges: Array, reflected: Array, tolerance: float) -> Array | None:
-    """The nucleus on which each of the `reflected` ones lands, if all do."""
+    """Return the nucleus on which each of the `reflected` ones lands, or None unless all do."""
     gaps = np.linalg.norm(reflected[:, None] - positions, axis=2)
     gaps[charges[:, None] != charges] = np.inf
     allowed = tolerance * np.ptp(positions, axis=0).max() + 1e-13 * np.abs(positions).max()
@@ -117,7 +120,10 @@ def _partners(positions: Array, charges: Array, reflected: Array, tolerance: flo
 
 
 def _bisectors(positions: Array, charges: Array) -> list[Array]:
-    """A mirror that moves any nucleus swaps two like ones. One of the first few is then among them."""
+    """Return the normals of candidate mirrors, each of which swaps two like nuclei.
+
+    Only pairs that hold one of the first four nuclei are tried.
+    """
     pairs = combinations(range(len(charges)), 2)
     return [positions[j] - positions[i] for i, j in pairs if i < 4 and charges[i] == charges[j]]
 
@@ -132,7 +138,7 @@ def _distinct(vectors: list[Array]) -> list[Array]:
 
 
 def _completed(seeds: list[Array], spares: list[Array]) -> Array:
-    """Orthonormal rows, by Gram and Schmidt's process."""
+    """Return orthonormal rows from the `seeds` and then the `spares`, by Gram and Schmidt's process."""
     rows: list[Array] = []
     for vector in (*seeds, *spares):
         vector = vector - sum((vector @ row) * row for row in rows)
@@ -142,7 +148,7 @@ def _completed(seeds: list[Array], spares: list[Array]) -> Array:
 
 
 def _nearest_order(rows: Array) -> Array:
-    """Each axis takes the name, and the sense, of the user's axis that it is nearest to."""
+    """Give each axis the place, and the sense, of the user's axis that it is nearest to."""
     ordered, closeness = np.empty_like(rows), np.abs(rows).round(9)
     for _ in rows:
         row, axis = np.unravel_index(np.argmax(closeness), closeness.shape)

@@ -23,13 +23,18 @@ Interval = tuple[float, float]
 
 
 class Pole(NamedTuple):
+    """A place at which a term diverges, as the distance to the power of minus `order`."""
+
     place: float
     strength: float  # V times the squared distance, very close by
     order: float
 
 
 class Profile:
-    """A `folded` one is taken at |s|. The `unit` is that of the system's `Region`."""
+    """A term as a function of its coordinate s, or of |s| if it is `folded`.
+
+    The `unit` is that of the system's `Region`.
+    """
 
     def __init__(self, shape: Expr, values: Values, mass: float, folded: bool, unit: float = 1.0) -> None:
         self.shape, self.values, self.mass, self.folded = shape, values, mass, folded
@@ -52,7 +57,7 @@ class Profile:
         return marks[marks > 0] if self.folded else marks
 
     def rough_places(self, time_step: float, visited: Array) -> Array:
-        """Where the term has structure at or below the step, and walkers like the `visited` ones can go."""
+        """Return where the term has structure at or below the step, within reach of `visited` values."""
         stride = (time_step / self.mass) ** 0.5
         reach = 100 * np.ptp(visited) + 1000 * stride
         points = np.append(self.marks, np.linspace(visited.min(), visited.max(), 500))
@@ -74,7 +79,7 @@ class Profile:
             return np.sort(points[np.minimum(residual, 1) * np.exp(-8 * np.maximum(nearby, 0)) > ROUGH])
 
     def poles(self) -> list[Pole]:
-        """Wherever the term grows about as fast as one over the distance, or faster."""
+        """Return the places where the term grows about as fast as one over the distance, or faster."""
         poles = []
         for place in self.landmarks.tolist():
             near = max(1e-14 * self.unit, 1e-11 * abs(place))
@@ -87,7 +92,10 @@ class Profile:
     def mesh(
         self, low: float, high: float, windows: Sequence[Interval], stride: float, grading: float
     ) -> Array:
-        """Cells grow as `grading` times their distance from a landmark. Those in `windows` stay small."""
+        """Return nodes from `low` to `high`, with cells that stay small in the `windows`.
+
+        Cells grow as `grading` times their distance from a landmark.
+        """
         inside = (self.landmarks >= low) & (self.landmarks <= high)
         landmarks, finest = self.landmarks[inside], np.clip(self.finest[inside], 1e-7 * stride, stride)
         nodes = [np.array([low])]
@@ -109,7 +117,7 @@ class Profile:
         return np.unique(np.concatenate(nodes))
 
     def _merged(self, places: Array) -> tuple[Array, Array]:
-        """Each landmark with the distance within which nothing happens, and none inside another's."""
+        """Return the landmarks, none inside another's flat surroundings, and the radius of each of those."""
         offsets = np.maximum(np.geomspace(1e-13, 1e12, 170) * self.unit, 1e-9 * np.abs(places)[:, None])
         left, right = (np.nan_to_num(self(places[:, None] + side * offsets), nan=WALL) for side in (-1, 1))
         jump = np.abs(left[:, :1] - right[:, :1])

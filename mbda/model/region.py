@@ -13,21 +13,24 @@ NEARBY = (0.1, 1.5)  # in the unit, how far a search that must stay near the cen
 
 
 class Region(NamedTuple):
+    """The scale on which searches look, and any point that they must stay near."""
+
     unit: float = 1.0  # of length
     centre: Array | None = None  # (K, 1), if a surface may be unsound far from there
 
     def reaches(self, low: float, high: float, count: int) -> Array:
-        """Lengths from `low` to `high` units, or as far as may be."""
+        """Return `count` lengths from `low` to `high` units, or over `NEARBY` if there is a centre."""
         return self.unit * np.geomspace(*((low, high) if self.centre is None else NEARBY), count)
 
     def scatter(self, random: np.random.Generator, size: int, reaches: Array) -> Array:
+        """Return (size, n) Gaussian points about the centre, with (n,) `reaches` as their widths."""
         return random.normal(size=(size, len(reaches))) * reaches + (
             0 if self.centre is None else self.centre
         )
 
 
 def anywhere(potential: Field, decades: int) -> Region:
-    """With the power of ten at which the potential's lowest values and the kinetic energy balance."""
+    """Return a region whose unit is the power of ten at which potential and kinetic energy balance."""
     frame, rays = potential.frame, int(np.clip(1e6 / potential.cost, 4, 48))
     radii = 10.0 ** np.arange(-decades, decades + 0.1, 0.25)
     directions = np.random.default_rng(25).normal(size=(frame.size, rays, 1))
@@ -45,7 +48,10 @@ def anywhere(potential: Field, decades: int) -> Region:
 
 
 def around(potential: Field, centre: Array) -> Region:
-    """With the width at which a Gaussian there stops gaining by growing. Nothing wider is tried."""
+    """Return a region about the (K, 1) `centre`, whose unit is the width of the best Gaussian there.
+
+    The Gaussian grows until it stops gaining. Nothing wider is tried.
+    """
     frame, half = potential.frame, np.random.default_rng(26).normal(size=(potential.frame.size, 16))
     spreads = np.hstack([half, -half]) * (frame.masses.min() / frame.masses[:, None]) ** 0.5
     width, energy = 1e-6 * (np.abs(centre).max() or 1e-12), math.inf

@@ -12,6 +12,7 @@ from mbda.model.surface import Hole
 
 
 def remarks(hamiltonian: Hamiltonian, settings: Settings) -> Iterator[str]:
+    """Yield a sentence or two on each part of the config that may be read otherwise than it was meant."""
     system, placement = hamiltonian.system, hamiltonian.frame.placement
     # Each antisymmetric group shares a spin, and every other electron needs one of its own.
     electrons = [g for g in system.particles if g.charge == -1 and np.allclose(g.mass, 1, atol=1e-3, rtol=0)]
@@ -51,7 +52,7 @@ def _screening(system: System, unit: Unit) -> str:
 
 
 def unvisited_holes(hamiltonian: Hamiltonian, settings: Settings) -> Iterator[str]:
-    """Any that a search or a pilot has come upon."""
+    """Yield a remark on the deepest hole that a search or a pilot has come upon, if there is one."""
     if (surface := hamiltonian.surface) and surface.hole:
         yield (
             f"A search found {describe_hole(surface.hole, surface.floor, settings)} The energy is that of "

@@ -11,7 +11,7 @@ from mbda.model.placement import place
 
 
 def placed_hamiltonian(settings: Settings) -> Hamiltonian:
-    """The Hamiltonian in the frame that shows the most of its symmetry."""
+    """Return the Hamiltonian in the frame that shows the most of its symmetry."""
     unmoved, dimensions = Hamiltonian(settings), settings.system.dimensions
     frame = unmoved.frame
     if not settings.system.nuclei:
@@ -38,6 +38,7 @@ def placed_hamiltonian(settings: Settings) -> Hamiltonian:
 
 
 def check_hamiltonian(hamiltonian: Hamiltonian, settings: Settings, propagating: bool) -> None:
+    """Refuse settings with which this Hamiltonian cannot be sampled."""
     system = settings.system
     if propagating and settings.propagate is None:
         raise InputError("propagate: is missing. Add [propagate] with start = [...] and time = ....")

@@ -51,7 +51,7 @@ def split(
     masses: Array,
     constant: Callable[[float], Expr],
 ) -> tuple[dict[Coordinate, list[Expr]], Expr]:
-    """The shapes that are added up in each coordinate, and the rest of the formula."""
+    """Return the shapes that are added up in each coordinate, and the rest of the formula."""
     nodes = ordered([formula])
     varying = _varying(nodes, variables)
     fixed = [node for node in nodes if node not in varying]
@@ -82,7 +82,7 @@ def split(
 
 
 def summed(shapes: list[Expr]) -> Expr:
-    """Their sum, in an order of its own. Behind a wall the others need not be defined."""
+    """Add up shapes in a canonical order. Behind a wall the others need not be defined."""
     shapes = sorted(shapes, key=lambda shape: shape.key)
     walls = [shape for shape in shapes if has_wall(shape)]
     others = [shape for shape in shapes if shape not in walls]
@@ -94,6 +94,7 @@ def has_wall(expression: Expr) -> bool:
 
 
 def distance(forms: list[Form]) -> Root:
+    """Return the length of a vector of forms, as the root of a quadratic."""
     return Root(_sum([(1.0, product(form, form)) for form in forms]))
 
 
@@ -106,8 +107,8 @@ def _varying(nodes: list[Expr], variables: Mapping[str, object]) -> set[Expr]:
 
 
 def _summands(nodes: list[Expr], varying: set[Expr]) -> list[tuple[Expr, Expr]]:
-    """(summand, constant factor), with such factors multiplied through every bracket."""
-    # A constant stays with its lone partner: opening up 1 - step(x) would leave two huge terms to cancel.
+    """Return (summand, constant factor) pairs, with such factors multiplied through every bracket."""
+    # A constant stays with its one partner: opening up 1 - step(x) would leave two huge terms to cancel.
     sums: set[Expr] = set()
     for node in nodes:
         inner = [arg for arg in node.args if arg in varying]
@@ -132,7 +133,7 @@ def _summands(nodes: list[Expr], varying: set[Expr]) -> list[tuple[Expr, Expr]]:
 
 
 def _algebra(op: str, args: list[Algebra | None]) -> Algebra | None:
-    """The result as a polynomial of degree 2 at most, or the root of one, if it is that."""
+    """Return the result of `op` as a polynomial of degree 2 at most, or the root of one, or else None."""
     first = args[0]
     if isinstance(first, Root):
         return first.of if op == "square" else None

@@ -19,22 +19,24 @@ NOMINAL = 1e-7  # what they are then taken to cost
 
 
 class Hole(NamedTuple):
+    """A geometry at which a surface falls below the floor of its own well."""
+
     energy: float
     geometry: Array  # (particles, dimensions)
 
 
 class _Raised(Exception):
-    """The function did. The argument says what."""
+    """The user's function raised an exception, which the argument describes."""
 
 
 class Surface(Reference):
-    """Walkers must find it defined. A search may look where it is not, and then gets NaN.
+    """A batched surface. Walkers must find it defined, whereas a search gets NaN where it is not.
 
     It has no address, since it is never compiled in: the kernel calls back to `dmc.supplier`.
     """
 
     def __init__(self, batched: Batched, shape: tuple[int, int], samples: Array) -> None:
-        """`samples` are (n, particles, dimensions) geometries, at some of which it must be defined."""
+        """Try it on (n, particles, dimensions) `samples`, at some of which it must be defined."""
         self.batched, self.shape, self._samples = batched, shape, samples
         self.floor = -math.inf  # below which lie holes
         self.hides_holes = False  # from searches
@@ -51,7 +53,7 @@ class Surface(Reference):
         self.fingerprint = f"<batched function {sha256(digits.encode()).hexdigest()[:12]}>"
 
     def values(self, geometries: Array) -> Array:
-        """Any fault is an error."""
+        """Return the (n,) energies of (n, particles, dimensions) geometries. Any fault is an error."""
         try:
             values = self._call(geometries)
         except _Raised as raised:
@@ -66,10 +68,11 @@ class Surface(Reference):
         return values
 
     def __call__(self, points: Array) -> Array:
-        """(...) values at (..., coordinates) points, for a search."""
+        """Return the (...) values at (..., coordinates) points, for a search."""
         return self.probe(points).reshape(points.shape[:-1])
 
     def probe(self, geometries: Array) -> Array:
+        """Return the (n,) energies of n geometries, with NaN where it is undefined, and note any hole."""
         geometries = geometries.reshape(-1, *self.shape)
         if self._failed or not len(geometries):
             return np.full(len(geometries), np.nan)
@@ -79,11 +82,12 @@ class Surface(Reference):
         return np.where(values < self.floor, np.nan, values) if self.hides_holes else values
 
     def deepest_hole(self, geometries: Array, values: Array) -> Hole | None:
+        """Return the geometry with the lowest of (n,) `values`, if that lies below the floor."""
         lowest = int(values.argmin())
         return Hole(float(values[lowest]), geometries[lowest].copy()) if values[lowest] < self.floor else None
 
     def precision(self) -> float:
-        """Its rounding noise over its size, which is large for a network in single precision."""
+        """Return the relative rounding noise, which is large for a network in single precision."""
         starts, ends = self._samples[:8], np.roll(self._samples, 1, axis=0)[:8]
         values = self.probe(np.linspace(starts, starts + 3e-4 * (ends - starts), 16)).reshape(16, -1)
         with np.errstate(all="ignore"):
@@ -91,7 +95,7 @@ class Surface(Reference):
         return float(np.median(np.nan_to_num(noise)))
 
     def seconds(self) -> float:
-        """For one geometry. It is rounded to a power of ten, so that a plan seldom depends on the clock."""
+        """Return the time for one geometry, as a power of ten, so that plans seldom depend on the clock."""
         taken = math.inf
         for count in (256, 256, 2048, 2048):
             geometries = np.resize(self._samples, (count, *self.shape))
@@ -127,7 +131,7 @@ class Surface(Reference):
         return False
 
     def _where_defined(self, geometries: Array) -> Array:
-        """An exception that some geometries explain is their NaN. Any other is an error."""
+        """Return energies with NaN for the geometries that raise. Any other exception is an error."""
         try:
             return self._call(geometries)
         except _Raised as raised:
@@ -160,4 +164,5 @@ class Surface(Reference):
 
 
 def deeper(*holes: Hole | None) -> Hole | None:
+    """Return the deepest of the holes, or None if there is none."""
     return min(filter(None, holes), key=lambda hole: hole.energy, default=None)

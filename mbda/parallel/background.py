@@ -7,7 +7,7 @@ LARGEST_COPY = 2**26  # bytes of walkers
 
 
 class Background:
-    """One task at a time."""
+    """A thread that runs one task at a time."""
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1)

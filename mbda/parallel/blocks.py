@@ -19,7 +19,7 @@ _lock, _limit, _users = threading.Lock(), ExitStack(), [0]
 
 @contextmanager
 def on_threads(threads: int) -> Iterator[Mapper]:
-    """A `map` over so many."""
+    """Yield a `map` that runs on up to so many threads."""
     threads = max(1, min(threads, usable_cores()))
     pool = ThreadPoolExecutor(threads)
     try:
@@ -30,7 +30,7 @@ def on_threads(threads: int) -> Iterator[Mapper]:
 
 @contextmanager
 def in_blocks(threads: int) -> Iterator[Mapper]:
-    """The same, with BLAS kept to one thread meanwhile, as its sums depend on their number."""
+    """Yield a threaded `map`, with BLAS kept to one thread, since its sums depend on their number."""
     with _lock:  # the limit is the whole process's, and the points of a scan share that
         if not _users[0]:
             _limit.enter_context(_libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
@@ -47,5 +47,5 @@ def in_blocks(threads: int) -> Iterator[Mapper]:
 
 @lru_cache(1)
 def _libraries(modules: int) -> ThreadpoolController:
-    """The search is slow, and only an import can load another."""
+    """Find the loaded libraries. That is slow, so it is done again only after an import."""
     return ThreadpoolController()

@@ -13,6 +13,8 @@ from mbda.errors import Interrupted
 
 
 class Progress(NamedTuple):
+    """A report on how far a job has come."""
+
     stage: str
     fraction: float | None = None
     time: float | None = None  # imaginary
@@ -29,7 +31,7 @@ _deadline = [math.inf]
 
 
 def limit_job(deadline: float) -> None:
-    """By this `time.monotonic`, whatever this process runs must be saved."""
+    """Set the `time.monotonic` by which whatever this process runs must be saved."""
     _deadline[0] = deadline
 
 
@@ -47,13 +49,14 @@ class Stop:
         return self.signal
 
     def receive(self, number: int, frame: object) -> None:
+        """Note a signal. Within `at_once`, raise `Interrupted` straight away."""
         self.signal = number
         if self._impatient and not getattr(_waiting, "patiently", False):
             raise Interrupted(number)
 
     @contextmanager
     def at_once(self) -> Iterator[None]:
-        """While there is nothing to save, a signal need not wait for a safe point, or for the compiler."""
+        """Let a signal interrupt at once, even the compiler, while there is nothing to save."""
         self._impatient = threading.current_thread() is threading.main_thread()
         try:
             yield
@@ -73,6 +76,8 @@ def patiently() -> Iterator[None]:
 
 @dataclass
 class Control:
+    """The threads that a job may use, its signal to stop, and whoever watches its progress."""
+
     threads: int
     stop: Stop
     observer: Observer | None = None
@@ -82,7 +87,7 @@ class Control:
             self.observer(progress)
 
     def raise_if_stopped(self) -> None:
-        """For the stages before sampling, which have nothing to save."""
+        """Raise `Interrupted` if asked to stop, in a stage before sampling that has nothing to save."""
         if self.stop():
             raise Interrupted(self.stop())
 

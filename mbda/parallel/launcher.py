@@ -18,6 +18,8 @@ _FIRST_SPECIAL_STEP = 2**32 - 16  # Slurm numbers a batch script and an interact
 
 
 class Launch(NamedTuple):
+    """This process's place among those that a launcher started."""
+
     size: int | None = 1  # None if only MPI itself can tell
     rank: int = 0
     neighbours: int = 1  # the tasks on this node, with this one
@@ -31,16 +33,18 @@ class Launch(NamedTuple):
 
 
 def numbers_in_environment(*names: str, least: int = 1) -> list[int]:
-    """The first of each variable's numbers: OpenMP and Slurm give lists, such as 4,2 or 8(x3)."""
+    """Return the first number in each variable, as OpenMP and Slurm give lists such as 4,2 or 8(x3)."""
     found = (re.match(r"\s*([0-9]{1,12})\s*($|[,(])", os.environ.get(name, "")) for name in names)
     return [int(match[1]) for match in found if match and int(match[1]) >= least]
 
 
 def uses_mpi() -> bool:
+    """Return whether MPI may be used, which MBDA_NO_MPI can forbid."""
     return os.environ.get("MBDA_NO_MPI", "").strip().lower() in ("", "0", "false", "no")
 
 
 def launch() -> Launch:
+    """Read this process's place from the variables that MPI launchers and Slurm set."""
     sizes, ranks = numbers_in_environment(*_SIZES), numbers_in_environment(*_RANKS, least=0)
     neighbours = numbers_in_environment(*_ON_THIS_NODE)
     task = numbers_in_environment("SLURM_PROCID", least=0)

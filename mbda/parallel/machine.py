@@ -16,14 +16,15 @@ _CONTROL_GROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 @cache
 def usable_cores() -> int:
-    """As many threads as can run at once. More would only keep each other waiting."""
+    """Return how many threads can run at once. More would only keep each other waiting."""
     return min([_affinity(), *_quotas()])
 
 
 def default_threads(ranks: int = 1, neighbours: int = 0) -> int:
-    """The cores that affinity, the scheduler and the container allow. Ranks take one unless granted more.
+    """Return how many cores affinity, the scheduler and the container allow.
 
-    `neighbours` tasks share this node. By default the launcher is asked how many.
+    Ranks take one unless granted more. `neighbours` tasks share this node; by default the launcher says
+    how many.
     """
     granted = numbers_in_environment(*_THREAD_LIMITS)
     if ranks > 1 and not granted:
@@ -33,7 +34,7 @@ def default_threads(ranks: int = 1, neighbours: int = 0) -> int:
 
 
 def memory_bytes() -> int:
-    """For all of this job's processes on this node."""
+    """Return the memory that all of this job's processes on this node may use together."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for folder in _control_groups("memory"):
         limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
@@ -55,7 +56,7 @@ def _quotas() -> Iterator[int]:
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
-    """This process's and all above it, in version 2 and in version 1. A limit on any of them holds."""
+    """Yield this process's control groups and all above them, in versions 2 and 1. Any limit holds."""
     yield from (_CONTROL_GROUP, _CONTROL_GROUP / controller)  # all that a container may see of its own
     with suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
@@ -67,7 +68,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 def _numbers(file: Path) -> list[int]:
-    """None for "max" or -1, which mean no limit."""
+    """Return the positive numbers in a file. There are none for "max" or -1, which mean no limit."""
     try:
         return [int(word) for word in file.read_text().split() if word.isdecimal() and int(word)]
     except OSError:

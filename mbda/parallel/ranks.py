@@ -31,16 +31,19 @@ class Ranks:
         return work()
 
     def everyone(self, value: T) -> list[T]:
+        """Return every member's `value`, in the order of their ranks."""
         return [value]
 
     def total(self, values: Array) -> Array:
+        """Return the sum of `values` over the members, with the same bits on each."""
         return values
 
     def largest(self, values: list[int]) -> list[int]:
+        """Return the largest of each of `values` over the members."""
         return values
 
     def join(self, own: Array, counts: Array) -> Array:
-        """Everyone's values end to end, where rank r has counts[r] of them."""
+        """Return everyone's values end to end, where rank r has counts[r] of them."""
         return own
 
     def fetch(self, own: Array, owned: Array, wanted: Array, window: Array) -> None:
@@ -51,7 +54,7 @@ class Ranks:
         """
 
     def stream_to_root(self, items: Iterable[T]) -> Iterator[T]:
-        """Everyone's items in turn, on the root. The others must exhaust their iterator, which is empty."""
+        """Yield everyone's items in turn on the root. The others must exhaust their empty iterator."""
         yield from items
 
     @contextmanager
@@ -61,6 +64,8 @@ class Ranks:
 
 
 class MpiRanks(Ranks):
+    """The ranks of an MPI job."""
+
     def __init__(self, mpi: Any) -> None:
         self._mpi, self._world, self._alarm = mpi, mpi.COMM_WORLD.Dup(), mpi.COMM_WORLD.Dup()
         self.rank, self.size = self._world.rank, self._world.size
@@ -151,6 +156,7 @@ class MpiRanks(Ranks):
 
 
 def require_one_process(job: str) -> Ranks:
+    """Return a single process, and refuse to run `job` if several were started."""
     if uses_mpi() and (started := launch()).is_surely_several:
         raise InputError(
             f"Started as {started.describe()}, but {job} runs in one process. Only `mbda run` uses MPI."
@@ -159,12 +165,13 @@ def require_one_process(job: str) -> Ranks:
 
 
 def is_root() -> bool:
-    """False only on the other ranks of an MPI job that is under way."""
+    """Return False only on the other ranks of an MPI job that is under way."""
     return not current_ranks.cache_info().currsize or current_ranks().rank == 0
 
 
 @cache
 def current_ranks() -> Ranks:
+    """Return the ranks that the launcher started, or this process alone."""
     if (started := launch()).size == 1 or not uses_mpi():
         return Ranks()
     advice = "For independent jobs under one launcher, set MBDA_NO_MPI=1."

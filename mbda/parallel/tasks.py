@@ -13,6 +13,8 @@ Task = Callable[[], Array]
 
 
 class Tasks:
+    """A work queue of tasks, whose results are collected in the order in which they were added."""
+
     def __init__(self) -> None:
         self._waiting: deque[tuple[Task, Future[Array]]] = deque()
         self._outcomes: list[Future[Array]] = []
@@ -27,7 +29,7 @@ class Tasks:
         self._waiting.extend(zip(tasks, outcomes, strict=True))
 
     def run_all(self) -> bool:
-        """Any thread may call this. False if it found none waiting."""
+        """Run the waiting tasks, and return whether there were any. Any thread may call this."""
         found = False
         while True:
             try:
@@ -41,7 +43,7 @@ class Tasks:
                 outcome.set_exception(error)
 
     def finish(self) -> list[Array]:
-        """The results of all that were added since the last call, in their order."""
+        """Return the results of all tasks added since the last call, in their order."""
         self.run_all()
         outcomes, self._outcomes = self._outcomes, []
         return [outcome.result() for outcome in outcomes]

@@ -18,7 +18,7 @@ NO_STRETCH = Stretch(np.zeros(0), np.zeros((0, 0)))
 
 
 class Alarm:
-    """Wakes the helpers for a job, and keeps them awake until it is over."""
+    """A signal that wakes the helpers for a job, and keeps them awake until it is over."""
 
     def __init__(self) -> None:
         self._ringing, self._needed = Event(), False
@@ -57,6 +57,7 @@ class Threads:
         weakref.finalize(self, _dismiss, helpers, self._queue, self._alarm)
 
     def run(self, job: Job, stretch: Stretch = NO_STRETCH) -> int:
+        """Run `job` for each leg of the `stretch`, and return how many of those were sound."""
         self._alarm.ring()
         try:
             # Only now, or they would vie with this thread for the interpreter lock.
@@ -66,12 +67,13 @@ class Threads:
             self._alarm.release()
 
     def start_tasks(self, tasks: Sequence[Task]) -> None:
-        """Which go on beside the next jobs, if there is a helper."""
+        """Start tasks that go on beside the next jobs. With no helper they run at once."""
         self._tasks.add(tasks)
         if self._size == 1:
             self._tasks.run_all()
 
     def finish_tasks(self) -> list[Array]:
+        """Wait for the tasks that were started, and return their results in order."""
         return self._tasks.finish()
 
 

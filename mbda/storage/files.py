@@ -82,7 +82,7 @@ def _is_taken_over(path: Path) -> bool:
 
 
 def _open_lock(lock_path: Path) -> int:
-    """Never through a link. Another user's may be open to reading only, which is enough to lock it."""
+    """Open the lock file, never through a link. Another user's may be read-only, which is enough."""
     with suppress(FileNotFoundError):
         found = lock_path.lstat()
         if not stat.S_ISREG(found.st_mode) or found.st_nlink > 1:
@@ -121,7 +121,7 @@ def _lock(lock_path: Path) -> int | None:
 
 
 def is_claimed(path: Path) -> bool:
-    """Where locks cannot be tested, any lock file is taken to be held."""
+    """Return whether a job is writing `path`. Where locks cannot be tested, any lock file counts."""
     with suppress(OSError), _beside(path.resolve(), "lock").open() as lock:
         try:
             import fcntl
@@ -133,7 +133,7 @@ def is_claimed(path: Path) -> bool:
 
 
 class _PatientFile(io.FileIO):
-    """Keeps the first write error for later, because HDF5 cannot close a file cleanly after one."""
+    """A file that keeps its first write error for later, as HDF5 cannot close cleanly after one."""
 
     failure: OSError | None = None
 
@@ -156,7 +156,7 @@ class _PatientFile(io.FileIO):
 
 @contextmanager
 def replacing(path: Path) -> Iterator[io.FileIO]:
-    """A new file that takes the place of `path` only once all of it is on disk."""
+    """Yield a new file that takes the place of `path` only once all of it is on disk."""
     partial = _beside(path, f"{secrets.token_hex(8)}.partial")
     try:
         with _PatientFile(partial, "x+") as file:  # which follows no link
@@ -179,7 +179,7 @@ def replacing(path: Path) -> Iterator[io.FileIO]:
 
 
 def _take_permissions(descriptor: int, path: Path) -> None:
-    """As far as this user may: the owner, the group, any access list, and the mode."""
+    """Copy the owner, group, access list and mode of `path`, as far as this user may."""
     if not path.exists():
         return
     old = path.stat()

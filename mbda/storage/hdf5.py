@@ -39,7 +39,7 @@ class Record:
 
 
 def strict(value: Any) -> Any:
-    """`value` in plain JSON types, with null for NaN and infinity."""
+    """Return `value` in plain JSON types, with null for NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -116,6 +116,7 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 
 
 def read(path: Path) -> Record:
+    """Read all but the walkers. A run that is marked as running, but has no job, reads as killed."""
     was_live = is_claimed(path)
     with _opened(path) as file:
         documents = {name: json.loads(file[name][()]) for name in _DOCUMENTS}
@@ -128,5 +129,6 @@ def read(path: Path) -> Record:
 
 
 def read_walkers(path: Path, start: int, stop: int) -> dict[str, Array]:
+    """Return each stored part of the walkers from number `start` up to `stop`."""
     with _opened(path) as file:
         return {name: values[start:stop] for name, values in file["walkers"].items()}

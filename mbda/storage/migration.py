@@ -10,13 +10,15 @@ from mbda.storage.hdf5 import Record
 
 
 def upgraded(record: Record) -> Record:
+    """Return `record` in the present format."""
     return _from_format_1(record) if record.format_version == 1 else record
 
 
 def _from_format_1(record: Record) -> Record:
-    """It stored warnings, had a guessed time-step error for each looseness, and moved and scaled nothing.
+    """Convert a record of format 1 to format 2.
 
-    With no [trial] it had no trial function, though the same config now asks for one.
+    Format 1 stored warnings, had a guessed time-step error in the place of each looseness, and had no
+    placement or pair actions. With no [trial] it had no trial function, though that config now asks for one.
     """
     dimensions = record.config["system"]["dimensions"]
     plan = {key: value for key, value in record.plan.items() if key != "cautions"}

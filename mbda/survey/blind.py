@@ -9,14 +9,14 @@ from mbda.model.hamiltonian import Hamiltonian
 
 
 def suspect_points(field: Field, meetings: Array, cloud: Array) -> Array:
-    """The oddest points about a cloud, and the edges of whatever lies on them or on the `meetings`."""
+    """Return the (K, n) oddest points about a cloud, and the edges of features on them or the `meetings`."""
     odd = _odd_points(field, cloud)
     through = np.hstack([meetings[:, :16], odd, cloud[:, -16:]])
     return np.hstack([odd, _abrupt_points(field, through, cloud[:, : through.shape[1]])])
 
 
 def meeting_points(hamiltonian: Hamiltonian, cloud: Array) -> Array:
-    """Cores are likeliest where particles meet each other or a centre."""
+    """Return (K, n) points at which particles meet each other or a centre, where cores are likeliest."""
     frame = hamiltonian.frame
     count = len(frame.particles)
     centres = [*frame.placement.inner([[0.0] * frame.dimensions]), *hamiltonian.nuclei[:8]]
@@ -30,7 +30,7 @@ def meeting_points(hamiltonian: Hamiltonian, cloud: Array) -> Array:
 
 
 def _odd_points(field: Field, cloud: Array) -> Array:
-    """Of many points about the cloud, those that differ most from their close neighbours."""
+    """Return those of many points about the cloud that differ most from their close neighbours."""
     random, lengths = np.random.default_rng(18), cloud.std(axis=1, keepdims=True)
     points = np.tile(cloud, 128)
     points += 0.3 * lengths * random.normal(size=points.shape)

@@ -14,13 +14,15 @@ _CALL_OVERHEAD, _CALLS_PER_HOP = 1e5, 120
 
 
 class Isomers(NamedTuple):
+    """The lowest distinct minima of a cluster."""
+
     wells: Array  # (K, n), lowest first
     spacing: float  # between neighbours
     confirmed: bool  # whether independent searches agreed on the lowest
 
 
 def neighbour_spacing(potential: Field, well: Array) -> float:
-    """The usual distance from a particle to its nearest neighbour, or 0 if it does not matter."""
+    """Return the distance between the closest particles in a (K,) `well`, or 0 if they do not repel."""
     frame = potential.frame
     positions = (frame.to_cartesian @ well).reshape(-1, frame.dimensions)
     pairs = sorted(
@@ -38,7 +40,10 @@ def neighbour_spacing(potential: Field, well: Array) -> float:
 
 
 def find_isomers(potential: Field, well: Array, spacing: float, free: bool) -> Isomers:
-    """Several searches, each from a compact heap, which a walk downhill from a gas would not find."""
+    """Search several times by basin hopping, near the (K,) `well` unless the cluster is `free`.
+
+    Each search starts from a compact heap, which a walk downhill from a gas would not find.
+    """
     from scipy.optimize import basinhopping
 
     frame, count = potential.frame, len(potential.frame.particles)
@@ -77,7 +82,7 @@ def find_isomers(potential: Field, well: Array, spacing: float, free: bool) -> I
 
 
 def _heap(random: np.random.Generator, count: int, dimensions: int) -> Array:
-    """Unit spheres, each put down against the others and as near to the middle as a few tries allow."""
+    """Return (count, dimensions) centres of unit spheres, each put down snugly against the others."""
     positions = np.zeros((1, dimensions))
     while len(positions) < count:
         positions = np.vstack([positions, _snug_place(random, positions)])
@@ -95,7 +100,7 @@ def _snug_place(random: np.random.Generator, positions: Array) -> Array:
 
 
 class _Hop:
-    """Shake every particle, or move the loneliest one to a snug place."""
+    """A move that shakes every particle, or takes the loneliest one to a snug place."""
 
     def __init__(self, random: np.random.Generator, dimensions: int, radius: float) -> None:
         self.random, self.dimensions, self.radius = random, dimensions, radius

@@ -13,11 +13,15 @@ Powers = tuple[int, ...]
 
 
 class Group(NamedTuple):
+    """Particles that share an exchange symmetry."""
+
     particles: range
     sign: int  # under exchange
 
 
 class Orbital(NamedTuple):
+    """A one-body orbital of a group, labelled by its symmetry."""
+
     group: int  # its first particle
     parities: tuple[int, ...]  # under each reversal of axes that is a symmetry
     rank: int  # among those with these parities
@@ -30,7 +34,7 @@ Configuration = tuple[Filling, ...]
 
 
 def groups_of(frame: Frame) -> list[Group]:
-    """A particle with no exchange symmetry is a group of its own."""
+    """Return the groups of like particles. One with no exchange symmetry is a group of its own."""
     return [
         Group(range(start, start + size), -1 if group.exchange == "antisymmetric" else 1)
         for first, group in frame.groups
@@ -40,12 +44,13 @@ def groups_of(frame: Frame) -> list[Group]:
 
 
 def parities_of(powers: Powers, reversals: Sequence[int]) -> tuple[int, ...]:
+    """Return the sign of a monomial under each of the `reversals`, which are sets of axes as bits."""
     odd = sum((power & 1) << axis for axis, power in enumerate(powers))
     return tuple(-1 if (odd & axes).bit_count() & 1 else 1 for axes in reversals)
 
 
 def overall_parities(configuration: Configuration) -> set[int]:
-    """The places of the reversals under which it is odd."""
+    """Return the indices of the reversals under which a configuration is odd."""
     signs = [orbital.parities for filling in configuration for orbital in filling]
     return set(np.flatnonzero(np.prod(signs, axis=0) < 0).tolist())
 
@@ -53,7 +58,10 @@ def overall_parities(configuration: Configuration) -> set[int]:
 def fillings_of(
     group: Group, frequencies: Array, attracted: bool, reversals: Sequence[int]
 ) -> list[tuple[float, Filling]]:
-    """Each with its quanta. A group that is `attracted` by charges has shells, of one quantum each."""
+    """Return a group's lowest fillings, each with its quanta, in a trap of (dimensions,) `frequencies`.
+
+    A group that is `attracted` by charges has shells, of one quantum each.
+    """
     count = len(group.particles)
     even = attracted or not frequencies.min() > 0
     quanta = np.ones(len(frequencies)) if even else frequencies / frequencies.min()
@@ -89,7 +97,7 @@ def fillings_of(
 
 
 def configurations_of(fillings: Sequence[list[tuple[float, Filling]]]) -> list[tuple[float, Configuration]]:
-    """One filling for each group, lowest first."""
+    """Combine one filling from each group into configurations, lowest first."""
     found: list[tuple[float, Configuration]] = [(0.0, ())]
     for choices in fillings:
         found = sorted((cost + own, (*filled, one)) for cost, filled in found for own, one in choices)[:400]
@@ -97,7 +105,7 @@ def configurations_of(fillings: Sequence[list[tuple[float, Filling]]]) -> list[t
 
 
 def lowest_parities(frame: Frame, frequencies: Array) -> list[dict[str, str]]:
-    """Those of the lowest states, if the particles moved freely in a trap with these frequencies."""
+    """Return the parities of the lowest states of free particles in a trap with (K,) `frequencies`."""
     groups = [group for group in groups_of(frame) if group.sign < 0]
     reversals = [1 << axis for axis in range(frame.dimensions)]
     own = (frequencies[frame.coordinates_of(group.particles[0])] for group in groups)
@@ -113,6 +121,6 @@ def lowest_parities(frame: Frame, frequencies: Array) -> list[dict[str, str]]:
 
 
 def _has_no_gap(filling: Filling) -> bool:
-    """Tuning would turn an orbital into any empty one below it that has its parities."""
+    """Return whether no orbital has an empty one of its parities below it, which it would optimise into."""
     present = {(orbital.parities, orbital.rank) for orbital in filling}
     return all(rank == 0 or (parities, rank - 1) in present for parities, rank in present)

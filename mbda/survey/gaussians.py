@@ -33,15 +33,13 @@ class Smeared:
         half = np.linalg.qr(half)[0] if count >= self.frame.size else half / np.linalg.norm(half, axis=0)
         self._normals = np.hstack([half.T, -half.T]) * count**0.5
         self._shape = hamiltonian.interaction.bare(symbol("r2"))
-        self._couplings = np.array([coulomb_pair.coupling for coulomb_pair in coulomb_pairs])
+        self._couplings = np.array([pair.coupling for pair in coulomb_pairs])
         self._pairs = (
-            Loop.over(ZERO, [coulomb_pair.separation for coulomb_pair in coulomb_pairs], {})
-            if coulomb_pairs
-            else None
+            Loop.over(ZERO, [pair.separation for pair in coulomb_pairs], {}) if coulomb_pairs else None
         )
 
     def __call__(self, centres: Array, widths: Array) -> Array:
-        """(options, wells) from (K, options, wells), Cartesian."""
+        """Return the (options, wells) means, from (K, options, wells) Cartesian centres and widths."""
         normals = self._normals[:, :3] if self.typed.is_constant else self._normals
         cartesian = centres[..., None] + widths[..., None] * normals[:, None, None]
         values = np.sort(self.typed(np.tensordot(self.frame.from_cartesian, cartesian, 1)), axis=-1)
@@ -50,7 +48,7 @@ class Smeared:
             return values.mean(axis=-1) + (self._between_charges(centres, widths) if self._pairs else 0)
 
     def _between_charges(self, centres: Array, widths: Array) -> Array:
-        """Each at a distance that makes the mean of 1/r right, both at contact and far apart."""
+        """Sum over Coulomb pairs, each at a distance that makes the mean of 1/r right both near and far."""
         pairs = self._pairs
         assert pairs
         apart = pairs.vectors(centres.reshape(len(centres), -1))
@@ -68,7 +66,7 @@ def fit_scales(
     free_axes: tuple[int, ...],
     pinned: bool = False,
 ) -> Scales:
-    """From (K, n) Cartesian `centres`, which stay where they are if `pinned`."""
+    """Fit a Gaussian from each of (K, n) Cartesian `centres`, which stay where they are if `pinned`."""
     frame, mobility = hamiltonian.frame, mobilities(hamiltonian.frame, free_axes)
     fit, region = _Fit(potential, centres, mobility), hamiltonian.region
     if region.unit != 1:
@@ -93,7 +91,7 @@ def fit_scales(
 
 
 def _descend(hamiltonian: Hamiltonian, fit: "_Fit", pinned: bool) -> Array:
-    """The energy in each well, once no move of a centre or a width lowers it much."""
+    """Improve the fit until no move of a centre or a width gains much. Return the energy in each well."""
     frame = hamiltonian.frame
     strides, energy = [0.3, 0.6, 1.0], fit.improve(0.0, 1.0)
     for _ in range(MOST_SWEEPS):
@@ -114,14 +112,14 @@ def _descend(hamiltonian: Hamiltonian, fit: "_Fit", pinned: bool) -> Array:
 
 
 def _outwards(centres: Array, dimensions: int) -> Array:
-    """The direction in which a cluster swells, of unit size in each coordinate on average."""
+    """Return the direction in which a cluster swells, of unit size in each coordinate on average."""
     positions = centres.reshape(-1, dimensions, centres.shape[1])
     offsets = (positions - positions.mean(axis=0)).reshape(centres.shape)
     return offsets / (np.sqrt(np.mean(offsets**2, axis=0)) + 1e-300)
 
 
 def _moves(hamiltonian: Hamiltonian) -> Iterator[Array]:
-    """(K, 1, 1) masks of the coordinates that change together."""
+    """Yield (K, 1, 1) masks of the coordinates that change together."""
     frame = hamiltonian.frame
     if frame.size <= MOST_FITTED_ALONE:
         yield from np.eye(frame.size)[:, :, None, None]
@@ -140,7 +138,7 @@ class _Fit:
         self.widths = np.ones_like(centres) * potential.frame.cartesian_masses[:, None] ** -0.25
 
     def energies(self, centres: Array, widths: Array) -> Array:
-        """(options, wells) from (K, options, wells)."""
+        """Return the (options, wells) energies, from (K, options, wells) centres and widths."""
         centres, widths = np.broadcast_arrays(centres, widths)
         total = self.potential(centres, widths) + np.tensordot(self.mobility / 8, widths**-2.0, 1)
         return np.where(np.isfinite(total), total, np.inf)
@@ -187,7 +185,7 @@ class _Fit:
 
 
 def starting_centres(hamiltonian: Hamiltonian, wells: Array, free_axes: tuple[int, ...]) -> Array:
-    """(K, n) Cartesian: the particles shared out over the nuclei, and each of the distinct `wells`."""
+    """Return (K, n) Cartesian starts: the particles shared over the nuclei, and the distinct `wells`."""
     frame, nuclei = hamiltonian.frame, hamiltonian.nuclei
     if (centre := hamiltonian.region.centre) is not None:
         return frame.to_cartesian @ (wells if wells.size else centre)
@@ -210,7 +208,7 @@ def starting_centres(hamiltonian: Hamiltonian, wells: Array, free_axes: tuple[in
 
 
 def _separated(potential: Field, a: Array, b: Array) -> bool:
-    """Whether a ridge lies between two Cartesian points."""
+    """Return whether a ridge lies between two Cartesian points."""
     line = potential(potential.frame.from_cartesian @ np.linspace(a, b, 9).T).tolist()
     ends = max(line[0], line[-1])
     return max(line) > ends + 1e-6 * abs(ends)

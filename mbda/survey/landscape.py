@@ -1,6 +1,6 @@
 """Where the particles are to be found, and how fast they move there.
 
-A Gaussian cannot feel a hard core or a narrow well, but it can feel its scaled weight. That weight depends on
+A Gaussian cannot feel a hard core or a narrow well, but it can feel its pair action. That action depends on
 the step, and the natural step on the Gaussian, so the two are settled in turn.
 """
 
@@ -29,6 +29,8 @@ CEILING = 8.0  # in dt V: what a wall costs a Gaussian, which cannot keep out of
 
 
 class Landscape(NamedTuple):
+    """The minima of a potential, its scales, and the terms that are rough at its natural step."""
+
     minima: Minima
     scales: Scales
     families: list[Family]
@@ -37,13 +39,13 @@ class Landscape(NamedTuple):
     smoothed: Smeared  # the potential that the Gaussians were fitted in
 
     def around(self, centre: Array) -> Scales:
-        """The Gaussian at one Cartesian point."""
+        """Fit a Gaussian that is pinned at one (K,) Cartesian point."""
         scales = self.scales
         return fit_scales(scales.hamiltonian, self.smoothed, centre[:, None], scales.free_axes, pinned=True)
 
 
 def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: Sequence[int]) -> Landscape:
-    """`odd` are the reflections under which the state changes sign."""
+    """Survey the potential for a state that changes sign under the `odd` reflections."""
     frame, region = hamiltonian.frame, hamiltonian.region
     minima = explore(hamiltonian.typed, region)
     if hamiltonian.surface:
@@ -77,7 +79,7 @@ def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: 
         if 0.3 < 2 * scales.natural_step / step < 3 or abs(step - previous) < 0.1 * step:
             break
 
-    if minima.pole and rough:  # a term's own poles are judged by its lone problem
+    if minima.pole and rough:  # a term's own poles are judged by its two-body problem
         covered = {member for term in rough for member in term.members}
         rest = hamiltonian.assembly.copy().field(*hamiltonian.typed_parts(without=covered))
         minima = minima._replace(pole=explore(rest, region).pole)
@@ -94,7 +96,7 @@ def _smoothed(action: Action, ceilings: Sequence[float] = ()) -> Smeared:
 
 
 def _find_floor(hamiltonian: Hamiltonian, surface: Surface, minima: Minima) -> None:
-    """A hole is deeper than the surface's own well, by the zero-point energy of a stiff motion."""
+    """Set the surface's floor: below its own well by the zero-point energy of a stiff motion."""
     alone, region = hamiltonian.field(hamiltonian.on_surface), hamiltonian.region
     if alone.expression != hamiltonian.typed.expression or hamiltonian.typed.loops:
         minima = explore(alone, region)
@@ -118,7 +120,7 @@ def _isomers(hamiltonian: Hamiltonian, minima: Minima, free: bool) -> Isomers | 
 
 
 def _hidden_wells(hamiltonian: Hamiltonian, scales: Scales) -> Array:
-    """Narrow places in the mixed part of the potential that lie below all of the cloud."""
+    """Return (K, n) narrow places in the mixed part of the potential that lie below all of the cloud."""
     typed, cloud = hamiltonian.typed, scales.cloud(256, np.random.default_rng(15), 3.0)
     feet = Search(hamiltonian, (), typed, cloud).feet
     if not feet.size:
@@ -129,7 +131,7 @@ def _hidden_wells(hamiltonian: Hamiltonian, scales: Scales) -> Array:
 
 
 def _two_body_scales(terms: Sequence[RoughTerm], time_step: float) -> tuple[float, dict[Coordinate, float]]:
-    """The fastest frequency of a term that binds on its own, and where each holds its coordinate."""
+    """Return the fastest frequency of a term that binds on its own, and where each holds its coordinate."""
     frequency = 0.0
     seats: dict[Coordinate, float] = {}
     for term in terms:
@@ -142,7 +144,7 @@ def _two_body_scales(terms: Sequence[RoughTerm], time_step: float) -> tuple[floa
 
 
 def _seated(hamiltonian: Hamiltonian, seats: dict[Coordinate, float], scales: Scales) -> list[Array]:
-    """A Cartesian point at which every coordinate is near its seat, as far as they can all be."""
+    """Return a Cartesian point, if any, at which the coordinates are as near their seats as they can be."""
     if not 0 < len(seats) <= 100:
         return []
     point = (
@@ -157,7 +159,7 @@ def _seated(hamiltonian: Hamiltonian, seats: dict[Coordinate, float], scales: Sc
 
 
 def _with_heap(scales: Scales) -> Scales:
-    """Charges start close together: none much wider than the lightest, and none far from the others.
+    """Start charges close together: none much wider than the lightest, and none far from the others.
 
     A product of Gaussians often does best as fragments. But walkers that start apart never find each
     other, whereas a heap falls apart by itself if nothing binds it.

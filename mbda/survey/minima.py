@@ -18,12 +18,15 @@ Heights = Callable[[Array], Array]
 
 
 class Minima(NamedTuple):
+    """The wells of a potential, and any place where it has no bottom."""
+
     wells: Array  # (K, n), lowest first
     hole: str = ""  # a direction in which the potential falls without limit
     pole: str = ""  # a place at which it does
 
 
 def explore(potential: Field, region: Region) -> Minima:
+    """Walk downhill from many points of the `region`, to find the wells and any hole or pole."""
     frame = potential.frame
     if potential.is_constant:
         return Minima(np.empty((frame.size, 0)))
@@ -37,7 +40,7 @@ def explore(potential: Field, region: Region) -> Minima:
 
 
 def _settle(potential: Field, region: Region) -> Minima:
-    """Downhill from the centre, in strides too short to cross a barrier."""
+    """Walk downhill from the centre, in strides too short to cross a barrier."""
     frame, random, count = potential.frame, np.random.default_rng(0), 4
     points = region.scatter(random, frame.size, np.full(count, region.unit / 10))
     strides, rounds = np.full(count, region.unit / 4), ROUNDS * (1 + frame.size // 6)
@@ -54,7 +57,7 @@ def _settle(potential: Field, region: Region) -> Minima:
 
 
 def _explore(potential: Heights, frame: Frame, cost: int) -> tuple[Array, Array | None, Array | None]:
-    """A terrain's parts, as points."""
+    """Return the (K, n) wells, and a (K,) point in any hole and at any pole."""
     random = np.random.default_rng(0)
     reach = np.geomspace(0.03, 1000, STARTS)
     points = random.normal(size=(frame.size, STARTS)) * reach
@@ -103,7 +106,7 @@ def _descend(
     random: np.random.Generator,
     longest: float = FAR,
 ) -> tuple[Array, Array, Array]:
-    """The points, their depths and their strides, after some rounds of random tries."""
+    """Return the points, their depths and their strides, after some rounds of random tries."""
     size, count = points.shape
     depths, columns = _heights(potential, points), np.arange(count)
     for _ in range(rounds):
@@ -124,5 +127,5 @@ def _heights(potential: Heights, points: Array) -> Array:
 
 
 def _is_a_spike(potential: Heights, points: Array, depths: Array, random: np.random.Generator) -> Array:
-    """Whether the depth is gone a hair's breadth away, as when the walk has hit a pole to the last digit."""
+    """Return whether each depth is gone a hair's breadth away, as when the walk has hit a pole."""
     return _heights(potential, points + 1e-5 * random.normal(size=points.shape)) > depths / 2

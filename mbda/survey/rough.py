@@ -1,4 +1,4 @@
-"""Which terms have structure at or below the step, and the lone problem that each of them poses."""
+"""Which terms have structure at or below the step, and the two-body problem that each of them poses."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ WIDEST_WINDOWS = 3000  # in the length of a step. A term that is rough over more
 
 
 class Family(NamedTuple):
-    """Terms that share one lone problem."""
+    """Terms that share one two-body problem."""
 
     members: list[Coordinate]
     profile: Profile  # with any charges that act in the same coordinate
@@ -32,13 +32,13 @@ class Family(NamedTuple):
 
 
 def families_of(hamiltonian: Hamiltonian, odd: Sequence[int]) -> list[Family]:
-    """`odd` are the reflections under which the state changes sign."""
+    """Group the terms into families, for a state that changes sign under the `odd` reflections."""
     frame, system = hamiltonian.frame, hamiltonian.system
     impenetrable = (system.dimensions, system.interaction) == (1, "coulomb")
     charges: dict[Coordinate, Expr] = defaultdict(lambda: ZERO)
-    for coulomb_pair in hamiltonian.coulomb_pairs if hamiltonian.terms or impenetrable else ():
-        if coulomb_pair.coordinate in hamiltonian.terms or (impenetrable and not coulomb_pair.kept_apart):
-            charges[coulomb_pair.coordinate] += hamiltonian.shape_of(coulomb_pair)
+    for pair in hamiltonian.coulomb_pairs if hamiltonian.terms or impenetrable else ():
+        if pair.coordinate in hamiltonian.terms or (impenetrable and not pair.kept_apart):
+            charges[pair.coordinate] += hamiltonian.shape_of(pair)
 
     # Particles that the config does not call identical may each be held differently by the rest.
     kinds = [
@@ -72,6 +72,7 @@ def families_of(hamiltonian: Hamiltonian, odd: Sequence[int]) -> list[Family]:
 
 
 def rough_terms(families: Sequence[Family], scales: Scales, time_step: float) -> list[RoughTerm]:
+    """Return the families that have structure at or below this time step, where walkers can go."""
     hamiltonian = scales.hamiltonian
     cloud = hamiltonian.frame.to_cartesian @ scales.cloud(256, np.random.default_rng(10))
     found = []
@@ -90,27 +91,30 @@ def rough_terms(families: Sequence[Family], scales: Scales, time_step: float) ->
     rest, terms = hamiltonian.assembly.copy().field(*hamiltonian.typed_parts(without=rough)), []
     for family, places in found:
         first, stride = family.members[0], (time_step / family.profile.mass) ** 0.5
-        two_body = TwoBodyProblem(
+        problem = TwoBodyProblem(
             family.profile, len(first.forms) + 2 * family.momentum, *_surroundings(first, rest, scales)
         )
         width = sum(high - low for low, high in windows_around(places, KNOWN * stride, False))
-        scalable = width < WIDEST_WINDOWS * stride and two_body.collapse() is None
+        scalable = width < WIDEST_WINDOWS * stride and problem.collapse() is None
         terms.append(
             RoughTerm(
-                family.members, two_body, tuple(places.tolist()), scalable, family.typed or family.profile
+                family.members, problem, tuple(places.tolist()), scalable, family.typed or family.profile
             )
         )
     return terms
 
 
 def moved_to(coordinate: Coordinate, points: Array, vectors: Array, masses: Array) -> Array:
-    """Cartesian `points`, changed as little as their masses allow so that the forms take given values."""
+    """Move (K, n) Cartesian `points` until the coordinate's forms equal the (forms, n) `vectors`.
+
+    They change as little as their (K,) masses allow.
+    """
     rows, _ = coordinate.matrix(len(points))
     return points + (rows / masses).T * coordinate.mass(masses) @ (vectors - coordinate.vector(points))
 
 
 def landmark_points(families: Sequence[Family], scales: Scales) -> Array:
-    """(K, n) points on the terms' narrow features, which points drawn from a cloud would miss."""
+    """Return (K, n) points on the terms' narrow features, which points drawn from a cloud would miss."""
     frame, random = scales.hamiltonian.frame, np.random.default_rng(11)
     found = [np.empty((frame.size, 0))]
     for family in families:
@@ -130,7 +134,10 @@ def landmark_points(families: Sequence[Family], scales: Scales) -> Array:
 
 
 def momentum_of(coordinate: Coordinate, frame: Frame, odd: Sequence[int]) -> int:
-    """The least that suits the exchanges and `odd` reflections which act on this coordinate alone."""
+    """Return the least angular momentum that suits the exchanges and `odd` reflections of a coordinate.
+
+    Only those that act on this coordinate alone count.
+    """
     for group in frame.many_fermions:
         pair = {k // frame.dimensions for k, _ in coordinate.forms[0]}
         if len(pair) == 2 and pair <= set(group) and coordinate == coordinate_of(frame.separation(*pair)):
@@ -152,7 +159,7 @@ def _is_even(profile: Profile) -> bool:
 
 
 def _surroundings(coordinate: Coordinate, rest: Field, scales: Scales) -> tuple[float, float]:
-    """The slope at 0 and the curvature of the parabola that the smooth terms make along a coordinate."""
+    """Return the slope at 0 and the curvature of the parabola that smooth terms make along a coordinate."""
     frame, count = rest.frame, len(coordinate.forms)
     half = scales.widths[:, :1] * np.random.default_rng(12).normal(size=(frame.size, 16))
     cloud = scales.centres[:, :1] + np.hstack([half, -half])

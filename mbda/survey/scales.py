@@ -21,6 +21,8 @@ from mbda.model.splitting import S
 
 @dataclass(frozen=True)
 class Scales:
+    """The best product of Gaussians in each well, and the lengths and times that it implies."""
+
     hamiltonian: Hamiltonian
     free_axes: tuple[int, ...]  # along which the centre of mass moves freely
     centres: Array  # (K, wells), Cartesian; the best first
@@ -31,19 +33,20 @@ class Scales:
     pair_frequency: float = 0.0  # of the tightest pair that a term binds, which a product may not show
 
     def cloud(self, count: int, random: np.random.Generator, stretch: Array | float = 2**0.5) -> Array:
-        """(K, count) points. The default stretch makes them follow psi rather than |psi|^2."""
+        """Draw (K, count) points. The default stretch makes them follow psi rather than |psi|^2."""
         well = np.arange(count) % self.centres.shape[1]
         scatter = stretch * self.widths[:, well] * random.normal(size=(len(self.widths), count))
         return self.hamiltonian.frame.from_cartesian @ (self.centres[:, well] + scatter)
 
     def probes(self) -> Array:
-        """Points at which to compare values: in and around the wells, close in and far out."""
+        """Return (K, n) points at which to compare values: in the wells, close in and far out."""
         random, count = np.random.default_rng(1), int(np.clip(2e7 / self.hamiltonian.exact.cost, 256, 2048))
         widest = 1.2 if self.hamiltonian.region.centre is None else 0.5
         return self.cloud(count, random, 10 ** random.uniform(-0.7, widest, count))
 
     @property
     def fastest(self) -> float:
+        """The highest frequency of any coordinate or Coulomb pair."""
         return max(float(self.frequencies.max()), self.hamiltonian.coulomb_energy)
 
     @property
@@ -76,7 +79,7 @@ class Scales:
         return round_step(step)
 
     def variational_energy(self, potential: Field) -> float:
-        """An upper bound on the ground energy in `potential`: that of the best Gaussian, plus five errors."""
+        """Bound the ground energy in `potential` from above: the best Gaussian's, plus five errors."""
         frame, count = self.hamiltonian.frame, int(np.clip(3e7 / potential.cost, 64, 4096))
         half = self.widths[:, :1] * np.random.default_rng(2).normal(size=(frame.size, count))
         with np.errstate(all="ignore"):
@@ -89,14 +92,14 @@ class Scales:
 
 
 def round_step(step: float) -> float:
-    """The largest of 1, 1.5, 2, 3, 4, 5 and 7 times a power of ten that is no more than `step`."""
+    """Return the largest of 1, 1.5, 2, 3, 4, 5 and 7 times a power of ten that is at most `step`."""
     decade = 10.0 ** math.floor(math.log10(step))
     digits = (0.7, 1, 1.5, 2, 3, 4, 5, 7, 10)
     return float(f"{max(digit for digit in digits if digit * decade <= step * (1 + 1e-9)) * decade:.1e}")
 
 
 def mobilities(frame: Frame, free_axes: tuple[int, ...]) -> Array:
-    """(K,) one over each mass, less the part that only moves a free centre of mass."""
+    """Return the (K,) inverse masses, less the part that only moves a free centre of mass."""
     masses = frame.cartesian_masses
     mobility = 1 / masses
     for axis in free_axes:
@@ -105,7 +108,7 @@ def mobilities(frame: Frame, free_axes: tuple[int, ...]) -> Array:
 
 
 def pauli_factor(frame: Frame) -> list[float]:
-    """For each particle, the energy that it has in a round trap over that of the lowest level."""
+    """Return each particle's mean energy in a round trap, over that of the lowest level."""
     factors, dimensions = [1.0] * len(frame.particles), frame.dimensions
     for group in frame.many_fermions:
         quanta = sorted(map(sum, product(range(len(group)), repeat=dimensions)))[: len(group)]
@@ -114,6 +117,7 @@ def pauli_factor(frame: Frame) -> list[float]:
 
 
 def find_free_axes(hamiltonian: Hamiltonian) -> tuple[int, ...]:
+    """Return the axes along which moving all particles together leaves the potential unchanged."""
     frame, potential, random = hamiltonian.frame, hamiltonian.exact, np.random.default_rng(4)
     reach = hamiltonian.region.reaches(1e-4, 1e4, 1024 if potential.cost < 10_000 else 256)
     points = hamiltonian.region.scatter(random, frame.size, reach)

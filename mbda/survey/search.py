@@ -1,4 +1,4 @@
-"""The search for structure that the step cannot resolve and no scaled weight covers.
+"""The search for structure that the step cannot resolve and no pair action covers.
 
 A ladder of time steps is blind to a feature far thinner than the step: all its rungs agree on the energy
 without it. So the potential itself is probed, at every place where its formula could hide one.
@@ -36,13 +36,16 @@ class Structure(NamedTuple):
 
 
 class Search:
-    """Of the mixed part of the potential and the `unscaled` terms, wherever a cloud could go."""
+    """A search of the mixed part of the potential and of the `bare` terms, wherever a cloud could go.
+
+    The `cloud` is (K, n), and the bare terms are rough ones that have no pair action.
+    """
 
     def __init__(
-        self, hamiltonian: Hamiltonian, unscaled: Sequence[RoughTerm], whole: Field, cloud: Array
+        self, hamiltonian: Hamiltonian, bare: Sequence[RoughTerm], whole: Field, cloud: Array
     ) -> None:
         assembly, frame = hamiltonian.assembly.copy(), hamiltonian.frame
-        terms = [summand(term.bare.shape, member) for term in unscaled for member in term.members]
+        terms = [summand(term.bare.shape, member) for term in bare for member in term.members]
         terms += hamiltonian.mixed_summands
         self._field, self._whole = assembly.field(hamiltonian.mixed, terms), whole
         examples = [assembly.written_out(term) for alike in by_shape(terms).values() for term in alike[:3]]
@@ -62,6 +65,7 @@ class Search:
             self._blind = suspect_points(self._field, self.feet, cloud)
 
     def at(self, time_step: float) -> Structure:
+        """Return the structure that a step of this length meets."""
         if time_step not in self._found:
             self._found[time_step] = self._probe(time_step)
         return self._found[time_step]
@@ -83,7 +87,7 @@ class Search:
         spike[self._is_a_mild_pole(points, steps[:, 0], spike > STRONG)] = 0
 
         def reached(candidates: Array) -> Array:
-            """Those that walkers come within a step of."""
+            """Return the indices of the candidates that walkers come within a step of."""
             some = np.flatnonzero(candidates)[: max(16, affordable * self._field.cost // self._whole.cost)]
             nearby = np.nan_to_num(self._whole(points[:, None, some] + steps), nan=WALL).min(axis=0)
             return some[time_step * (nearby - self._ceiling) < 1]
@@ -101,7 +105,10 @@ class Search:
         )
 
     def _is_a_mild_pole(self, points: Array, step: Array, spiked: Array) -> Array:
-        """Repulsion no worse than 1/r, off a line, spoils so few steps that a ladder measures it."""
+        """Return which `spiked` points lie on a repulsion no worse than 1/r, in two or more dimensions.
+
+        Such a pole spoils so few steps that a ladder of time steps measures it.
+        """
         frame, feet = self._field.frame, self.feet
         if frame.dimensions == 1 or not (spiked.any() and feet.size):
             return np.zeros_like(spiked)
@@ -115,7 +122,7 @@ class Search:
 
 
 def _roughness(field: Field, time_step: float, points: Array, steps: Array) -> tuple[Array, ...]:
-    """Four measures of dt V about each point.
+    """Return four (n,) measures of dt V about (K, n) points.
 
     They are how far it stands out from most of its neighbours, its second difference, its range, and whether
     that difference fails to shrink with the step, as a smooth function's would.
@@ -137,6 +144,6 @@ def _roughness(field: Field, time_step: float, points: Array, steps: Array) -> t
 
 
 def resolving_step(search: Search, natural_step: float) -> float:
-    """The natural step, or a shorter one if that lets walkers feel every thin feature."""
+    """Return the natural step, or a shorter one if that lets walkers feel every thin feature."""
     steps = (round_step(natural_step / 2**halvings) for halvings in range(MOST_HALVINGS + 1))
     return next((step for step in steps if not search.at(2 * step).thin), natural_step)

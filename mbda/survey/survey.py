@@ -26,7 +26,7 @@ class Survey:
         pair_actions: bool,
         propagate: Propagate | None = None,
     ) -> None:
-        """The state changes sign under the `odd` reflections. `start` is the user's geometry, if any."""
+        """Survey for a state that is odd under the reflections `odd`, from the user's `start` if any."""
         self.hamiltonian, self.free_axes = hamiltonian, free_axes
         self._start, self._pair_actions = start, pair_actions
         self.landscape = survey_landscape(hamiltonian, free_axes, odd)

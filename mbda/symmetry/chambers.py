@@ -14,7 +14,7 @@ from mbda.model.frame import Frame
 
 
 class Element(NamedTuple):
-    """An earlier element, after the reflection in one wall."""
+    """An element of a chamber's group: an earlier one, after the reflection in one wall."""
 
     parent: int
     wall: int
@@ -22,26 +22,27 @@ class Element(NamedTuple):
 
 
 class Chamber(NamedTuple):
-    """The coordinates `places` in falling order, and if `signed`, all above zero."""
+    """The region in which the coordinates `places` are in falling order and, if `signed`, all positive."""
 
     places: Sequence[int]
     signed: bool
 
     @property
     def order(self) -> int:
+        """The number of elements in the group."""
         return math.factorial(len(self.places)) * 2 ** (len(self.places) * self.signed)
 
     def walls(self, size: int) -> Array:
-        """(walls, size) normals, which point inwards."""
+        """Return the (walls, size) normals, which point inwards."""
         own = np.eye(size)[list(self.places)]
         return np.vstack([own[:-1] - own[1:], own[-1:][: self.signed] * 2**0.5])
 
     def folds(self, size: int) -> Array:
-        """Walls in an order that brings any point inside, as the passes of a bubble sort do."""
+        """Return (any, size) walls in an order that brings any point inside, as a bubble sort would."""
         return np.tile(walls := self.walls(size), (len(walls), 1))
 
     def elements(self, size: int) -> list[Element]:
-        """The whole group, the identity first and parents before their children."""
+        """Return the whole group, the identity first and parents before their children."""
         walls, found, matrices = self.walls(size), [Element(0, 0, np.zeros(size))], [np.eye(size)]
         seen = {signed_sources(matrices[0]).tobytes()}
         for parent, matrix in enumerate(matrices):
@@ -55,12 +56,12 @@ class Chamber(NamedTuple):
 
 
 def signed_sources(matrix: Array) -> Array:
-    """For each row of a signed permutation, the column that it reads, from 1 and with its sign."""
+    """Return the column that each row of a (K, K) signed permutation reads, from 1 and with its sign."""
     return np.rint(matrix @ np.arange(1, len(matrix) + 1)).astype(np.int64)
 
 
 def chambers_of(frame: Frame, mirrors: str) -> Iterator[Chamber]:
-    """Exchange mirrors lie between like fermions. Full ones also reverse each coordinate."""
+    """Yield the chambers. Exchange mirrors lie between like fermions; full ones also reverse coordinates."""
     for axis in range(frame.dimensions if mirrors != "none" else 0):
         for first, group in frame.groups:
             own = frame.along(axis)[first : first + group.count]

@@ -22,6 +22,8 @@ from mbda.symmetry.state import Demand, nodeless, open_classes
 
 
 class Geometry(NamedTuple):
+    """A group of images, the (K,) sides of its walls on which the domain lies, and whether signs hold."""
+
     group: ImageGroup
     side: Array
     sign_free: bool
@@ -40,11 +42,11 @@ class Symmetry:
 
     @property
     def groups(self) -> list[ImageGroup]:
-        """Those of the alternatives."""
+        """The image groups of the alternatives."""
         return [geometry.group for geometry in self.alternatives]
 
     def with_mirrors(self, mirrors: object) -> "Symmetry":
-        """With the alternative that has these mirrors, if there is one."""
+        """Switch to the alternative that has these mirrors, if there is one."""
         found = (other for other in self.alternatives if other.group.mirrors == mirrors)
         return next((replace(self, group=other.group, sign_free=other.sign_free) for other in found), self)
 
@@ -74,7 +76,10 @@ def choose_symmetry(
 
 
 def _is_sign_free(group: Permutations, demands: list[Demand], survey: Survey, action: Action) -> bool:
-    """Proved on a line. Elsewhere it is observed of the lowest class, if V is the same on every image."""
+    """Return whether the signs hold under a group of permutations.
+
+    That is proved on a line. Elsewhere it is observed of the lowest class, if V is the same on every image.
+    """
     hamiltonian, labels = survey.hamiltonian, open_classes(group, demands)
     if group.frame.dimensions == 1:
         return group.mirrors == "exchange" and any(map(group.knows_nodes, labels))
@@ -94,7 +99,7 @@ def _can_impose(frame: Frame, mirrors: str, demand: Demand) -> bool:
 def _among_reflections(
     asked: str, demands: list[Demand], action: Action, probes: Array, cloud: Array, drifting: bool
 ) -> Geometry:
-    """The asked mirrors, or the fewest that impose the state and are sign-free, or else the most.
+    """Take the asked mirrors, or the fewest that impose the state and are sign-free, or else the most.
 
     With a `drifting` centre of mass, mirrors through the origin add nothing unless a parity needs them.
     """

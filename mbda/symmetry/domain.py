@@ -11,7 +11,7 @@ from mbda.symmetry.tables import ROUNDING
 
 
 def find_domain(group: Reflections, action: Action, probes: Array, cloud: Array) -> tuple[Array, bool]:
-    """The sides, and whether no rate is then negative at any probe.
+    """Return the (K,) sides, and whether no rate is then negative at any of the (K, n) probes.
 
     Failing that, the rates are as positive as can be in the `cloud`, since walkers seldom reach most probes.
     """
@@ -37,7 +37,7 @@ def _on_images(group: Reflections, action: Action, points: Array) -> Array:
 
 
 def _relative_rates(group: Reflections, action: Action, points: Array) -> Array:
-    """(S, n) on the positive side of every wall, at the points where V is defined."""
+    """Return (S, n) rates over that of staying, on the positive side of every wall, where V is defined."""
     values = _on_images(group, action, points)
     values = values[:, np.isfinite(values).all(axis=0)]
     if not values.size:
@@ -47,7 +47,7 @@ def _relative_rates(group: Reflections, action: Action, points: Array) -> Array:
 
 
 def _best_image(group: Reflections, rates: Array) -> int:
-    """Moving the domain onto image g multiplies M_m by chi_m(g)."""
+    """Return the flips that make the (S, n) rates most positive. Image g multiplies M_m by chi_m(g)."""
     # Three or more like bosons share a side: sums over the domain are what impose their symmetry.
     frame = group.frame
     sides = frame.signs(group.image_flips).reshape(len(frame.particles), frame.dimensions, -1)

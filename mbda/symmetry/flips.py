@@ -11,7 +11,7 @@ from mbda.model.field import Field, difference, same, typical_size
 
 
 def span(generators: Iterable[int]) -> Array:
-    """Every product of `generators`; bit i of an element's index says whether generator i is in it."""
+    """Return every product of `generators`. Bit i of an element's index says if generator i is in it."""
     elements = np.zeros(1, dtype=np.int64)
     for generator in generators:
         elements = np.concatenate([elements, elements ^ generator])
@@ -19,7 +19,7 @@ def span(generators: Iterable[int]) -> Array:
 
 
 def chi(labels: Array | int, elements: Array | int) -> Array:
-    """The character (-1)^popcount(label & element)."""
+    """Return the character (-1)^popcount(label & element)."""
     bits = np.asarray(labels & elements, dtype=np.int64)
     for shift in (32, 16, 8, 4, 2, 1):
         bits = bits ^ bits >> shift
@@ -27,7 +27,7 @@ def chi(labels: Array | int, elements: Array | int) -> Array:
 
 
 def generators_of(elements: Array) -> list[int]:
-    """Some of `elements` from which all the others can be made."""
+    """Return some of `elements` from which all the others can be made."""
     chosen, reduced = [], elements
     while reduced.any():
         first = int(np.flatnonzero(reduced)[0])
@@ -37,7 +37,7 @@ def generators_of(elements: Array) -> list[int]:
 
 
 def echelon(elements: Iterable[int]) -> list[int]:
-    """Generators of the same group, none of which has the lowest bit of another."""
+    """Return generators of the same group, none of which has the lowest bit of another."""
     basis: list[int] = []
     for element in elements:
         reduced = reduce(xor, (other for other in basis if element & other & -other), element)
@@ -47,7 +47,7 @@ def echelon(elements: Iterable[int]) -> list[int]:
 
 
 def hadamard(values: Array) -> Array:
-    """The transform between sectors and images, along the first axis and without the factor 1/S."""
+    """Transform (S, ...) values between sectors and images, without the factor 1/S."""
     for level in range(len(values).bit_length() - 1):
         low, high = values.reshape(-1, 2, 2**level, *values.shape[1:]).swapaxes(0, 1)
         values = np.stack([low + high, low - high], axis=1).reshape(values.shape)
@@ -55,7 +55,7 @@ def hadamard(values: Array) -> Array:
 
 
 def symmetries(fields: Sequence[Field], candidates: Array, probes: Array) -> Array:
-    """Those of the group `candidates` that leave each of `fields` unchanged at every probe."""
+    """Return those of the group `candidates` that leave all `fields` unchanged at the (K, n) probes."""
     for field in fields:
         signs, typical = field.frame.signs, typical_size(field(probes))
         while True:
@@ -72,6 +72,6 @@ def symmetries(fields: Sequence[Field], candidates: Array, probes: Array) -> Arr
 
 
 def parity_of(field: Field, flips: int, probes: Array) -> int:
-    """+1 or -1 if `field` is even or odd under the reversal of `flips`, else 0."""
+    """Return +1 or -1 if `field` is even or odd under the reversal of `flips`, and otherwise 0."""
     reflected = probes * field.frame.signs(flips)
     return next((sign for sign in (1, -1) if difference(field, probes, reflected, sign) is None), 0)

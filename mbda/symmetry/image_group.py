@@ -33,7 +33,10 @@ Sampler = Callable[[], SampledImage]
 
 @dataclass(frozen=True, eq=False)
 class ImageGroup(ABC):
-    """A label names a sector, or the class that holds it. Its bits are the walls that absorb."""
+    """The images of a walker, and the sectors and classes of states that they tell apart.
+
+    A label names a sector, or the class that holds it. Its bits are the walls that absorb.
+    """
 
     frame: Frame
     mirrors: str  # the value of method.mirrors
@@ -85,62 +88,62 @@ class ImageGroup(ABC):
 
     @abstractmethod
     def unfolding_cost(self, symmetries: int) -> int:
-        """The formulas' worth of work in binning what `unfolded` gives, under so many symmetries."""
+        """Return the formulas' worth of work in binning what `unfolded` gives, under so many symmetries."""
 
     # Between the domain and all space.
 
     @property
     @abstractmethod
     def maps(self) -> Array:
-        """(S, K) for each coordinate of an image, the one that it reads: from 1, and with a sign."""
+        """The (S, K) coordinates that those of each image read: from 1, and with a sign."""
 
     def images_of(self, positions: Array) -> Array:
-        """All (K, S, n) images of (K, n) positions."""
+        """Return all (K, S, n) images of (K, n) positions."""
         return np.sign(self.maps.T)[..., None] * positions[np.abs(self.maps.T) - 1]
 
     def on_image(self, image: Array | int, positions: Array) -> Array:
-        """(K, n) positions on one image, or on one each of (n,) images."""
+        """Return (K, n) positions on one image, or on one each of (n,) images."""
         maps = self.maps[image].T.reshape(len(positions), -1)
         return np.sign(maps) * np.take_along_axis(positions, np.abs(maps) - 1, axis=0)
 
     def exchanged(self, sample: SampledImage, keys: Array) -> SampledImage:
-        """The sample with like particles in the order of (particles, n) `keys`, where no image does that."""
+        """Put like particles in the order of (particles, n) `keys`, where no image does that."""
         return sample
 
     @abstractmethod
     def folded(self, positions: Array, side: Array) -> Array:
-        """(K, n) positions, brought into the domain."""
+        """Bring (K, n) positions into the domain."""
 
     @abstractmethod
     def unfold(self, amplitudes: Array, labels: Array) -> Array:
-        """(S, n) amplitudes on the images, from the (1 or S, n) that walkers carry."""
+        """Return the (S, n) amplitudes on the images, from the (1 or S, n) that walkers carry."""
 
     @abstractmethod
     def fold(self, on_images: Array, labels: Array) -> Array:
-        """The inverse of `unfold`."""
+        """Return the (S, n) amplitudes that walkers carry, from the (S, n) on the images."""
 
     @abstractmethod
     def unfolded(self, positions: Array, on_images: Array, sample: Sampler) -> Iterator[tuple[Array, Array]]:
-        """(K, n) points and (n,) weights that together stand for psi on all images."""
+        """Yield (K, n) points and (n,) weights that together stand for psi on all images."""
 
     @abstractmethod
     def typical(self, positions: Array, amplitudes: Array, sample: Sampler) -> tuple[Array, Array]:
-        """(K, n) points with the distances that the state has, and (n,) weights that make them follow psi."""
+        """Return (K, n) points with the state's distances, and (n,) weights that make them follow psi."""
 
     @abstractmethod
     def all_around(self, typical: Array) -> Array:
-        """(K, any) points wherever the state is, from those that `typical` gives."""
+        """Return (K, any) points wherever the state is, from the (K, n) that `typical` gives."""
 
     def side_for(self, point: Array, side: Array) -> Array:
-        """The side that holds `point`, if any side is as good as the present one."""
+        """Return the (K,) side that holds the (K,) point, if any side is as good as the present one."""
         return side
 
     @abstractmethod
     def at_point(self, point: Array, side: Array, labels: Array, rows: int) -> tuple[Array, Array]:
-        """The (K, 1) position and (rows, 1 or n) amplitudes of walkers that stand for one (K,) point."""
+        """Return the (K, 1) position and (rows, 1 or n) amplitudes that stand for one (K,) point."""
 
     def tables(self, label: int, side: Array) -> GroupTables:
-        """What the kernel needs for one class."""
+        """Return what the kernel needs for one class."""
         return GroupTables(
             images=self.count,
             maps=np.ascontiguousarray(self.maps),
@@ -159,64 +162,64 @@ class ImageGroup(ABC):
 
     @abstractmethod
     def classes(self) -> Array:
-        """One label for each class."""
+        """Return one label for each class."""
 
     @abstractmethod
     def class_of(self, label: int) -> int:
-        """The label of the class that holds a sector."""
+        """Return the label of the class that holds a sector."""
 
     def of_classes(self, labels: list[int]) -> Array:
-        """The labels of all their sectors."""
+        """Return the labels of all the sectors of these classes."""
         return (np.array(labels)[:, None] ^ self.shifts).ravel()
 
     def characters(self, label: int) -> list[tuple[int, int]]:
-        """(reflection, sign) for a set of symmetries that determines the class."""
+        """Return (reflection, sign) for a set of symmetries that determines the class."""
         return [(g, int(chi(label, g))) for g in generators_of(self.symmetries)]
 
     @abstractmethod
     def surely_lowest(self, labels: Sequence[int]) -> int | None:
-        """The class among `labels` that is the lowest in any potential, if there is one."""
+        """Return the class among `labels` that is the lowest in any potential, if there is one."""
 
     @abstractmethod
     def has_nodes(self, label: int) -> bool:
-        """Whether the class's lowest state changes sign."""
+        """Return whether the class's lowest state changes sign."""
 
     @abstractmethod
     def knows_nodes(self, label: int) -> bool:
-        """Whether it does so on walls alone."""
+        """Return whether the class's lowest state changes sign nowhere but on walls."""
 
     @abstractmethod
     def known_nodes(self, label: int) -> list[Expr]:
-        """Formulas that are zero on those walls."""
+        """Return formulas that are zero on the walls that are known nodes of the class."""
 
     def odd_reflections(self, label: int, demanded: list[int]) -> list[int]:
-        """Reflections under which the class changes sign: those `demanded`, unless more are known."""
+        """Return reflections under which the class is odd: those `demanded`, unless more are known."""
         return demanded
 
     def needs_reader(self, label: int) -> bool:
-        """Whether amplitudes cancel in a plain sum, and must be read through a function of the class."""
+        """Return whether amplitudes cancel in a plain sum, so that a function of the class must read them."""
         return False
 
     # In words.
 
     @abstractmethod
     def name(self, label: int) -> str:
-        """The name of a sector."""
+        """Return the name of a sector."""
 
     @abstractmethod
     def parities(self, label: int) -> dict[str, str]:
-        """Whether a class is "even" or "odd" along each axis that has a parity."""
+        """Return "even" or "odd" for each axis along which a class has a parity."""
 
     @abstractmethod
     def describe(self, label: int) -> str:
-        """The symmetry of a class."""
+        """Describe the symmetry of a class."""
 
     @abstractmethod
     def describe_domain(self, side: Array) -> str:
-        """The inequalities that bound the domain."""
+        """Return the inequalities that bound the domain."""
 
     def _condition(self, k: int, side: float) -> str:
-        """That a point is on one side of the wall of coordinate k."""
+        """Return the inequality that puts a point on one side of the wall of coordinate k."""
         frame, (particle, axis) = self.frame, divmod(k, self.frame.dimensions)
         x, relation = frame.placement.name(axis), ">=" if side > 0 else "<="
         if particle in frame.pairs:

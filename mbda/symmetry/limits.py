@@ -18,7 +18,7 @@ FEW_FERMIONS = 6  # which may be left with no mirrors unasked
 
 
 def check_counts(settings: Settings) -> None:
-    """What can be refused before anything is worked out."""
+    """Refuse too many like fermions, before anything is worked out."""
     system = settings.system
     many = [
         (i, g.count) for i, g in enumerate(system.particles) if g.exchange == "antisymmetric" and g.count > 2
@@ -36,6 +36,7 @@ def check_counts(settings: Settings) -> None:
 
 
 def check_permutable(settings: Settings) -> None:
+    """Refuse settings that a group of permutations cannot serve."""
     system, method = settings.system, settings.method
     if system.count * system.dimensions > LAST_BIT + 1:
         raise InputError(
@@ -50,6 +51,7 @@ def check_permutable(settings: Settings) -> None:
 
 
 def check_determinants(settings: Settings) -> None:
+    """Refuse a group of like fermions that is too large for a determinant."""
     for index, group in enumerate(settings.system.particles):
         if group.exchange == "antisymmetric" and group.count > MAX_IN_A_DETERMINANT:
             raise InputError(
@@ -63,14 +65,14 @@ def within_limits(images: Permutations) -> bool:
 
 
 def symmetries_of(potential: Field, probes: Array) -> Array:
-    """The reversals of whole axes that leave V unchanged, with the exchanges of pairs."""
+    """Return the group made by the reversals of axes that leave V unchanged and the exchanges of pairs."""
     frame = potential.frame
     reversals = symmetries([potential], span(map(frame.reversal, range(frame.dimensions))), probes)
     return span(echelon([*reversals.tolist(), *(bits_of(frame.coordinates_of(i)) for i in frame.pairs)]))
 
 
 def groups_for(asked: str, frame: Frame, symmetries: Array, drifting: bool) -> list[Permutations]:
-    """The groups that a run may choose from, smallest first.
+    """Return the groups that a run may choose from, smallest first.
 
     With a `drifting` centre of mass, mirrors through the origin add nothing.
     """

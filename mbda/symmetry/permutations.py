@@ -33,13 +33,17 @@ class Moves(NamedTuple):
     flips: Array
 
     def then(self, other: "Moves") -> "Moves":
+        """Return these moves followed by the `other`."""
         images, signs, flips = (part[self.images] for part in other)
         return Moves(images, self.signs * signs, self.flips ^ flips)
 
 
 @dataclass(frozen=True, eq=False)
 class Permutations(ImageGroup):
-    """A class is one sector here. Walkers carry their amplitudes on the images instead."""
+    """Images that permute the coordinates along each axis.
+
+    A class is one sector here, and walkers carry their amplitudes on the images instead.
+    """
 
     chambers: list[Chamber]
 
@@ -78,12 +82,12 @@ class Permutations(ImageGroup):
 
     @property
     def lines(self) -> list[Chamber]:
-        """Those that leave no images. The kernel sums their groups as determinants."""
+        """The chambers that leave no images. The kernel sums their groups as determinants."""
         return [chamber for chamber in self.chambers if self.frame.dimensions == 1 and not chamber.signed]
 
     @property
     def summed(self) -> list[Chamber]:
-        """The rest, whose elements it takes one by one."""
+        """The chambers whose elements the kernel takes one by one."""
         return [chamber for chamber in self.chambers if chamber not in self.lines]
 
     @property
@@ -107,7 +111,7 @@ class Permutations(ImageGroup):
         return True
 
     def knows_nodes(self, label: int) -> bool:
-        """On a line, the lowest state is zero only where like fermions meet."""
+        """Return whether this is the lowest class on a line, which is zero only where fermions meet."""
         frame = self.frame
         swaps = sum(
             math.comb(group.count, 2) for _, group in frame.groups if group.exchange == "antisymmetric"
@@ -182,12 +186,12 @@ class Permutations(ImageGroup):
         return sample._replace(points=by_particle.reshape(sample.points.shape), signs=signs)
 
     def unfolded(self, positions: Array, on_images: Array, sample: Sampler) -> Iterator[tuple[Array, Array]]:
-        """One image and one exchange of each walker, of too many to take them all."""
+        """Yield one image and one exchange of each walker, since there are too many to take them all."""
         drawn = sample()
         yield drawn.points, drawn.amplitudes * drawn.signs * (self.copies / len(self.symmetries))
 
     def typical(self, positions: Array, amplitudes: Array, sample: Sampler) -> tuple[Array, Array]:
-        """Sorted coordinates are not typical ones, so an image is drawn."""
+        """Draw an image of each walker, since sorted coordinates are not typical ones."""
         drawn = sample()
         return drawn.points, np.abs(drawn.amplitudes)
 
@@ -203,7 +207,7 @@ class Permutations(ImageGroup):
         return _tables_of(self, label)
 
     def locate(self, point: Array, label: int) -> tuple[int, int]:
-        """The image of the folded point that stands for `point`, and the sign between the two."""
+        """Return the image of the folded point that stands for a (K,) point, and the sign between them."""
         sources = np.arange(1, len(point) + 1)
         for places, signed in self.chambers:
             own = point[list(places)]
@@ -213,7 +217,7 @@ class Permutations(ImageGroup):
         return int((self.maps == maps).all(axis=1).argmax()), int(signs[0] * chi(label, flips)[0])
 
     def sources(self, chamber: Chamber, label: int) -> tuple[Array, Array]:
-        """(S, elements) images and signs, for each image followed by each of the chamber's elements."""
+        """Return (S, elements) images and signs, for each image followed by each element of a chamber."""
         walls, everywhere = self._enumerated[1][self.summed.index(chamber)], np.arange(self.count)
         moves = [Moves(everywhere, np.ones_like(everywhere), np.zeros_like(everywhere))]
         for parent, wall, _ in chamber.elements(self.frame.size)[1:]:
@@ -222,7 +226,7 @@ class Permutations(ImageGroup):
         return images, signs * chi(label, flips)
 
     def leave_alone(self, potential: Field, probes: Array) -> bool:
-        """Whether `potential` is the same on every image."""
+        """Return whether `potential` is the same on every image of the (K, n) probes."""
         walls = (normal for chamber in self.chambers for normal in chamber.walls(self.frame.size))
         return all(difference(potential, probes, probes - np.outer(n, n @ probes)) is None for n in walls)
 
@@ -233,7 +237,7 @@ class Permutations(ImageGroup):
         return echelon(flips for flips in self.symmetries.tolist() if not flips & ~reversible)
 
     def _standard(self, maps: Array) -> tuple[Array, Array, Array]:
-        """The map that stands for each of `maps`, and the exchange sign and the flips that lead to it."""
+        """Return the map that stands for each of (n, K) `maps`, and the sign and flips that lead to it."""
         maps, (signs, flips) = maps.copy(), np.outer([1, 0], np.ones(len(maps), dtype=np.int64))
         by_particle = maps.reshape(len(maps), -1, self.frame.dimensions)
         for group in self.frame.many_fermions if self.chambers else ():
@@ -281,5 +285,5 @@ def _tables_of(group: Permutations, label: int) -> Chambers:
 
 
 def _signs_of_sorting(keys: Array) -> Array:
-    """(n,) from (n, count)."""
+    """Return the (n,) signs of the permutations that sort each row of (n, count) keys."""
     return 1 - 2 * (np.triu(keys[:, :, None] > keys[:, None]).sum(axis=(1, 2)) % 2)

@@ -1,7 +1,7 @@
 """Formulas on the images of a walker, as programs for the kernel.
 
 Reflections are written out in one graph, a batch of them at a time. Permutations are too many for that, and
-are listed as bytecode in which equal values are worked out once (`codegen.sharing`).
+become bytecode in which equal values are worked out once (`codegen.sharing`).
 """
 
 from collections.abc import Callable, Sequence
@@ -33,12 +33,12 @@ class Batched(NamedTuple):
 
 
 def amplitude_names(count: int) -> list[str]:
-    """The symbols for a walker's amplitudes on a batch of images."""
+    """Return the names of the symbols for a walker's amplitudes on a batch of images."""
     return [f"amplitude {image}" for image in range(count)]
 
 
 def overlap_terms(frame: Frame, psi: Expr, flips: Sequence[int]) -> list[Expr]:
-    """A walker's amplitude times `psi`, on each of some reflections."""
+    """Return a walker's amplitude times `psi`, on each of some reflections."""
     names = amplitude_names(len(flips))
     return [symbol(name) * frame.image(psi, g) for name, g in zip(names, flips, strict=True)]
 
@@ -46,6 +46,7 @@ def overlap_terms(frame: Frame, psi: Expr, flips: Sequence[int]) -> list[Expr]:
 def batched(
     outputs: Callable[[Sequence[int]], list[Expr]], flips: Sequence[int], inputs: list[str], interpreted: bool
 ) -> Batched:
+    """Build the program for `outputs` on as many of the reflections `flips` at a time as is worth while."""
     size, graph = 1, outputs(flips[:1])
     largest = LARGEST_INTERPRETED if interpreted else LARGEST_COMPILED
     while size < len(flips) and 1.5 * len(ordered(graph)) < largest:
@@ -56,7 +57,7 @@ def batched(
 
 
 def potential_on_images(group: ImageGroup, potential: Field) -> tuple[Field, Batched]:
-    """The potential with the loops that the kernel is to run, and the program for all the rest of it."""
+    """Return the potential with the loops that the kernel is to run, and the program for the rest of it."""
     potential = potential.written_out() if group.largest_batch < group.count else potential
     return potential, values_on_images(group, potential.expression)
 
@@ -69,12 +70,12 @@ class Heights:
 
     @cached_property
     def program(self) -> Program:
-        """position -> the function on a batch of images."""
+        """The program from a position to the function on a batch of images."""
         function = self._function
         return _heights_on_images(self._group, function.expression, self._batch).bind(function.values)
 
     def __call__(self, positions: Array) -> Array:
-        """(S, n) values at (K, n) positions."""
+        """Return the (S, n) values at (K, n) positions."""
         if self._group.largest_batch < self._group.count:
             return evaluate_program(self.program, positions, self._group.count)
         return self._function(self._group.images_of(positions))
@@ -82,7 +83,7 @@ class Heights:
 
 @lru_cache(maxsize=8)  # every pilot asks for them again
 def values_on_images(group: ImageGroup, expression: Expr) -> Batched:
-    """(position, previous position) -> a value on each image."""
+    """Build the program from the present and previous positions to a value on each image."""
     frame = group.frame
     inputs = [*frame.names, *map(previous, frame.names)]
     if group.largest_batch == group.count:
@@ -95,7 +96,10 @@ def values_on_images(group: ImageGroup, expression: Expr) -> Batched:
 
 @lru_cache(maxsize=4)
 def overlap_on_images(group: ImageGroup, guide: Expr, interpreted: bool) -> Batched:
-    """(position, amplitudes on the images) -> the overlap, the sum of squares, and the overlap's gradient."""
+    """Build the program for the overlap with `guide`, its sum of squares, and the overlap's gradient.
+
+    Its inputs are the position and the amplitudes on the images.
+    """
     frame, flips = group.frame, group.image_flips.tolist()
     if group.largest_batch < group.count:
         # Images share more of a gradient that is taken forwards, but one of a large determinant is longer.
@@ -109,7 +113,7 @@ def overlap_on_images(group: ImageGroup, guide: Expr, interpreted: bool) -> Batc
 
 @lru_cache(maxsize=4)
 def _heights_on_images(group: ImageGroup, function: Expr, size: int) -> Bytecode:
-    """position -> the function on `size` images."""
+    """Build the program from a position to the function on `size` images."""
     frame = group.frame
     if group.largest_batch < group.count:
         return OnImages([function], frame.names, group.maps, _owners(group)).each()
@@ -124,7 +128,7 @@ def _guide_outputs(frame: Frame, guide: Expr, flips: Sequence[int]) -> list[Expr
 
 
 def _owners(group: ImageGroup) -> list[tuple[int, int]]:
-    """For each coordinate, its particle and that one's group."""
+    """Return, for each coordinate, its particle and the first particle of that one's group."""
     frame = group.frame
     return [
         (first + i, first)

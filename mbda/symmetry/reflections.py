@@ -18,7 +18,10 @@ from mbda.symmetry.tables import NO_CHAMBERS, Chambers
 
 @dataclass(frozen=True, eq=False)
 class Reflections(ImageGroup):
-    """Walkers carry their amplitudes in the sectors, from which a Hadamard transform leads to the images."""
+    """Images that reverse coordinates.
+
+    Walkers carry their amplitudes in the sectors, from which a Hadamard transform leads to the images.
+    """
 
     even_elsewhere: list[int]  # the axes on which the lowest state is even in the coordinates without a wall
 
@@ -83,7 +86,7 @@ class Reflections(ImageGroup):
         return label != 0
 
     def knows_nodes(self, label: int) -> bool:
-        """A class of one sector has nodes on its absorbing walls and nowhere else."""
+        """Return whether the class is nodeless, or is one sector, whose nodes are its absorbing walls."""
         return label == 0 or self.count == 1
 
     def known_nodes(self, label: int) -> list[Expr]:
@@ -93,7 +96,7 @@ class Reflections(ImageGroup):
         return [1 << k for k in self.walls if label >> k & 1] if self.count == 1 else demanded
 
     def classes(self) -> Array:
-        """One label for each class: that of its sector which is even on every image."""
+        """Return one label for each class: that of its sector which is even on every image."""
         reflected = int(np.bitwise_or.reduce(self.image_flips))
         return span(1 << k for k in self.walls if not reflected >> k & 1)
 
@@ -101,7 +104,7 @@ class Reflections(ImageGroup):
         return int(next(sector for sector in label ^ self.shifts if not (sector & self.image_flips).any()))
 
     def name(self, label: int) -> str:
-        """The paper's name: s or a at a particle's own walls; b or f at a pair's, P before P-hat."""
+        """Return the paper's name: s or a at a particle's walls; b or f at a pair's, P before P-hat."""
         frame, parts = self.frame, []
         for particle in range(len(frame.particles)):
             walls = [k for k in frame.coordinates_of(particle) if k in self.walls]
@@ -133,12 +136,14 @@ class Reflections(ImageGroup):
 
 
 def walls_of(frame: Frame, mirrors: str) -> list[int]:
+    """Return the coordinates that have a wall under these `mirrors`."""
     if mirrors == "exchange":
         return [k for first in frame.pairs for k in frame.coordinates_of(first)]
     return [k for k in range(frame.size) if k not in frame.centres and mirrors == "full"]
 
 
 def reflections_of(potential: Field, mirrors: str, probes: Array) -> Reflections:
+    """Build the group of these `mirrors`, with the symmetries that V shows at the (K, n) probes."""
     walls = walls_of(potential.frame, mirrors)
     group = span(1 << k for k in walls)
     invariant = symmetries([potential], group, probes)
@@ -150,7 +155,7 @@ def reflections_of(potential: Field, mirrors: str, probes: Array) -> Reflections
     own_walls = [int(bit) for bit in np.unique(shifts & -shifts)[1:]]
     generators = [int(shifts[shifts & sum(own_walls) == wall][0]) for wall in own_walls]
 
-    # A lone sector's lowest state is positive, and so has every symmetry that maps the domain onto itself.
+    # A single sector's lowest state is positive, and so has every symmetry that maps the domain onto itself.
     frame, even = potential.frame, []
     for axis in range(frame.dimensions):
         rest = frame.reversal(axis) & ~bits_of(walls)

@@ -15,7 +15,7 @@ from mbda.symmetry.image_group import ImageGroup
 
 
 class Demand(NamedTuple):
-    """psi(g q) = sign psi(q), where g reverses the coordinates in `flips`."""
+    """The demand that psi(g q) = sign psi(q), where g reverses the coordinates in `flips`."""
 
     flips: int
     sign: int
@@ -23,7 +23,7 @@ class Demand(NamedTuple):
 
 
 def demands_of(settings: Settings, frame: Frame) -> list[Demand]:
-    """The exchange symmetries of a config's pairs, and its parities."""
+    """Return the exchange symmetries of a config's pairs, and its parities."""
     demands = [
         Demand(
             bits_of(frame.coordinates_of(first)),
@@ -64,12 +64,12 @@ def check_demands(settings: Settings, potential: Field, probes: Array) -> None:
 
 
 def nodeless(demands: list[Demand], frame: Frame) -> bool:
-    """Whether the state is the overall ground state, which is positive and has every symmetry of V."""
+    """Return whether the state is the overall ground state, which is positive and has every symmetry."""
     return not frame.many_fermions and all(demand.sign > 0 for demand in demands)
 
 
 def has_internal_parity(settings: Settings, frame: Frame, free_axes: tuple[int, ...]) -> bool:
-    """Whether a free centre of mass would take up a parity at no cost, unless it is set apart."""
+    """Return whether a free centre of mass would take up a parity at no cost, unless it is set apart."""
     is_free = any(AXES[axis] in settings.state.parity for axis in free_axes)
     return is_free and not nodeless(demands_of(settings, frame), frame)
 
@@ -84,6 +84,7 @@ def check_reachable(
 
 
 def open_classes(group: ImageGroup, demands: list[Demand]) -> list[int]:
+    """Return the labels of the classes that meet the demands, and refuse demands that none meets."""
     labels = group.classes()
     for demand in demands:
         if demand.flips in group.symmetries:
@@ -96,7 +97,7 @@ def open_classes(group: ImageGroup, demands: list[Demand]) -> list[int]:
 
 
 def candidate_classes(group: ImageGroup, labels: list[int], potential: Field, probes: Array) -> list[int]:
-    """The classes among `labels` that could be the lowest, with one of each set that must be degenerate."""
+    """Return the classes among `labels` that could be the lowest, with one of each degenerate set."""
     if (known := group.surely_lowest(labels)) is not None:
         return [known]
 
