@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -132,3 +133,10 @@ def assert_same_bits(first, second, groups=("series", "walkers", "histograms", "
     assert a.keys() == b.keys() and len(a) > 3
     for name in a:
         np.testing.assert_array_equal(a[name], b[name], err_msg=name)
+
+
+def manual_example(name):
+    """The class of this name in the examples of docs/architecture.md."""
+    text, names = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    return names[name]

@@ -108,7 +108,7 @@ def test_unreadable_files_are_explained(text, message):
         ("output.histograms", [{"axes": "x", "range": [1, 0]}], "lower end"),
         ("output.histograms", [{"axes": "x", "name": "../x"}], "name"),
         ("output.units", "fm", "not a unit of energy"),
-        ("trial", {"psi": "exp(-x^2)", "optimize": True}, "nothing to tune"),
+        ("trial", {"psi": "exp(-x^2)", "optimize": True}, "nothing to optimise"),
     ],
 )
 def test_bad_values_name_their_key(key, value, message):

@@ -79,14 +79,29 @@ def test_the_gallery_shows_the_shipped_configs():
     ]
 
 
+def packages_used(source):
+    """The packages and top-level modules of mbda that some code imports, in any way and anywhere."""
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "Imports are absolute."
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return {f"{name}.__init__".split(".")[1] for name in names if name.split(".")[0] == "mbda"}
+
+
+def test_every_form_of_import_is_seen():
+    source = (
+        "import mbda.cli.main, os\nfrom mbda import api\ndef f():\n from mbda.jobs.run import x\nimport mbda"
+    )
+    assert packages_used(source) == {"cli", "api", "jobs", "__init__"}
+
+
 def test_each_package_imports_only_those_above_it():
     table = (DOCS / "architecture.md").read_text().split("\n\n")[2]
-    order = ["arrays", "errors", "version", *re.findall(r"`(\w+)(?:\.py)?`", table)]
-    for source in (ROOT / "mbda").glob("*/*.py"):
-        modules = [
-            node.module
-            for node in ast.walk(ast.parse(source.read_text()))
-            if isinstance(node, ast.ImportFrom)
-        ]
-        used = {module.split(".")[1] for module in modules if module.startswith("mbda.")}
-        assert used <= set(order[: order.index(source.parent.name) + 1]), source
+    listed = re.findall(r"`(\w+)(?:\.py)?`", " ".join(row.split("|")[1] for row in table.splitlines()))
+    order = ["arrays", "errors", "version", *listed[:-1], "__init__", listed[-1], "__main__"]
+    for source in (ROOT / "mbda").rglob("*.py"):
+        own = source.relative_to(ROOT / "mbda").parts[0].removesuffix(".py")
+        assert packages_used(source.read_text()) <= set(order[: order.index(own) + 1]), source

@@ -10,7 +10,6 @@ from mbda.codegen.program import evaluate_program
 from mbda.dmc.cloud import scatter
 from mbda.dmc.population import Population
 from mbda.dmc.walk import Walk
-from mbda.symmetry.permutations import mapped
 from mbda.symmetry.programs import overlap_on_images, values_on_images
 from mbda.wavefunction.slater_jastrow import SlaterPart
 from tests.helpers import fermions, problem_of
@@ -77,7 +76,10 @@ def test_a_step_is_the_sum_over_all_permutations(counts, dimensions, mirrors, co
         group = list(whole_group(images, axis))
         squares = np.array([frame.masses @ (after - k @ before) ** 2 for k in group])
         odds = np.exp(-(squares - squares.min(axis=0)) / 0.6)
-        places = [[images.locate(mapped(g, k @ generic)[:, 0], label) for k in group] for g in images.maps]
+        places = [
+            [images.locate(images.on_image(g, k @ generic)[:, 0], label) for k in group]
+            for g in range(images.count)
+        ]
         sources, signs = np.moveaxis(places, 2, 0)
         amplitudes = (amplitudes[sources] * signs[..., None] * odds).sum(axis=1) / odds.sum(axis=0)
     np.testing.assert_allclose(slab["amplitude"], amplitudes * half_step(after), rtol=1e-7, atol=1e-7)

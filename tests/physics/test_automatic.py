@@ -186,10 +186,15 @@ def test_threads_resuming_and_the_stored_config_change_no_bit(system, monkeypatc
     mbda.run(config, output="parts.h5", overrides={"run.max_seconds": 1e3}, threads=2)
     assert_same_bits("whole.h5", "parts.h5", ("series", "walkers", "trial"))
 
-    monkeypatch.setattr(selection, "Builder", None)
+    monkeypatch.setattr(
+        selection, "Builder", lambda *_: pytest.fail("A resumed run built its function again.")
+    )
     for name, durations in {"whole.h5": [40], "parts.h5": [27, 40]}.items():
         for duration in durations:
-            mbda.run(config, output=name, overrides={"run.duration": duration}, resume=True, threads=1)
+            resumed = mbda.run(
+                config, output=name, overrides={"run.duration": duration}, resume=True, threads=1
+            )
+            assert resumed.trial == "auto" and resumed.variational_energy == whole.variational_energy
     assert_same_bits("whole.h5", "parts.h5", ("series", "walkers", "histograms", "trial"))
 
 
@@ -206,7 +211,7 @@ def test_a_ladder_builds_one_function_for_all_its_rungs(monkeypatch):
 @pytest.mark.parametrize(("count", "mass"), [(3, 100), (3, 300), (4, 100), (4, 200)])
 def test_a_light_cluster_does_not_start_as_fragments(count, mass):
     system = {"particles": [{"count": count, "mass": mass}], "pair": "4 * (r^-12 - r^-6)"}
-    assert problem_of({"system": system}).scales.widths.max() < 0.5
+    assert problem_of({"system": system}).survey.scales.widths.max() < 0.5
 
 
 @pytest.mark.validation
@@ -223,7 +228,9 @@ def test_a_light_cluster_gets_a_trial_function(count, mass):
 
 
 @pytest.mark.parametrize(("work", "wanted"), [(1e10, [1, 2]), (1e12, [1, 2, 3, 4, 4])])
-def test_a_level_that_gains_nothing_ends_the_tuning_only_if_little_is_at_stake(monkeypatch, work, wanted):
+def test_a_level_that_gains_nothing_ends_the_optimisation_only_if_little_is_at_stake(
+    monkeypatch, work, wanted
+):
     levels = []
 
     def in_vain(candidate, level, thoroughness):

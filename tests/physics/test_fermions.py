@@ -100,7 +100,7 @@ def test_an_aligned_trap_is_sign_free_and_needs_no_trial_function():
 
 
 @pytest.mark.validation
-def test_classes_that_a_rotation_makes_degenerate_are_no_rivals():
+def test_classes_that_a_rotation_makes_degenerate_are_not_compared():
     """The fourth fermion may be in x^2 - y^2 or in xy."""
     system = {"dimensions": 2, "particles": [fermions(4)], "external": "r^2/2 + r^4/50"}
     result = simulate(system, {"walkers": 512, "duration": 15, "time_step": 0.05}, trial={"psi": "auto"})
@@ -112,7 +112,7 @@ def test_a_typed_function_is_made_antisymmetric():
     trial = {"psi": "x2 * y3 * exp(-0.45 * (r1^2 + r2^2 + r3^2))"}
     result = simulate(TRAP, {"walkers": 1024, "duration": 50}, trial=trial)
     assert_energy(result, 5.5, 8e-3)
-    assert result.estimator == "projected" and "projected onto" in result.notes[0]
+    assert result.estimator == "projected" and "symmetrised" in result.notes[0]
 
 
 @pytest.mark.parametrize("psi", ["none", "auto"])

@@ -107,7 +107,7 @@ def test_many_terms_in_a_loop():
     ("psi", "estimator"),
     [("exp(-r^2/2)", "growth"), ("(r - 0.3)/sqrt(r^2 + 0.01) * exp(-r^2/2)", "projected")],
 )
-def test_a_trial_function_projects_only_if_it_is_zero_on_the_wall(psi, estimator):
+def test_the_mixed_estimator_needs_a_trial_function_that_is_zero_on_the_wall(psi, estimator):
     result = simulate({"potential": "r^2/2 + wall(0.3 - r)"}, trial={"psi": psi})
     assert_energy(result, TRAPPED_CORE, 2e-3)
     assert result.estimator == estimator and bool(result.notes) == (estimator == "growth")
@@ -131,7 +131,7 @@ def test_the_lowest_isomer_is_found_in_a_formula_typed_in_full():
     isomers, potential = problem.survey.landscape.isomers, problem.hamiltonian.exact
     assert isomers.confirmed and potential(isomers.wells)[0] == pytest.approx(-44.326801, abs=1e-3)
     assert [len(loop) for loop in potential.loops] == [78]
-    assert problem.variational_bound < -37
+    assert problem.survey.scales.variational_energy(problem.action.potential) < -37
 
 
 def test_walkers_begin_at_a_given_start():

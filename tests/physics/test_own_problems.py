@@ -37,7 +37,7 @@ def test_a_table_with_units_repeats_from_its_result_and_notices_an_edit():
 
 
 @pytest.mark.validation
-def test_a_narrow_feature_of_a_table_gets_a_scaled_weight():
+def test_a_narrow_feature_of_a_table_gets_a_pair_action():
     def potential(x):
         return x**2 / 2 + 300 * np.exp(-(((x - 0.37) / 0.001) ** 2))
 

@@ -106,13 +106,15 @@ def test_the_six_electron_dot(w):
     assert energy < bound + 4 * math.hypot(error, bound_error)
 
 
-def test_a_blend_of_close_states_is_flagged():
-    """Each is an upper bound, so one that lies well above the other is wrong. These two differed most."""
-    config = dot(4, 2) | {"state": {"parity": {"x": "odd", "y": "even"}}}
-    runs = ({"walkers": 1280, "target_error": 1e-3, "seed": seed} for seed in (4, 11))
-    low, high = sorted((mbda.run(config | {"run": run}) for run in runs), key=lambda result: result.energy)
-    assert max(low.error, high.error) < 1e-3
-    assert high.energy - low.energy < 4e-3 or "upper_bound" in high.warning_kinds
+@pytest.mark.parametrize("seed", [4, 11])
+def test_a_blend_of_close_states_is_an_upper_bound_that_says_how_loose_it_is(seed):
+    """The lowest energy that any run has reached stands in for the exact one, which is at or below it."""
+    config, lowest, known_to = dot(4, 2) | {"state": {"parity": {"x": "odd", "y": "even"}}}, 20.675, 2e-3
+    result = mbda.run(config | {"run": {"walkers": 1280, "target_error": 1e-3, "seed": seed}})
+    excess, noise = result.energy - lowest, 4 * result.error + known_to
+    assert result.error < 1e-3 and -noise < excess < 0.02
+    assert excess < result.restarts["bias"] + noise
+    assert excess < noise or "upper_bound" in result.warning_kinds
 
 
 def test_the_quartet_of_lithium():

@@ -58,7 +58,7 @@ def test_stretches_of_legs_give_the_bits_of_single_ones(monkeypatch):
     assert_same_bits("stretches.h5", "single.h5")
 
 
-def test_a_helper_that_finds_its_errand_gone_returns_to_the_job_and_sleeps_after_it(monkeypatch):
+def test_a_helper_that_finds_its_task_gone_returns_to_the_job_and_sleeps_after_it(monkeypatch):
     queue, alarm, visits, returned = {DISMISSED: 0}, threads.Alarm(), [], Event()
 
     def kernel(*arguments):  # which sends it on two errands that others have done

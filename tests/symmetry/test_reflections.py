@@ -4,6 +4,7 @@ from scipy.linalg import hadamard as hadamard_matrix
 
 import mbda
 from benchmarks.publish import shipped
+from mbda.jobs.description import description
 from mbda.symmetry.flips import chi, hadamard
 from tests.helpers import electrons, problem_of
 
@@ -48,14 +49,14 @@ def test_sectors_have_the_names_of_the_paper():
 
 @pytest.mark.parametrize(("tilt", "domain"), [(0.25, "x <= 0"), (-0.25, "x >= 0"), (1e-6, "x <= 0")])
 def test_the_domain_is_the_side_with_positive_rates(tilt, domain):
-    assert problem_of(shipped("double_well"), parameters__b=tilt).description()["domain"] == domain
+    assert description(problem_of(shipped("double_well"), parameters__b=tilt))["domain"] == domain
 
 
 def test_helium_needs_the_second_set_of_mirrors_to_be_sign_free():
-    assert not problem_of(shipped("ortho_helium_32"), method__mirrors="exchange").sign_free
+    assert not problem_of(shipped("ortho_helium_32"), method__mirrors="exchange").symmetry.sign_free
 
 
-def test_classes_that_must_be_higher_or_equal_are_not_raced():
+def test_classes_that_must_be_higher_or_equal_are_not_compared():
     assert len(problem_of(shipped("hookes_atom"), method__mirrors="full").candidate_classes) == 1
     assert len(problem_of(shipped("ortho_helium_32"), method__classes="lowest").candidate_classes) == 4
     trap = {"dimensions": 2, "particles": electrons(), "potential": "x1^2 + x2^2 + 2*(y1^2 + y2^2)"}

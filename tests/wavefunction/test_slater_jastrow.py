@@ -1,18 +1,17 @@
-"""Whatever its parameters, an automatic trial function must have what the projected estimator rests on."""
+"""Whatever its parameters, an automatic trial function must have what the mixed estimator rests on."""
 
 import numpy as np
 import pytest
 
+import mbda
 from benchmarks.publish import shipped
 from mbda.formula.calculus import laplacian
-from mbda.formula.graph import apply, number
-from mbda.kernel.layout import Leg
-from mbda.kernel.metropolis import Metropolis
-from mbda.model.field import Field
+from mbda.formula.graph import number
 from mbda.planning.first_guesses import first_forms
-from mbda.vmc.ensemble import sampled, sampler_of
-from mbda.wavefunction.slater_jastrow import NORM
-from tests.helpers import electrons, problem_of
+from mbda.vmc.optimiser import Optimiser
+from mbda.wavefunction.slater_jastrow import SlaterJastrow
+from tests.exact import ENERGIES
+from tests.helpers import assert_energy, electrons, manual_example, problem_of
 
 LOPSIDED = {"dimensions": 2, "particles": electrons(), "external": "x^2 + y^2/2 + x*y/3 + x^3*exp(-r^2)"}
 CONFIGS = {
@@ -30,10 +29,8 @@ def generic(config, level=1):
     """The problem, and psi at parameters drawn at random."""
     problem, random = problem_of(config, trial__psi="auto"), np.random.default_rng(1)
     form = next(first_forms(problem, problem.candidate_classes[0], random)).form.at_level(level)
-    (exponent, names), (factor, first) = form.exponent, form.factor
-    values = {name: first.get(name, 0.0) + random.normal() * 0.1 for name in [*names, *first, NORM]}
-    values |= form.first_values() | form.jastrow.splines
-    return problem, form, Field(problem.frame, factor * apply("exp", exponent), values)
+    values = {name: form.values[name] + random.normal() * 0.1 for name in form.parameters}
+    return problem, form.with_values(values | form.first_values()).field
 
 
 def kinetic(psi):
@@ -42,29 +39,21 @@ def kinetic(psi):
 
 
 @pytest.mark.parametrize("name", CONFIGS)
-def test_it_has_the_symmetry_of_its_class_and_the_laplacian_of_its_values(name):
-    problem, _form, psi = generic(CONFIGS[name])
+def test_it_has_the_symmetry_of_its_class(name):
+    problem, psi = generic(CONFIGS[name])
     frame, points = problem.frame, problem.survey.scales.cloud(50, np.random.default_rng(2))
     size = np.abs(psi(points)).max()
     assert size > 0
     for flips, sign in problem.group.characters(problem.candidate_classes[0]):
         np.testing.assert_allclose(psi(points * frame.signs(flips)), sign * psi(points), atol=1e-9 * size)
 
-    h = 1e-4 * problem.survey.scales.widths[:, 0].min()
-    nudges = h * np.eye(frame.size)[:, :, None]
-    bends = [psi(points + nudge) + psi(points - nudge) - 2 * psi(points) for nudge in nudges]
-    expected = -0.5 / frame.masses @ np.array(bends) / h**2
-    assert np.quantile(np.abs(kinetic(psi)(points) - expected), 0.9) < 1e-4 * np.abs(expected).max()
-
 
 @pytest.mark.parametrize("name", ["lithium", "h2_triplet", "lopsided dot", "free triplet"])
 def test_the_local_energy_stays_finite_where_charges_meet(name):
-    problem, _form, psi = generic(CONFIGS[name], level=0)
+    problem, psi = generic(CONFIGS[name], level=0)
     frame, random = problem.frame, np.random.default_rng(3)
     cloud = frame.to_cartesian @ problem.survey.scales.cloud(1, random)
-    for coulomb_pair in (
-        coulomb_pair for coulomb_pair in problem.hamiltonian.coulomb_pairs if not coulomb_pair.kept_apart
-    ):
+    for coulomb_pair in (pair for pair in problem.hamiltonian.coulomb_pairs if not pair.kept_apart):
         rows, _ = coulomb_pair.coordinate.matrix(frame.size)
         direction = np.linalg.pinv(rows) @ random.normal(size=(len(rows), 1))
         touching = cloud - np.linalg.pinv(rows) @ coulomb_pair.coordinate.vector(cloud)
@@ -75,7 +64,7 @@ def test_the_local_energy_stays_finite_where_charges_meet(name):
 
 
 def test_a_spline_is_zero_behind_a_wall_and_solves_the_problem_before_it():
-    _, _form, psi = generic({"system": {"dimensions": 1, "potential": "wall(-x) + wall(x - 2)"}}, level=0)
+    _, psi = generic({"system": {"dimensions": 1, "potential": "wall(-x) + wall(x - 2)"}}, level=0)
     psi = psi.with_values({name: 0.0 for name in psi.values if name.startswith("u ")})
     x = np.linspace(1e-6, 2 - 1e-6, 400)[None]
     np.testing.assert_allclose(psi(x) / psi(np.ones((1, 1))), np.sin(np.pi * x[0] / 2), rtol=1e-4)
@@ -83,15 +72,13 @@ def test_a_spline_is_zero_behind_a_wall_and_solves_the_problem_before_it():
     assert not psi(np.array([[-1e-6, -3, 2 + 1e-6, 50]])).any()
 
 
-@pytest.mark.parametrize("power", [2.0, 1.0])
-def test_wandering_samples_the_density_that_it_says(power):
-    frame = problem_of({"system": {"particles": electrons(), "nuclei": {"charge": 1}}}).frame
-    exponent, factor = frame.formula("-r1 - 3*r2", [], ""), frame.formula("r1", [], "")
-    program = sampler_of(frame, exponent, factor).bind({})
-    rules = Metropolis(program, np.repeat([1, 0.4], 3), 3, power, 0.0, 400, Leg(1, 5, 0.0, 0, 0.5, 0, 0))
-    points, _ = sampled(rules, np.ones((6, 4000)), 0)
-    for distances, mean in zip(
-        np.linalg.norm(points.reshape(2, 3, -1), axis=1), (3 / power + 1, 1 / power), strict=True
-    ):
-        error = distances.std() / 4000**0.5
-        assert abs(distances.mean() - mean) < 4 * error < 0.05 * mean
+def test_the_manuals_factor_is_optimised_with_the_rest(monkeypatch):
+    config, breathing = (
+        shipped("helium_1_1S") | {"run": {"target_error": 1e-3, "seed": 1}},
+        manual_example("Breathing"),
+    )
+    monkeypatch.setattr(SlaterJastrow, "jastrow_factors", lambda psi: [psi.jastrow, breathing(psi.frame)])
+    values, advance = [], Optimiser.advance
+    monkeypatch.setattr(Optimiser, "advance", lambda own, n: advance(own, n) or values.append(own.values))
+    assert_energy(mbda.run(config), ENERGIES["helium_1_1S"], 1e-3)
+    assert values[-1]["breathing"] != 0

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
+from mbda.jobs.description import description
 from tests import exact
 from tests.helpers import electrons, long, problem_of
 
@@ -83,9 +84,9 @@ def test_a_step_keeps_the_exact_state_and_energy(name, dimensions, odd):
     assert np.median(error) < 1e-5 and error.max() < 1e-3 and error.max() < plain_error.max() / 30
 
 
-def test_only_terms_with_structure_below_the_step_are_scaled():
+def test_only_terms_with_structure_below_the_step_get_a_pair_action():
     def scaled(**system):
-        return problem_of({"system": system}).description()["scaled_terms"]
+        return description(problem_of({"system": system}))["scaled_terms"]
 
     assert scaled(dimensions=1, potential="x^4 - x^2 + 0.1*cos(x)") == 0
     assert scaled(particles={"mass": 900}, potential="0.17*(1 - exp(-(r - 1.4)))^2") == 0

@@ -1,0 +1,58 @@
+"""The optimiser, on functions whose best parameters are known."""
+
+import numpy as np
+import pytest
+
+from mbda.planning.building import optimiser_context
+from mbda.vmc.ensemble import Ensemble, comb
+from mbda.vmc.failures import VanishingTrial
+from mbda.vmc.linear_method import bounded_solution
+from mbda.vmc.optimiser import Optimiser
+from tests.helpers import OSCILLATOR, assert_agrees, problem_of
+
+
+def optimiser_of(system, psi, **parameters):
+    problem = problem_of({"system": system, "trial": {"psi": psi, "parameters": parameters}})
+    cloud = problem.frame.to_cartesian @ problem.survey.start.cloud(1024, np.random.default_rng(1), 1.0)
+    ensemble = Ensemble(problem.frame, cloud, 1, map)
+    return Optimiser(problem.trial_for(0), {}, ensemble, optimiser_context(problem, lambda work: None))
+
+
+def test_the_variational_energy_and_variance_of_a_gaussian():
+    optimiser = optimiser_of(OSCILLATOR, "exp(-a*x^2)", a=1.0)
+    optimiser.equilibrate(16384)
+    energy, error, variance = optimiser.quality
+    assert_agrees(energy, error, 1 / 2 + 1 / 8, 6e-3)
+    assert variance == pytest.approx(9 / 32, rel=0.1)
+
+
+@pytest.mark.parametrize("length", [1e-3, 1, 1e3])
+def test_an_exact_form_is_found_in_any_units(length):
+    system = {"dimensions": 1, "potential": f"(x - {length})^2 / {2 * length**4}"}
+    optimiser = optimiser_of(system, "exp(-a*(x - c)^2)", a=0.9 / length**2, c=0.6 * length)
+    optimiser.equilibrate(2048)
+    assert optimiser.descend(2048) or optimiser.descend(2048)
+    assert optimiser.values["a"] * length**2 == pytest.approx(0.5, rel=1e-3)
+    assert optimiser.values["c"] == pytest.approx(length, rel=1e-3)
+
+
+def test_a_function_that_vanishes_is_an_expected_failure():
+    optimiser = optimiser_of(OSCILLATOR, "c * exp(-x^2)", c=1.0)
+    optimiser.values["c"] = 0.0
+    with pytest.raises(VanishingTrial), np.errstate(all="ignore"):
+        optimiser.equilibrate(512)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_bounded_step_is_the_least_of_its_quadratic(seed):
+    random = np.random.default_rng(seed)
+    root, target = random.normal(size=(12, 8)), 5 * random.normal(size=8)
+    matrix, lowest = root.T @ root, np.array([0, 0, 0.1, -0.1, 0.3, -np.inf, -np.inf, -np.inf])
+    step = bounded_solution(matrix, target, lowest)
+    forces, held = matrix @ step - target, np.isclose(step, lowest)
+    assert held.any() and (step >= lowest).all() and (forces[held] > 0).all()
+    np.testing.assert_allclose(forces[~held], 0, atol=1e-9)
+
+
+def test_the_comb_takes_each_point_in_proportion_to_its_weight():
+    assert np.bincount(comb(np.log([1, 3, 1e-9, 4]), 16)).tolist() == [2, 6, 0, 8]
