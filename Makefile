@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test validate lint wheel paper bench convergence clean
+.PHONY: run test validate lint wheel lowest paper bench convergence clean
 
 run: .venv/installed
 	$(BIN)/mbda run configs/ortho_helium.toml --resume
@@ -20,6 +20,9 @@ lint: .venv/installed-dev
 
 wheel: .venv/installed-dev
 	bash .ci/check-install $(BIN)/python
+
+lowest: .venv/installed-dev
+	bash .ci/check-lowest $(BIN)/python
 
 paper: .venv/installed
 	$(BIN)/python -m benchmarks.paper
