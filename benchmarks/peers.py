@@ -81,7 +81,7 @@ def pyvibdmc(system, budget):
 
 
 def pyqmc(state, budget):
-    """At its best: a large even-tempered basis, and an optimised Jastrow factor without the nuclear cusp term."""
+    """At its best: a large even-tempered basis, and an optimised Jastrow factor with no nuclear cusp."""
     import pyqmc.api as code
     from pyscf import gto, scf
 

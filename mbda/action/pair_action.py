@@ -31,7 +31,7 @@ class RoughTerm(NamedTuple):
     members: list[Coordinate]
     two_body: TwoBodyProblem
     places: tuple[float, ...]
-    scalable: bool  # whether it can have a pair action
+    has_pair_action: bool  # under the action "auto"
     bare: Profile  # the part that nothing else takes care of, if it has no pair action
 
 

@@ -26,7 +26,7 @@ class Action:
         self, hamiltonian: Hamiltonian, name: str, time_step: float, rough: Sequence[RoughTerm] = ()
     ) -> None:
         self.hamiltonian, self.name, self.time_step = hamiltonian, name, time_step
-        self.pair_terms = [term for term in rough if term.scalable and name == "auto"]
+        self.pair_terms = [term for term in rough if term.has_pair_action and name == "auto"]
         self._covered = {member for term in self.pair_terms for member in term.members}
         self.coulomb_pairs = [
             p for p in hamiltonian.coulomb_pairs if not self.pair_terms or p.coordinate not in self._covered

@@ -16,9 +16,9 @@ from mbda.model.remarks import unvisited_holes
 from mbda.parallel.control import Control
 from mbda.planning.bias import BiasEstimate
 from mbda.planning.comparison import compare_classes
+from mbda.planning.optimisation import optimised
 from mbda.planning.selection import Selection, is_sized_by_accuracy, select_trial
 from mbda.planning.time_step import choose_step
-from mbda.planning.tuning import optimised
 from mbda.problem import FEWEST_WALKERS, Problem
 from mbda.wavefunction.automatic import AutomaticTrial
 from mbda.wavefunction.protocol import WaveFunction

@@ -62,15 +62,15 @@ def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: 
     rough = rough_terms(families, scales, 2 * scales.natural_step)
     step = 0.0
     for _ in range(ROUNDS):
-        if not (scalable := [term for term in rough if term.scalable]):
+        if not (weighed := [term for term in rough if term.has_pair_action]):
             break
         previous, step = step, 2 * scales.natural_step
-        frequency, seats = _two_body_scales(scalable, step)
+        frequency, seats = _two_body_scales(weighed, step)
         step = min(step if scales.bound else np.inf, 0.1 / frequency) if frequency else step
         action = Action(hamiltonian, "auto", step, rough)
         smoothed = _smoothed(
             action,
-            [two_body_state(t.two_body, np.array(t.places), step).energy + CEILING / step for t in scalable],
+            [two_body_state(t.two_body, np.array(t.places), step).energy + CEILING / step for t in weighed],
         )
         starts = np.hstack([centres, *_seated(hamiltonian, seats, scales)])
         scales = fit_scales(hamiltonian, smoothed, starts, free_axes)

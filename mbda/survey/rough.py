@@ -95,10 +95,14 @@ def rough_terms(families: Sequence[Family], scales: Scales, time_step: float) ->
             family.profile, len(first.forms) + 2 * family.momentum, *_surroundings(first, rest, scales)
         )
         width = sum(high - low for low, high in windows_around(places, KNOWN * stride, False))
-        scalable = width < WIDEST_WINDOWS * stride and problem.collapse() is None
+        has_pair_action = width < WIDEST_WINDOWS * stride and problem.collapse() is None
         terms.append(
             RoughTerm(
-                family.members, problem, tuple(places.tolist()), scalable, family.typed or family.profile
+                family.members,
+                problem,
+                tuple(places.tolist()),
+                has_pair_action,
+                family.typed or family.profile,
             )
         )
     return terms

@@ -44,7 +44,7 @@ class Survey:
     @cached_property
     def search(self) -> Search:
         """The search for structure that no pair action takes care of."""
-        bare = [term for term in self.landscape.rough if not (term.scalable and self._pair_actions)]
+        bare = [term for term in self.landscape.rough if not (term.has_pair_action and self._pair_actions)]
         cloud = self.start.cloud(256, np.random.default_rng(16), 1.7)
         return Search(self.hamiltonian, bare, self.landscape.smoothed.typed, cloud)
 

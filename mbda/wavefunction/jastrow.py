@@ -11,6 +11,7 @@ from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ZERO, Expr, paired_total, symbol
 from mbda.formula.spline import Spline
 from mbda.model.splitting import S
+from mbda.wavefunction.protocol import Parameter
 from mbda.wavefunction.scaling import LOGARITHM, PLAIN, REACH, SQUARE, TAIL, ScaledCoordinate, saturating
 from mbda.wavefunction.shared import Factor, Monomial, Orbit, SharedParameters
 from mbda.wavefunction.two_body import TwoBodyFactor, log_spline
@@ -52,8 +53,8 @@ class Jastrow:
     def splines(self) -> dict[str, Spline]:
         return {f"spline {v}": factor.spline for v, factor in self.two_body_factors.items()}
 
-    def exponent(self, level: int) -> tuple[Expr, list[str]]:
-        """Return U at a level of richness, and the names of its parameters."""
+    def term(self, level: int) -> tuple[Expr, dict[str, Parameter]]:
+        """Return U at a level of richness, and its parameters."""
         orbits = self.shared.orbits(self._singles(level)) + self.products(level)
         names = [name_of("u", orbit) for orbit in orbits]
         terms = {
@@ -61,7 +62,8 @@ class Jastrow:
             for name, o in zip(names, orbits, strict=True)
             for (_, m), sign in o.items()
         }
-        return paired_total([self._fixed(v) for v in self._used()]) + self.polynomial(terms), names
+        exponent, positive = paired_total([self._fixed(v) for v in self._used()]), self.must_be_positive()
+        return exponent + self.polynomial(terms), {name: Parameter(True, name in positive) for name in names}
 
     def polynomial(self, terms: Mapping[Monomial, Expr]) -> Expr:
         """Sum monomials times their coefficients, nested so that most cost one multiplication."""

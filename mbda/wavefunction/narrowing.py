@@ -44,7 +44,7 @@ def trial_in_state(settings: Settings, scales: Scales, demands: list[Demand], pr
     has_nodes = not nodeless([*demands, *parities.values()], psi.frame)
     if has_nodes and (psi := with_exchange_symmetry(psi, probes)) is None:
         return Narrowed(None, [], [])
-    notes = ["The trial function was projected onto the symmetry of the state."] * (
+    notes = ["The trial function was symmetrised to have the symmetry of the state."] * (
         psi.expression != typed.expression
     )
     if parities and has_nodes:

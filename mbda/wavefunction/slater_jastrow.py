@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
+from typing import Protocol
 
 import numpy as np
 
@@ -103,6 +104,13 @@ class SlaterPart:
         return None if vanishes or part is None else part.expression
 
 
+class JastrowFactor(Protocol):
+    """A positive factor of psi that has every symmetry of the state."""
+
+    def term(self, level: int) -> tuple[Expr, Mapping[str, Parameter]]:
+        """Return its logarithm at a level of richness, and its parameters, which start at 0."""
+
+
 @dataclass(frozen=True, eq=False)
 class SlaterJastrow(WaveFunction):
     """A Slater part times a Jastrow factor, with backflow above level 0.
@@ -129,17 +137,16 @@ class SlaterJastrow(WaveFunction):
 
     @cached_property
     def parameters(self) -> Mapping[str, Parameter]:
-        positive = self.jastrow.must_be_positive()
-        in_exponent = {name: Parameter(True, name in positive) for name in self._exponent[1]}
-        return in_exponent | dict.fromkeys(self._factor[1], Parameter())
+        return self._exponent[1] | dict.fromkeys(self._factor[1], Parameter())
 
     @cached_property
     def values(self) -> Values:  # type: ignore[override]
         return {**dict.fromkeys([NORM, *self._exponent[1]], 0.0), **self._factor[1], **self.jastrow.splines}
 
     @cached_property
-    def _exponent(self) -> tuple[Expr, list[str]]:
-        return self.jastrow.exponent(self.level)
+    def _exponent(self) -> tuple[Expr, dict[str, Parameter]]:
+        terms, parameters = zip(*(factor.term(self.level) for factor in self.jastrow_factors()), strict=True)
+        return total(terms), dict(entry for own in parameters for entry in own.items())
 
     @cached_property
     def _factor(self) -> tuple[Expr, dict[str, float]]:
@@ -155,6 +162,9 @@ class SlaterJastrow(WaveFunction):
         factor = self.slater.in_class(total(terms), values)
         assert factor
         return factor, values
+
+    def jastrow_factors(self) -> list[JastrowFactor]:
+        return [self.jastrow]
 
     def at_level(self, level: int) -> "SlaterJastrow":
         return replace(self, level=level)
