@@ -56,22 +56,22 @@ class LinearMethod:
         self.curvature[:own, :own] += shapes @ shapes.T
         self.slope[:own] += shapes @ offsets
 
-    def step(self, damping: float, lowest: Array) -> tuple[Array, float]:
-        """Return a (parameters,) step that is nowhere below `lowest`, and the damping that it needed."""
+    def step(self, damping: float, lowest: Array, highest: Array) -> tuple[Array, float]:
+        """Return a step within the (parameters,) bounds, and the damping that it needed."""
         for _ in range(60):
             matrix = self.curvature + damping * self._metric
             if _is_positive(matrix):
-                step = bounded_solution(matrix, -self.slope, lowest)
+                step = bounded_solution(matrix, -self.slope, lowest, highest)
                 if step @ self._overlap @ step < LARGEST_CHANGE:
                     return step, damping
             damping *= 2
         return 0 * self.slope, damping
 
 
-def bounded_solution(matrix: Array, target: Array, lowest: Array) -> Array:
-    """Solve matrix x = target, or come as near as x >= lowest allows, in the metric of the matrix."""
+def bounded_solution(matrix: Array, target: Array, lowest: Array, highest: Array) -> Array:
+    """Solve matrix x = target, or come as near as the bounds on x allow, in the metric of the matrix."""
     solution = np.linalg.solve(matrix, target)
-    if (solution >= lowest).all():
+    if ((lowest <= solution) & (solution <= highest)).all():
         return solution
     from scipy.optimize import lsq_linear  # which is slow to import
 
@@ -81,8 +81,10 @@ def bounded_solution(matrix: Array, target: Array, lowest: Array) -> Array:
     moves[free] = -np.linalg.solve(matrix[np.ix_(free, free)], matrix[np.ix_(free, bounded)])
     weights, axes = np.linalg.eigh(moves.T @ (matrix + matrix.T) @ moves)
     root = np.sqrt(np.abs(weights / weights.max()))[:, None] * axes.T
-    limits = (lowest - solution)[bounded], np.inf
-    return np.maximum(solution + moves @ lsq_linear(root, np.zeros(len(root)), limits, "bvls").x, lowest)
+    limits = (lowest - solution)[bounded], (highest - solution)[bounded]
+    return np.clip(
+        solution + moves @ lsq_linear(root, np.zeros(len(root)), limits, "bvls").x, lowest, highest
+    )
 
 
 def independent_axes(overlap: Array) -> Array:

@@ -49,6 +49,7 @@ class Optimiser(Generic[Function]):
         self.names, parameters = list(form.parameters), form.parameters.values()
         self._in_exponent = sum(parameter.in_exponent for parameter in parameters)
         self._positive = np.array([parameter.positive for parameter in parameters], dtype=bool)
+        self._nonlinear = np.array([parameter.nonlinear for parameter in parameters], dtype=bool)
         self._units = np.array([parameter.unit for parameter in parameters])
         known = {name: value for name, value in form.values.items() if not isinstance(value, Reference)}
         self.values = known | {name: value for name, value in values.items() if name in known}
@@ -140,16 +141,17 @@ class Optimiser(Generic[Function]):
 
     def improve(self) -> None:
         """Take the best of a few steps, as judged on samples that had no part in making them."""
-        count, rate, interval = len(self._usable), self._context.rate, self._context.interval
+        count, rate, interval = len(self._usable), self._context.rate, self._variance_weight()
         held_out = slice(count - max(BLOCK, count // 4 // BLOCK * BLOCK), count)
-        linear_method = self._linear_method(held_out.start)
+        linear_method = self._linear_method(held_out.start, interval)
         now, old = (
             np.array([self.values[name] for name in self.names]),
             Samples(*(part[held_out] for part in self._samples)),
         )
-        lowest, tried = np.where(self._positive, -0.7 * now / self._units, -np.inf), {}
+        highest = np.where(self._nonlinear, np.maximum(np.abs(now) / self._units, 1.0) / 2, np.inf)
+        lowest, tried = np.where(self._positive, -0.7 * now / self._units, -highest), {}
         for factor in (1 / 10, 1, 10, 100, 1000):
-            step, damping = linear_method.step(max(self._damping * factor, 1e-5 * rate), lowest)
+            step, damping = linear_method.step(max(self._damping * factor, 1e-5 * rate), lowest, highest)
             values = self.values | dict(zip(self.names, (now + step * self._units).tolist(), strict=True))
             tried[old.gain_from(self._at(values, held_out), self.quality.energy, interval)] = values, damping
             if factor >= 10 and max(tried) > 0:
@@ -201,7 +203,11 @@ class Optimiser(Generic[Function]):
         )
         matrix = shapes @ shapes.T + 1e-5 * len(wanted) * np.eye(len(own))
         self.values |= zip(
-            own, bounded_solution(matrix, shapes @ (wanted - wanted.mean()), lowest).tolist(), strict=True
+            own,
+            bounded_solution(
+                matrix, shapes @ (wanted - wanted.mean()), lowest, np.full(len(own), np.inf)
+            ).tolist(),
+            strict=True,
         )
 
     def neighbour(self, names: Collection[str]) -> Neighbour:
@@ -213,7 +219,21 @@ class Optimiser(Generic[Function]):
         blocks = list(self._context.each(each_block, blocks_of(min(len(self._usable), NEIGHBOUR_SAMPLES))))
         return neighbour_in([reduce(Moments.plus, blocks[half::2]) for half in (0, 1)], rows)
 
-    def _linear_method(self, count: int) -> LinearMethod:
+    def _variance_weight(self) -> float:
+        """Return the t of the objective 2 E + t var(E_L): a leg's length, unless that would buy too much.
+
+        A loosely bound function could shed nearly all its variance by coming apart, at little cost in energy.
+        So the variance may count for no more than half the kinetic energy of the softest motion.
+        """
+        frame, points = self.frame, self.drawn(BLOCK)
+        masses = frame.cartesian_masses
+        for axis in self._context.scales.free_axes:
+            own = frame.along(axis)
+            points[own] -= masses[own] @ points[own] / masses[own].sum()
+        softest = 1 / (2 * (masses * points.var(axis=1)).max())
+        return min(self._context.interval, softest / (2 * self.quality.variance + 1e-300))
+
+    def _linear_method(self, count: int, interval: float) -> LinearMethod:
         """Set up the linear method on the first `count` samples."""
         context, each_block = self._context, partial(self._moments, self._slopes.bind(self.psi.values))
         moments = reduce(Moments.plus, context.each(each_block, blocks_of(count)))
@@ -221,7 +241,7 @@ class Optimiser(Generic[Function]):
         if not np.isfinite(moments).all():
             raise VanishingTrial
         linear_method = LinearMethod(
-            moments, context.interval, self.excess / (count * TYPICAL_PARAMETER**2) + 1e-16 * context.rate
+            moments, interval, self.excess / (count * TYPICAL_PARAMETER**2) + 1e-16 * context.rate
         )
         if self._regularisation:
             parts = self._regularisation.residuals(*self._exponent_and_slopes(self._regularisation.points))

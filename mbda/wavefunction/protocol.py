@@ -27,6 +27,7 @@ class Parameter(NamedTuple):
     in_exponent: bool = False  # U depends on it, and A does not; otherwise A alone does
     positive: bool = False  # psi could not be normalised if it changed sign
     unit: float = 1.0  # a change in it that would matter
+    nonlinear: bool = False  # psi may depend on it in any way, so a step changes it by half at most
 
 
 class WaveFunction(ABC):

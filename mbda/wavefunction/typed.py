@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from mbda.arrays import Array
 from mbda.config.settings import Trial
 from mbda.errors import InputError
 from mbda.formula.calculus import KINKED_OPERATIONS, dependents
+from mbda.formula.operations import OPAQUE
+from mbda.model.splitting import has_wall
 from mbda.survey.scales import Scales
 from mbda.wavefunction.algebra import Formula
 from mbda.wavefunction.protocol import Parameter, WaveFunction
@@ -14,7 +17,9 @@ def read_trial(trial: Trial, scales: Scales) -> WaveFunction:
     """Parse trial.psi, and refuse it if it has a fault."""
     exact = scales.hamiltonian.exact
     expression = exact.frame.formula(trial.psi, [*exact.values, *trial.parameters], "trial.psi")
-    adjustable = {name: Parameter(unit=abs(value) or 0.1) for name, value in trial.parameters.items()}
+    adjustable = {
+        name: Parameter(unit=abs(value) or 1.0, nonlinear=True) for name, value in trial.parameters.items()
+    }
     psi = Formula(exact.frame, expression, {**exact.values, **trial.parameters}, adjustable)
     if fault := find_fault(psi, scales):
         raise InputError(f"trial.psi: {fault}")
@@ -49,12 +54,16 @@ def find_fault(psi: WaveFunction, scales: Scales) -> str | None:
         directions[frame.along(axis)] -= directions[frame.along(axis)].mean(axis=0)
     sizes = np.linalg.norm(directions, axis=0)
     near, directions = near[:, sizes > 1e-9], directions[:, sizes > 1e-9] / sizes[sizes > 1e-9]
-    tails = []
+    tails, potential = [], scales.hamiltonian.typed.without_surface
+
+    def is_open(points: Array) -> Array:
+        """Whether no wall stands there, behind which psi may do as it likes."""
+        return ~(potential(points) > OPAQUE) | (not has_wall(potential.expression))
+
     for distance in (30, 300, 3000):
         far = near + frame.from_cartesian @ directions * distance * scales.widths.max()
-        tails.append(
-            np.nan_to_num(np.abs(psi(far)), nan=0.0, posinf=1e200) * distance ** (frame.dimensions / 2)
-        )
+        sizes = np.nan_to_num(np.abs(psi(far)), nan=0.0, posinf=1e200) * distance ** (frame.dimensions / 2)
+        tails.append(np.where(is_open(far), sizes, 0.0))
     if np.mean((tails[2] > 1e-6 * values.max()) & (tails[2] >= 0.9 * tails[1]) | (tails[1] >= 1e200)) > 0.02:
         return "does not fall off at large distances, so it cannot be normalised. Give it a decaying factor."
     return None

@@ -135,3 +135,8 @@ def test_a_disguised_kink_is_caught_by_the_growth_estimator():
 def test_a_wrong_cusp_leaves_no_bias_of_its_own(system, psi, time_step, energy, largest_error):
     run = {"walkers": 16384, "time_step": time_step, "duration": 25000 * time_step}
     assert_energy(simulate(system, run, trial={"psi": psi}), energy, largest_error)
+
+
+def test_a_function_may_grow_behind_a_wall():
+    result = simulate({"dimensions": 1, "potential": "wall(-x) + x/2"}, trial={"psi": "x * exp(-x)"})
+    assert_energy(result, 2.338107410 / 2, 2e-3)  # the first zero of Airy's function

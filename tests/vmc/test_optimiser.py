@@ -48,7 +48,7 @@ def test_a_bounded_step_is_the_least_of_its_quadratic(seed):
     random = np.random.default_rng(seed)
     root, target = random.normal(size=(12, 8)), 5 * random.normal(size=8)
     matrix, lowest = root.T @ root, np.array([0, 0, 0.1, -0.1, 0.3, -np.inf, -np.inf, -np.inf])
-    step = bounded_solution(matrix, target, lowest)
+    step = bounded_solution(matrix, target, lowest, np.full(8, np.inf))
     forces, held = matrix @ step - target, np.isclose(step, lowest)
     assert held.any() and (step >= lowest).all() and (forces[held] > 0).all()
     np.testing.assert_allclose(forces[~held], 0, atol=1e-9)
@@ -56,3 +56,14 @@ def test_a_bounded_step_is_the_least_of_its_quadratic(seed):
 
 def test_the_comb_takes_each_point_in_proportion_to_its_weight():
     assert np.bincount(comb(np.log([1, 3, 1e-9, 4]), 16)).tolist() == [2, 6, 0, 8]
+
+
+@pytest.mark.parametrize("length", [0.5, 3.0, 7.0])
+def test_a_loosely_bound_function_does_not_come_apart_to_shed_its_variance(length):
+    """The well's own state falls off over a length of 3.0."""
+    system, psi = {"potential": "-1.9*exp(-r^2)"}, "exp(-sqrt(r^2 + c^2)/L) * (1 + g*exp(-r^2))"
+    optimiser = optimiser_of(system, psi, L=length, c=0.7, g=0.0)
+    optimiser.equilibrate(8192)
+    for _ in range(4):
+        optimiser.descend(8192)
+    assert 1 < optimiser.values["L"] < 4 and optimiser.quality.energy < -0.02
