@@ -16,9 +16,9 @@ from mbda.dmc.population import Population
 from mbda.dmc.transient import TransientSimulation
 from mbda.dmc.walk import Walk
 from mbda.parallel.ranks import Ranks
-from mbda.planning.building import Builder
 from mbda.report.figures import draw_transient, panels
 from mbda.report.numbers import with_error
+from mbda.vmc.building import Builder
 from tests.helpers import fermions, problem_of
 
 BORON = -24.65387
@@ -74,7 +74,9 @@ def growth():
         parity = dict.fromkeys("xy", "odd" if counts == (3,) else "even")
         problem = problem_of(dot(*counts), state__parity=parity, run__time_step=0.02, run__target_error=1)
         with controlled(None, Ranks(), False, "Ha") as control:
-            ((label, trial),) = Builder(problem, 1, control).trials().items()
+            builder = Builder(problem, problem.candidate_classes, 1, control)
+            builder.enrich()
+            _, label, trial = builder.contenders()[0]
         (plain, _), (rate, microseconds) = (
             decay(problem, images, label, trial) for images in problem.symmetry.groups[:2]
         )

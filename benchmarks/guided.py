@@ -10,7 +10,7 @@ from mbda.dmc.cloud import scatter
 from mbda.dmc.population import Population
 from mbda.dmc.walk import Walk
 from mbda.parallel.ranks import Ranks
-from mbda.planning.plan import make_plan
+from mbda.planning.planner import make_plan
 from tests.helpers import problem_of
 
 TIME_STEPS = {"ortho_helium": 0.01, "positronium_molecule": 0.1, "lithium": 0.005, "dot_6": 0.03}

@@ -21,7 +21,7 @@ from tests import surfaces
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 TIMINGS = ("sampling_seconds", "threads")
-PROSE = ("notes", "warnings")  # whose number and kinds are compared instead
+PROSE = ("notes", "warnings", "decisions")  # whose number and kinds are compared instead
 TRIO = {"dimensions": 2, "particles": [{"count": 3, "exchange": "antisymmetric"}], "external": "r^4 / 4"}
 WATER = {
     "system": {

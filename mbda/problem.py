@@ -28,6 +28,7 @@ from mbda.wavefunction.walls import STIFF
 DEFAULT_WALKERS, FEWEST_WALKERS = 20_000, 512  # that a run chooses for itself
 # Work is counted in the operations of Walk.cost and never by the clock, which would spoil reproducibility.
 NOMINAL_SPEED = 1e10  # a second
+DEFAULT_WORK = 20 * NOMINAL_SPEED  # of a run that is given no limit
 MAX_SAMPLED_SECTORS = 4096
 MAX_CLASSES_COMPARED = 64
 LONGEST_LEG = 64
@@ -42,6 +43,7 @@ class Problem:
 
     def __init__(self, settings: Settings, propagating: bool = False, plain: bool = False) -> None:
         self.settings, self.propagating, self.plain = settings, propagating, plain
+        self.wants_automatic = settings.trial.psi == "auto"  # whatever a plan then puts in its place
         limits.check_counts(settings)
         self.hamiltonian, free_axes = _hamiltonian_of(settings, propagating, plain)
         self.frame, self.notes = self.hamiltonian.frame, list(remarks(self.hamiltonian, settings))

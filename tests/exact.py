@@ -48,6 +48,15 @@ CASES = {
     "h2_triplet_pasted": -0.8971,
 }
 ARGON_13_BOUND = -38.58  # of a correlated Gaussian about the icosahedron
+STATES = {  # of tests/fixtures/states: from grids, normal modes and, for the hydride, the literature
+    "quartic_line": 6.542869,
+    "quartic_plane": 4.795024,
+    "two_islands": -9.911690,
+    "shallow_and_wide": -2.150889,
+    "three_wells": -12.233453,
+    "springs": 11**0.5 + 2,
+    "positronium_hydride": -0.7891967,
+}
 UNTILTED = {"double_well": -0.29952137, "mexican_hat": -0.19866262}
 SYMMETRIC_SHARE = {"double_well": 0.5376, "mexican_hat": 0.606}
 DOUBLE_WELL_ODD = 0.04637108

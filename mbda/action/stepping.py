@@ -64,11 +64,11 @@ class Action:
         )
         return max(each, default=0.0)
 
-    def smoothed(self, ceilings: Sequence[float] = ()) -> Field:
-        """Return the potential less the charges, with each pair action cut off at its ceiling."""
+    def smoothed(self, ceilings: Sequence[float] = (), more: Sequence[Summand] = ()) -> Field:
+        """Return the potential less the charges, plus `more`. Each pair action is cut off at a ceiling."""
         hamiltonian = self.hamiltonian
         expression, terms = hamiltonian.typed_parts(without=self._covered)
-        return self._field(expression + hamiltonian.repulsion, terms + self._tabulated(ceilings))
+        return self._field(expression + hamiltonian.repulsion, [*terms, *self._tabulated(ceilings), *more])
 
     def cusp_correction(self, assembly: Assembly) -> Expr:
         """Return the factor that turns the sampled state into the true one where Coulomb charges meet.

@@ -11,6 +11,7 @@ from mbda.analysis.series import Series
 
 # In relaxation times:
 BLOCK, MEMORY, SHORTEST_RUN, SHORTEST_RUN_TO_STOP = 3, 4, 15, 40
+SHORTEST_SHARE = 1 / 3  # of the relaxation time, that counts for a short run with an optimised trial function
 ALARM = 4.5  # errors; with few blocks a smaller number would alarm too many healthy runs
 
 
@@ -60,10 +61,16 @@ class EnergyAnalysis:
         """The error plus one and a half times its own uncertainty."""
         return self.best.error + 1.5 * self.best.uncertainty
 
-    def reached(self, target_error: float) -> bool:
-        """Return whether the error is below the target even if it has come out luckily small."""
-        long_enough = len(self.kept) >= max(SHORTEST_RUN_TO_STOP * self.tau, 8 * FEWEST_LEGS)
-        return long_enough and self.cautious_error <= target_error
+    def share_done(self, target_error: float) -> float:
+        """Return how much has been done of the sampling for a target, even if the error is luckily small."""
+        by_length = len(self.kept) / max(SHORTEST_RUN_TO_STOP * self.tau, 8 * FEWEST_LEGS)
+        return float(
+            np.minimum(by_length, np.minimum(target_error / (self.cautious_error + 1e-300), 1e6) ** 2)
+        )
+
+    def widen_error(self, least: float) -> None:
+        """Raise the error of the best estimator to at least so much."""
+        self.best = self.best._replace(error=max(self.best.error, least))
 
     def shares(self) -> list[Estimate]:
         """Return each sector's share of the amplitude."""

@@ -47,9 +47,9 @@ def drift(series: Series, shortest_block: float) -> float:
     return abs(early - late.mean) / (late.error * math.sqrt(3) + rounding)
 
 
-def has_settled(series: Series, clouds: Sequence[Cloud]) -> bool:
+def has_settled(series: Series, clouds: Sequence[Cloud], share: float = 1.0) -> bool:
     """Return whether the run has lasted many relaxation times, with no trend in its latter half."""
-    tau = relaxation_time(clouds) / series.leg_time
+    tau = share * relaxation_time(clouds) / series.leg_time
     if len(series) < max(2 * FEWEST_LEGS, SETTLING_TIMES * tau) or expansion(clouds) > 1.3:
         return False
     return drift(series.between(len(series) // 2), tau) < 3

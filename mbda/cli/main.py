@@ -105,15 +105,16 @@ def commands() -> None:
 @commands.command()
 @_job_options("The HDF5 file. Default: the config's stem.")
 @click.option("--resume", is_flag=True, help="Go on from the output file, if there is one.")
-def run(as_json: bool, resume: bool, **options: Any) -> None:
+@click.option("--explain", is_flag=True, help="Also print what planning chose, and why.")
+def run(as_json: bool, resume: bool, explain: bool, **options: Any) -> None:
     """Find the lowest state of the system in CONFIG."""
     try:
         result = mbda.run(**_job_arguments(**options), resume=resume)
     except (RunError, Interrupted) as ending:
         if ending.result:
-            output.show_result(ending.result, as_json)
+            output.show_result(ending.result, as_json, explain=explain)
         raise
-    output.show_result(result, as_json)
+    output.show_result(result, as_json, explain=explain)
 
 
 @commands.command()

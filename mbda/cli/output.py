@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mbda.report.text import printable
+from mbda.report.text import explanation, printable
 
 if TYPE_CHECKING:
     from mbda.outcomes import Outcome
@@ -38,10 +38,11 @@ def _show(document: Mapping[str, Any], text: str, as_json: bool, warnings: Itera
             complain(f"Warning: {warning}")
 
 
-def show_result(result: Result, as_json: bool, units: str | None = None) -> None:
+def show_result(result: Result, as_json: bool, units: str | None = None, explain: bool = False) -> None:
+    decisions = f"{explanation(result.summary)}\n" if explain else ""
     _show(
         result.summary,
-        f"{result.report(units)}\nFile: {printable(str(result.file))}",
+        f"{result.report(units)}\n{decisions}File: {printable(str(result.file))}",
         as_json,
         result.warnings,
     )

@@ -26,6 +26,7 @@ import numba
 import numpy as np
 from llvmlite import binding
 
+from mbda.activity import compiling
 from mbda.codegen.compiler import blaming_the_version
 from mbda.codegen.lanes import target_features
 
@@ -77,7 +78,7 @@ def cached(name: str, build: Callable[[bool], Compiled]) -> Compiled:
     Of jobs that start together one compiles, and the rest wait and load its work.
     """
     folder = cache_folder() / name
-    with _one_thread_at_a_time, blaming_the_version():
+    with _one_thread_at_a_time, blaming_the_version(), compiling():
         default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
             folder.mkdir(parents=True, exist_ok=True)

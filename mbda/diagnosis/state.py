@@ -98,18 +98,8 @@ def bound_cautions(analysis: EnergyAnalysis, problem: Problem) -> Iterator[Cauti
         )
 
 
-def class_cautions(analysis: EnergyAnalysis, problem: Problem, plan: Plan) -> Iterator[Caution]:
+def class_cautions(analysis: EnergyAnalysis, plan: Plan) -> Iterator[Caution]:
     """Warn if another class may be lower, or if higher ones were still dying out."""
-    left_open = len(problem.settings.state.parity) < problem.frame.dimensions
-    for name, advantage in plan.rivals:
-        if advantage is None or advantage > analysis.best.error:
-            yield Caution(
-                "class",
-                f"Another class could not be ruled out as the lowest: {name}.",
-                "Set state.parity to each in turn, and compare the energies."
-                if left_open and all(map(problem.frame.placement.keeps, range(problem.frame.dimensions)))
-                else "Give a trial function with the symmetry of each in turn, and compare the energies.",
-            )
     if (count := len(plan.classes)) > 1:
         # A higher class loses share at the rate of its gap, and raises the energy by the share it loses.
         kept = analysis.kept

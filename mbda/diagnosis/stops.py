@@ -42,7 +42,7 @@ def sign_decayed(simulation: Simulation) -> Caution:
             or problem.settings.method.mirrors != "auto"
             or len(problem.symmetry.groups) > 2
         ),
-        'trial.psi = "auto", which restarts': problem.settings.trial.psi != "auto",
+        'trial.psi = "auto", which restarts': not problem.wants_automatic,
     }
     advice = " or ".join(name for name, helps in untried.items() if helps)
     return Caution(

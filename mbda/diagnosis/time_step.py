@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from mbda.analysis.energy import SHORTEST_RUN, EnergyAnalysis
 from mbda.diagnosis.caution import Caution
-from mbda.planning.bias import BiasEstimate
+from mbda.planning.measurement import BiasEstimate
 from mbda.problem import Problem
 
 TOLERATED = 1.5  # statistical errors, of bias that was measured beyond doubt

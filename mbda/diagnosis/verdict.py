@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.diagnosis.caution import Caution
+from mbda.diagnosis.challengers import TYPED_WAS_REPLACED, challenger_cautions
 from mbda.diagnosis.inputs import hole_caution, table_cautions
 from mbda.diagnosis.observables import observable_cautions
 from mbda.diagnosis.setup import UNUSABLE_TRIAL, setup_cautions
@@ -28,6 +29,8 @@ def run_cautions(
     yield from setup_cautions(walk.problem)
     if walk.problem.psi and not walk.psi:
         yield UNUSABLE_TRIAL
+    if walk.problem.psi and walk.built:
+        yield TYPED_WAS_REPLACED
     if simulation.kept_legs < 2 and not stopped:
         yield NOT_EQUILIBRATED
     if analysis:
@@ -42,6 +45,7 @@ def run_cautions(
             if tables := measurements.find(TableShifts):
                 yield from table_cautions(tables, walk.problem.settings, analysis.best.error)
             yield from bound_cautions(analysis, walk.problem)
-            yield from class_cautions(analysis, walk.problem, plan)
+            yield from challenger_cautions(analysis, walk.problem, plan)
+            yield from class_cautions(analysis, plan)
     if (forward := measurements.find(ForwardWalk)) and simulation.kept_legs:
         yield from observable_cautions(forward)

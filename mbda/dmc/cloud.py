@@ -96,17 +96,35 @@ def measure_cloud(population: Population) -> Cloud:
     distances = np.array(
         [np.sqrt((s[:, None] * v**2).sum(axis=0)) for s, v in zip(shares, vectors.values(), strict=True)]
     )
-    if frame.many_fermions:
+    occupations, built = problem.survey.occupations, population.walk.built
+    in_wells = occupations and occupations.has_several_wells and built and built.statistics.has_orbitals
+    if frame.many_fermions and not in_wells:
         reduced, distances = _by_rank(frame, list(vectors), reduced, distances)
     means = np.average(distances, axis=1, weights=weights)
-    variances = np.average((distances - means[:, None]) ** 2, axis=1, weights=weights)
+    centres = means[:, None]
+    if (
+        occupations and in_wells
+    ):  # whose weights the orbitals have settled, so that only motion within them counts
+        wells = occupations.wells_of(positions)
+        places = (wells[whose[0]] * (wells.max() + 1) + wells[whose[-1]] for whose in vectors)
+        centres = np.array([_means_by(own, row, weights) for own, row in zip(places, distances, strict=True)])
+    variances = np.average((distances - centres) ** 2, axis=1, weights=weights)
     relaxation = (reduced * variances).max()
 
     looseness = float(variances[means.argmax()] ** 0.5 / (means.max() + 1e-300))
-    tail = _tail(_widest_gaps(positions, pinned), magnitudes, frame.dimensions) if guided else 0.0
+    tail = (
+        _tail(_widest_gaps(positions, pinned), magnitudes, frame.dimensions)
+        if guided and not in_wells
+        else 0.0
+    )
     return Cloud(
         population.legs, float(means.max()), float(relaxation) * (2 if guided else 1), looseness, tail
     )
+
+
+def _means_by(places: Array, values: Array, weights: Array) -> Array:
+    """Return for each of (n,) values the weighted mean of all that have its place."""
+    return np.bincount(places, weights * values)[places] / np.bincount(places, weights)[places]
 
 
 def _by_rank(

@@ -110,7 +110,10 @@ class AutomaticGuidance(ImportanceSampling):
 
     def __init__(self, problem: Problem, label: int, psi: AutomaticTrial, plain_cost: int) -> None:
         super().__init__(problem, psi.guide, interpreted=True)
-        self.psi, self._limits_drift = psi, not problem.group.knows_nodes(label)
+        self.psi, self._limits_drift = (
+            psi,
+            psi.statistics.has_orbitals or not problem.group.knows_nodes(label),
+        )
         frame, exact, count = problem.frame, problem.hamiltonian.exact, problem.group.count
         self._energy = _kinetic_energy(frame, psi.expression)
         self._exact = CompiledGraph([exact.without_surface.expression], frame.names)

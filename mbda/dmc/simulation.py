@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from mbda.analysis.energy import ALARM, BLOCK, SHORTEST_RUN, EnergyAnalysis
+from mbda.analysis.energy import (
+    ALARM,
+    BLOCK,
+    SHORTEST_RUN,
+    SHORTEST_RUN_TO_STOP,
+    SHORTEST_SHARE,
+    EnergyAnalysis,
+)
 from mbda.analysis.equilibration import Cloud, drift, expansion, has_settled, relaxation_time
 from mbda.analysis.series import Series
 from mbda.analysis.transient import Pooled, TransientEstimate
@@ -69,6 +76,20 @@ class Simulation:
         return relaxation_time(self.clouds) if self.clouds else self.leg_time
 
     @property
+    def correlation_time(self) -> float:
+        """That on which errors are judged: the relaxation time, or less in a short run.
+
+        A slow motion adds to the mixed estimator's variance only twice the energy that the trial function has
+        in it. Optimisation takes that away first, so blocks of one relaxation time miss next to nothing.
+        """
+        tau, shortest = self.relaxation_time, self._shortest_share * self.relaxation_time
+        return min(tau, max(shortest, self.kept_legs * self.leg_time / (SHORTEST_RUN_TO_STOP + 1)))
+
+    @property
+    def _shortest_share(self) -> float:
+        return SHORTEST_SHARE if self.population.walk.built else 1.0
+
+    @property
     def just_reviewed(self) -> bool:
         return bool(self.clouds) and self.clouds[-1].leg == self.legs
 
@@ -103,7 +124,7 @@ class Simulation:
         return self.kept() if self.is_transient else self.series().between(self.legs // 3)
 
     def analysis(self) -> EnergyAnalysis:
-        return EnergyAnalysis(self.kept(), self.relaxation_time, self.population.walkers)
+        return EnergyAnalysis(self.kept(), self.correlation_time, self.population.walkers)
 
     def pool(self) -> Pooled:
         """Return the series by the age of its walkers. A continuous walk counts as one projection."""
@@ -173,7 +194,11 @@ class Simulation:
         if not self.automatic:
             return
         if self.first_kept is None:
-            self.first_kept = self.legs if self.legs > 1 and has_settled(self.series(), self.clouds) else None
+            self.first_kept = (
+                self.legs
+                if self.legs > 1 and has_settled(self.series(), self.clouds, self._shortest_share)
+                else None
+            )
             return
         # A drift that only the longer series can resolve sends a young run back to equilibration. In an old
         # one a false alarm would cost too much, so there it only brings a warning.

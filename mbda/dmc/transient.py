@@ -88,7 +88,7 @@ class TransientSimulation(Simulation):
         longest = (
             (self.length - (self.first_kept or 0)) * self.leg_time / 2 if self.is_transient else math.inf
         )
-        return EnergyAnalysis(self.kept(), min(self.relaxation_time, longest), self.population.walkers)
+        return EnergyAnalysis(self.kept(), min(self.correlation_time, longest), self.population.walkers)
 
     def transient_estimate(self) -> TransientEstimate | None:
         if not self.is_transient or self.kept_legs < 2:
@@ -105,12 +105,15 @@ class TransientSimulation(Simulation):
         )
 
     def levelling(self) -> Levelling:
-        """Judge whether the energy has levelled off within a projection."""
+        """Judge whether the energy has levelled off within a projection.
+
+        What is left wrong with an optimised function decays quickly, as `correlation_time` explains.
+        """
         block, tau = BLOCK * self.analysis().tau, self.relaxation_time
         built = self.population.walk.built
         start = Estimate(built.statistics.energy, built.statistics.error, 0.0, 1) if built else None
         excess = built.statistics.variance * tau if built else math.inf  # by Temple's inequality
-        return levelling(self.pool(), self.first_kept or 0, start, excess, tau, block)
+        return levelling(self.pool(), self.first_kept or 0, start, excess, self._shortest_share * tau, block)
 
     def blend_bias(self) -> float:
         """Return by how much a close state, blended into the trial function, may raise the energy."""
@@ -189,7 +192,8 @@ class TransientSimulation(Simulation):
     def _legs_to_leave_out(self, tau: float) -> float:
         """Return so many legs that the bound on the bias meets its goal, at a slightly smaller error."""
         best, (bias, fall), now = self.analysis().best, self.levelling(), self.first_kept or 0
-        goal = GOAL * best.error * (self.legs / (self.legs + self.length)) ** 0.5 + 1e-12 * abs(best.mean)
+        error = best.error * (self.legs / (self.legs + self.length)) ** 0.5 + 1e-12 * abs(best.mean)
+        goal = GOAL * max(error, self.population.walk.problem.settings.run.target_error or 0.0)
         needed = now + tau * math.log(min(max(np.nan_to_num(bias / goal, nan=1.0), 0.5), 10))
         # The error of an observable is of first order in that of the state, where the energy's is of second.
         least = 3 if self.population.walk.forward_walking else 0.7

@@ -13,9 +13,10 @@ from mbda.kernel.rules import Amplitudes, Potential, Rules, Step
 from mbda.problem import Problem
 from mbda.symmetry.image_group import SampledImage
 from mbda.symmetry.programs import potential_on_images
+from mbda.vmc.first_guesses import first_signs
 from mbda.wavefunction.automatic import AutomaticTrial
 from mbda.wavefunction.protocol import WaveFunction
-from mbda.wavefunction.slater_jastrow import SlaterPart
+from mbda.wavefunction.variables import has_pairs
 from mbda.wavefunction.walls import vanishes_at_walls
 
 
@@ -48,10 +49,7 @@ class Walk:
         elif psi:
             self.guidance = TypedGuidance(problem, psi, self.cost)
         elif self.reads:
-            cloud = self.frame.to_cartesian @ problem.survey.start.cloud(256, np.random.default_rng(23), 1.0)
-            self.guidance = Reading(
-                group, SlaterPart.of(problem.survey, problem.symmetry, labels[0], cloud).signs()
-            )
+            self.guidance = Reading(group, first_signs(problem, labels[0]))
         self.cost += self.guidance.cost
 
     def rules(self) -> Rules:
@@ -81,8 +79,9 @@ class Walk:
         """Whether the overlap with H psi is complete, which it is not if psi is nonzero on a hard wall."""
         if not self.psi or self.problem.has_bare_wall:
             return False
-        return bool(self.built) or vanishes_at_walls(
-            self.psi, self.problem.action, self.problem.survey.scales
+        scales = self.problem.survey.scales
+        return bool(self.built and has_pairs(scales)) or vanishes_at_walls(
+            self.psi, self.problem.action, scales
         )
 
     @property

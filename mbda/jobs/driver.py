@@ -14,6 +14,7 @@ import numba
 import numpy as np
 
 from mbda.config.settings import Settings
+from mbda.diagnosis.challengers import least_error
 from mbda.diagnosis.stops import failure
 from mbda.diagnosis.verdict import run_cautions
 from mbda.dmc.cloud import scatter
@@ -171,12 +172,14 @@ class Driver:
         seconds = self._earlier_seconds + time.monotonic() - self._started
         summary: dict[str, Any] = {"kind": "run", "status": ending.status, "stop_reason": ending.reason}
         analysis = simulation.analysis() if simulation.legs > 2 else None
+        if analysis:
+            analysis.widen_error(least_error(simulation, analysis, self.plan))
         cautions = [
             *ending.cautions,
             *run_cautions(self.measurements, analysis, self.plan, stopped=ending.status == "failed"),
         ]
         cautions.sort(key=lambda caution: caution.kind != "hole")  # which is the cause of any other
-        summary |= summarise(self.measurements, analysis, self.plan, cautions)
+        summary |= summarise(self.measurements, analysis, self.plan, cautions, seconds)
         summary |= {"sampling_seconds": seconds, "threads": self.control.threads, "ranks": self.ranks.size}
         if ending.status == "failed":
             summary |= {"energy": None, "error": None, "estimators": {}}

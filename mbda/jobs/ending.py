@@ -42,10 +42,9 @@ def natural_ending(measurements: Measurements, limits: Run) -> Ending | None:
         )
     if (simulation.automatic or not limits.duration) and simulation.is_hopeless():
         return Ending("failed", "unbound", (never_settled(simulation),))
-    if (limits.target_error or limits.observable_errors) and simulation.kept_legs > 1:
-        energy_is_done = simulation.analysis().reached(limits.target_error or math.inf)
-        if energy_is_done and _shares_done(measurements, limits) >= 1:
-            return Ending("finished", "target_error")
+    has_target = limits.target_error or limits.observable_errors
+    if has_target and simulation.kept_legs > 1 and share_done(measurements, limits) >= 1:
+        return Ending("finished", "target_error")
     unlimited = not (limits.duration or limits.target_error or limits.observable_errors or limits.max_seconds)
     if unlimited and (simulation.kept_legs >= _default_legs(simulation) or _sign_has_halved(simulation)):
         return Ending("finished", "duration")
@@ -62,14 +61,30 @@ def progress(measurements: Measurements, limits: Run, seconds: float) -> Progres
     analysis = simulation.analysis()
     if limits.duration:
         fractions.append(simulation.kept_legs / simulation.legs_in(limits.duration))
-    if (limits.target_error and analysis.best.error > 0) or limits.observable_errors:
-        energy = (min((limits.target_error or math.inf) / (analysis.cautious_error + 1e-300), 1e6)) ** 2
-        fractions.append(min(energy, _shares_done(measurements, limits)))
+    if limits.target_error or limits.observable_errors:
+        fractions.append(share_done(measurements, limits))
     fraction = max(fractions, default=simulation.kept_legs / _default_legs(simulation))
     return Progress("sampling", min(fraction, 0.99), age, analysis.best.mean, analysis.best.error)
 
 
-def _shares_done(measurements: Measurements, limits: Run) -> float:
+def share_done(measurements: Measurements, limits: Run) -> float:
+    """Return how much of the sampling that the targets need has been done."""
+    simulation, target = measurements.simulation, limits.target_error or math.inf
+    analysis = simulation.analysis()
+    share = analysis.share_done(target)
+    # Projections that have not yet been seen to level off are given longer, to the error that might show it.
+    if (
+        share >= 1
+        and (transient := simulation.transient_estimate())
+        and transient.levelling.bias > target / 2
+    ):
+        share = min(
+            analysis.share_done(target / 2), len(analysis.kept) / (3 * SHORTEST_RUN_TO_STOP * analysis.tau)
+        )
+    return min(share if math.isfinite(share) else 0.0, _observables_done(measurements, limits))
+
+
+def _observables_done(measurements: Measurements, limits: Run) -> float:
     """Return the least share of its sampling that is done, over the observables that have a target."""
     forward = measurements.find(ForwardWalk)
     if not (forward and limits.observable_errors):
@@ -96,6 +111,5 @@ def _sign_has_halved(simulation: Simulation) -> bool:
 
 def _default_legs(simulation: Simulation) -> int:
     population = simulation.population
-    return simulation.legs_in(
-        default_duration(population.walk, population.walkers, simulation.relaxation_time)
-    )
+    price = population.walk.cost * population.walkers / population.walk.problem.time_step
+    return simulation.legs_in(default_duration(price, simulation.leg_time, simulation.relaxation_time))

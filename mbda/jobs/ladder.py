@@ -4,8 +4,7 @@ import threading
 
 from mbda.analysis.extrapolate import Orders
 from mbda.parallel.control import Control
-from mbda.planning.plan import make_plan, timed
-from mbda.planning.selection import Selection, select_trial
+from mbda.planning.planner import Planner, Selection, make_plan
 from mbda.problem import Problem
 
 # A wall of height V is entered to a depth of 1/sqrt(2 m V). A bare step oversteps it by 0.58 sqrt(dt/m).
@@ -23,9 +22,7 @@ class SharedSelection:
 
     def __call__(self, control: Control) -> Selection:
         with self._lock:
-            self._selection = self._selection or select_trial(
-                timed(self.problem), self.problem.settings.run.seed or 0, control
-            )
+            self._selection = self._selection or Planner(self.problem, control).select()
             return self._selection
 
 

@@ -11,6 +11,7 @@ from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.jobs.description import stored_form
 from mbda.jobs.footprint import check_footprint
+from mbda.jobs.resuming import check_same_physics
 from mbda.parallel.control import Control, Progress
 from mbda.parallel.ranks import Ranks
 from mbda.problem import Problem
@@ -20,7 +21,7 @@ from mbda.storage.migration import upgraded
 
 if TYPE_CHECKING:
     from mbda.jobs.driver import Driver
-    from mbda.planning.selection import Selection
+    from mbda.planning.planner import Selection
 
 WITH_MARGINS = 1.06  # a rank's memory, over that of its own walkers
 
@@ -80,7 +81,8 @@ def _prepare(
 
     # Numba takes half a second to import, which bad input should not have to wait for.
     from mbda.jobs.driver import Driver
-    from mbda.planning.plan import Plan, check_same_physics, make_plan, remeasured
+    from mbda.planning.plan import Plan
+    from mbda.planning.planner import make_plan, remeasured
 
     if not (path and resuming):
         plan = ranks.on_root(lambda: make_plan(problem, control, selection() if selection else None))

@@ -26,7 +26,7 @@ from mbda.model.frame import Frame, length, squared
 from mbda.model.interaction import SCREENING_LENGTH, Interaction
 from mbda.model.placement import Placement, symmetrised
 from mbda.model.region import Region, anywhere, around
-from mbda.model.splitting import Root, S, distance, has_wall, split, summed
+from mbda.model.splitting import Root, S, distance, has_wall, split, summands_of, summed
 from mbda.model.surface import Surface
 
 COUPLING = "coupling"
@@ -73,6 +73,7 @@ class Hamiltonian:
 
         self._shapes: dict[Coordinate, list[Expr]] = defaultdict(list)
         self.mixed_summands: list[Summand] = []
+        self._typed_rest = ZERO  # `mixed`, in the user's variables
         self._as_typed, self.mixed = self._read_potential()
         self.surface, self.on_surface = self._read_surface()
         self.mixed += self.on_surface
@@ -125,6 +126,13 @@ class Hamiltonian:
             return typed if self._as_typed != ZERO else self.mixed, []
         return self.mixed, terms + self.mixed_summands
 
+    def mixed_parts(self) -> Iterator[tuple[set[int], Expr]]:
+        """Yield each summand of the mixed part of system.potential, after the particles that it is about."""
+        variables = self.frame.variables
+        for part in summands_of(self._typed_rest, variables):
+            names = variables.keys() & symbols_in(part)
+            yield {i for name in names for i in variables[name][1]}, self.frame.resolved(part)
+
     def bare(self, pair: CoulombPair) -> Summand:
         """Return the interaction of a Coulomb pair, with no core."""
         shape = symbol(COUPLING) * self.interaction.bare(squared(components(self.system.dimensions)))
@@ -151,6 +159,7 @@ class Hamiltonian:
         )
         for coordinate, own in shapes.items():
             self._shapes[coordinate] += own
+        self._typed_rest = rest
         return formula, frame.resolved(rest)
 
     def _read_surface(self) -> tuple[Surface | None, Expr]:

@@ -81,6 +81,12 @@ def split(
     return shapes, rest
 
 
+def summands_of(formula: Expr, variables: Mapping[str, object]) -> list[Expr]:
+    """Return the parts of which `formula` is the sum, each with its constant factor."""
+    nodes = ordered([formula])
+    return [factor * summand for summand, factor in _summands(nodes, _varying(nodes, variables))]
+
+
 def summed(shapes: list[Expr]) -> Expr:
     """Add up shapes in a canonical order. Behind a wall the others need not be defined."""
     shapes = sorted(shapes, key=lambda shape: shape.key)

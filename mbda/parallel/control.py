@@ -6,9 +6,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mbda.activity import working_seconds
 from mbda.errors import Interrupted
 
 
@@ -81,6 +82,16 @@ class Control:
     threads: int
     stop: Stop
     observer: Observer | None = None
+    began: float = field(default_factory=working_seconds)
+    set_up_seconds: float = math.inf
+
+    def is_late(self) -> bool:
+        """Return whether the set-up should make do with what it has."""
+        return working_seconds() > self.began + self.set_up_seconds / 2
+
+    def is_overdue(self) -> bool:
+        """Return whether it should drop even what is under way."""
+        return working_seconds() > self.began + self.set_up_seconds
 
     def tell(self, progress: Progress) -> None:
         if self.observer:

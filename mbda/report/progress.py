@@ -1,12 +1,17 @@
 """Progress on stderr: a bar on a terminal, and sparse plain lines in a log."""
 
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from mbda.activity import COMPILING
 from mbda.parallel.control import Observer, Progress
 from mbda.report.text import energy_text
+
+HEARTBEAT, LONGEST_SILENCE = 0.5, 3.5  # seconds
+ATTENTION = 120.0  # seconds, after which nobody watches a log of sampling
 
 
 def _details(progress: Progress, units: str) -> str:
@@ -19,10 +24,10 @@ def _details(progress: Progress, units: str) -> str:
 
 
 class _Log:
-    """An observer that logs each new stage, and more at intervals growing from ten seconds to ten minutes."""
+    """An observer that logs each new stage, and a line every few seconds, or more seldom in a long run."""
 
     def __init__(self, units: str) -> None:
-        self.units, self.started, self.next_line = units, time.monotonic(), 10.0
+        self.units, self.started, self.next_line = units, time.monotonic(), LONGEST_SILENCE
         self.stages: set[str] = set()
 
     def __call__(self, progress: Progress) -> None:
@@ -30,7 +35,8 @@ class _Log:
         if progress.stage in self.stages and elapsed < self.next_line:
             return
         self.stages.add(progress.stage)
-        self.next_line = elapsed + min(max(10.0, elapsed / 2), 600.0)
+        is_routine = progress.time is not None and elapsed > ATTENTION
+        self.next_line = elapsed + (min(elapsed / 4, 600.0) if is_routine else LONGEST_SILENCE)
         done = f" {progress.fraction:.0%}" if progress.fraction else ""
         line = f"[{elapsed:6.1f} s] {progress.stage}{done}  {_details(progress, self.units)}"
         with suppress(OSError):  # a log that is full or closed must not end the run
@@ -38,10 +44,34 @@ class _Log:
 
 
 @contextmanager
+def _repeated(observer: Observer) -> Iterator[Observer]:
+    """Provide an observer that keeps telling another of the last report, or that code is compiling."""
+    last, lock, finished = [Progress("preparing")], threading.Lock(), threading.Event()
+
+    def tell(progress: Progress) -> None:
+        with lock:
+            last[0] = progress
+            observer(progress)
+
+    def repeat() -> None:
+        while not finished.wait(HEARTBEAT):
+            with lock:
+                observer(Progress("compiling") if COMPILING.is_set() else last[0])
+
+    (thread := threading.Thread(target=repeat, daemon=True)).start()
+    try:
+        yield tell
+    finally:
+        finished.set()
+        thread.join()
+
+
+@contextmanager
 def showing_progress(units: str) -> Iterator[Observer]:
     """Provide an observer that shows progress on stderr."""
     if not sys.stderr.isatty():
-        yield _Log(units)
+        with _repeated(_Log(units)) as observer:
+            yield observer
         return
     from rich import progress as bars
     from rich.console import Console
@@ -67,4 +97,5 @@ def showing_progress(units: str) -> Iterator[Observer]:
                 details=_details(progress, units),
             )
 
-        yield show
+        with _repeated(show) as observer:
+            yield observer

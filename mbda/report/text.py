@@ -9,7 +9,7 @@ from mbda.report.numbers import scaled, with_error
 from mbda.storage import NODELESS
 
 Rows = list[tuple[str, str]]
-MOST_SECTORS_LISTED = 8
+MOST_SECTORS_LISTED, MOST_CHALLENGERS_LISTED = 8, 4
 _NOT_ABOUT_THE_ENERGY = {"ancestors", "projection", "observable"}
 
 
@@ -103,6 +103,8 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
         for name, entry in summary["observables"].items()
     ]
     rows.append(("State", summary["state"]))
+    if challengers := summary.get("challengers"):
+        rows.append(("Tested against", _challengers(challengers, units)))
     if list(summary["sectors"]) == ["all"] and summary["state"] != NODELESS and summary["estimators"]:
         rows += [("Images", f"{summary['images']:,}"), ("Sign", _sign(summary))]
     elif summary["mirrors"] != "none" and summary["estimators"]:
@@ -129,6 +131,26 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
         )
     times = "{duration:.4g} sampled after {equilibration:.4g}; relaxes in about {relaxation_time:.2g}"
     return [*rows, ("Imaginary time", times.format_map(summary))]
+
+
+def _challengers(challengers: Sequence[Mapping[str, Any]], units: str) -> str:
+    lowest = sorted(challengers, key=lambda own: (own["energy"] is None, own["energy"]))[
+        :MOST_CHALLENGERS_LISTED
+    ]
+    more = f"; and {len(challengers) - len(lowest)} more" if len(challengers) > len(lowest) else ""
+    return (
+        "; ".join(f"{own['name']}: {energy_text(own['energy'], own['error'], units)}" for own in lowest)
+        + more
+    )
+
+
+def explanation(summary: Mapping[str, Any]) -> str:
+    """Set out what planning chose, and why."""
+    rows = [
+        (own["what"].capitalize(), f"{own['choice']}: {own['why']} ({own['seconds']:.1f} s)")
+        for own in summary.get("decisions", ())
+    ]
+    return layout("Decisions", rows or [("None", "were recorded, since an earlier release planned this run")])
 
 
 def _shares(sectors: Mapping[str, float | None]) -> str:

@@ -16,7 +16,7 @@ from mbda.arrays import Array
 from mbda.errors import InputError, RunError
 from mbda.storage.files import is_claimed, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _DOCUMENTS = ("summary", "config", "given_config", "plan", "versions")
 _TREES = ("series", "histograms", "checkpoint", "trial")

@@ -11,7 +11,15 @@ from mbda.storage.hdf5 import Record
 
 def upgraded(record: Record) -> Record:
     """Return `record` in the present format."""
-    return _from_format_1(record) if record.format_version == 1 else record
+    record = _from_format_1(record) if record.format_version == 1 else record
+    return _from_format_2(record) if record.format_version == 2 else record
+
+
+def _from_format_2(record: Record) -> Record:
+    """Convert a record of format 2, whose only challengers were the classes that could not be ruled out."""
+    plan = {key: value for key, value in record.plan.items() if key != "rivals"}
+    challengers = [[name, None, None, doubt, False, True] for name, doubt in record.plan["rivals"]]
+    return replace(record, plan=plan | {"challengers": challengers, "decisions": []}, format_version=3)
 
 
 def _from_format_1(record: Record) -> Record:

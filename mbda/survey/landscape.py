@@ -4,7 +4,7 @@ A Gaussian cannot feel a hard core or a narrow well, but it can feel its pair ac
 the step, and the natural step on the Gaussian, so the two are settled in turn.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,9 +13,12 @@ import numpy as np
 from mbda.action.pair_action import RoughTerm, two_body_state
 from mbda.action.stepping import Action
 from mbda.arrays import Array
+from mbda.formula.graph import symbol
+from mbda.model.assembly import summand
 from mbda.model.coordinate import Coordinate
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.region import around
+from mbda.model.splitting import S
 from mbda.model.surface import Surface
 from mbda.survey.clusters import Isomers, find_isomers, neighbour_spacing
 from mbda.survey.gaussians import Smeared, fit_scales, starting_centres
@@ -52,24 +55,26 @@ def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: 
         _find_floor(hamiltonian, hamiltonian.surface, minima)
     isomers = _isomers(hamiltonian, minima, bool(free_axes)) if region.centre is None else None
     centres = starting_centres(hamiltonian, isomers.wells if isomers else minima.wells, free_axes)
-    smoothed = _smoothed(Action(hamiltonian, "auto", 1.0))
+    families = families_of(hamiltonian, odd)
+    poles = _inverse_squares(families)
+    smoothed = _smoothed(Action(hamiltonian, "auto", 1.0), poles)
     scales = fit_scales(hamiltonian, smoothed, centres, free_axes)
     if region.centre is None and (hidden := _hidden_wells(hamiltonian, scales)).size:
         centres = np.hstack([centres, frame.to_cartesian @ hidden])
         scales = fit_scales(hamiltonian, smoothed, centres, free_axes)
 
-    families = families_of(hamiltonian, odd)
     rough = rough_terms(families, scales, 2 * scales.natural_step)
     step = 0.0
     for _ in range(ROUNDS):
-        if not (weighed := [term for term in rough if term.has_pair_action]):
+        if not (weighed := [term for term in rough if term.has_pair_action and term.members[0] not in poles]):
             break
         previous, step = step, 2 * scales.natural_step
         frequency, seats = _two_body_scales(weighed, step)
         step = min(step if scales.bound else np.inf, 0.1 / frequency) if frequency else step
-        action = Action(hamiltonian, "auto", step, rough)
+        action = Action(hamiltonian, "auto", step, weighed)
         smoothed = _smoothed(
             action,
+            poles,
             [two_body_state(t.two_body, np.array(t.places), step).energy + CEILING / step for t in weighed],
         )
         starts = np.hstack([centres, *_seated(hamiltonian, seats, scales)])
@@ -91,8 +96,23 @@ def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: 
     return Landscape(minima, scales, families, rough, isomers, smoothed)
 
 
-def _smoothed(action: Action, ceilings: Sequence[float] = ()) -> Smeared:
-    return Smeared(action.hamiltonian, action.smoothed(ceilings), action.coulomb_pairs)
+def _smoothed(action: Action, poles: Mapping[Coordinate, float], ceilings: Sequence[float] = ()) -> Smeared:
+    cancelling = [summand(symbol("pole") / S**2, member, {"pole": -own}) for member, own in poles.items()]
+    return Smeared(action.hamiltonian, action.smoothed(ceilings, cancelling), action.coulomb_pairs)
+
+
+def _inverse_squares(families: Sequence[Family]) -> dict[Coordinate, float]:
+    """Return the strengths of attractions that go as 1 / s^2 at zero.
+
+    They have no length of their own, and a Gaussian, which has no node to keep it out, would fall into them.
+    """
+    return {
+        member: pole.strength
+        for family in families
+        for pole in family.profile.poles()
+        if pole.place == 0 and pole.strength < 0 and abs(pole.order - 2) < 0.02
+        for member in family.members
+    }
 
 
 def _find_floor(hamiltonian: Hamiltonian, surface: Surface, minima: Minima) -> None:

@@ -44,8 +44,8 @@ def _settle(potential: Field, region: Region) -> Minima:
     frame, random, count = potential.frame, np.random.default_rng(0), 4
     points = region.scatter(random, frame.size, np.full(count, region.unit / 10))
     strides, rounds = np.full(count, region.unit / 4), ROUNDS * (1 + frame.size // 6)
-    points, halfway, strides = _descend(potential, points, strides, rounds, random, region.unit / 2)
-    points, depths, _ = _descend(potential, points, strides, rounds // 4, random, region.unit / 2)
+    points, halfway, strides = descend(potential, points, strides, rounds, random, region.unit / 2)
+    points, depths, _ = descend(potential, points, strides, rounds // 4, random, region.unit / 2)
     quantum, best = 1 / (4 * frame.masses.min() * region.unit**2), int(depths.argmin())
     nudged = _heights(potential, points + 1e-5 * region.unit * random.normal(size=points.shape))
     with np.errstate(invalid="ignore"):
@@ -62,8 +62,8 @@ def _explore(potential: Heights, frame: Frame, cost: int) -> tuple[Array, Array 
     reach = np.geomspace(0.03, 1000, STARTS)
     points = random.normal(size=(frame.size, STARTS)) * reach
     rounds = max(8, min(ROUNDS * (1 + frame.size // 6), int(MOST_WORK / (STARTS * TRIES * cost))))
-    points, halfway, strides = _descend(potential, points, reach / 2, rounds // 2, random)
-    points, depths, strides = _descend(potential, points, strides, rounds - rounds // 2, random)
+    points, halfway, strides = descend(potential, points, reach / 2, rounds // 2, random)
+    points, depths, strides = descend(potential, points, strides, rounds - rounds // 2, random)
 
     # A bounded potential levels off. One that is still plunging, far below where it began, is not.
     start = np.abs(_heights(potential, random.normal(size=(frame.size, 64))))
@@ -85,7 +85,7 @@ def _explore(potential: Heights, frame: Frame, cost: int) -> tuple[Array, Array 
         return wells, None, None
 
     # So is a well that is merely deep, or far off. Going on for longer tells them apart.
-    points, depths, _ = _descend(potential, points[:, plunging], strides[plunging], 2 * rounds, random)
+    points, depths, _ = descend(potential, points[:, plunging], strides[plunging], 2 * rounds, random)
     distances = np.abs(points).max(axis=0)
     if (distances > FAR).any():
         return wells, points[:, np.argmax(distances)], None
@@ -98,7 +98,7 @@ def _explore(potential: Heights, frame: Frame, cost: int) -> tuple[Array, Array 
     return np.hstack([points[:, np.argsort(depths, kind="stable")], wells]), None, None
 
 
-def _descend(
+def descend(
     potential: Heights,
     points: Array,
     strides: Array,

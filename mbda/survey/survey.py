@@ -9,6 +9,7 @@ import numpy as np
 from mbda.config.settings import Propagate
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.survey.landscape import survey_landscape
+from mbda.survey.occupations import occupations_of
 from mbda.survey.rough import landmark_points, rough_terms
 from mbda.survey.scales import Scales
 from mbda.survey.search import Search
@@ -33,6 +34,9 @@ class Survey:
         self.scales = self.landscape.scales
         if propagate:
             self._follow(propagate)
+        self.occupations = None if propagate or start else occupations_of(self.landscape)
+        if self.occupations and self.occupations.has_several_wells:
+            self.scales = self.occupations.spread_over_wells(self.scales)
         self.probes = np.hstack([self.scales.probes(), landmark_points(self.landscape.families, self.scales)])
 
     @cached_property

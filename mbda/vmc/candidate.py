@@ -8,47 +8,69 @@ from dataclasses import replace
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.survey.fillings import overall_parities
 from mbda.vmc.binding import is_surely_bound
+from mbda.vmc.challengers import overlap
 from mbda.vmc.context import OptimiserContext
 from mbda.vmc.ensemble import BLOCK, Ensemble
-from mbda.vmc.failures import VanishingTrial
+from mbda.vmc.failures import OutOfTime, VanishingTrial
+from mbda.vmc.first_guesses import Guess
 from mbda.vmc.optimiser import Optimiser
+from mbda.wavefunction.algebra import Formula, Sum
+from mbda.wavefunction.protocol import WaveFunction
 from mbda.wavefunction.slater_jastrow import SlaterJastrow, weight_of
 
 CRUDE_SAMPLES, SAMPLES_PER_PARAMETER = 4 * BLOCK, 50
 MOST_ROUNDS = 8
 WIDE, WIDEST = 6, 100  # times the first cloud
+NOTHING_NEW = 0.95  # a squared overlap
 ADMIXED = 0.03  # the least weight of a further configuration that is worth its cost
 
 
 class Candidate:
-    """A form under optimisation, which starts from a (K, n) Cartesian `cloud`.
+    """A first guess under optimisation. It `spreads` if it grows as an unbound state would."""
 
-    `copies` are those of its `Well`, if it is held in one. It `spreads` if it grows as an unbound state
-    would.
-    """
+    def __init__(self, guess: Guess, key: int, context: OptimiserContext) -> None:
+        self.context, self.name, self.copies, self.label = (
+            context,
+            guess.name,
+            guess.copies,
+            guess.form.slater.label,
+        )
+        ensemble = Ensemble(guess.form.frame, guess.cloud, key, context.each)
+        self.optimiser = self.crude = self._optimiser(guess.form, guess.values, ensemble)
+        self._first_spread, self.spreads = self._spread(guess.cloud), False
+        self._last_fall = math.inf  # of the energy, from one form to a richer
 
-    def __init__(
-        self, form: SlaterJastrow, cloud: Array, key: int, context: OptimiserContext, copies: list[Array]
-    ) -> None:
-        self.context, self.copies, self.label = context, copies, form.slater.label
-        ensemble = Ensemble(form.slater.group.frame, cloud, key, context.each)
-        self.optimiser = self.crude = self._optimiser(form, form.first_values(), ensemble)
-        self._first_spread, self.spreads = self._spread(cloud), False
+    @property
+    def energy(self) -> float:
+        return self.optimiser.quality.energy
+
+    @property
+    def ceiling(self) -> float:
+        """An energy that its state surely lies below."""
+        return self.energy + 4 * self.optimiser.quality.error
+
+    @property
+    def whole(self) -> WaveFunction:
+        """The function at its present values, with any copies of it in other wells."""
+        psi, frame = self.optimiser.psi, self.optimiser.frame
+        matrices = (frame.from_cartesian @ matrix @ frame.to_cartesian for matrix in self.copies[1:])
+        return Sum(
+            [psi, *(Formula(frame, frame.transformed(psi.expression, m), psi.values) for m in matrices)]
+        )
 
     @property
     def margin(self) -> float:
-        """How far below its variational energy this candidate's state may lie."""
-        return 4 * self.optimiser.quality.error + self.optimiser.excess + 2 * self.optimiser.gain
+        """How far below its variational energy this candidate's state may lie.
+
+        Variance at short range costs little energy, which shows once a richer form has gained little.
+        """
+        excess = min(self.optimiser.excess, max(self.optimiser.excess / 4, 2 * self._last_fall))
+        return 4 * self.optimiser.quality.error + excess + 2 * self.optimiser.gain
 
     @property
     def is_exact(self) -> bool:
         return self.optimiser.is_exact(self.hidden_variance)
-
-    @property
-    def odd_reversals(self) -> set[int]:
-        return overall_parities(self.optimiser.form.configurations[0])
 
     @property
     def hidden_variance(self) -> float:
@@ -81,8 +103,34 @@ class Candidate:
         self.crude = self.optimiser
         self._judge_spreading()
 
-    def admix(self, others: list["Candidate"]) -> None:
-        """Add the configurations of `others`, and keep those that earn a share."""
+    def reaches(self, cloud: Array) -> bool:
+        """Return whether the function is as large at a fair share of (K, n) points as in its outskirts."""
+        psi = self.whole
+        own, there = (np.abs(psi(psi.frame.from_cartesian @ x)) for x in (self.optimiser.drawn(256), cloud))
+        return bool(np.quantile(there, 0.9) > np.quantile(own, 0.05))
+
+    def mixes_with(self, other: "Candidate") -> bool:
+        """Return whether another's configuration could add to this one's, as far as symmetry says."""
+        ours, theirs = self.optimiser.form, other.optimiser.form
+        if (
+            not (ours.configurations and theirs.configurations)
+            or self.is_exact
+            or self.spreads
+            or other.spreads
+        ):
+            return False
+        if type(ours.slater.orbitals) is not type(theirs.slater.orbitals) or not self.optimiser.names:
+            return False
+        a, b = (
+            np.prod([o.parities for own in form.configurations[0] for o in own] or 1, axis=0)
+            for form in (ours, theirs)
+        )
+        # One that is the same state adds nothing but noise.
+        both = ((own.optimiser.psi, own.optimiser.drawn(256)) for own in (self, other))
+        return bool(np.all(a * b >= 0)) and overlap(*both) < NOTHING_NEW
+
+    def admix(self, others: list["Candidate"]) -> list["Candidate"]:
+        """Add the configurations of `others`. Keep those that earn a share, and return whose they were."""
         leader, values = self.optimiser, dict[str, float]()
         extra = tuple(other.optimiser.form.configurations[0] for other in others)
         for other, configuration in zip(others, extra, strict=True):
@@ -101,32 +149,33 @@ class Candidate:
         if kept:
             self._descend(2 * CRUDE_SAMPLES)
         self.crude = self.optimiser
+        return [other for other, configuration in zip(others, extra, strict=True) if configuration in kept]
 
     def enrich(self, level: int, thoroughness: int = 1) -> None:
         """Optimise a richer form, or the same one on more samples. If that fails, keep what there was."""
         before = self.optimiser
-        optimiser = self.optimiser = self._optimiser(
-            before.form.at_level(level), before.values, copy.copy(before.ensemble)
-        )
-        count = thoroughness * max(
-            CRUDE_SAMPLES, SAMPLES_PER_PARAMETER * len(optimiser.names) // BLOCK * BLOCK
-        )
         try:
-            optimiser.sample(count)
-            optimiser.regularise(self.crude)
+            ensemble = copy.copy(before.ensemble)
+            self.optimiser = self._optimiser(before.form.at_level(level), before.values, ensemble)
+            needed = SAMPLES_PER_PARAMETER * len(self.optimiser.names) // BLOCK * BLOCK
+            self.optimiser.sample(count := thoroughness * max(CRUDE_SAMPLES, needed))
+            self.optimiser.regularise(self.crude)
             self._descend(count)
-        except VanishingTrial:
+        except (VanishingTrial, OutOfTime):
             self.optimiser = before
-        new, old = optimiser.quality, before.quality
-        if new.variance > 10 * old.variance or new.energy > old.energy + 5 * math.hypot(new.error, old.error):
+        new, old = self.optimiser.quality, before.quality
+        noise = math.hypot(new.error, old.error)
+        if new.variance > 10 * old.variance or new.energy > old.energy + 5 * noise:
             self.optimiser = before
+        elif self.optimiser is not before:
+            self._last_fall = max(old.energy - new.energy, 0.0) + noise
         self._judge_spreading()
 
     def guide_without(self, omitted: set[int]) -> Optimiser[SlaterJastrow]:
         """Return the optimiser of the crude form, run anew if some variables are `omitted`."""
         best, form = self.optimiser, self.crude.form
         if omitted:
-            form = replace(form, jastrow=replace(form.jastrow, omitted=omitted))
+            form = replace(form, jastrow=replace(form.jastrow, omitted={*omitted, *form.jastrow.omitted}))
             self._become(form, self.crude.values, copy.copy(best.ensemble))
             self._descend(CRUDE_SAMPLES)
         guide, self.optimiser = self.optimiser if omitted else self.crude, best
@@ -141,7 +190,7 @@ class Candidate:
         return float(variables.values(points[:, :: 1 + len(variables) // 500]).std(axis=1).max())
 
     def _judge_spreading(self) -> None:
-        growth = self._growth
+        growth = self._growth if self.optimiser.form.jastrow.holds else 1.0
         self.spreads = growth > WIDEST or (growth > WIDE and not is_surely_bound(self.optimiser))
 
     def _balance(self, other: "Candidate") -> float:

@@ -5,6 +5,10 @@ class NoTrialFunction(Exception):
     """No trial function can be had, or is worth having. The message is the reason, as the user reads it."""
 
 
+class OutOfTime(Exception):
+    """The set-up has no more time for a function that would only have been richer."""
+
+
 class VanishingTrial(NoTrialFunction):
     """The trial function is zero or undefined at nearly every point."""
 

@@ -44,7 +44,13 @@ def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
     hidden = max(candidate.hidden_variance for candidate in candidates)
     parameters = sum(len(candidate.optimiser.names) for candidate in candidates)
     statistics = VmcStatistics(
-        *best.quality, hidden, parameters, 0.0, 0.0, *best.neighbour(candidates[0].crude.names)
+        *best.quality,
+        hidden,
+        parameters,
+        0.0,
+        0.0,
+        *best.neighbour(candidates[0].crude.names),
+        bool(best.form.configurations),
     )
     return AutomaticTrial(
         frame, psi.expression, psi.values, guide=guide, start=start, statistics=statistics
@@ -96,7 +102,7 @@ def _written_in(optimiser: Optimiser[SlaterJastrow], points: Array, index: int) 
     logs, sizes = evaluate([psi.exponent, psi.factor], {**psi.values, **coordinates})
     norm = optimiser.values[NORM] - float(np.median(logs + np.log(np.abs(sizes) + 1e-300)))
     meanings = {name: number(value) for name, value in (optimiser.values | {NORM: norm}).items()}
-    splines = psi.jastrow.splines
+    splines = psi.splines
     meanings |= {name: symbol(f"{name} of {index}") for name in splines}
     values = {f"{name} of {index}": spline for name, spline in splines.items()}
     return Formula(psi.frame, substitute(psi.expression, meanings), values)

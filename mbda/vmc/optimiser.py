@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Generic
 
 import numpy as np
@@ -55,15 +55,22 @@ class Optimiser(Generic[Function]):
         self.values = known | {name: value for name, value in values.items() if name in known}
 
         exponent, factor, kinetic = form.exponent, form.factor, form.kinetic()
-        slopes = [*form.parameter_slopes(), *gradient(kinetic, self.names)]
-        self._local = InterpretedGraph([exponent, factor, kinetic], frame.names)
-        self._slopes = InterpretedGraph([exponent, factor, kinetic, *slopes], frame.names)
+        self._parts = [exponent, factor, kinetic]
+        self._local = InterpretedGraph(self._parts, frame.names)
         self._sampler = sampler_of(frame, exponent, factor)
-        context.spend(NODE_WORK * (self._local.size + self._slopes.size + self._sampler.size))
+        context.spend(NODE_WORK * (self._local.size + self._sampler.size))
 
         self.cost, self._damping = self._local.cost, 0.3 * context.rate
         self.quality, self.gain = Quality(math.inf, math.inf, math.inf), 0.0
         self._regularisation: Regularisation | None = None
+
+    @cached_property
+    def _slopes(self) -> InterpretedGraph:
+        """The program for the parts of psi and their derivatives in the parameters."""
+        slopes = [*self.form.parameter_slopes(), *gradient(self._parts[2], self.names)]
+        graph = InterpretedGraph([*self._parts, *slopes], self.frame.names)
+        self._context.spend(NODE_WORK * graph.size)
+        return graph
 
     @property
     def psi(self) -> Function:
@@ -176,7 +183,7 @@ class Optimiser(Generic[Function]):
         """Take steps on `count` samples each, and say whether the gains have died away."""
         small = 0
         for _ in range(MOST_STEPS):
-            if self.is_exact(hidden_variance):
+            if self.is_exact(hidden_variance) or not self.names:
                 self.gain = 0.0
                 self.sample(count)
                 return True

@@ -33,6 +33,7 @@ class VmcStatistics(NamedTuple):
     tail_power: float
     gap: float = math.inf  # see `Neighbour`
     coupling: float = 0.0
+    has_orbitals: bool = False  # which may have nodes even where the state is known to have none
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

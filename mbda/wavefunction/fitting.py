@@ -9,6 +9,7 @@ from mbda.formula.spline import COLUMNS, Spline
 
 FAINTEST = 1e-12  # of the state's peak; beyond it the spline goes on as an exponential
 TOLERANCE = 2e-5  # for each piece's share of the root-mean-square residual, in the variable's kinetic energy
+UNVISITED = 1e-9  # a share of the state that no run samples. Beside a pole it would hold all the variance.
 MOST_PIECES, ROUNDS = 1500, 24
 
 
@@ -67,7 +68,9 @@ def fit_spline(
         if not coarse.any() or turn == ROUNDS - 1:
             break
         knots = np.union1d(knots, (knots[:-1] + cells // 2)[coarse])
-    variance = float(weights @ np.where(bent[owner], squares[1], squares[0]))
+    residual = np.where(bent[owner], squares[1], squares[0])
+    worst_first = np.argsort(-residual)
+    variance = float((weights * residual)[worst_first] @ (np.cumsum(weights[worst_first]) > UNVISITED))
 
     places, logs, slopes = nodes[knots], np.log(phi[knots]), slopes[knots]
     # Where the mesh itself cannot follow the fall, positivity comes first.

@@ -31,13 +31,7 @@ class Jastrow:
     two_body_factors: Mapping[int, TwoBodyFactor]  # these and the scalings go by leading variable
     scalings: Mapping[int, ScaledCoordinate]
     omitted: Collection[int] = ()
-
-    @classmethod
-    def around(
-        cls, shared: SharedParameters, factors: Mapping[int, TwoBodyFactor], cloud: Array
-    ) -> "Jastrow":
-        """Return a Jastrow factor whose coordinates are scaled to a (K, n) Cartesian `cloud`."""
-        return cls(shared, factors, {}).rescaled(cloud)
+    holds: bool = True  # whether it must hold the particles, since no orbital does
 
     def rescaled(self, cloud: Array) -> "Jastrow":
         """Return a copy whose coordinates are scaled to a (K, n) Cartesian `cloud`."""
@@ -46,6 +40,7 @@ class Jastrow:
         scalings = {
             v: ScaledCoordinate.of(values[members], variables.radial[v], self._attracts(v), shared.even[v])
             for v, members in shared.members().items()
+            if self.holds or v not in self.omitted
         }
         return replace(self, scalings=scalings)
 
@@ -111,7 +106,11 @@ class Jastrow:
         }
         held = [v for v, factor in self.two_body_factors.items() if factor.holds]
         others = [v for v in members if v not in held and v not in self.omitted]
-        holders = [v for v in others if self._should_hold(v)] or [v for v in others if not held]
+        holders = [v for v in others if self._should_hold(v)]
+        # A particle that nothing else holds, as a positron beside a nucleus, is held by what attracts it.
+        kept = frozenset().union(*(variables.particles[w] for v in held + holders for w in members[v]))
+        holders += [v for v in others if self._attracts(v) and not variables.particles[v] <= kept]
+        holders = holders or [v for v in others if not held]
         freedom = frame.size - len(free) - sum(sizes[v] * len(members[v]) for v in held)
         share = min(1.0, max(freedom, 0) / max(sum(sizes[v] * len(members[v]) for v in holders), 1))
         values = {}
@@ -158,7 +157,7 @@ class Jastrow:
 
     @property
     def _confined(self) -> bool:
-        return not self.shared.variables.scales.allows_escape
+        return self.holds and not self.shared.variables.scales.allows_escape
 
     def _used(self) -> list[int]:
         return [v for v, leader in enumerate(self.shared.leaders) if leader not in self.omitted]

@@ -14,6 +14,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.graph import ONE, ZERO, Expr, apply, symbol, total
+from mbda.formula.spline import Spline
 from mbda.model.coordinate import Coordinate
 from mbda.model.frame import length
 from mbda.survey.fillings import (
@@ -49,6 +50,7 @@ class Orbitals:
         self.variables, self.frame, self._cloud = variables, variables.frame, cloud
         self.groups = groups_of(self.frame)
         self._anchors = [list(self._anchors_of(i)) for i in range(len(self.frame.particles))]
+        self.splines: dict[str, Spline] = {}
         self._positions: dict[tuple[int, int], Expr] = {}
 
     def configurations(self) -> list[tuple[float, Configuration]]:
@@ -95,7 +97,7 @@ class Orbitals:
                 ]
                 for i in (group.particles if filling else ())
             ]
-            result *= _determinant(matrix) if group.sign < 0 else _permanent(matrix)
+            result *= antisymmetrised(matrix, group.sign)
         return result, values
 
     def _anchors_of(self, particle: int) -> Iterator[Anchor]:
@@ -113,14 +115,15 @@ class Orbitals:
     ) -> Expr:
         highest, result = sum(orbital.powers) + self._extra_degree(particle, level), ZERO
         for powers in product(range(highest + 1), repeat=self.frame.dimensions):
-            radial = ZERO
+            terms = []
             for label, function, first in (
                 self._radial(orbital, particle, powers, level) if sum(powers) <= highest else ()
             ):
                 name = f"o {orbital.group} {orbital.parities} {orbital.rank} {powers} {label}"
                 values[name] = float(first and powers == orbital.powers)
-                radial += symbol(name) * function
-            result += self._monomial(group, particle, powers) * radial
+                terms.append(symbol(name) * function)
+            if terms:
+                result += self._monomial(group, particle, powers) * total(terms)
         return result
 
     def _extra_degree(self, particle: int, level: int) -> int:
@@ -182,6 +185,11 @@ class Orbitals:
             )
             self._positions[particle, axis] = (self.frame.expression(forms[particle]) - centre) / width
         return self._positions[particle, axis]
+
+
+def antisymmetrised(matrix: Sequence[Sequence[Expr]], sign: int) -> Expr:
+    """Return the determinant of (particle, orbital) values, or for a `sign` of +1 their permanent."""
+    return _determinant(matrix) if sign < 0 else _permanent(matrix)
 
 
 def _determinant(matrix: Sequence[Sequence[Expr]]) -> Expr:

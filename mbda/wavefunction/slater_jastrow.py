@@ -1,32 +1,42 @@
 """The form psi = A exp(U) of an automatic trial function, at each level of richness."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.errors import InputError
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import Expr, apply, paired_product, symbol, total
+from mbda.formula.graph import Expr, paired_product, symbol, symbols_in, total
 from mbda.formula.reference import Values
+from mbda.formula.spline import Spline
 from mbda.model.field import Field
 from mbda.model.frame import Frame
-from mbda.survey.fillings import Configuration
-from mbda.survey.survey import Survey
-from mbda.symmetry.choice import Symmetry
+from mbda.survey.fillings import Group
 from mbda.symmetry.image_group import ImageGroup
 from mbda.wavefunction.algebra import Formula, symmetrised
 from mbda.wavefunction.jastrow import Jastrow, name_of
-from mbda.wavefunction.orbitals import Orbitals
 from mbda.wavefunction.protocol import Parameter, WaveFunction
 from mbda.wavefunction.variables import Variables
 
-NEARLY_AS_LOW, MOST_CONFIGURATIONS = 0.6, 8  # in quanta of the softest motion
+Configuration = tuple[tuple[Any, ...], ...]  # for each group, its orbitals
 NORM = "norm"  # a constant in U
+
+
+class OrbitalSet(Protocol):
+    """The one-body functions that a configuration names: `Orbitals`, or `WellOrbitals`."""
+
+    variables: Variables
+    groups: list[Group]
+    splines: dict[str, Spline]
+
+    def product(
+        self, configuration: Any, level: int, backflow: Mapping[tuple[int, int], Expr]
+    ) -> tuple[Expr, dict[str, float]]:
+        """Return the product of the groups' determinants, and its parameters' first values."""
 
 
 @dataclass(frozen=True)
@@ -35,15 +45,8 @@ class SlaterPart:
 
     group: ImageGroup
     label: int
-    orbitals: Orbitals
+    orbitals: OrbitalSet
     probes: Array
-
-    @classmethod
-    def of(cls, survey: Survey, symmetry: Symmetry, label: int, cloud: Array) -> "SlaterPart":
-        """Return the Slater part of a class, with lengths that suit a (K, n) Cartesian `cloud`."""
-        group, demanded = symmetry.group, [demand.flips for demand in symmetry.demands if demand.sign < 0]
-        variables = Variables(survey.start, group, group.odd_reflections(label, demanded), survey.probes)
-        return cls(group, label, Orbitals(variables, cloud), survey.probes)
 
     @property
     def are_known(self) -> bool:
@@ -55,27 +58,6 @@ class SlaterPart:
         frame, heights = self.group.frame, self.group.known_nodes(self.label)
         sizes = evaluate(heights, dict(zip(frame.names, self.probes, strict=True)))
         return paired_product([h / float(np.median(np.abs(s))) for h, s in zip(heights, sizes, strict=True)])
-
-    def candidates(self) -> Iterator[Configuration]:
-        """Yield the lowest configurations that have a part in the class."""
-        lowest, count = np.inf, 0
-        for energy, configuration in self.orbitals.configurations():
-            if energy > lowest + NEARLY_AS_LOW or count == MOST_CONFIGURATIONS:
-                return
-            if self.in_class(*self.orbitals.product(configuration, 0, {})) is not None:
-                lowest, count = min(lowest, energy), count + 1
-                yield configuration
-
-    def signs(self) -> Field:
-        """Return the sign of the first guess at A, as a function of position."""
-        factor, values = self.on_walls(), dict[str, float]()
-        if not self.are_known:
-            if (lowest := next(self.candidates(), None)) is None:
-                state = self.group.describe(self.label)
-                raise InputError(f"state.parity: no low filling of orbitals is {state}. Ask for another.")
-            guess, values = self.product(lowest, 0, {})
-            factor = self.in_class(guess, values) or guess
-        return Field(self.group.frame, apply("sign", factor), values)
 
     def product(
         self, configuration: Configuration, level: int, backflow: Mapping[tuple[int, int], Expr]
@@ -96,7 +78,10 @@ class SlaterPart:
 
     def in_class(self, factor: Expr, names: Collection[str]) -> Expr | None:
         """Return the part of `factor` with the class's symmetry at any values of its parameters, or None."""
-        whole, probes = Formula(self.group.frame, factor, _generic(names)), self.probes[:, :128]
+        whole, probes = (
+            Formula(self.group.frame, factor, {**self.orbitals.splines, **_generic(names)}),
+            self.probes[:, :128],
+        )
         part = symmetrised(whole, self.group.characters(self.label), probes)
         vanishes = part is None or not np.median(np.abs(part(probes))) > 1e-9 * np.median(
             np.abs(whole(probes))
@@ -141,7 +126,7 @@ class SlaterJastrow(WaveFunction):
 
     @cached_property
     def values(self) -> Values:  # type: ignore[override]
-        return {**dict.fromkeys([NORM, *self._exponent[1]], 0.0), **self._factor[1], **self.jastrow.splines}
+        return {**dict.fromkeys([NORM, *self._exponent[1]], 0.0), **self._factor[1], **self.splines}
 
     @cached_property
     def _exponent(self) -> tuple[Expr, dict[str, Parameter]]:
@@ -163,16 +148,19 @@ class SlaterJastrow(WaveFunction):
         assert factor
         return factor, values
 
+    @property
+    def splines(self) -> dict[str, Spline]:
+        """All that its formulas name."""
+        named = symbols_in(self.factor) if self.slater.orbitals.splines else ()
+        return self.jastrow.splines | {
+            name: own for name, own in self.slater.orbitals.splines.items() if name in named
+        }
+
     def jastrow_factors(self) -> list[JastrowFactor]:
         return [self.jastrow]
 
     def at_level(self, level: int) -> "SlaterJastrow":
         return replace(self, level=level)
-
-    def first_values(self) -> dict[str, float]:
-        """Return first values for the tails of U."""
-        tails = self.slater.orbitals.tails(self.configurations[0]) if self.configurations else {}
-        return self.jastrow.first_values(tails)
 
     def _backflow(self) -> tuple[dict[tuple[int, int], Expr], dict[str, float]]:
         """Let each orbital but the first depend on the other particles too, which moves the nodes."""
@@ -183,7 +171,10 @@ class SlaterJastrow(WaveFunction):
                 continue
             orbits = jastrow.products(self.level, kind.particles[0])
             for place in range(1, len(own)):
-                names = [name_of(f"d {own[place].parities} {own[place].rank}", orbit) for orbit in orbits]
+                names = [
+                    name_of(f"d {kind.particles[0]} {own[place].parities} {own[place].rank}", orbit)
+                    for orbit in orbits
+                ]
                 values |= dict.fromkeys(names, 0.0)
                 for i in kind.particles:
                     terms = {

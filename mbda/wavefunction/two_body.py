@@ -1,6 +1,6 @@
 """The Jastrow factors that come from solving two-body problems: one spline for a term of the potential."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,11 +35,17 @@ def log_spline(spline: Expr, x: Expr) -> Expr:
 
 
 def two_body_factors(
-    landscape: Landscape, shared: SharedParameters, cloud: Array, smooth_too: bool
+    landscape: Landscape,
+    shared: SharedParameters,
+    cloud: Array,
+    smooth_too: bool,
+    unheld: Collection[int] = (),
+    omitted: Collection[int] = (),
 ) -> dict[int, TwoBodyFactor]:
     """Return the factors that suit a (K, n) Cartesian `cloud`, by leading variable.
 
     Every rough term needs one. With `smooth_too`, others get theirs if they bind, and overlap no other.
+    The variables `omitted` get none, and those that are `unheld` get one that levels off.
     """
     variables, scales = shared.variables, landscape.scales
     rough = {member: term for term in landscape.rough for member in term.members}
@@ -52,7 +58,7 @@ def two_body_factors(
         groups, key=lambda v: (len(variables.particles[v]), variables.coordinates[v] not in rough)
     ):
         coordinate = variables.coordinates[v]
-        if not (coordinate in rough or (smooth_too and coordinate in families)):
+        if v in omitted or not (coordinate in rough or (smooth_too and coordinate in families)):
             continue
         family, term = families[coordinate], rough.get(coordinate)
         problem = (
@@ -74,7 +80,7 @@ def two_body_factors(
             continue
         nodes = problem.mesh(_windows(problem, visited, term.places if term else (), step), step)
         state = problem.solve(nodes, step)
-        holds = alone and not problem.curvature and _binds(state, scales.size, step)
+        holds = alone and v not in unheld and not problem.curvature and _binds(state, scales.size, step)
         if not (term or holds):
             continue
         if not (holds or problem.curvature):

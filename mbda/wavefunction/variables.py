@@ -1,7 +1,7 @@
 """The distances and coordinates that an automatic trial function depends on, and how symmetries move them."""
 
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,14 @@ from mbda.formula.graph import Expr
 from mbda.model.anisotropy import CUSP_POWERS, cusp_masses, masses_along, stretched
 from mbda.model.coordinate import CONSTANT, Coordinate, Form, combined, line
 from mbda.model.field import difference
-from mbda.model.frame import length
+from mbda.model.frame import Frame, length
 from mbda.model.hamiltonian import CoulombPair, coordinate_of
 from mbda.survey.rough import momentum_of
 from mbda.survey.scales import Scales
 from mbda.symmetry.flips import generators_of, span
 from mbda.symmetry.image_group import ImageGroup
+
+MOST_TERMS = 1000  # of the potential, for each of which the function has terms of its own
 
 
 class Operation(NamedTuple):
@@ -46,16 +48,15 @@ class Variables:
             axes for axes in range(2**self.frame.dimensions) if self._keeps_potential(self._reversal(axes))
         ]
         symmetries = [*self._exchanges(), *self._reflections(images)]
-        natural = list(self._natural())
+        pairs = has_pairs(scales)
+        natural = [own for own in self._natural() if pairs or _is_of_one(own, self.frame)]
         self._adopt(natural + list(map(self._stretched, natural)))
         if lost := {v for s in symmetries for v, target in enumerate(self._acting(s).targets) if target < 0}:
             # A mirror that takes particles apart keeps the frame's own coordinates, if nothing else.
             if self.frame.centres:  # of which Jacobi's have only the exchanges that the config names
                 symmetries = [*self._exchanges(named_only=True), *self._reflections(images)]
             kept = [coordinate for v, coordinate in enumerate(self.coordinates) if v not in lost]
-            self._adopt(
-                kept + list(map(_line_of, np.delete(self.frame.from_cartesian, self.frame.centres, 0)))
-            )
+            self._adopt(kept + list(map(_line_of, self._internal_rows())))
             while lost := {v for s in symmetries for v, t in enumerate(self._acting(s).targets) if t < 0}:
                 self._adopt([coordinate for v, coordinate in enumerate(self.coordinates) if v not in lost])
         self.symmetries = list(map(self._acting, symmetries))
@@ -116,6 +117,18 @@ class Variables:
             frozenset(k // frame.dimensions for form in c.forms for k, _ in form if k != CONSTANT)
             for c in self.coordinates
         ]
+
+    def _internal_rows(self) -> Iterator[Array]:
+        """Yield the frame's coordinates as (K,) rows, or differences of those that move a free centre.
+
+        A function of that centre could gain energy without limit by growing along it.
+        """
+        frame = self.frame
+        for axis in range(frame.dimensions):
+            rows = [frame.from_cartesian[k] for k in frame.along(axis) if k not in frame.centres]
+            moving = [axis in self.scales.free_axes and abs(row.sum()) > 1e-9 for row in rows]
+            yield from (row for row, moves in zip(rows, moving, strict=True) if not moves)
+            yield from (a - b for a, b in combinations(compress(rows, moving), 2))
 
     def _index(self, coordinates: list[Coordinate]) -> None:
         self.coordinates, self.radial = coordinates, np.array([c.radial for c in coordinates])
@@ -181,6 +194,17 @@ class Variables:
         before, after = self.values(point)[:, 0], self.values(symmetry.matrix @ point)[:, 0]
         targets = _matches(np.abs(after), np.abs(before))
         return symmetry._replace(targets=targets, signs=np.where(after * before[targets] < 0, -1, 1).tolist())
+
+
+def has_pairs(scales: Scales) -> bool:
+    """Return whether distances between particles are variables. A large trapped cloud has too many."""
+    hamiltonian = scales.hamiltonian
+    count = len(hamiltonian.terms) + len(hamiltonian.coulomb_pairs)
+    return count <= MOST_TERMS or bool(scales.free_axes or hamiltonian.attractions)
+
+
+def _is_of_one(coordinate: Coordinate, frame: Frame) -> bool:
+    return len({k // frame.dimensions for form in coordinate.forms for k, _ in form if k != CONSTANT}) == 1
 
 
 def _matches(wanted: Array, among: Array) -> list[int]:

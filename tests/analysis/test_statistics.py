@@ -97,8 +97,8 @@ def test_a_lucky_error_bar_does_not_reach_the_target():
     runs = [analysis_of(0.01 * series, tau=5) for series in correlated((200, 400), 0.8)]
     lucky = [run for run in runs if run.best.error < 0.8 * true_error]
     assert len(lucky) > 15
-    assert sum(run.reached(0.8 * true_error) for run in lucky) < len(lucky) / 3
-    assert not analysis_of(np.zeros(20)).reached(1.0)
+    assert sum(run.share_done(0.8 * true_error) >= 1 for run in lucky) < len(lucky) / 3
+    assert analysis_of(np.zeros(20)).share_done(1.0) < 1
 
 
 def test_extrapolation_finds_the_intercept_the_order_and_a_bad_fit():

@@ -101,7 +101,17 @@ def test_every_form_of_import_is_seen():
 def test_each_package_imports_only_those_above_it():
     table = (DOCS / "architecture.md").read_text().split("\n\n")[2]
     listed = re.findall(r"`(\w+)(?:\.py)?`", " ".join(row.split("|")[1] for row in table.splitlines()))
-    order = ["arrays", "errors", "version", *listed[:-1], "__init__", listed[-1], "__main__"]
+    order = [
+        "activity",
+        "arrays",
+        "blas",
+        "errors",
+        "version",
+        *listed[:-1],
+        "__init__",
+        listed[-1],
+        "__main__",
+    ]
     for source in (ROOT / "mbda").rglob("*.py"):
         own = source.relative_to(ROOT / "mbda").parts[0].removesuffix(".py")
         assert packages_used(source.read_text()) <= set(order[: order.index(own) + 1]), source

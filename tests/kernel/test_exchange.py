@@ -11,7 +11,7 @@ from mbda.dmc.cloud import scatter
 from mbda.dmc.population import Population
 from mbda.dmc.walk import Walk
 from mbda.symmetry.programs import overlap_on_images, values_on_images
-from mbda.wavefunction.slater_jastrow import SlaterPart
+from mbda.vmc.first_guesses import first_signs
 from tests.helpers import fermions, problem_of
 from tests.kernel import plain
 
@@ -88,9 +88,9 @@ def test_a_step_is_the_sum_over_all_permutations(counts, dimensions, mirrors, co
 @pytest.mark.parametrize("mirrors", ["exchange", "full"])
 def test_an_image_and_its_sign_stand_for_a_point_of_any_function_in_the_class(mirrors):
     problem = problem_with((3, 2), 2, mirrors)
-    images, points = problem.group, problem.survey.probes[:, :30]
+    images, points = problem.group, problem.survey.start.cloud(30, np.random.default_rng(1), 1.0)
     for label in problem.symmetry.open_classes:
-        psi = SlaterPart.of(problem.survey, problem.symmetry, label, problem.survey.probes).signs()
+        psi = first_signs(problem, label)
         on_images = psi(images.images_of(images.folded(points, problem.symmetry.side)))
         found = [images.locate(point, label) for point in points.T]
         assert [sign * on_images[image, n] for n, (image, sign) in enumerate(found)] == psi(points).tolist()

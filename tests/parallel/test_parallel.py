@@ -16,7 +16,7 @@ from mbda.kernel.queue import DISMISSED
 from mbda.parallel import threads
 from mbda.parallel.control import Control, Stop
 from mbda.parallel.tasks import Tasks
-from mbda.planning.plan import make_plan
+from mbda.planning.planner import make_plan
 from tests.helpers import (
     OPEN_MPI,
     OSCILLATOR,
@@ -34,6 +34,7 @@ from tests.helpers import (
 
 PAIR = ROOT / "tests" / "fixtures" / "tilted_pair.toml"
 MANY = {
+    "run.time_step": 0.05,  # which would else be chosen for the duration
     "run.steps_per_leg": 16,
     "run.walkers": 20001,
     "run.equilibration": 3,

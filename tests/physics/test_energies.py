@@ -98,7 +98,7 @@ def test_an_odd_state_of_two_distinguishable_particles():
 def test_negative_rates_are_carried_not_clipped(scheme):
     (energy,), _, _ = exact.on_grid(lambda x: x**2 / 2 + 0.3 * np.sin(4 * x), [1], 6, 80)
     system = {"dimensions": 1, "potential": "x^2/2 + 0.3*sin(4*x)"}
-    run = {"walkers": 65536, "equilibration": 7, "duration": 20, "steps_per_leg": 7}
+    run = {"walkers": 16384, "equilibration": 7, "duration": 80, "steps_per_leg": 7}
     result = simulate(system, run, method={"mirrors": "full", "scheme": scheme})
     assert not result.sign_free and result.negative_rates > 0 and result.mean_sign < 1
     assert_energy(result, energy, 4e-3)

@@ -10,9 +10,8 @@ import pytest
 import mbda
 from benchmarks.publish import CONFIGS
 from mbda.analysis.transient import blend_left
-from mbda.api import controlled
-from mbda.parallel.ranks import Ranks
-from mbda.planning.building import Builder
+from mbda.parallel.control import Control, Stop
+from mbda.vmc.building import Builder
 from mbda.vmc.neighbour import Neighbour
 from mbda.vmc.optimiser import Optimiser
 from tests import exact
@@ -192,15 +191,19 @@ def test_check_shows_what_each_group_would_cost():
     assert groups[2]["memory_bytes"] == 16 * (3 + 9 + 2304) * groups[2]["walkers"]
 
 
+def built_for(problem):
+    builder = Builder(problem, problem.candidate_classes, 1, Control(1, Stop()))
+    builder.enrich()
+    return builder.contenders()[0].trial
+
+
 def test_degenerate_fillings_are_mixed_with_the_right_sign():
     """By Hund's rule 2 + 2 electrons make a triplet, as 3 + 1 do. Their class has a singlet just above."""
     found = []
     for counts in ((2, 2), (3, 1)):
         system = {"dimensions": 2, "particles": [fermions(n, charge=-1) for n in counts], "external": "r^2/2"}
         problem = problem_of({"system": system}, state__parity={"x": "odd", "y": "odd"}, run__target_error=1)
-        with controlled(1, Ranks(), False, "Ha") as control:
-            (trial,) = Builder(problem, 1, control).trials().values()
-        found.append(trial.statistics)
+        found.append(built_for(problem).statistics)
     assert_agrees(found[0].energy, math.hypot(found[0].error, found[1].error), found[1].energy, 0.01)
 
 
@@ -208,8 +211,7 @@ def test_degenerate_fillings_are_mixed_with_the_right_sign():
 def test_the_gap_to_the_nearest_state_is_measured(skew):
     """The second fermion takes the softer of two diagonal modes. The stiffer is of the same class."""
     system = {"dimensions": 2, "particles": fermions(2), "external": f"r^2/2 + {skew}*x*y + 0.1*x"}
-    with controlled(1, Ranks(), False, "Ha") as control:
-        (trial,) = Builder(problem_of({"system": system}, run__target_error=1), 1, control).trials().values()
+    trial = built_for(problem_of({"system": system}, run__target_error=1))
     assert trial.statistics.gap == pytest.approx(math.sqrt(1 + skew) - math.sqrt(1 - skew), rel=0.1)
     assert trial.statistics.coupling < 0.02 * trial.statistics.gap
 

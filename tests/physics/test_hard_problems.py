@@ -139,4 +139,4 @@ def test_walkers_begin_at_a_given_start():
     (energy,), _, _ = exact.on_grid(lambda x: 10 * (x**2 - 4) ** 2 + x, [10], 3, 120)
     right, wrong = (simulate(system, {"walkers": 4096, "duration": 20, "start": x}) for x in (-2, 2))
     assert_energy(right, energy, 0.02)
-    assert wrong.warning_kinds == ["bound"] and wrong.energy > energy + 3
+    assert wrong.warning_kinds == ["bound", "challenger"] and wrong.energy > energy + 3

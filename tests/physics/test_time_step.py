@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from mbda.parallel.control import Control, Stop
-from mbda.planning.bias import BiasEstimate, Evidence
-from mbda.planning.plan import make_plan
+from mbda.planning.planner import make_plan
+from mbda.planning.policy import CLEAR
 from tests import exact
 from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, command_json, problem_of, simulate
 
@@ -32,21 +32,12 @@ def test_the_default_step_keeps_the_bias_below_the_error_asked_for(target):
     assert target / 20 < -oscillator_bias(step) < target * 0.6
 
 
-@pytest.mark.parametrize(
-    ("difference", "noise", "undecided"),
-    [(1, 4, False), (10, 8, True), (6, 2, True), (20, 2, False)],
-    ids=["quiet", "noisy", "a hint of bias", "a clear bias"],
-)
-def test_a_pilot_looks_again_only_where_noise_would_decide(difference, noise, undecided):
-    rung = BiasEstimate(step=1, order=1, differences={"growth": (difference, noise)})
-    evidence = Evidence(rung, "growth", error=1, longest_leg=9, relaxation_time=9, walkers=512, duration=900)
-    assert evidence.is_undecided == undecided
-
-
 def test_the_error_of_a_bare_wall_holds_and_is_flagged():
     result = simulate(BARE_BOX, {"time_step": 0.002, "duration": 30}, method={"action": "trotter"})
     bias = np.pi**2 / 8 - result.energy
-    assert bias > 20 * result.error and 1 < result.time_step_error / bias < 1.8
+    # The bound takes the order to be 0.4, where it is 1/2, and adds one noise to a signal that may be 3 high.
+    loosest = (4**0.5 - 1) / (4**0.4 - 1) * (1 + 4 / CLEAR)
+    assert bias > 20 * result.error and 1 < result.time_step_error / bias < loosest
     assert result.warning_kinds == ["time_step"] and 'method.action = "auto"' in result.warnings[0]
 
 

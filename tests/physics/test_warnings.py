@@ -78,16 +78,6 @@ def outcome(system, run=None, **sections):
             "projection",
         ),
         (OSCILLATOR, {}, {"observables": {"root": "sqrt(x)"}}, "observable"),
-        (
-            {
-                "dimensions": 2,
-                "particles": electrons(charge=0),
-                "potential": "(1.002*(x1^2 + x2^2) + y1^2 + y2^2)/2",
-            },
-            {},
-            {},
-            "class",
-        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 
-from mbda.planning.building import optimiser_context
+from mbda.parallel.control import Control, Stop
+from mbda.vmc.building import optimiser_context
 from mbda.vmc.ensemble import Ensemble, comb
 from mbda.vmc.failures import VanishingTrial
 from mbda.vmc.linear_method import bounded_solution
 from mbda.vmc.optimiser import Optimiser
+from mbda.vmc.typed import optimised
 from tests.helpers import OSCILLATOR, assert_agrees, problem_of
 
 
@@ -67,3 +69,13 @@ def test_a_loosely_bound_function_does_not_come_apart_to_shed_its_variance(lengt
     for _ in range(4):
         optimiser.descend(8192)
     assert 1 < optimiser.values["L"] < 4 and optimiser.quality.energy < -0.02
+
+
+@pytest.mark.parametrize(("psi", "kept"), [("x * exp(-a*x^2)", False), ("(x + 0.5) * exp(-a*x^2)", True)])
+def test_typed_parameters_are_optimised_only_where_the_energy_is_variational(psi, kept):
+    system = {"dimensions": 1, "potential": "wall(-x) + x^2/2"}
+    problem = problem_of(
+        {"system": system, "trial": {"psi": psi, "parameters": {"a": 0.8}, "optimize": True}}
+    )
+    values, notes = optimised(problem, problem.trial_for(0), 1, Control(1, Stop()))
+    assert values["a"] == pytest.approx(0.8 if kept else 0.5, rel=1e-3) and len(notes) == kept

@@ -7,14 +7,15 @@ import pytest
 
 from benchmarks.publish import shipped
 from mbda.parallel.control import Control, Stop
-from mbda.planning.building import Builder
-from mbda.planning.first_guesses import first_forms
+from mbda.vmc.building import Builder
+from mbda.vmc.first_guesses import first_guesses
 from mbda.wavefunction.algebra import Formula, Sum, Symmetrised, symmetrised
 from mbda.wavefunction.automatic import AutomaticTrial
 from mbda.wavefunction.protocol import Parameter
 from tests.helpers import electrons, fermions, problem_of
 
 LOPSIDED = {"dimensions": 2, "particles": electrons(), "external": "x^2 + y^2/2 + x*y/3 + x^3*exp(-r^2)"}
+DOUBLE_DOT = LOPSIDED | {"external": "(x^2 - 9)^2/10 + x/5 + y^2"}
 TRIO = {"dimensions": 2, "particles": [fermions(3)], "external": "r^2/2"}
 
 
@@ -26,9 +27,10 @@ def typed(system=LOPSIDED, psi="(x1 - x2 + c*(y1 - y2)) * exp(-a*(r1^2 + r2^2) +
 
 def slater_jastrow(config):
     problem, random = problem_of(config, trial__psi="auto"), np.random.default_rng(1)
-    form = next(first_forms(problem, problem.candidate_classes[0], random)).form.at_level(1)
+    guess = first_guesses(problem, problem.candidate_classes[:1], random)[0][0]
+    form = guess.form.at_level(1)
     values = {name: form.values[name] + 0.1 * random.normal() for name in form.parameters}
-    return problem, form.with_values(values | form.first_values())
+    return problem, form.with_values(values | guess.values)
 
 
 def summed():
@@ -54,7 +56,7 @@ def antisymmetrised():
 
 def stored():
     problem = problem_of(shipped("mexican_hat"), trial__psi="auto", run__target_error=1)
-    (psi,) = Builder(problem, 1, Control(1, Stop())).trials().values()
+    psi = Builder(problem, [0], 1, Control(1, Stop())).contenders()[0].trial
     return problem, AutomaticTrial.restored(psi.stored(), problem.frame)
 
 
@@ -62,6 +64,7 @@ KINDS = {
     "typed": typed,
     "Slater-Jastrow": lambda: slater_jastrow(shipped("lithium")),
     "with splines": lambda: slater_jastrow(shipped("mos2_trion")),
+    "in several wells": lambda: slater_jastrow({"system": DOUBLE_DOT}),
     "sum": summed,
     "symmetrised": mirrored,
     "antisymmetrised": antisymmetrised,

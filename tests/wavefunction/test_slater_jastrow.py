@@ -7,7 +7,7 @@ import mbda
 from benchmarks.publish import shipped
 from mbda.formula.calculus import laplacian
 from mbda.formula.graph import number
-from mbda.planning.first_guesses import first_forms
+from mbda.vmc.first_guesses import first_guesses
 from mbda.vmc.optimiser import Optimiser
 from mbda.wavefunction.slater_jastrow import SlaterJastrow
 from tests.exact import ENERGIES
@@ -28,9 +28,10 @@ CONFIGS = {
 def generic(config, level=1):
     """The problem, and psi at parameters drawn at random."""
     problem, random = problem_of(config, trial__psi="auto"), np.random.default_rng(1)
-    form = next(first_forms(problem, problem.candidate_classes[0], random)).form.at_level(level)
+    guess = first_guesses(problem, problem.candidate_classes[:1], random)[0][-1]
+    form = guess.form.at_level(level)
     values = {name: form.values[name] + random.normal() * 0.1 for name in form.parameters}
-    return problem, form.with_values(values | form.first_values()).field
+    return problem, form.with_values(values | guess.values).field
 
 
 def kinetic(psi):

@@ -1,6 +1,6 @@
 """Classes that a rotation or a relabelling makes degenerate, which no comparison could tell apart."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
@@ -10,20 +10,21 @@ from mbda.model.field import difference
 from mbda.model.frame import Frame
 from mbda.problem import Problem
 from mbda.symmetry.flips import chi
-from mbda.wavefunction.automatic import AutomaticTrial
+from mbda.vmc.candidate import Candidate
 
 ANGLES = (0.23, 0.39, 0.78)  # between them, they turn any low angular momentum well out of its class
 LEAST_SHARE = 0.2
 MOST_SYMMETRIES = 64
 
 
-def without_partners(problem: Problem, trials: Mapping[int, AutomaticTrial]) -> dict[int, AutomaticTrial]:
-    """Drop each class whose state, once turned, lies partly in an earlier one, and so cannot be lower."""
-    few = len(trials) > 1 and len(problem.group.symmetries) <= MOST_SYMMETRIES
-    turns, kept = list(_turns(problem)) if few else [], dict[int, AutomaticTrial]()
-    for label, trial in trials.items():
-        if not any(_share(problem, trial, turn, other) > LEAST_SHARE for other in kept for turn in turns):
-            kept[label] = trial
+def without_partners(problem: Problem, candidates: list[Candidate]) -> list[Candidate]:
+    """Leave out each candidate that, once turned, lies partly in an earlier one's class. It is no lower."""
+    few = len({own.label for own in candidates}) > 1 and len(problem.group.symmetries) <= MOST_SYMMETRIES
+    turns, kept = list(_turns(problem)) if few else [], list[Candidate]()
+    for own in candidates:
+        others = {other.label for other in kept} - {own.label}
+        if not any(_share(problem, own, turn, label) > LEAST_SHARE for label in others for turn in turns):
+            kept.append(own)
     return kept
 
 
@@ -54,9 +55,9 @@ def _relabellings(frame: Frame) -> Iterator[Array]:
         yield frame.to_cartesian @ frame.swap(i, j) @ frame.from_cartesian
 
 
-def _share(problem: Problem, trial: AutomaticTrial, turn: Array, label: int) -> float:
+def _share(problem: Problem, candidate: Candidate, turn: Array, label: int) -> float:
     """Return the share of the turned function that lies in a class."""
     frame, symmetries = problem.frame, problem.group.symmetries
-    points = np.linalg.inv(turn) @ frame.from_cartesian @ trial.start[:, :128]
-    values = trial.guide(np.tensordot(turn, frame.signs(symmetries)[:, :, None] * points[:, None], 1))
+    points = np.linalg.inv(turn) @ frame.from_cartesian @ candidate.crude.drawn(128)
+    values = candidate.crude.psi(np.tensordot(turn, frame.signs(symmetries)[:, :, None] * points[:, None], 1))
     return float(np.mean((chi(label, symmetries) @ values / len(values)) ** 2 / np.mean(values**2, axis=0)))

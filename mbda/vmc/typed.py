@@ -1,11 +1,15 @@
 """Optimising the parameters of a typed trial function before the run, as those of an automatic one are."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
+from mbda.arrays import Array
 from mbda.parallel.blocks import in_blocks
 from mbda.parallel.control import Control, Progress
-from mbda.planning.building import optimiser_context
 from mbda.problem import Problem
+from mbda.vmc.building import optimiser_context
 from mbda.vmc.ensemble import BLOCK, Ensemble
 from mbda.vmc.failures import VanishingTrial
 from mbda.vmc.optimiser import Optimiser
@@ -45,16 +49,30 @@ def optimised(
     return typed, [KEPT_AS_TYPED.format("those of a lower energy would bias the mixed estimator")]
 
 
+def drawn_from(problem: Problem, psi: WaveFunction, seed: int, control: Control) -> Array:
+    """Return (K, n) Cartesian points that follow the square of `psi`."""
+    with _sampling(problem, psi, 2 * BLOCK, seed, control) as optimiser:
+        return optimiser.drawn(BLOCK)
+
+
 def _lowest(problem: Problem, psi: WaveFunction, seed: int, control: Control) -> dict[str, float]:
     control.tell(Progress("optimising the trial function"))
+    with _sampling(problem, psi, SAMPLES, seed, control) as optimiser:
+        for _ in range(MOST_DESCENTS):
+            if optimiser.descend(SAMPLES) or control.is_late():
+                break
+    return optimiser.values
+
+
+@contextmanager
+def _sampling(
+    problem: Problem, psi: WaveFunction, count: int, seed: int, control: Control
+) -> Iterator[Optimiser[WaveFunction]]:
     context = optimiser_context(problem, lambda work: control.raise_if_stopped())
     random = np.random.default_rng([seed, 26])
     cloud = problem.frame.to_cartesian @ problem.survey.start.cloud(2 * BLOCK, random, 1.0)
     with in_blocks(control.threads) as context.mapper, np.errstate(all="ignore"):
         ensemble = Ensemble(problem.frame, cloud, int(random.integers(2**63)), context.each)
         optimiser = Optimiser(psi, {}, ensemble, context)
-        optimiser.equilibrate(SAMPLES)
-        for _ in range(MOST_DESCENTS):
-            if optimiser.descend(SAMPLES):
-                break
-    return optimiser.values
+        optimiser.equilibrate(count)
+        yield optimiser

@@ -1,0 +1,48 @@
+"""The part of the potential that acts on one particle, whatever the others do."""
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.graph import ordered, total
+from mbda.formula.operations import HIDDEN, WALL
+from mbda.model.assembly import summand
+from mbda.model.coordinate import CONSTANT, Coordinate
+from mbda.model.hamiltonian import Hamiltonian
+
+
+class OneBody:
+    """A function of one particle's d Cartesian coordinates. Fixed charges are no part of it.
+
+    A Python function cannot be taken apart, so all of it counts, with the rest at the (K,) point `others`.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, particle: int, others: Array) -> None:
+        self._frame, self._others = hamiltonian.frame, others
+        self._own = own = self._frame.coordinates_of(particle)
+        self.masses, self.dimensions = self._frame.cartesian_masses[own], len(own)
+        self.coordinates = [c for c in hamiltonian.terms if self._is_own(c)]
+        terms = [summand(hamiltonian.terms[c], c) for c in self.coordinates]
+        terms += [term for term in hamiltonian.mixed_summands if self._is_own(Coordinate((*term.vector,)))]
+        self.is_hidden = any(node.op in HIDDEN for node in ordered([hamiltonian.mixed]))
+        parts = (part for whose, part in hamiltonian.mixed_parts() if whose == {particle})
+        mixed = hamiltonian.mixed if self.is_hidden else total(parts)
+        self.field = hamiltonian.assembly.copy().field(mixed, terms)
+
+    def __call__(self, positions: Array) -> Array:
+        """Return (...) values at (d, ...) positions, with a wall wherever it is undefined."""
+        matrix, flat = self._frame.from_cartesian, positions.reshape(len(positions), -1)
+        fixed = np.delete(matrix, self._own, axis=1) @ np.delete(self._others, self._own)
+        values = self.field(fixed[:, None] + matrix[:, self._own] @ flat)
+        return np.nan_to_num(values, nan=WALL, posinf=WALL, neginf=-WALL).reshape(positions.shape[1:])
+
+    @property
+    def centres(self) -> Array:
+        """The (d, any) points from which its terms measure a distance, the origin first."""
+        found = [np.zeros(self.dimensions)]
+        for coordinate in self.coordinates:
+            rows, offsets = coordinate.matrix(self._frame.size)
+            found.append(-np.linalg.pinv(rows[:, self._own]) @ offsets[:, 0] + 0.0)
+        return np.array(list(dict.fromkeys(map(tuple, found)))).T
+
+    def _is_own(self, coordinate: Coordinate) -> bool:
+        return all(k in self._own or k == CONSTANT for form in coordinate.forms for k, _ in form)

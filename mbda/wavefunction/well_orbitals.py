@@ -1,0 +1,166 @@
+"""Orbitals from the one-body problem over all wells, as formulas.
+
+A level on a grid becomes a short sum of products of splines, one along each axis, by singular values. Each
+richer form of the trial function keeps more of that sum. Where the particles interact, an orbital may also
+change its shape and take on parts of others, so that the optimiser finds the mean field.
+"""
+
+from collections.abc import Mapping
+from itertools import product
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.graph import ONE, Expr, apply, paired_product, paired_total, symbol, total
+from mbda.formula.spline import COLUMNS, Spline
+from mbda.survey.levels import Level, Spectrum, along_axes
+from mbda.survey.occupations import Occupations
+from mbda.wavefunction.orbitals import antisymmetrised
+from mbda.wavefunction.scaling import ScaledCoordinate
+from mbda.wavefunction.variables import Variables
+
+DROPPED = (4e-3, 5e-4, 6e-5, 1e-5, 3e-6)  # at each level of richness, the largest term that is left out
+DEGREES = ((2, 4, 6, 7, 8), (2, 3, 4, 5, 5), (2, 2, 3, 4, 4))  # of a change of shape, by dimensions and level
+KNOTS = (2, 8, 8)  # to a spacing of the grid, by dimensions
+MOST_MIXED = 4  # other levels in one orbital
+
+Levels = tuple[tuple[Level, ...], ...]
+
+
+class WellOrbitals:
+    """The orbitals of a system's `Occupations`. They have parameters only if they are to `relax`."""
+
+    def __init__(self, variables: Variables, occupations: Occupations, relax: bool) -> None:
+        self.variables, self.frame, self.groups = variables, variables.frame, occupations.groups
+        self._spectra, self._relax = occupations.spectra, relax
+        self.splines: dict[str, Spline] = {}  # all that any of its formulas name
+        self._expansions: dict[Level, tuple[list[Array], Array]] = {}
+
+    def product(
+        self, configuration: Levels, level: int, backflow: Mapping[tuple[int, int], Expr]
+    ) -> tuple[Expr, dict[str, float]]:
+        """Return the product of the groups' determinants or permanents, and its parameters' first values."""
+        values: dict[str, float] = {}
+        factors = []
+        for index, (group, filling) in enumerate(zip(self.groups, configuration, strict=True)):
+            orbitals = {
+                (i, own): self._orbital(index, own, i, level, values)
+                for i in group.particles
+                for own in set(filling)
+            }
+            matrix = [
+                [orbitals[i, own] * backflow.get((i, j), ONE) for j, own in enumerate(filling)]
+                for i in group.particles
+            ]
+            factors.append(antisymmetrised(matrix, group.sign))
+        return paired_product(factors), dict(sorted(values.items()))
+
+    def _orbital(self, group: int, own: Level, particle: int, level: int, values: dict[str, float]) -> Expr:
+        """Return one orbital of a particle, and add its parameters' first values to `values`."""
+        spectrum = self._spectra[group]
+        position = [self.frame.expression(((k, 1.0),)) for k in self.frame.coordinates_of(particle)]
+        orbital = self._formula(spectrum, own, position, DROPPED[level])
+        if not self._relax:
+            return orbital
+
+        def parameter(what: object) -> Expr:
+            values[name := f"o {group} {own.rank} {what}"] = 0.0
+            return symbol(name)
+
+        scalings, degree = _scalings(spectrum, own), DEGREES[len(position) - 1][level]
+        shape = total(
+            parameter(orders)
+            * paired_product(
+                [s.function(x, n) for s, x, n in zip(scalings, position, orders, strict=True) if n]
+            )
+            for orders in product(*(range(0, degree + 1, 1 + abs(parity)) for parity in own.parities))
+            if 0 < sum(orders) <= degree
+        )
+        mixed = (
+            parameter(other.rank) * self._formula(spectrum, other, position, DROPPED[0])
+            for other in _partners(spectrum, own)
+        )
+        return orbital * (1 + shape) + total(mixed)
+
+    def _formula(self, spectrum: Spectrum, own: Level, position: list[Expr], dropped: float) -> Expr:
+        """Return a level at a position, at a peak of about 1, without its terms below `dropped`."""
+        if own not in self._expansions:
+            self._expansions[own] = _expansion(own)
+        (factors, core), d = self._expansions[own], len(position)
+
+        def along(axis: int, n: int) -> Expr:
+            name = f"orbital {self._spectra.index(spectrum)} {own.rank} {axis}"
+            for label, heights in ((f"{name} 0", factors[axis][:, 0]), (f"{name} {n}", factors[axis][:, n])):
+                if label not in self.splines:
+                    self.splines[label] = _spline(*spectrum.axes[axis].knots(heights[:, None], KNOTS[d - 1]))
+            # The splines of an axis have the same knots and tails, so one search serves them all.
+            place = apply("piece", first := symbol(f"{name} 0"), position[axis])
+            u = position[axis] - apply("entry", first, place + 1)
+            a, b, c, e = (apply("entry", symbol(f"{name} {n}"), place + column) for column in range(3, 7))
+            return apply("exp", apply("entry", first, place + 2) * u) * (a + u * (b + u * (c + u * e)))
+
+        def nested(part: Array, axis: int) -> Expr | float:
+            if axis == d:
+                return float(part)
+            rows = (n for n, row in enumerate(part) if np.abs(row).max() > dropped)
+            return paired_total([along(axis, n) * nested(part[n], axis + 1) for n in rows])
+
+        volume = np.prod(
+            [
+                axis.lengths[np.abs(f[:, 0]).argmax()] / f[:, 0].max() ** 2
+                for axis, f in zip(spectrum.axes, factors, strict=True)
+            ]
+        )
+        return float(volume) ** 0.5 * ONE * nested(core, 0)
+
+
+def _expansion(level: Level) -> tuple[list[Array], Array]:
+    """Return the (points, any) singular vectors along each axis, and the level's coefficients in those."""
+    factors = []
+    for axis, parity in enumerate(level.parities):
+        rows = np.moveaxis(level.heights, axis, 0).reshape(level.heights.shape[axis], -1)
+        vectors, sizes, _ = np.linalg.svd(rows, full_matrices=False)
+        vectors = vectors[:, sizes > DROPPED[-1]]
+        vectors = (vectors + parity * vectors[::-1]) / (1 + abs(parity))  # to the last digit
+        factors.append(
+            vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
+        )
+    return factors, along_axes([factor.T for factor in factors], level.heights[None])[0]
+
+
+def _spline(places: Array, values: Array, slopes: Array) -> Spline:
+    """Return Hermite's cubics through (m, 1) values and slopes, which die away beyond the last knots."""
+    y, slope, spans = values[:, 0], slopes[:, 0].copy(), np.diff(places)
+    rates = np.array([10, -10]) / np.ptp(places)
+    slope[[0, -1]] = rates * y[[0, -1]]
+    chords, pieces = np.diff(y) / spans, np.zeros((len(places) + 1, COLUMNS))
+    pieces[:, 0], pieces[:, 1], pieces[:, 3] = (
+        np.append(-np.inf, places),
+        np.append(places[0], places),
+        np.append(y[0], y),
+    )
+    pieces[1:-1, 4], pieces[[0, -1], 2] = slope[:-1], rates
+    pieces[1:-1, 5] = (3 * chords - 2 * slope[:-1] - slope[1:]) / spans
+    pieces[1:-1, 6] = (slope[:-1] + slope[1:] - 2 * chords) / spans**2
+    low, middle, high = np.quantile(places, [0.2, 0.5, 0.8])
+    return Spline.of(pieces, middle, high - low)
+
+
+def _scalings(spectrum: Spectrum, level: Level) -> list[ScaledCoordinate]:
+    """Return each axis scaled to where the level lies."""
+    found = []
+    for number, (axis, parity) in enumerate(zip(spectrum.axes, level.parities, strict=True)):
+        density = (np.moveaxis(level.heights, number, 0) ** 2).reshape(len(axis.points), -1).sum(axis=1)
+        centre = 0.0 if parity else float(density @ axis.points)
+        found.append(ScaledCoordinate(True, centre, 3 * float(density @ (axis.points - centre) ** 2) ** 0.5))
+    return found
+
+
+def _partners(spectrum: Spectrum, level: Level) -> list[Level]:
+    """Return the levels through which weight can move to other wells."""
+    if len(spectrum.local) == 1:
+        return []
+    lists = [[own] for own in spectrum.levels] if level in spectrum.levels else spectrum.local
+    alike = ([o for o in own if o.parities == level.parities] for own in lists if level not in own)
+    nearest = (min(own, key=lambda other: abs(other.energy - level.energy)) for own in alike if own)
+    return sorted(nearest, key=lambda other: abs(other.energy - level.energy))[:MOST_MIXED]

@@ -1,0 +1,104 @@
+"""Neither a trial function nor a start may choose the answer."""
+
+from pathlib import Path
+
+import pytest
+import tomli
+
+import mbda
+from mbda.planning import planner, policy
+from mbda.vmc import building
+from tests.exact import STATES
+from tests.helpers import assert_agrees, assert_energy, command, electrons, long, simulate
+
+FOLDER = Path(__file__).parents[1] / "fixtures" / "states"
+HYDROGEN = {"particles": {"charge": -1}, "nuclei": {"charge": 1}}
+
+
+def run(name, seed=1, target=2e-4, **sections):
+    config = tomli.loads((FOLDER / f"{name}.toml").read_text())
+    return mbda.run(config | {"run": {"seed": seed, "target_error": target}} | sections, threads=1)
+
+
+@pytest.mark.parametrize("seed", [1, *map(long, range(2, 11))])
+@pytest.mark.parametrize("name", STATES)
+def test_the_lowest_state_is_found_and_the_function_is_kept(name, seed):
+    result = run(name, seed)
+    assert_energy(result, STATES[name], 2e-4, known_to=5e-7)
+    assert result.trial == "auto" and result.target_reached and result.challengers
+
+
+@pytest.mark.parametrize("name", ["three_wells", "shallow_and_wide", "quartic_plane"])
+def test_it_is_found_with_no_trial_function_too(name):
+    assert_energy(run(name, target=5e-3, trial={}), STATES[name], 5e-3)
+
+
+@pytest.mark.parametrize(
+    ("system", "psi", "lowest"),
+    [
+        (HYDROGEN, "(1 - r/2) * exp(-r/2)", -0.5),
+        ({"dimensions": 1, "potential": "min((x - 6)^2 / 2, (x + 6)^2 / 2 - 0.3)"}, "exp(-(x - 6)^2/2)", 0.2),
+    ],
+    ids=["hydrogen's 2s", "the higher well"],
+)
+def test_a_typed_function_of_a_higher_state_is_replaced(system, psi, lowest):
+    result = mbda.run({"system": system, "trial": {"psi": psi}, "run": {"seed": 1, "target_error": 1e-3}})
+    assert_agrees(result.energy, result.error, lowest, 1e-3, known_to=1e-8)
+    assert result.warning_kinds == ["trial"] and result.trial == "auto"
+    assert mbda.run(result.config).warnings == []
+
+
+@pytest.mark.parametrize("may_take_over", [True, False])
+def test_a_wrong_filling_is_disproved_by_the_challengers(monkeypatch, may_take_over):
+    """The planted fault is the worst: an exact excited state, which has no variance to give it away."""
+    guesses, lowest = building.first_guesses, STATES["two_islands"]
+
+    def from_the_wrong_filling(problem, *arguments):
+        occupations = problem.survey.occupations
+        occupations.fillings = [own for own in occupations.fillings if own.energy > lowest + 2]
+        return guesses(problem, *arguments)
+
+    monkeypatch.setattr(building, "first_guesses", from_the_wrong_filling)
+    if not may_take_over:
+        monkeypatch.setattr(building, "from_gaussians", lambda *_: [])
+    result = run("two_islands", target=2e-3)
+    if may_take_over:
+        assert_energy(result, lowest, 2e-3)
+    else:
+        assert result.energy > lowest + 2 and "challenger" in result.warning_kinds
+
+
+def test_a_state_for_which_there_was_no_time_is_not_passed_over_in_silence(monkeypatch):
+    monkeypatch.setattr(planner.Control, "is_late", lambda _: True)
+    system = {
+        "dimensions": 2,
+        "particles": [{"count": 2, "exchange": "antisymmetric"}],
+        "external": "x^2 + y^2/2",
+    }
+    result = mbda.run({"system": system, "run": {"seed": 1, "max_seconds": 20, "target_error": 1e-2}})
+    assert "challenger" in result.warning_kinds
+
+
+@pytest.mark.parametrize("is_hurried", [False, True])
+def test_a_class_that_is_level_with_the_answer_is_noted_or_if_it_matters_warned_of(monkeypatch, is_hurried):
+    if is_hurried:
+        monkeypatch.setattr(policy._Policy, "_ask_for_more", lambda *_: None)
+    system = {"dimensions": 2, "particles": electrons(charge=0), "external": "(1.002*x^2 + y^2)/2"}
+    result = simulate(system, {"walkers": 2048})
+    assert result.warning_kinds == ["class"] * is_hurried
+    assert is_hurried or any("could not be told apart" in note for note in result.notes)
+
+
+def test_a_missed_target_is_said_with_the_time_that_it_needs():
+    limits = {"seed": 1, "target_error": 1e-7, "walkers": 512, "duration": 100, "time_step": 0.05}
+    result = mbda.run({"system": HYDROGEN, "trial": {}, "run": limits})
+    assert result.target_reached is False and any(
+        "it needs about" in note and "years" in note for note in result.notes
+    )
+
+
+def test_explain_prints_every_decision():
+    out, _ = command("run", FOLDER / "three_wells.toml", "--explain", "--set", "run.target_error=1e-3")
+    decisions = mbda.load("three_wells.h5").decisions
+    assert [own["what"] for own in decisions] == ["trial function", "images", "time step", "walkers"]
+    assert "Tested against" in out and all(f"{own['what'].capitalize()}  " in out for own in decisions)

@@ -1,0 +1,56 @@
+"""Problems with several wells, shells or springs, drawn at random, against energies that owe mbda nothing."""
+
+import os
+import time
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+
+import mbda
+from benchmarks.publish import publish
+from tests import random_wells
+
+pytestmark = pytest.mark.validation
+
+# Lower series were used in development, so they prove nothing. The environment may name another.
+SERIES, PROBLEMS = int(os.environ.get("MBDA_SERIES", 2)), 300
+MAX_SECONDS = 60
+
+
+def solve(number):
+    drawn, began = random_wells.draw(SERIES, number), time.monotonic()
+    result = mbda.run(drawn.config, overrides={"run.max_seconds": MAX_SECONDS}, threads=1)
+    score, seconds = (
+        (result.energy - drawn.energy) / np.hypot(result.error, drawn.error),
+        time.monotonic() - began,
+    )
+    error = result.error / random_wells.unit_of(drawn)
+    print(
+        f"{number} {drawn.kind} {score:.1f} {error:.0e} {seconds:.1f} s {result.trial}", *result.warning_kinds
+    )
+    return drawn.kind, bool(result.warnings), score, error, seconds, result.trial
+
+
+def row_of(kind, outcomes):
+    _, warned, scores, _, seconds, _ = map(np.array, zip(*outcomes, strict=True))
+    scores = scores[~warned]
+    figures = f"{scores.mean():+.2f}", f"{np.sqrt(np.mean(scores**2)):.2f}", f"{np.abs(scores).max():.1f}"
+    return kind, len(warned), warned.sum(), *figures, f"{np.median(seconds):.1f}"
+
+
+def test_no_state_in_several_wells_is_wrong_without_a_warning():
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        outcomes = list(pool.map(solve, range(PROBLEMS)))
+    kinds = defaultdict(list)
+    for outcome in outcomes:
+        kinds[outcome[0].replace("_", " ")].append(outcome)
+    header = "Kind", "Problems", "Warned", "Mean", "Root mean square", "Largest", "Median seconds"
+    publish("wells", header, [row_of(*entry) for entry in (*kinds.items(), ("**all**", outcomes))])
+
+    _, warned, scores, errors, _, trials = map(np.array, zip(*outcomes, strict=True))
+    assert np.abs(scores[~warned]).max() <= 4 and np.sqrt(np.mean(scores[~warned] ** 2)) <= 1.15
+    assert warned.sum() <= PROBLEMS / 20 and (trials == "auto").all()
+    assert np.quantile(errors, 0.9) <= 1.001 * random_wells.TARGET
