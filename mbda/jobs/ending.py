@@ -12,6 +12,7 @@ from mbda.dmc.simulation import Simulation
 from mbda.estimators.forward import ForwardWalk
 from mbda.estimators.measurements import Measurements
 from mbda.parallel.control import Progress
+from mbda.problem import NOMINAL_SPEED
 
 
 class Ending(NamedTuple):
@@ -22,6 +23,7 @@ class Ending(NamedTuple):
     cautions: tuple[Caution, ...] = ()
 
 
+UNNOTICED_WORK = 0.4 * NOMINAL_SPEED
 FEWEST_CYCLES = 6  # of forward walking, from which an error can be judged
 
 RUNNING = Ending("running")
@@ -81,6 +83,13 @@ def share_done(measurements: Measurements, limits: Run) -> float:
         share = min(
             analysis.share_done(target / 2), len(analysis.kept) / (3 * SHORTEST_RUN_TO_STOP * analysis.tau)
         )
+    # The shortest runs have few blocks, and miss rare walkers. One that costs next to nothing goes on.
+    population = simulation.population
+    work = population.walk.cost * population.walkers * simulation.legs * population.rules.step.per_leg
+    by_length = (
+        simulation.kept_legs * simulation.leg_time / (SHORTEST_RUN_TO_STOP * simulation.relaxation_time)
+    )
+    share = min(share, max(by_length, work / UNNOTICED_WORK)) if population.walk.built else share
     return min(share if math.isfinite(share) else 0.0, _observables_done(measurements, limits))
 
 

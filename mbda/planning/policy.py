@@ -202,10 +202,12 @@ class _Policy:
             if tried and not self._may_pay(contender, *[*tried.items()][-1], count):
                 break
             setup = self._setup(choices.contender, mirrors, paired=len(situation.images) == 1)
-            if self.hurried and not self.measured.get(setup):
-                return choices
+            if self.hurried and tried and setup not in self.measured:
+                if self._shortfall(contender, last := [*tried.values()][-1], 0.0, last.error) > 1:
+                    return choices
+                break
             if not (own := self._get(setup, "trying the trial function")):
-                return choices._replace(objection="a pilot run with one failed")
+                return choices._replace(objection="" if self.hurried else "a pilot run with one failed")
             tried[mirrors] = own
         tau = median(own.relaxation_time for own in tried.values())  # which no group changes
         tried = {mirrors: own._replace(relaxation_time=tau) for mirrors, own in tried.items()}
@@ -270,7 +272,8 @@ class _Policy:
     def _shortfall(self, contender: Contender, found: Measurement, excess: float, error: float) -> float:
         """Return 1 if the longest projections would show that the energy has levelled off, or else more."""
         tau, folds = found.relaxation_time, found.decay_rate * found.relaxation_time + 1e-300
-        bias = min(max(excess, error), contender.variance * tau) * math.exp(-0.75 * MOST_DECAY / folds)
+        left = math.exp(-0.75 * MOST_DECAY / (SHORTEST_SHARE * folds))  # over the second half of a projection
+        bias = min(max(excess, error), contender.variance * SHORTEST_SHARE * tau) * left
         return max(1.0, 2 * bias / error, folds * FORWARD_TIMES / MOST_DECAY * self.situation.has_observables)
 
     def _step(self, choices: Choices) -> Choices:

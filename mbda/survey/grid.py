@@ -68,8 +68,8 @@ class Axis:
         )
 
     def knots(self, heights: Array, each: int) -> tuple[Array, Array, Array]:
-        """Return (m,) places, `each` to a spacing, and the (m, any) values and slopes of (n, any) heights."""
+        """Return (m,) places, `each` to a spacing, and the values and slopes there of (n,) heights."""
         some = slice(FINE, -FINE + 1, FINE // each)
         phases, series = np.outer(self._s[some], self._waves), self._to_series @ heights
-        slopes = (np.cos(phases) * self._waves) @ series / self._slopes[some, None]
+        slopes = (np.cos(phases) * self._waves) @ series / self._slopes[some]
         return self._x[some], np.sin(phases) @ series, slopes

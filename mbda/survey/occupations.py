@@ -12,13 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mbda.action.pair_action import RoughTerm
 from mbda.arrays import Array
 from mbda.blas import one_blas_thread
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.one_body import OneBody
 from mbda.survey.fillings import groups_of
+from mbda.survey.grid_levels import GridSpectrum
 from mbda.survey.landscape import Landscape
 from mbda.survey.levels import Level, Spectrum
+from mbda.survey.radial_levels import RadialSpectrum, is_central
 from mbda.survey.scales import Scales
 from mbda.survey.wells import find_floors, is_parabola
 
@@ -61,7 +64,7 @@ class Occupations:
             INTERACTING_DOUBT * self.interacts, *(ROUGH_DOUBT * s.is_blurred for s in spectra)
         )
         found = (
-            Filling(energy + mean, doubt + mean - least, levels)
+            Filling(energy + mean, doubt + max(mean - least, 0.0), levels)
             for shelves, (mean, least) in ways
             for energy, levels in self._fillings(shelves)
         )
@@ -234,12 +237,13 @@ def occupations_of(landscape: Landscape) -> Occupations | None:
     if min(minima) == 0 or (max(minima) == 1 and (max(counts) == 1 or any(rough))):
         return None
     with one_blas_thread():
+        is_round = all(is_central(bodies[i], floors[kind]) for kind, i in firsts.items())
         spectra = {
-            kind: Spectrum(
+            kind: (RadialSpectrum if is_round else GridSpectrum)(
                 bodies[i],
                 floors[kind],
                 max(n for n, k in zip(counts, kinds, strict=True) if k == kind),
-                bool(rough[i]),
+                _breaks(bodies[i], rough[i], frame.size),
             )
             for kind, i in firsts.items()
         }
@@ -247,6 +251,17 @@ def occupations_of(landscape: Landscape) -> Occupations | None:
             return None
         found = Occupations(hamiltonian, [spectra[kind] for kind in kinds], bodies)
     return found if found.has_several_wells or (max(counts) > 1 and not any(rough)) else None
+
+
+def _breaks(body: OneBody, rough: Sequence[RoughTerm], size: int) -> Array:
+    """Return the landmarks of a particle's rough terms: its positions on a line, or radii about a centre."""
+    found = [np.zeros(0)]
+    for term in rough:
+        marks = np.append(term.two_body.profile.landmarks, 0.0)
+        for rows, offsets in (own.matrix(size) for own in term.members if own in body.coordinates):
+            sides = (1, -1) if term.two_body.profile.folded else (1,)
+            found += [(side * marks - offsets[0]) / (rows[0].sum() or 1.0) for side in sides]
+    return np.concatenate(found)
 
 
 def _ways(levels: Sequence[Level], count: int, exclusive: bool, excited: bool) -> Iterator[tuple[Level, ...]]:

@@ -68,7 +68,7 @@ class Builder:
             guesses, self.beaten = first_guesses(problem, labels, random)
             settled = self._settled(guesses, random) or self._settled(guesses, random, True)
             for number, own in enumerate(gaussians, 1):
-                if _may_be_lower(own, settled, random):
+                if _may_be_lower(problem, own, settled, random):
                     joining = from_gaussians(problem, own, f"orbitals at random sites, set {number}", random)
                     settled += self._settled(joining, random)
             self._candidates = self._leaders(settled)
@@ -141,8 +141,8 @@ class Builder:
             while self._levels and not self._control.is_late():
                 level, leader, before = self._levels[0], self._candidates[0], self._context.work
                 affordable = max(self._share * sampling_work(leader), first_level * (level == 1))
-                if level > 1 and len(self._candidates) > 1:  # whom richer forms tell apart sooner
-                    affordable = MOST_IN_DOUBT
+                if len(self._candidates) > 1:  # whom richer forms tell apart sooner
+                    affordable = max(MOST_IN_DOUBT, first_level * (level == 1))
                 elif self._share < SHARE:
                     affordable = min(affordable, MOST_IN_DOUBT)
                 if leader.is_exact or GROWTH * self._spent > affordable:
@@ -187,13 +187,19 @@ class Builder:
         self._control.tell(Progress("building the trial function", fraction))
 
 
-def _may_be_lower(gaussians: Gaussians, settled: Sequence[Candidate], random: np.random.Generator) -> bool:
+def _may_be_lower(
+    problem: Problem, gaussians: Gaussians, settled: Sequence[Candidate], random: np.random.Generator
+) -> bool:
     """Return whether Gaussians beat every candidate, or come near to that in a place where none reaches."""
     best = min(settled, key=lambda own: own.ceiling).optimiser.quality
     energy, error = gaussians.challenger[1:3]
     if energy + ALARM * math.hypot(error, best.error) < best.energy:
         return True
-    if energy - 2 * error - CRUDENESS * gaussians.kinetic_energy > best.energy:
+    occupations = problem.survey.occupations
+    if occupations and not occupations.interacts:  # whose levels rank all fillings better than a near miss
+        return False
+    kinetic = min(gaussians.kinetic_energy, problem.survey.scales.frequencies.sum() / 2)
+    if energy - 2 * error - CRUDENESS * kinetic > best.energy:
         return False
     cloud = gaussians.cloud(256, random)
     return not any(own.reaches(cloud) for own in settled)

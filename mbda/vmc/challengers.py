@@ -134,6 +134,7 @@ def _highest_core(problem: Problem) -> float:
     return max((float(np.nan_to_num(own, nan=OPAQUE).max(initial=0.0)) for own in near), default=0.0)
 
 
+@np.errstate(all="ignore")
 def _energy(problem: Problem, label: int, gaussians: Array, normals: Array) -> tuple[float, float]:
     """Return <g|H|P g> / <g|P g> and its error. g is a product of Gaussians, and P projects on the class."""
     centres, widths = gaussians

@@ -28,6 +28,7 @@ from mbda.wavefunction.protocol import Function
 STEPS = 16  # of the ensemble, between two changes of the parameters
 MOST_STEPS = 7  # of the parameters, in one descent
 SETTLED = 0.04  # a gain, over the excess that is left
+FEWEST_EFFECTIVE = 4.0  # samples, in units of the heaviest
 TYPICAL_PARAMETER = 30.0  # a prior, which matters only where the samples say nothing
 REGULARISATION = 0.3  # what a regularisation residual of 1 costs, in units of the excess
 NEIGHBOUR_SAMPLES = 8192  # at most
@@ -133,7 +134,9 @@ class Optimiser(Generic[Function]):
         self._offsets = -ensemble.log_density / 2 - typical
         self._samples = self._at(self.values, slice(None))
         self.quality = self._samples.quality()
-        if not math.isfinite(sum(self.quality)):
+        # A false peak, which no earlier sample had met, puts all the weight on a few points.
+        weights = (self._samples.psi / np.abs(self._samples.psi).max()) ** 2
+        if not (math.isfinite(sum(self.quality)) and weights.sum() > FEWEST_EFFECTIVE):
             raise VanishingTrial
 
     def equilibrate(self, count: int) -> None:

@@ -7,17 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import Expr
 from mbda.model.anisotropy import CUSP_POWERS, cusp_masses, masses_along, stretched
 from mbda.model.coordinate import CONSTANT, Coordinate, Form, combined, line
 from mbda.model.field import difference
 from mbda.model.frame import Frame, length
 from mbda.model.hamiltonian import CoulombPair, coordinate_of
+from mbda.model.splitting import S
 from mbda.survey.rough import momentum_of
 from mbda.survey.scales import Scales
 from mbda.symmetry.flips import generators_of, span
 from mbda.symmetry.image_group import ImageGroup
 
+MOST_BONDED = 12  # particles
 MOST_TERMS = 1000  # of the potential, for each of which the function has terms of its own
 
 
@@ -142,20 +145,33 @@ class Variables:
         yield from (*self.coulomb_pairs, *hamiltonian.terms)
         mixed = not hamiltonian.field(hamiltonian.mixed).is_constant or hamiltonian.mixed_summands
         lines = [c for c in hamiltonian.terms if not c.radial and len(c.forms[0]) > 1]
-        if not (mixed or (lines and frame.dimensions > 1)):
+        # Bonds that never break correlate particles that they do not join, and hold those with no trap.
+        is_bonded = len(everyone) <= MOST_BONDED and any(map(self._is_bond, hamiltonian.terms))
+        if not (mixed or is_bonded or (lines and frame.dimensions > 1)):
             return
+        if is_bonded and frame.dimensions == 1:
+            yield from (line(frame.separation(i, j)[0])[0] for i, j in combinations(everyone, 2))
         if frame.dimensions > 1 and len(everyone) <= 12:
             yield from (coordinate_of(frame.separation(i, j)) for i, j in combinations(everyone, 2))
         turn = np.linalg.qr(np.random.default_rng(18).normal(size=(frame.dimensions,) * 2))[0]
         turn[:, 0] *= np.linalg.det(turn)
         if frame.dimensions > 1 and self._keeps_potential(np.kron(np.eye(len(everyone)), turn)):
             yield from (coordinate_of(frame.from_point(i, 0 * turn[0])) for i in everyone if not free)
-        elif mixed:
+        elif mixed or (is_bonded and len(free) < frame.dimensions):
             for axis in range(frame.dimensions):
                 if axis in free:
                     yield from (line(frame.separation(i, j)[axis])[0] for i, j in combinations(everyone, 2))
                 else:
                     yield from (line(self.position(i, axis))[0] for i in everyone)
+
+    def _is_bond(self, coordinate: Coordinate) -> bool:
+        """Return whether a term between particles rises without limit as they part."""
+        hamiltonian, reach = self.scales.hamiltonian, self.scales.size * np.array([1, 1e3])
+        near, far = (
+            evaluate([hamiltonian.terms[coordinate]], {**hamiltonian.exact.values, S.name: reach})[0]
+            + 0 * reach
+        )
+        return not _is_of_one(coordinate, self.frame) and bool(far > 1e2 * abs(near))
 
     def _exchanges(self, named_only: bool = False) -> Iterator[Operation]:
         for first, group in self.frame.groups:

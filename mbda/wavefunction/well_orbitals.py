@@ -1,11 +1,12 @@
 """Orbitals from the one-body problem over all wells, as formulas.
 
-A level on a grid becomes a short sum of products of splines, one along each axis, by singular values. Each
-richer form of the trial function keeps more of that sum. Where the particles interact, an orbital may also
-change its shape and take on parts of others, so that the optimiser finds the mean field.
+A radial level is one spline times a polynomial. A level on a grid becomes a short sum of products of splines,
+one along each axis, by singular values; each richer form of the trial function keeps more of that sum. Where
+the particles interact, an orbital may also change its shape and take on parts of others, so that the
+optimiser finds the mean field.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import product
 
 import numpy as np
@@ -13,15 +14,18 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.formula.graph import ONE, Expr, apply, paired_product, paired_total, symbol, total
 from mbda.formula.spline import COLUMNS, Spline
-from mbda.survey.levels import Level, Spectrum, along_axes
+from mbda.model.frame import length
+from mbda.survey.cubics import Knots
+from mbda.survey.grid_levels import GridSpectrum, along_axes
+from mbda.survey.levels import Level, Spectrum
 from mbda.survey.occupations import Occupations
+from mbda.survey.radial_levels import RadialLevel, solid_harmonic
 from mbda.wavefunction.orbitals import antisymmetrised
-from mbda.wavefunction.scaling import ScaledCoordinate
+from mbda.wavefunction.scaling import REACH, ScaledCoordinate
 from mbda.wavefunction.variables import Variables
 
 DROPPED = (4e-3, 5e-4, 6e-5, 1e-5, 3e-6)  # at each level of richness, the largest term that is left out
 DEGREES = ((2, 4, 6, 7, 8), (2, 3, 4, 5, 5), (2, 2, 3, 4, 4))  # of a change of shape, by dimensions and level
-KNOTS = (2, 8, 8)  # to a spacing of the grid, by dimensions
 MOST_MIXED = 4  # other levels in one orbital
 
 Levels = tuple[tuple[Level, ...], ...]
@@ -67,13 +71,12 @@ class WellOrbitals:
             values[name := f"o {group} {own.rank} {what}"] = 0.0
             return symbol(name)
 
-        scalings, degree = _scalings(spectrum, own), DEGREES[len(position) - 1][level]
+        arguments = list(_shape_arguments(spectrum, own, position))
+        degree = DEGREES[len(arguments) - 1][level]
         shape = total(
             parameter(orders)
-            * paired_product(
-                [s.function(x, n) for s, x, n in zip(scalings, position, orders, strict=True) if n]
-            )
-            for orders in product(*(range(0, degree + 1, 1 + abs(parity)) for parity in own.parities))
+            * paired_product([s.function(x, n) for (x, s, _), n in zip(arguments, orders, strict=True) if n])
+            for orders in product(*(range(0, degree + 1, 1 + is_even) for _, _, is_even in arguments))
             if 0 < sum(orders) <= degree
         )
         mixed = (
@@ -84,20 +87,23 @@ class WellOrbitals:
 
     def _formula(self, spectrum: Spectrum, own: Level, position: list[Expr], dropped: float) -> Expr:
         """Return a level at a position, at a peak of about 1, without its terms below `dropped`."""
+        name = f"orbital {self._spectra.index(spectrum)} {own.rank}"
+        if isinstance(own, RadialLevel):
+            if name not in self.splines:
+                self.splines[name] = _spline(own.knots, is_radial=True)
+            return _on_spline(name, name, length(position)) * solid_harmonic(
+                own.momentum, own.projection, position
+            )
+        assert isinstance(spectrum, GridSpectrum)
         if own not in self._expansions:
             self._expansions[own] = _expansion(own)
         (factors, core), d = self._expansions[own], len(position)
 
         def along(axis: int, n: int) -> Expr:
-            name = f"orbital {self._spectra.index(spectrum)} {own.rank} {axis}"
-            for label, heights in ((f"{name} 0", factors[axis][:, 0]), (f"{name} {n}", factors[axis][:, n])):
-                if label not in self.splines:
-                    self.splines[label] = _spline(*spectrum.axes[axis].knots(heights[:, None], KNOTS[d - 1]))
-            # The splines of an axis have the same knots and tails, so one search serves them all.
-            place = apply("piece", first := symbol(f"{name} 0"), position[axis])
-            u = position[axis] - apply("entry", first, place + 1)
-            a, b, c, e = (apply("entry", symbol(f"{name} {n}"), place + column) for column in range(3, 7))
-            return apply("exp", apply("entry", first, place + 2) * u) * (a + u * (b + u * (c + u * e)))
+            for column in (0, n):
+                if (label := f"{name} {axis} {column}") not in self.splines:
+                    self.splines[label] = _spline(spectrum.knots(axis, factors[axis][:, column]))
+            return _on_spline(label, f"{name} {axis} 0", position[axis])
 
         def nested(part: Array, axis: int) -> Expr | float:
             if axis == d:
@@ -128,10 +134,18 @@ def _expansion(level: Level) -> tuple[list[Array], Array]:
     return factors, along_axes([factor.T for factor in factors], level.heights[None])[0]
 
 
-def _spline(places: Array, values: Array, slopes: Array) -> Spline:
-    """Return Hermite's cubics through (m, 1) values and slopes, which die away beyond the last knots."""
-    y, slope, spans = values[:, 0], slopes[:, 0].copy(), np.diff(places)
-    rates = np.array([10, -10]) / np.ptp(places)
+def _on_spline(name: str, first: str, x: Expr) -> Expr:
+    """Return a spline's value. It has the knots and tails of the `first`, so that one search serves both."""
+    place = apply("piece", symbol(first), x)
+    u = x - apply("entry", symbol(first), place + 1)
+    a, b, c, d = (apply("entry", symbol(name), place + column) for column in range(3, 7))
+    return apply("exp", apply("entry", symbol(first), place + 2) * u) * (a + u * (b + u * (c + u * d)))
+
+
+def _spline(knots: Knots, is_radial: bool = False) -> Spline:
+    """Return Hermite's cubics, which die away beyond the last knots."""
+    places, y, slope, spans = knots[0], knots[1], knots[2].copy(), np.diff(knots[0])
+    rates = np.array([0 if is_radial else 10, -10]) / np.ptp(places)
     slope[[0, -1]] = rates * y[[0, -1]]
     chords, pieces = np.diff(y) / spans, np.zeros((len(places) + 1, COLUMNS))
     pieces[:, 0], pieces[:, 1], pieces[:, 3] = (
@@ -146,14 +160,23 @@ def _spline(places: Array, values: Array, slopes: Array) -> Spline:
     return Spline.of(pieces, middle, high - low)
 
 
-def _scalings(spectrum: Spectrum, level: Level) -> list[ScaledCoordinate]:
-    """Return each axis scaled to where the level lies."""
-    found = []
-    for number, (axis, parity) in enumerate(zip(spectrum.axes, level.parities, strict=True)):
-        density = (np.moveaxis(level.heights, number, 0) ** 2).reshape(len(axis.points), -1).sum(axis=1)
-        centre = 0.0 if parity else float(density @ axis.points)
-        found.append(ScaledCoordinate(True, centre, 3 * float(density @ (axis.points - centre) ** 2) ** 0.5))
-    return found
+def _shape_arguments(
+    spectrum: Spectrum, level: Level, position: list[Expr]
+) -> Iterator[tuple[Expr, ScaledCoordinate, bool]]:
+    """Yield what a change of shape may depend on, scaled to where the level lies, and whether it is even."""
+    if isinstance(level, RadialLevel):
+        axes = [(total(x**2 for x in position), level.knots[0] ** 2, 0)]
+    else:
+        assert isinstance(spectrum, GridSpectrum)
+        axes = list(zip(position, (axis.points for axis in spectrum.axes), level.parities, strict=True))
+    for number, (x, points, parity) in enumerate(axes):
+        density = (np.moveaxis(level.heights, number, 0) ** 2).reshape(len(points), -1).sum(axis=1)
+        centre = 0.0 if parity else float(density @ points)
+        yield (
+            x,
+            ScaledCoordinate(True, centre, REACH * float(density @ (points - centre) ** 2) ** 0.5),
+            bool(parity),
+        )
 
 
 def _partners(spectrum: Spectrum, level: Level) -> list[Level]:
