@@ -14,6 +14,7 @@ from mbda.dmc.walk import Walk
 from mbda.model.frame import Frame
 
 MEASURED_WALKERS, MOST_PAIRS_MEASURED = 2048, 200
+LINGERING = 6.0  # relaxation times within a well. Walkers that would stay longer hardly ever come.
 _STARTING = 1
 
 
@@ -101,15 +102,17 @@ def measure_cloud(population: Population) -> Cloud:
     if frame.many_fermions and not in_wells:
         reduced, distances = _by_rank(frame, list(vectors), reduced, distances)
     means = np.average(distances, axis=1, weights=weights)
-    centres = means[:, None]
-    if (
-        occupations and in_wells
-    ):  # whose weights the orbitals have settled, so that only motion within them counts
+    variances = np.average((distances - means[:, None]) ** 2, axis=1, weights=weights)
+    relaxation = (reduced * variances).max() * (2 if guided else 1)
+    if occupations and occupations.has_several_wells and built:
         wells = occupations.wells_of(positions)
         places = (wells[whose[0]] * (wells.max() + 1) + wells[whose[-1]] for whose in vectors)
         centres = np.array([_means_by(own, row, weights) for own, row in zip(places, distances, strict=True)])
-    variances = np.average((distances - centres) ** 2, axis=1, weights=weights)
-    relaxation = (reduced * variances).max()
+        within = 2 * (reduced * np.average((distances - centres) ** 2, axis=1, weights=weights)).max()
+        # Orbitals settle the wells' weights, unless an interaction has a say. A well that then holds little
+        # weight hardly shows in the cloud, yet its walkers linger there.
+        transfer = min(max(relaxation, LINGERING * within), occupations.transfer_time)
+        relaxation = max(within if in_wells else relaxation, transfer)
 
     looseness = float(variances[means.argmax()] ** 0.5 / (means.max() + 1e-300))
     tail = (
@@ -117,9 +120,7 @@ def measure_cloud(population: Population) -> Cloud:
         if guided and not in_wells
         else 0.0
     )
-    return Cloud(
-        population.legs, float(means.max()), float(relaxation) * (2 if guided else 1), looseness, tail
-    )
+    return Cloud(population.legs, float(means.max()), float(relaxation), looseness, tail)
 
 
 def _means_by(places: Array, values: Array, weights: Array) -> Array:

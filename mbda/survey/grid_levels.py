@@ -67,7 +67,7 @@ class GridSpectrum(Spectrum):
         )
 
     def _axis(self, axis: int, spacing: float) -> Axis:
-        (points, widths), d = self._floors, self.potential.dimensions
+        (points, widths), d = self.floors, self.potential.dimensions
         below, above = (self._reach(points, widths[axis], side * np.eye(d)[axis]) for side in (-1, 1))
         centres, sizes, mirrored = points[axis], widths[axis], self.mirrors[axis]
         if mirrored:

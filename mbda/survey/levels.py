@@ -41,7 +41,7 @@ class Spectrum(ABC):
 
     def __init__(self, potential: OneBody, floors: Floors, count: int, breaks: Array) -> None:
         """`breaks` are the values of a coordinate at which a rough term has its features."""
-        self.potential, self._floors, self._count, self._breaks = potential, floors, count, breaks
+        self.potential, self.floors, self._count, self._breaks = potential, floors, count, breaks
         self._depths = potential(floors.points)
         frequencies = 1 / (2 * potential.masses[:, None] * floors.widths**2)
         self.quantum = float(frequencies[:, (self._depths + frequencies.sum(axis=0) / 2).argmin()].mean())
@@ -69,7 +69,7 @@ class Spectrum(ABC):
 
     def floor_near(self, positions: Array) -> tuple[Array, Array]:
         """Return the (d, n) centres and widths of Gaussians at the minima nearest to (d, n) positions."""
-        points, widths = self._floors
+        points, widths = self.floors
         nearest = np.linalg.norm(positions[:, None] - points[..., None], axis=0).argmin(axis=0)
         # On a ring the widths along the axes say little, since it may run between them.
         return points[:, nearest], np.minimum(widths, 3 * widths.min(axis=0))[:, nearest]

@@ -7,6 +7,7 @@ the wells is a filling of its own, and those are searched by moving one particle
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations, combinations_with_replacement, product
 from typing import NamedTuple
 
@@ -69,6 +70,23 @@ class Occupations:
             for energy, levels in self._fillings(shelves)
         )
         self.fillings = sorted(found, key=lambda filling: filling.energy - filling.doubt / 2)[:MOST_FILLINGS]
+
+    @property
+    def sites(self) -> Array | None:
+        """The (d, any) minima, if they lie in several wells."""
+        return np.hstack([s.floors.points for s in self.spectra]) if self.has_several_wells else None
+
+    @cached_property
+    def transfer_time(self) -> float:
+        """One over the cost of sharing the particles out otherwise, or 0 if the levels have settled that."""
+        by_well = [own for own in self.fillings if own.levels[0][0] not in self.spectra[0].levels]
+        for other in by_well[1:]:
+            lowest = by_well[0]
+            if self.describe(other.levels) != self.describe(lowest.levels) and not self.are_mirrored(
+                lowest, other
+            ):
+                return 1 / (abs(other.energy - lowest.energy) + 1e-300)
+        return 0.0
 
     def cloud(self, levels: Sequence[Sequence[Level]], count: int, random: np.random.Generator) -> Array:
         """Return (K, count) Cartesian points that follow the square of a filling's function."""

@@ -69,7 +69,7 @@ class RadialSpectrum(Spectrum):
         return (radii * nearby / np.linalg.norm(nearby, axis=0)).swapaxes(0, 1)
 
     def _radii(self) -> Array:
-        (points, widths), outwards = self._floors, np.eye(self.potential.dimensions)[0]
+        (points, widths), outwards = self.floors, np.eye(self.potential.dimensions)[0]
         radii, widths = np.linalg.norm(points, axis=0), widths.min(axis=0)
         reach = self._reach(np.outer(outwards, radii), widths, outwards)
         spacing = SPACING / (1 + self._count / 8) ** 0.5

@@ -172,7 +172,9 @@ class Builder:
 
     def _is_same_state(self, a: Candidate, b: Candidate) -> bool:
         both = ((own.whole, own.optimiser.drawn(256)) for own in (a, b))
-        return a.label == b.label and overlap(*both) > SAME_STATE
+        ours, theirs = (own.optimiser.form.slater.reversals for own in (a, b))
+        is_alike = a.label == b.label and (ours == theirs or not (ours and theirs))
+        return is_alike and overlap(*both) > SAME_STATE
 
     @contextmanager
     def _at_work(self) -> Iterator[None]:
@@ -209,7 +211,9 @@ def optimiser_context(problem: Problem, on_work: Callable[[float], None]) -> Opt
     """Return the context for a problem's optimisers. It depends on no key that a plan fills in."""
     step = problem.survey.scales.natural_step
     guided = problem.with_keys({"run.time_step": step, "run.steps_per_leg": None, "run.duration": None})
-    return OptimiserContext(problem.survey.start, 0.1 / step, guided.steps_per_leg * step, map, on_work)
+    occupations, interval = problem.survey.occupations, guided.steps_per_leg * step
+    sites = occupations.sites if occupations and occupations.interacts else None
+    return OptimiserContext(problem.survey.start, 0.1 / step, interval, map, on_work, sites)
 
 
 def obstacle(problem: Problem) -> str | None:

@@ -36,7 +36,7 @@ class Candidate:
             guess.copies,
             guess.form.slater.label,
         )
-        ensemble = Ensemble(guess.form.frame, guess.cloud, key, context.each)
+        ensemble = Ensemble(guess.form.frame, guess.cloud, key, context.each, context.sites)
         self.optimiser = self.crude = self._optimiser(guess.form, guess.values, ensemble)
         self._first_spread, self.spreads = self._spread(guess.cloud), False
         self._last_fall = math.inf  # of the energy, from one form to a richer
@@ -121,6 +121,8 @@ class Candidate:
             return False
         if type(ours.slater.orbitals) is not type(theirs.slater.orbitals) or not self.optimiser.names:
             return False
+        if ours.slater.reversals != theirs.slater.reversals:
+            return False
         a, b = (
             np.prod([o.parities for own in form.configurations[0] for o in own] or 1, axis=0)
             for form in (ours, theirs)
@@ -165,7 +167,8 @@ class Candidate:
             self.optimiser = before
         new, old = self.optimiser.quality, before.quality
         noise = math.hypot(new.error, old.error)
-        if new.variance > 10 * old.variance or new.energy > old.energy + 5 * noise:
+        is_worse = new.variance > 10 * old.variance or new.energy > old.energy + 5 * noise
+        if is_worse or self.optimiser.has_false_peak:
             self.optimiser = before
         elif self.optimiser is not before:
             self._last_fall = max(old.energy - new.energy, 0.0) + noise

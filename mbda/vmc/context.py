@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from mbda.arrays import Array
 from mbda.parallel.blocks import Mapper
 from mbda.survey.scales import Scales
 
@@ -18,6 +19,7 @@ class OptimiserContext:
     interval: float  # the imaginary time between two measurements of the run
     mapper: Mapper
     on_work: Callable[[float], None]
+    sites: Array | None = None  # (d, any) in wells between which points may hop
     lowest: float = math.inf  # a bound on the energy, from the candidates so far
     work: float = 0.0  # done so far, in the operations of `Walk.cost`
 

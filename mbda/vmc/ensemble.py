@@ -16,6 +16,7 @@ from mbda.model.frame import Frame
 from mbda.parallel.blocks import Mapper
 from mbda.vmc.failures import VanishingTrial
 
+HOPS = 12  # that are tried, each time that the function changes
 BLOCK = 512  # points that one thread takes at a time
 
 
@@ -73,9 +74,15 @@ def comb(log_weights: Array, count: int) -> Array:
 
 
 class Ensemble:
-    """A set of (K, n) Cartesian `points`, with the log of the density that they follow."""
+    """A set of (K, n) Cartesian `points`, with the log of the density that they follow.
 
-    def __init__(self, frame: Frame, points: Array, key: int, each: Mapper) -> None:
+    Small steps seldom cross a barrier. To give each well its due, points also hop between (d, any) `sites`.
+    """
+
+    def __init__(
+        self, frame: Frame, points: Array, key: int, each: Mapper, sites: Array | None = None
+    ) -> None:
+        self._sites = sites
         self.points, self.log_density = points, np.zeros(points.shape[1])
         self._frame, self._key, self._each, self._walks = frame, key, each, 0
         # In many dimensions, even a slightly wider density has little in common with psi^2.
@@ -100,7 +107,24 @@ class Ensemble:
         self.points = self.points[
             :, np.random.default_rng([self._key, self._walks]).permutation(comb(change, count))
         ]
+        if self._sites is not None:
+            self._hop(program, strides, self._sites)
         self.points, self.log_density = self._walk(program, strides, steps)
+
+    def _hop(self, program: Program, strides: Array, sites: Array) -> None:
+        """Make Metropolis moves of one particle, some or all, by the distance from one site to another."""
+        shape = len(self._frame.particles), self.points.shape[1]
+        random = np.random.default_rng([self._key, self._walks, 1])
+        points, density = self._walk(program, strides, 0)
+        for _ in range(HOPS):
+            lots, (there, here) = random.random(shape), random.integers(sites.shape[1], size=(2, shape[1]))
+            moving = lots <= np.maximum(random.choice([0, 0.5, 1], shape[1]), lots.min(axis=0))
+            moves = moving[:, None] * (sites[:, there] - sites[:, here])
+            self.points = points + moves.reshape(points.shape)
+            _, proposed = self._walk(program, strides, 0)
+            taken = proposed - density > np.log(random.random(shape[1]))
+            points, density = np.where(taken, self.points, points), np.where(taken, proposed, density)
+        self.points = points
 
     def _walk(self, program: Program, strides: Array, steps: int) -> tuple[Array, Array]:
         self._walks += 1

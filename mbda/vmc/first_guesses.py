@@ -13,10 +13,10 @@ from mbda.problem import Problem
 from mbda.survey.fillings import Configuration
 from mbda.survey.occupations import STIFF, Filling, Occupations
 from mbda.survey.rough import moved_to
-from mbda.symmetry.flips import chi
 from mbda.vmc.challengers import Challenger, Gaussians
 from mbda.wavefunction.jastrow import Jastrow
 from mbda.wavefunction.orbitals import Orbitals
+from mbda.wavefunction.parts import symmetric_parts
 from mbda.wavefunction.shared import SharedParameters
 from mbda.wavefunction.site_orbitals import SiteOrbitals
 from mbda.wavefunction.slater_jastrow import SlaterJastrow, SlaterPart
@@ -29,7 +29,6 @@ NEARLY_AS_LOW, MOST_CONFIGURATIONS = 0.6, 8  # in quanta of the softest motion; 
 MOST_FILLINGS = 6  # of one-body levels, over all classes
 GRID_ERROR = 1e-5  # quanta, in a sum of levels
 DEGENERATE = 1e-7  # quanta, between two fillings of which one will do
-LEAST_SHARE = 0.02  # of a filling, in a class that it is to stand for
 POINTS = 1024
 LARGEST_NEEDLESS_DETERMINANT = 7  # where the nodes are known without it. Its cost doubles with each row.
 
@@ -74,16 +73,18 @@ def from_gaussians(
         found = _from_polynomials(problem, label, cloud, random)
         return [own._replace(name=f"{own.name}, from {name}") for own in found if not own.copies]
     orbitals = SiteOrbitals(variables := _variables(problem, label))
-    slater = SlaterPart(problem.group, label, orbitals, problem.frame.from_cartesian @ cloud)
     configuration = orbitals.configuration(gaussians.centres, gaussians.widths)
-    if slater.in_class(*orbitals.product(configuration, 0, {})) is None:
-        return []
-    shared = SharedParameters(variables)
+    psi, shared = Field(problem.frame, *orbitals.product(configuration, 0, {})), SharedParameters(variables)
     factors = two_body_factors(problem.survey.landscape, shared, cloud, False, unheld=shared.members())
-    jastrow = Jastrow(shared, factors, {}, holds=False).rescaled(cloud)
-    return [
-        Guess(_named(problem, label, name), SlaterJastrow(jastrow, slater, (configuration,)), {}, cloud, [])
-    ]
+    guesses = []
+    for slater in symmetric_parts(
+        problem.group, [label], orbitals, psi, problem.frame.from_cartesian @ cloud
+    ):
+        form = SlaterJastrow(
+            Jastrow(shared, factors, {}, holds=False).rescaled(cloud), slater, (configuration,)
+        )
+        guesses.append(Guess(_named(problem, label, name + _signs(slater)), form, {}, cloud, []))
+    return guesses
 
 
 def lowest_by_levels(problem: Problem) -> tuple[list[int], list[Challenger]]:
@@ -132,6 +133,11 @@ def _variables(problem: Problem, label: int) -> Variables:
 
 def _named(problem: Problem, label: int, what: str) -> str:
     return f"{what} ({problem.group.describe(label)})" if len(problem.candidate_classes) > 1 else what
+
+
+def _signs(slater: SlaterPart) -> str:
+    signs = ", ".join("even" if sign > 0 else "odd" for _, sign in slater.reversals)
+    return f", {signs} in its mirrors" if signs and not slater.are_known else ""
 
 
 def _from_polynomials(
@@ -190,7 +196,11 @@ def _lowest_fillings(
             for _, own in kept
         ):
             continue
-        if not (classes := _classes_of(problem, occupations, rigid, filling, labels)):
+        psi = Field(problem.frame, rigid.product(filling.levels, 0, {})[0], rigid.splines)
+        points = problem.frame.from_cartesian @ occupations.cloud(
+            filling.levels, 128, np.random.default_rng(35)
+        )
+        if not (parts := list(symmetric_parts(problem.group, labels, orbitals, psi, points))):
             continue
         if filling.energy - filling.doubt > ceiling or len(kept) >= MOST_FILLINGS:
             name = f"the filling {occupations.describe(filling.levels)}"
@@ -201,33 +211,8 @@ def _lowest_fillings(
             ]
         ceiling = min(ceiling, filling.energy)
         if not any(occupations.are_mirrored(filling, own) for _, own in kept):
-            kept += [
-                (SlaterPart(problem.group, label, orbitals, problem.survey.probes), filling)
-                for label in classes
-            ]
+            kept += [(part, filling) for part in parts]
     return kept, []
-
-
-def _classes_of(
-    problem: Problem,
-    occupations: Occupations,
-    orbitals: WellOrbitals,
-    filling: Filling,
-    labels: Sequence[int],
-) -> list[int]:
-    """Return those of `labels` in which a filling has a part."""
-    frame, flips = problem.frame, problem.group.symmetries
-    if len(flips) == 1:
-        return list(labels)
-    psi = Field(frame, orbitals.product(filling.levels, 0, {})[0], orbitals.splines)
-    points = frame.from_cartesian @ occupations.cloud(filling.levels, 32, np.random.default_rng(35))
-    values = psi(frame.signs(flips)[:, :, None] * points[:, None])
-    values = values / (np.linalg.norm(values, axis=0) + 1e-300)
-    return [
-        label
-        for label in labels
-        if np.mean((chi(label, flips) @ values) ** 2) > LEAST_SHARE * len(flips) ** 0.5
-    ]
 
 
 def _stiff(problem: Problem, occupations: Occupations, variables: Variables) -> list[int]:
@@ -261,7 +246,9 @@ def _from_levels(
     factors = two_body_factors(problem.survey.landscape, shared, cloud, True, stiff, omitted)
     cloud = _drawn_from(factors, shared, cloud, random)
     jastrow = Jastrow(shared, factors, {}, omitted, holds=False).rescaled(cloud)
-    name = _named(problem, slater.label, f"the filling {occupations.describe(filling.levels)}")
+    name = _named(
+        problem, slater.label, f"the filling {occupations.describe(filling.levels)}{_signs(slater)}"
+    )
     return Guess(name, SlaterJastrow(jastrow, slater, (filling.levels,)), {}, cloud, [])
 
 

@@ -134,9 +134,7 @@ class Optimiser(Generic[Function]):
         self._offsets = -ensemble.log_density / 2 - typical
         self._samples = self._at(self.values, slice(None))
         self.quality = self._samples.quality()
-        # A false peak, which no earlier sample had met, puts all the weight on a few points.
-        weights = (self._samples.psi / np.abs(self._samples.psi).max()) ** 2
-        if not (math.isfinite(sum(self.quality)) and weights.sum() > FEWEST_EFFECTIVE):
+        if not math.isfinite(sum(self.quality)):
             raise VanishingTrial
 
     def equilibrate(self, count: int) -> None:
@@ -195,6 +193,11 @@ class Optimiser(Generic[Function]):
             if small == 2 or (small and is_beaten()):
                 return True
         return False
+
+    @property
+    def has_false_peak(self) -> bool:
+        """Whether a few samples have all the weight, in a place that no earlier ones had met."""
+        return bool(np.sum((self._samples.psi / np.abs(self._samples.psi).max()) ** 2) < FEWEST_EFFECTIVE)
 
     def is_exact(self, hidden_variance: float) -> bool:
         """Return whether no variance is left but what is known to be beyond the parameters' reach."""

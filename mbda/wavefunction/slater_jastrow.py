@@ -47,6 +47,7 @@ class SlaterPart:
     label: int
     orbitals: OrbitalSet
     probes: Array
+    reversals: tuple[tuple[int, int], ...] = ()  # (flips, sign) of any symmetries that the class leaves open
 
     @property
     def are_known(self) -> bool:
@@ -82,7 +83,7 @@ class SlaterPart:
             Formula(self.group.frame, factor, {**self.orbitals.splines, **_generic(names)}),
             self.probes[:, :128],
         )
-        part = symmetrised(whole, self.group.characters(self.label), probes)
+        part = symmetrised(whole, [*self.group.characters(self.label), *self.reversals], probes)
         vanishes = part is None or not np.median(np.abs(part(probes))) > 1e-9 * np.median(
             np.abs(whole(probes))
         )
