@@ -79,8 +79,10 @@ class Pooled(Series):
         return self.signal(self.control_weights(0))
 
     def signal_over_noise(self, block: float) -> float:
-        signed = self.control_weights(0) * self._growth_terms()[0]
-        found = estimate(Linear(float(signed.mean()), signed - signed.mean()), block)
+        """Return the mean signed weight, in its errors. Its steady fall with age is no noise."""
+        signed, powers = self.control_weights(0) * self._growth_terms()[0], np.vander(self.ages[self.rows], 2)
+        trend = powers @ np.linalg.lstsq(powers, signed, rcond=None)[0]
+        found = estimate(Linear(float(signed.mean()), signed - trend), block)
         return found.mean / (found.error + 1e-300)
 
     def growth_variance(self, tau: float) -> float:

@@ -45,6 +45,10 @@ class Coordinate(NamedTuple):
         """Return this coordinate for the particle whose own coordinates come `by` places later."""
         return Coordinate(tuple(tuple((k + by * (k != CONSTANT), c) for k, c in form) for form in self.forms))
 
+    def particles(self, dimensions: int) -> frozenset[int]:
+        """Return the particles on whose positions it depends."""
+        return frozenset(k // dimensions for form in self.forms for k, _ in form if k != CONSTANT)
+
     def matrix(self, size: int) -> tuple[Array, Array]:
         """Return the forms as (forms, size) coefficients and (forms, 1) offsets."""
         dense = np.zeros((len(self.forms), size + 1))

@@ -46,3 +46,18 @@ class OneBody:
 
     def _is_own(self, coordinate: Coordinate) -> bool:
         return all(k in self._own or k == CONSTANT for form in coordinate.forms for k, _ in form)
+
+
+def has_interaction(hamiltonian: Hamiltonian) -> bool:
+    """Return whether anything may be left of the potential once each particle's `OneBody` is taken out.
+
+    It goes by the formulas, since values at sample points would miss a force of short range.
+    """
+    frame = hamiltonian.frame
+    coordinates = [*hamiltonian.terms, *(Coordinate((*term.vector,)) for term in hamiltonian.mixed_summands)]
+    whose = [
+        *(own.particles(frame.dimensions) for own in coordinates),
+        *(own for own, _ in hamiltonian.mixed_parts()),
+    ]
+    is_hidden = len(frame.particles) > 1 and any(node.op in HIDDEN for node in ordered([hamiltonian.mixed]))
+    return bool(hamiltonian.coulomb_pairs) or is_hidden or any(len(own) > 1 for own in whose)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 STRIDE = 4  # the coarse walk's step over the fine one's
+LOWEST_ORDER = 0.4  # of the time-step error. A bare wall's is 1/2, but is reached from below.
 
 
 class Setup(NamedTuple):

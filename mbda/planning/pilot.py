@@ -23,19 +23,19 @@ from mbda.dmc.source import Source
 from mbda.dmc.transient import may_decay
 from mbda.dmc.walk import Walk
 from mbda.parallel.control import Control, Progress
-from mbda.planning.measurement import STRIDE, Measurement, Request
+from mbda.planning.measurement import LOWEST_ORDER, STRIDE, Measurement, Request
 from mbda.problem import Problem
 
 # In relaxation times. An automatic trial function starts the walkers where they belong, and its mixed
 # estimator feels only the step's errors at short range, which come at once.
 SETTLING, CYCLE, SHORT_CYCLE = 4.0, 5.0, 1.5
+LENGTHENING = 1.3  # of each cycle that starts afresh
 PARTING = 0.25  # of a cycle, left out while the walks forget how it began
 FEWEST_LEGS, LONGEST_RELAXATION = 12, 300  # in a cycle; in a relaxation time
 LASTING = 1.5  # e-foldings of the sign, after which walks with a trial function start afresh
 UNEVEN, EVEN = 0.4, 0.6  # the effective share of the walkers after a leg: too low, and aimed at
 SWOLLEN = 4.0  # times the first relaxation time
 LEG_WORK = 5e5  # what a leg costs in Python, in the operations of `Walk.cost`
-LOWEST_ORDER = 0.4  # a bare wall's is 1/2, but is reached from below
 
 
 class Pilot:
@@ -78,7 +78,7 @@ class Pilot:
             self._clouds.append(measure_cloud(self._fine))
         while not (self._faded or self._control.is_overdue()):
             # Walks that start afresh last longer each time, unless they are paired, to see any slow fall.
-            growth = 1.3 ** len(self._cycles) if self._source and len(self._populations) == 1 else 1
+            growth = LENGTHENING ** len(self._cycles) if self._source and len(self._populations) == 1 else 1
             self._cycle(request, self._legs(min(SHORT_CYCLE * growth, CYCLE) if self._walk.built else CYCLE))
             if len(self._cycles).bit_count() == 1 or len(self._cycles) < 8:
                 self._clouds.append(measure_cloud(self._fine))

@@ -16,10 +16,12 @@ from mbda.dmc.walk import Walk
 from mbda.errors import RunError, SurfaceError
 from mbda.model.remarks import unvisited_holes
 from mbda.parallel.control import Control, Progress
-from mbda.planning import policy
 from mbda.planning.measurement import STRIDE, Measurement, Request, Setup
 from mbda.planning.pilot import Pilot
 from mbda.planning.plan import Plan, choices_of, timed
+from mbda.planning.policy import Choices, decide
+from mbda.planning.situation import Contender, Situation
+from mbda.planning.time_step import Step
 from mbda.problem import FEWEST_WALKERS, Problem
 from mbda.survey.search import resolving_step
 from mbda.vmc.building import Builder
@@ -30,7 +32,7 @@ from mbda.vmc.typed import drawn_from, optimised
 from mbda.wavefunction.automatic import AutomaticTrial
 from mbda.wavefunction.protocol import WaveFunction
 
-TYPED, UNGUIDED = "trial.psi as typed", "unguided walkers"
+TYPED, UNGUIDED, GIVEN = "trial.psi as typed", "unguided walkers", "the config sets it"
 RESEMBLES = 0.2  # the squared overlap from which a typed function will find the state of an automatic one
 SHORTEST_SET_UP = 10.0  # seconds, that it may take however small run.max_seconds is
 MOST_IMAGES_TO_COMPARE, MOST_CLASSES_DRAWN = 100, 4
@@ -88,7 +90,7 @@ class Planner:
             return self._typed(
                 state._replace(name=TYPED, psi=psi), [g for g in drawn if g.label == state.label]
             )
-        return Selection(state, problem.group.mirrors, self._challengers, self._notes, self._decisions)
+        return self._selection(state, problem.group.mirrors)
 
     def plan(self, selection: Selection) -> Plan:
         """Choose the time step and the population for a selection, which may be that of another run."""
@@ -101,25 +103,23 @@ class Planner:
         if built and state.psi and state.psi.frame is not problem.frame:
             state = state._replace(psi=AutomaticTrial.restored(built, problem.frame))
         run, self._decisions = problem.settings.run, list(selection.decisions)
-        chosen = self.solve([state], chooses_step=True)
+        chosen = self.step_for(state)
         walkers = run.walkers or chosen.walkers
         if built and problem.settings.forward_walking and not run.walkers:
             walkers = max(walkers, min(FEWEST_WALKERS * problem.group.dilution, problem.most_walkers))
-        choices = choices_of(problem.with_keys({"run.time_step": chosen.step, "run.walkers": walkers}))
+        choices = choices_of(problem.with_keys({"run.time_step": chosen.length, "run.walkers": walkers}))
         if not run.steps_per_leg:
             choices["run.steps_per_leg"] = int(
-                max(1, min(choices["run.steps_per_leg"], chosen.longest_leg / chosen.step))
+                max(1, min(choices["run.steps_per_leg"], chosen.longest_leg / chosen.length))
             )
-        for what, given, choice in (
-            ("time step", run.time_step, chosen.step),
-            ("walkers", run.walkers, walkers),
-        ):
-            why = (
-                "the config sets it"
-                if given
-                else chosen.reasons.get(what, "the default, as no pilot could tell")
-            )
-            self._log(what, choice, why, "measuring the time-step error")
+        step_reason, walkers_reason = chosen.reasons
+        self._log(
+            "time step",
+            chosen.length,
+            GIVEN if run.time_step else step_reason,
+            "measuring the time-step error",
+        )
+        self._log("walkers", walkers, GIVEN if run.walkers else walkers_reason)
 
         classes = problem.candidate_classes if problem.together else [state.label]
         notes = [*problem.notes, *selection.notes]
@@ -144,7 +144,12 @@ class Planner:
             built=built,
         )
 
-    def solve(self, states: Sequence[State], **known: Any) -> policy.Choices:
+    def step_for(self, state: State) -> Step:
+        step = self._solve([state], chooses_step=True).step
+        assert step
+        return step
+
+    def _solve(self, states: Sequence[State], **known: Any) -> Choices:
         """Measure whatever the policy asks for, until it has decided."""
         situation = self._situation(states)._replace(**known)
         while True:
@@ -153,7 +158,7 @@ class Planner:
                 for (state, setup), found in self._measured.items()
                 if state in states
             }
-            answer = policy.decide(situation, measured, self.control.is_late())
+            answer = decide(situation, measured, self.control.is_late())
             if not isinstance(answer, Request):
                 return answer
             with self._timed(answer.purpose):
@@ -176,7 +181,7 @@ class Planner:
         state, _ = self._compared(states)
         chosen = self._tried(state, may_enrich=True)
         with self._timed("building"):  # what the sign and the step would cost could not be known before
-            is_richer = chosen.work_at_stake and builder.go_on(state.name, chosen.work_at_stake)
+            is_richer = chosen.images.work_at_stake and builder.go_on(state.name, chosen.images.work_at_stake)
             state = State(*builder.contenders()[0]) if is_richer else state
         chosen = self._tried(state)
         if chosen.objection:
@@ -193,29 +198,25 @@ class Planner:
         )
         self._log(
             "images",
-            chosen.mirrors,
-            chosen.reasons.get("images", "there is no choice"),
+            chosen.images.mirrors,
+            chosen.images.reason,
             "trying the trial function",
         )
         self._challengers += [
             Challenger(UNGUIDED, own.energy, own.error, is_bound=False) for own in chosen.found.values()
         ]
-        group = self.problem.symmetry.with_mirrors(chosen.mirrors).group
-        return Selection(
-            self._widened(state, group.mirrors),
-            chosen.mirrors,
-            self._challengers,
-            self._notes,
-            self._decisions,
-        )
+        return self._selection(self._widened(state, chosen.images.mirrors), chosen.images.mirrors)
 
-    def _tried(self, state: State, may_enrich: bool = False) -> policy.Choices:
+    def _selection(self, state: State, mirrors: str) -> Selection:
+        return Selection(state, mirrors, self._challengers, self._notes, self._decisions)
+
+    def _tried(self, state: State, may_enrich: bool = False) -> Choices:
         symmetry, plain = self.problem.symmetry, State(UNGUIDED, state.label)
         checks = symmetry.sign_free and symmetry.group.can_switch
         groups = [symmetry.group] if symmetry.sign_free else symmetry.groups or [symmetry.group]
         images = {group.mirrors: group.count for group in groups}
         states = [state, plain] if checks else [state]
-        return self.solve(states, images=images, unguided=1 if checks else None, may_enrich=may_enrich)
+        return self._solve(states, images=images, unguided=1 if checks else None, may_enrich=may_enrich)
 
     def _typed(self, state: State, gaussians: Sequence[Gaussians]) -> Selection:
         """Optimise a typed function, and set it against any automatic one that it does not resemble."""
@@ -244,17 +245,17 @@ class Planner:
         if winner is not state:
             self._challengers = [own for own in self._challengers if own.name != winner.name]
             self._log("trial function", winner.name, "the typed one is not of the lowest state", "building")
-        return Selection(winner, problem.group.mirrors, self._challengers, self._notes, self._decisions)
+        return self._selection(winner, problem.group.mirrors)
 
     def _builder(self, labels: list[int], gaussians: Sequence[Gaussians] = ()) -> Builder:
         """Return a builder whose work does not depend on the keys that a plan fills in."""
         problem = self.problem.with_keys({"run.time_step": self._first_step(True), "run.steps_per_leg": None})
         return Builder(problem, labels, self.seed, self.control, gaussians)
 
-    def _compared(self, states: Sequence[State]) -> tuple[State, policy.Choices]:
+    def _compared(self, states: Sequence[State]) -> tuple[State, Choices]:
         smallest = next(iter(self.problem.symmetry.groups), self.problem.group)
         is_large = self.problem.group.count > MOST_IMAGES_TO_COMPARE and all(own.psi for own in states)
-        chosen = self.solve(states, mirrors=(smallest if is_large else self.problem.group).mirrors)
+        chosen = self._solve(states, mirrors=(smallest if is_large else self.problem.group).mirrors)
         winner = states[chosen.contender]
         if len(states) > 1 and all(own.faded for own in chosen.found.values()):
             raise RunError("The sign decayed in every class before they could be compared. Set state.parity.")
@@ -269,16 +270,13 @@ class Planner:
             )
         return winner, chosen
 
-    def _situation(self, states: Sequence[State]) -> policy.Situation:
-        problem, vmc = (
-            self.problem,
-            [own.psi.statistics[:3] if isinstance(own.psi, AutomaticTrial) else () for own in states],
-        )
-        return policy.Situation(
+    def _situation(self, states: Sequence[State]) -> Situation:
+        problem = self.problem
+        vmc = [own.psi.statistics[:3] if isinstance(own.psi, AutomaticTrial) else () for own in states]
+        return Situation(
             run=problem.settings.run,
             contenders=[
-                policy.Contender(bool(own), bool(state.psi), *own)
-                for state, own in zip(states, vmc, strict=True)
+                Contender(bool(own), bool(state.psi), *own) for state, own in zip(states, vmc, strict=True)
             ],
             images={},
             mirrors=problem.group.mirrors,
@@ -322,12 +320,9 @@ class Planner:
 
     def _widened(self, state: State, mirrors: str) -> State:
         group = self.problem.symmetry.with_mirrors(mirrors).group
-        is_new = isinstance(state.psi, AutomaticTrial) and group is not self.problem.group
-        return (
-            state._replace(psi=state.psi.widened_for(group))
-            if is_new and isinstance(state.psi, AutomaticTrial)
-            else state
-        )
+        if group is self.problem.group or not isinstance(state.psi, AutomaticTrial):
+            return state
+        return state._replace(psi=state.psi.widened_for(group))
 
     def _log(self, what: str, choice: object, why: str, *purposes: str) -> None:
         seconds = sum(self._seconds.pop(purpose, 0.0) for purpose in purposes)
@@ -351,5 +346,5 @@ def make_plan(problem: Problem, control: Control, selection: Selection | None = 
 def remeasured(plan: Plan, problem: Problem, control: Control) -> Plan:
     """Return a stored plan, with its time-step error measured to the accuracy that is asked for now."""
     state = State("the stored state", plan.classes[0], plan.trial(problem))
-    bias = Planner(problem, control).solve([state], chooses_step=True).bias
+    bias = Planner(problem, control).step_for(state).bias
     return replace(plan, rung=bias) if bias else plan

@@ -8,16 +8,15 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations, combinations_with_replacement, product
+from itertools import combinations, combinations_with_replacement, product, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
-from mbda.action.pair_action import RoughTerm
+from mbda.action.pair_action import RoughTerm, two_body_state
 from mbda.arrays import Array
 from mbda.blas import one_blas_thread
-from mbda.model.hamiltonian import Hamiltonian
-from mbda.model.one_body import OneBody
+from mbda.model.one_body import OneBody, has_interaction
 from mbda.survey.fillings import groups_of
 from mbda.survey.grid_levels import GridSpectrum
 from mbda.survey.landscape import Landscape
@@ -48,19 +47,19 @@ class Filling(NamedTuple):
 class Occupations:
     """The one-body `spectra` of a system's `groups`, and its `fillings`, the lowest first."""
 
-    def __init__(
-        self, hamiltonian: Hamiltonian, spectra: Sequence[Spectrum], bodies: Sequence[OneBody]
-    ) -> None:
-        self._hamiltonian, self._bodies, self.groups = hamiltonian, bodies, groups_of(hamiltonian.frame)
+    def __init__(self, landscape: Landscape, spectra: Sequence[Spectrum], bodies: Sequence[OneBody]) -> None:
+        self._hamiltonian = hamiltonian = landscape.scales.hamiltonian
+        self._bodies, self.groups = bodies, groups_of(hamiltonian.frame)
         self.spectra, self.quantum = spectra, min(spectrum.quantum for spectrum in spectra)
         self.has_several_wells = any(len(spectrum.local) > 1 for spectrum in spectra)
         spread_out = [[(s.levels, len(g.particles))] for s, g in zip(spectra, self.groups, strict=True)]
-        lowest = self._fillings(spread_out)[0][1]
-        interaction = self._interaction(lowest)
-        self.interacts = bool(not np.ptp(interaction) < 1e-9 * (self.quantum + np.abs(interaction).max()))
-        ways = [(spread_out, self._first_order(interaction))]
+        self.interacts = has_interaction(hamiltonian)
+        ways = [(spread_out, self._first_order(self._interaction(self._fillings(spread_out)[0][1])))]
         if self.interacts and self.has_several_wells:
-            ways += [(self._shelves(sharing), estimate) for sharing, estimate in self._search().items()]
+            pairing = _pairing(landscape, self.quantum)
+            for sharing, (mean, least) in self._search().items():
+                pairs = sum(math.comb(sum(counts), 2) for counts in zip_longest(*sharing, fillvalue=0))
+                ways.append((self._shelves(sharing), (mean, least - pairs * pairing)))
         doubt = self.quantum * max(
             INTERACTING_DOUBT * self.interacts, *(ROUGH_DOUBT * s.is_blurred for s in spectra)
         )
@@ -267,8 +266,23 @@ def occupations_of(landscape: Landscape) -> Occupations | None:
         }
         if any(len(spectra[kind].levels) < count for kind, count in zip(kinds, counts, strict=True)):
             return None
-        found = Occupations(hamiltonian, [spectra[kind] for kind in kinds], bodies)
+        found = Occupations(landscape, [spectra[kind] for kind in kinds], bodies)
     return found if found.has_several_wells or (max(counts) > 1 and not any(rough)) else None
+
+
+def _pairing(landscape: Landscape, quantum: float) -> float:
+    """Return what two particles in one well may gain from an attraction that is too short for first order."""
+    gains, step = [0.0], 2 * landscape.scales.natural_step
+    dimensions = landscape.scales.hamiltonian.frame.dimensions
+    for term in landscape.rough:
+        if (
+            len(term.members[0].particles(dimensions)) > 1
+            and np.nanmin(term.bare(np.array(term.places))) < -quantum
+        ):
+            gains.append(
+                quantum + max(-two_body_state(term.two_body, np.array(term.places), step).energy, 0.0)
+            )
+    return max(gains)
 
 
 def _breaks(body: OneBody, rough: Sequence[RoughTerm], size: int) -> Array:

@@ -202,13 +202,21 @@ def _lowest_fillings(
         )
         if not (parts := list(symmetric_parts(problem.group, labels, orbitals, psi, points))):
             continue
+        # A sharing's doubt is common to its fillings, of which the higher must not crowd out other sharings.
+        name, nearly = (
+            occupations.describe(filling.levels),
+            filling.energy - NEARLY_AS_LOW * occupations.quantum,
+        )
+        served = {
+            part.label
+            for part, own in kept
+            if occupations.describe(own.levels) == name and own.energy < nearly
+        }
+        if not (parts := [part for part in parts if part.label not in served]):
+            continue
         if filling.energy - filling.doubt > ceiling or len(kept) >= MOST_FILLINGS:
-            name = f"the filling {occupations.describe(filling.levels)}"
-            return kept, [
-                Challenger(
-                    name, filling.energy, filling.doubt / 2 + GRID_ERROR * occupations.quantum, is_bound=False
-                )
-            ]
+            error = filling.doubt / 2 + GRID_ERROR * occupations.quantum
+            return kept, [Challenger(f"the filling {name}", filling.energy, error, is_bound=False)]
         ceiling = min(ceiling, filling.energy)
         if not any(occupations.are_mirrored(filling, own) for _, own in kept):
             kept += [(part, filling) for part in parts]

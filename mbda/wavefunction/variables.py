@@ -12,7 +12,7 @@ from mbda.formula.graph import Expr
 from mbda.model.anisotropy import CUSP_POWERS, cusp_masses, masses_along, stretched
 from mbda.model.coordinate import CONSTANT, Coordinate, Form, combined, line
 from mbda.model.field import difference
-from mbda.model.frame import Frame, length
+from mbda.model.frame import length
 from mbda.model.hamiltonian import CoulombPair, coordinate_of
 from mbda.model.splitting import S
 from mbda.survey.rough import momentum_of
@@ -52,7 +52,7 @@ class Variables:
         ]
         symmetries = [*self._exchanges(), *self._reflections(images)]
         pairs = has_pairs(scales)
-        natural = [own for own in self._natural() if pairs or _is_of_one(own, self.frame)]
+        natural = [own for own in self._natural() if pairs or len(own.particles(self.frame.dimensions)) == 1]
         self._adopt(natural + list(map(self._stretched, natural)))
         if lost := {v for s in symmetries for v, target in enumerate(self._acting(s).targets) if target < 0}:
             # A mirror that takes particles apart keeps the frame's own coordinates, if nothing else.
@@ -116,10 +116,7 @@ class Variables:
         self._index(list(dict.fromkeys(coordinates)))
         sizes = np.abs(self.values(self._generic_points()))[:, 0]
         self._index([self.coordinates[v] for v, first in enumerate(_matches(sizes, sizes)) if first == v])
-        self.particles = [
-            frozenset(k // frame.dimensions for form in c.forms for k, _ in form if k != CONSTANT)
-            for c in self.coordinates
-        ]
+        self.particles = [own.particles(frame.dimensions) for own in self.coordinates]
 
     def _internal_rows(self) -> Iterator[Array]:
         """Yield the frame's coordinates as (K,) rows, or differences of those that move a free centre.
@@ -171,7 +168,7 @@ class Variables:
             evaluate([hamiltonian.terms[coordinate]], {**hamiltonian.exact.values, S.name: reach})[0]
             + 0 * reach
         )
-        return not _is_of_one(coordinate, self.frame) and bool(far > 1e2 * abs(near))
+        return len(coordinate.particles(self.frame.dimensions)) > 1 and bool(far > 1e2 * abs(near))
 
     def _exchanges(self, named_only: bool = False) -> Iterator[Operation]:
         for first, group in self.frame.groups:
@@ -217,10 +214,6 @@ def has_pairs(scales: Scales) -> bool:
     hamiltonian = scales.hamiltonian
     count = len(hamiltonian.terms) + len(hamiltonian.coulomb_pairs)
     return count <= MOST_TERMS or bool(scales.free_axes or hamiltonian.attractions)
-
-
-def _is_of_one(coordinate: Coordinate, frame: Frame) -> bool:
-    return len({k // frame.dimensions for form in coordinate.forms for k, _ in form if k != CONSTANT}) == 1
 
 
 def _matches(wanted: Array, among: Array) -> list[int]:

@@ -6,8 +6,10 @@ import pytest
 import tomli
 
 import mbda
-from mbda.planning import planner, policy
+from mbda.planning import planner
+from mbda.planning.situation import Evidence
 from mbda.vmc import building
+from tests import random_wells
 from tests.exact import STATES
 from tests.helpers import assert_agrees, assert_energy, command, electrons, long, simulate
 
@@ -68,6 +70,18 @@ def test_a_wrong_filling_is_disproved_by_the_challengers(monkeypatch, may_take_o
         assert result.energy > lowest + 2 and "challenger" in result.warning_kinds
 
 
+@pytest.mark.parametrize(
+    ("series", "number", "seed"),
+    [(3, 195, 1), (2, 92, 15), (2, 50, 1), (2, 22, 1), (2, 117, 1)],
+    ids=["a force that the lowest filling does not feel", "tunnelling", "shells", "square wells", "springs"],
+)
+def test_a_drawn_problem_of_a_hard_kind(series, number, seed):
+    drawn = random_wells.draw(series, number)
+    result = mbda.run(drawn.config, overrides={"run.seed": seed}, threads=1)
+    assert_energy(result, drawn.energy, drawn.config["run"]["target_error"], known_to=drawn.error)
+    assert result.trial == "auto"
+
+
 def test_a_state_for_which_there_was_no_time_is_not_passed_over_in_silence(monkeypatch):
     monkeypatch.setattr(planner.Control, "is_late", lambda _: True)
     system = {
@@ -82,7 +96,7 @@ def test_a_state_for_which_there_was_no_time_is_not_passed_over_in_silence(monke
 @pytest.mark.parametrize("is_hurried", [False, True])
 def test_a_class_that_is_level_with_the_answer_is_noted_or_if_it_matters_warned_of(monkeypatch, is_hurried):
     if is_hurried:
-        monkeypatch.setattr(policy._Policy, "_ask_for_more", lambda *_: None)
+        monkeypatch.setattr(Evidence, "refine", lambda *_: None)
     system = {"dimensions": 2, "particles": electrons(charge=0), "external": "(1.002*x^2 + y^2)/2"}
     result = simulate(system, {"walkers": 2048})
     assert result.warning_kinds == ["class"] * is_hurried

@@ -8,7 +8,7 @@ import pytest
 
 from mbda.parallel.control import Control, Stop
 from mbda.planning.planner import make_plan
-from mbda.planning.policy import CLEAR
+from mbda.planning.time_step import CLEAR
 from tests import exact
 from tests.helpers import OSCILLATOR, assert_agrees, assert_energy, command_json, problem_of, simulate
 

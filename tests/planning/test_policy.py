@@ -7,7 +7,9 @@ import pytest
 
 from mbda.config.settings import Run
 from mbda.planning.measurement import Measurement, Request
-from mbda.planning.policy import GOAL, Contender, Situation, decide
+from mbda.planning.policy import decide
+from mbda.planning.situation import Contender, Situation
+from mbda.planning.time_step import GOAL
 
 BUILT = Contender(is_built=True, is_guided=True, energy=1.0, error=1e-3, variance=1e-2)
 
@@ -53,26 +55,33 @@ def test_the_step_keeps_the_bias_within_its_goal_and_is_not_needlessly_short(ord
     chosen, _ = planned(
         situation(chooses_step=True), lambda r: pilot(r, bias=bias, order=lowest_order or order)
     )
-    assert GOAL * 1e-4 / 10 < bias(chosen.step) <= chosen.bias.bound("projected", chosen.step) <= GOAL * 1e-4
+    assert (
+        GOAL * 1e-4 / 10
+        < bias(chosen.step.length)
+        <= chosen.step.bias.bound("projected", chosen.step.length)
+        <= GOAL * 1e-4
+    )
 
 
 def test_noise_alone_costs_neither_a_far_shorter_step_nor_a_long_pilot():
     chosen, work = planned(situation(chooses_step=True, target=1e-6), lambda r: pilot(r, order=1.0))
-    run = 1e-2 / 1e-12 * 1e3 / chosen.step
-    assert chosen.step >= 0.015 and sum(work.values()) < 0.2 * run
+    run = 1e-2 / 1e-12 * 1e3 / chosen.step.length
+    assert chosen.step.length >= 0.015 and sum(work.values()) < 0.2 * run
 
 
 def test_a_loose_target_is_planned_for_as_it_stands_with_the_fewest_walkers():
     chosen, work = planned(
         situation(chooses_step=True, target=1e-2), lambda r: pilot(r, bias=lambda h: h**2 / 10)
     )
-    assert (chosen.step, chosen.walkers, len(work)) == (0.15, 512, 1)
+    assert (chosen.step.length, chosen.step.walkers, len(work)) == (0.15, 512, 1)
 
 
 def test_the_configs_own_step_and_walkers_are_only_checked():
     known = situation(chooses_step=True, run={"time_step": 0.08, "walkers": 700}, walkers=(512, 700, 2**20))
     chosen, _ = planned(known, lambda r: pilot(r, bias=lambda h: h**2))
-    assert (chosen.step, chosen.walkers) == (0.08, 700) and chosen.bias.bound("projected", 0.08) >= 0.08**2
+    assert (chosen.step.length, chosen.step.walkers) == (0.08, 700) and chosen.step.bias.bound(
+        "projected", 0.08
+    ) >= 0.08**2
 
 
 @pytest.mark.parametrize(("gap", "is_decided"), [(0.1, True), (2e-3, True), (0.0, False)])
@@ -103,7 +112,7 @@ def test_more_images_are_taken_only_where_the_sign_needs_them(rate, mirrors):
         count = {"none": 1, "exchange": 36}[request.setup.mirrors]
         return pilot(request, 0.99, cost=1e3 * count, decay_rate=rate / count)
 
-    assert planned(situation(images={"none": 1, "exchange": 36}), measure)[0].mirrors == mirrors
+    assert planned(situation(images={"none": 1, "exchange": 36}), measure)[0].images.mirrors == mirrors
 
 
 @pytest.mark.parametrize(("energy", "objects"), [(1.0, False), (0.8, True)])
