@@ -194,7 +194,9 @@ class Problem:
         if self.psi:
             labels = classes_allowed_by(self.psi, labels, group.symmetries, probes)
             if len(labels) < len(self.symmetry.open_classes):
-                self.notes.append("The trial function's symmetry narrows the choice of class.")
+                self.notes.append(
+                    "The trial function's symmetry narrows the choice of class. Another may be lower."
+                )
         if not any(map(group.knows_nodes, labels)):
             limits.check_determinants(self.settings)
         labels = state.candidate_classes(group, labels, self.hamiltonian.exact, probes)

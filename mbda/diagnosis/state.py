@@ -22,7 +22,8 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
     """Warn if the cloud is unbound, outruns the trial function, or shows a symmetry to be false."""
     walk = simulation.population.walk
     escapes = walk.problem.survey.scales.allows_escape
-    if escapes and simulation.has_fallen_apart():
+    is_held = walk.built and walk.problem.survey.occupations  # by bound levels, however far apart
+    if escapes and simulation.has_fallen_apart() and not is_held:
         yield Caution(
             "spreading",
             f"The cloud has fallen apart: its particles are {simulation.clouds[-1].size:.3g} apart, "

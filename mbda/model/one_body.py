@@ -1,25 +1,32 @@
 """The part of the potential that acts on one particle, whatever the others do."""
 
+import copy
+
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.graph import ordered, total
+from mbda.formula.landmarks import approach, triggers
 from mbda.formula.operations import HIDDEN, WALL
 from mbda.model.assembly import summand
 from mbda.model.coordinate import CONSTANT, Coordinate
 from mbda.model.hamiltonian import Hamiltonian
+
+MOST_TRIGGERS = 40
 
 
 class OneBody:
     """A function of one particle's d Cartesian coordinates. Fixed charges are no part of it.
 
     A Python function cannot be taken apart, so all of it counts, with the rest at the (K,) point `others`.
+    Its positions are measured from an `origin` along some `axes`, which are the frame's until it is `moved`.
     """
 
     def __init__(self, hamiltonian: Hamiltonian, particle: int, others: Array) -> None:
         self._frame, self._others = hamiltonian.frame, others
         self._own = own = self._frame.coordinates_of(particle)
         self.masses, self.dimensions = self._frame.cartesian_masses[own], len(own)
+        self.origin, self.axes = np.zeros(len(own)), np.eye(len(own))
         self.coordinates = [c for c in hamiltonian.terms if self._is_own(c)]
         terms = [summand(hamiltonian.terms[c], c) for c in self.coordinates]
         terms += [term for term in hamiltonian.mixed_summands if self._is_own(Coordinate((*term.vector,)))]
@@ -30,10 +37,41 @@ class OneBody:
 
     def __call__(self, positions: Array) -> Array:
         """Return (...) values at (d, ...) positions, with a wall wherever it is undefined."""
-        matrix, flat = self._frame.from_cartesian, positions.reshape(len(positions), -1)
-        fixed = np.delete(matrix, self._own, axis=1) @ np.delete(self._others, self._own)
-        values = self.field(fixed[:, None] + matrix[:, self._own] @ flat)
+        values = self.field(self._points(positions.reshape(len(positions), -1)))
         return np.nan_to_num(values, nan=WALL, posinf=WALL, neginf=-WALL).reshape(positions.shape[1:])
+
+    def moved(self, origin: Array, axes: Array) -> "OneBody":
+        """Return it about a (d,) origin, and along the columns of a (d, d) rotation."""
+        other = copy.copy(self)
+        other.origin, other.axes = origin, axes
+        return other
+
+    @property
+    def is_moved(self) -> bool:
+        return bool(self.origin.any()) or not np.array_equal(self.axes, np.eye(self.dimensions))
+
+    def in_frame(self, positions: Array) -> Array:
+        """Return its own (d, n) positions as the frame's Cartesian ones."""
+        return self.axes @ positions + self.origin[:, None]
+
+    def from_frame(self, positions: Array) -> Array:
+        return self.axes.T @ (positions - self.origin[:, None])
+
+    def features(self, starts: Array) -> Array:
+        """Return (d, any) places where its formula could hide a narrow well, as seen from (d, n) starts."""
+        frame, found = self._frame, [starts[:, :0]]
+        lengths = np.full(frame.size, np.abs(starts).mean())
+        for trigger in triggers(self.field.expression, frame.names)[:MOST_TRIGGERS]:
+            # A well may be a product of factors, each of which fixes one coordinate.
+            points = self._points(np.hstack([starts, found[-1][:, : 2 * starts.shape[1]]]))
+            feet = approach(trigger, frame.names, self.field.values, points, lengths)
+            found.append(self.from_frame((frame.to_cartesian @ feet)[self._own]))
+        return np.hstack(found)
+
+    def _points(self, positions: Array) -> Array:
+        matrix = self._frame.from_cartesian
+        fixed = np.delete(matrix, self._own, axis=1) @ np.delete(self._others, self._own)
+        return fixed[:, None] + matrix[:, self._own] @ self.in_frame(positions)
 
     @property
     def centres(self) -> Array:
@@ -42,7 +80,7 @@ class OneBody:
         for coordinate in self.coordinates:
             rows, offsets = coordinate.matrix(self._frame.size)
             found.append(-np.linalg.pinv(rows[:, self._own]) @ offsets[:, 0] + 0.0)
-        return np.array(list(dict.fromkeys(map(tuple, found)))).T
+        return self.from_frame(np.array(list(dict.fromkeys(map(tuple, found)))).T)
 
     def _is_own(self, coordinate: Coordinate) -> bool:
         return all(k in self._own or k == CONSTANT for form in coordinate.forms for k, _ in form)

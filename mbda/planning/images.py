@@ -22,7 +22,7 @@ class Images(NamedTuple):
     mirrors: str
     found: Measurement | None = None  # with the trial function, if a pilot could tell
     work_at_stake: float = 0.0  # that a better function might save
-    reason: str = "there is no choice"
+    reason: str = "no other group suits this state"
 
 
 def choose_images(situation: Situation, evidence: Evidence, winner: int) -> Images:

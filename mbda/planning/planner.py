@@ -243,7 +243,7 @@ class Planner:
         if winner is state and others and chosen.found[0].leaks:  # its walkers have left it for that state
             winner = others[0]
         if winner is not state:
-            self._challengers = [own for own in self._challengers if own.name != winner.name]
+            self._challengers = [own for own in self._challengers if own.name not in (winner.name, TYPED)]
             self._log("trial function", winner.name, "the typed one is not of the lowest state", "building")
         return self._selection(winner, problem.group.mirrors)
 

@@ -18,7 +18,7 @@ from mbda.problem import FEWEST_WALKERS
 DECISIVE = 4.0  # errors, between the energies of two states
 COMPARING = 3.0  # runs' worth of work, which tells two states apart to about the run's own error
 UNGUIDED_WALKERS = 4096  # in comparing states with no trial function, whose population bias is large
-UNGUIDED_BIAS = 1e-3  # over the step: the time-step error that unguided walkers may have
+UNGUIDED_BIAS = 1e-4  # over the step: the time-step error that unguided walkers may have
 WORTHLESS = 2.0  # times the unguided work for an error, at which a trial function is dropped
 
 

@@ -53,7 +53,8 @@ def choose_step(situation: Situation, evidence: Evidence, winner: int, mirrors: 
         length = given or _longest_step(situation, contender, found, step, bias, first if rung else math.inf)
         run, size = forecast(situation, contender, found, length / step), bias.bound(found.estimator, length)
         reasons = (
-            f"a correlated pair at {step:.3g} bounds its bias by {size:.1e}, for an error of {run.error:.1e}",
+            f"its bias is at most {size:.1e} for an error of {run.error:.1e}, "
+            f"by a pilot at steps of {step:.3g} and {STRIDE * step:.3g}",
             f"they need an imaginary time of about {run.duration:.3g}",
         )
         chosen = Step(length, run.walkers, found.longest_leg, bias, reasons)

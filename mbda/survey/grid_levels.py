@@ -12,11 +12,12 @@ from mbda.arrays import Array
 from mbda.model.one_body import OneBody
 from mbda.survey.cubics import Knots, sharpened
 from mbda.survey.grid import Axis
-from mbda.survey.levels import Level, Spectrum, by_well, localised, wells_in
-from mbda.survey.wells import Floors
+from mbda.survey.levels import RIM, Level, Needs, Spectrum, by_well, localised, wells_in
+from mbda.survey.wells import Floors, points_around
 
 SPACING, MOST_POINTS = (0.12, 0.55, 0.7), (700, 160, 160)  # along an axis, in one to three dimensions
 MOST_IN_ALL = 300_000  # points
+UNBOUND = 1e-3  # the share at the rim of a level of the continuum, at least
 KNOTS = (2, 8, 8)  # of a spline, to a spacing
 LARGEST_DENSE, ITERATIONS = 700, 60  # of an eigenproblem
 
@@ -24,10 +25,11 @@ LARGEST_DENSE, ITERATIONS = 700, 60  # of an eigenproblem
 class GridSpectrum(Spectrum):
     """The heights of its levels are on the product of its `axes`."""
 
-    def __init__(self, potential: OneBody, floors: Floors, count: int, breaks: Array) -> None:
-        super().__init__(potential, floors, count, breaks)
-        d, self._is_rough = potential.dimensions, bool(breaks.size)
-        self.mirrors = [_is_mirror(potential, floors, axis) for axis in range(d)]
+    def __init__(self, potential: OneBody, floors: Floors, needs: Needs) -> None:
+        super().__init__(potential, floors, needs)
+        d, count, self._is_rough = potential.dimensions, needs.filled, bool(needs.breaks.size)
+        self._mirrors = [_is_mirror(potential, floors, axis) for axis in range(d)]
+        self.mirrors = [own and not potential.is_moved for own in self._mirrors]
         spacing = SPACING[d - 1] / (1 + (count - 1) / (4 * d)) ** 0.5 / (1 + self._is_rough)
         self.axes = [self._axis(axis, spacing) for axis in range(d)]
         is_cut = any(axis.size >= MOST_POINTS[d - 1] for axis in self.axes)
@@ -37,13 +39,14 @@ class GridSpectrum(Spectrum):
         self._values = self._on_grid()
 
         rim = min(self._values.take([0, -1], axis).min() for axis in range(d))
-        blocks = list(product(*((1, -1) if is_mirror else (0,) for is_mirror in self.mirrors)))
+        blocks = list(product(*((1, -1) if is_mirror else (0,) for is_mirror in self._mirrors)))
         each = max(math.ceil(self._wanted / len(blocks)) + 1, count)
         found = sorted(
-            (entry for parities in blocks for entry in self._solve(parities, each) if entry[0] < rim),
-            key=lambda entry: entry[0],
+            (own for parities in blocks for own in self._solve(parities, each)), key=lambda own: own[0]
         )
-        self.levels = [Level(*entry, rank) for rank, entry in enumerate(found)]
+        # Along a channel the continuum begins above the rim, by the zero-point energy across it.
+        bound = [own for own in found if own[0] < rim or self.share_at_rim(Level(*own, 0)) < UNBOUND]
+        self.levels = [Level(*own, rank) for rank, own in enumerate(bound)]
         self._wells = wells_in(self._values, [(level.energy, level.heights**2) for level in self.levels])
         self.local = by_well(self._localised()) if self._wells.any() else [self.levels]
 
@@ -53,12 +56,19 @@ class GridSpectrum(Spectrum):
         if not (self._is_rough and len(self.axes) == 1):
             return knots
         floor, mass = self.levels[0].energy - self.quantum, self.potential.masses[0]
-        breaks = np.append(self._breaks, -self._breaks) if self.mirrors[0] else self._breaks
+        breaks = np.append(self._needs.breaks, -self._needs.breaks * self._mirrors[0])
         return sharpened(knots, breaks, lambda x: self._capped(x[None]) - floor, mass)
 
     def well_of(self, positions: Array) -> Array:
-        each = zip(self.axes, positions, strict=True)
+        each = zip(self.axes, self.potential.from_frame(positions), strict=True)
         return self._wells[tuple(np.searchsorted(axis.points[:-1], own) for axis, own in each)]
+
+    def share_at_rim(self, level: Level) -> float:
+        inner = (
+            np.abs(axis.points - axis.points[[0, -1]].mean()) < (0.5 - RIM) * np.ptp(axis.points)
+            for axis in self.axes
+        )
+        return float(1 - (level.heights[np.ix_(*inner)] ** 2).sum())
 
     def _positions(self, places: Array, random: np.random.Generator) -> Array:
         indices = zip(self.axes, np.unravel_index(places, self._values.shape), strict=True)
@@ -67,9 +77,9 @@ class GridSpectrum(Spectrum):
         )
 
     def _axis(self, axis: int, spacing: float) -> Axis:
-        (points, widths), d = self.floors, self.potential.dimensions
+        (points, widths, details), d = self.floors, self.potential.dimensions
         below, above = (self._reach(points, widths[axis], side * np.eye(d)[axis]) for side in (-1, 1))
-        centres, sizes, mirrored = points[axis], widths[axis], self.mirrors[axis]
+        centres, sizes, mirrored = points[axis], details[axis], self._mirrors[axis]
         if mirrored:
             centres, sizes = np.append(centres, -centres), np.tile(sizes, 2)
             below = above = max(below, above)
@@ -92,9 +102,9 @@ class GridSpectrum(Spectrum):
         kinetic = [
             b.T @ a.kinetic(m) @ b for a, b, m in zip(self.axes, bases, self.potential.masses, strict=True)
         ]
-        values = self._values[tuple(slice(len(matrix)) for matrix in kinetic)]
-        energies, states = _lowest(kinetic, values, min(count, values.size // 6), self.quantum)
-        for energy, heights in zip(energies.tolist(), along_axes(bases, states), strict=True):
+        values, floor = self._values[tuple(slice(len(matrix)) for matrix in kinetic)], self._depths.max()
+        energies, states = _lowest(kinetic, values - floor, min(count, values.size // 6), self._softest)
+        for energy, heights in zip((energies + floor).tolist(), along_axes(bases, states), strict=True):
             yield energy, heights * np.sign(heights.flat[np.abs(heights).argmax()]), parities
 
     def _localised(self) -> list[tuple[int, Level]]:
@@ -118,13 +128,16 @@ def along_axes(matrices: Sequence[Array], stack: Array) -> Array:
 
 
 def _lowest(kinetic: Sequence[Array], values: Array, count: int, quantum: float) -> tuple[Array, Array]:
-    """Return the lowest energies of kinetic matrices plus a potential, and a stack of their states."""
+    """Return the lowest energies of kinetic matrices plus a potential, and a stack of their states.
+
+    The potential is measured from the highest floor, and the `quantum` is that of the softest well.
+    """
     from scipy.linalg import eigh
     from scipy.sparse.linalg import lobpcg
 
     def applied(stack: Array) -> Array:
         parts = (np.moveaxis(np.tensordot(stack, t, (a, 1)), -1, a) for a, t in enumerate(kinetic, 1))
-        return sum(parts, (values - values.min()) * stack)
+        return sum(parts, values * stack)
 
     def on_columns(operator: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda columns: operator(columns.T.reshape(-1, *values.shape)).reshape(-1, values.size).T
@@ -136,7 +149,7 @@ def _lowest(kinetic: Sequence[Array], values: Array, count: int, quantum: float)
         shift = 3 * quantum
         denominators, damping = (
             reduce(np.add.outer, levels) + shift,
-            (1 + (values - values.min()) / (2 * shift)) ** -0.5,
+            (1 + values.clip(0) / (2 * shift)) ** -0.5,
         )
 
         def preconditioned(stack: Array) -> Array:
@@ -157,12 +170,11 @@ def _lowest(kinetic: Sequence[Array], values: Array, count: int, quantum: float)
                 largest=False,
             )
     order = np.argsort(energies)[:count]
-    return energies[order] + values.min(), states.T[order].reshape(-1, *values.shape)
+    return energies[order], states.T[order].reshape(-1, *values.shape)
 
 
 def _is_mirror(potential: OneBody, floors: Floors, axis: int) -> bool:
     """Return whether reversing an axis leaves the potential as it is, in and around every well."""
-    normals = np.random.default_rng(30).normal(size=(potential.dimensions, 16, 1))
-    points = (floors.points[:, None] + 2 * floors.widths[:, None] * normals).reshape(len(normals), -1)
+    points = points_around(floors)
     values, signs = potential(points), 1 - 2 * np.eye(len(points))[:, [axis]]
     return np.allclose(potential(points * signs), values, rtol=1e-9, atol=1e-9 * np.median(np.abs(values)))

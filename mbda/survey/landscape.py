@@ -17,6 +17,7 @@ from mbda.formula.graph import symbol
 from mbda.model.assembly import summand
 from mbda.model.coordinate import Coordinate
 from mbda.model.hamiltonian import Hamiltonian
+from mbda.model.one_body import has_interaction
 from mbda.model.region import around
 from mbda.model.splitting import S
 from mbda.model.surface import Surface
@@ -132,6 +133,8 @@ def _find_floor(hamiltonian: Hamiltonian, surface: Surface, minima: Minima) -> N
 
 def _isomers(hamiltonian: Hamiltonian, minima: Minima, free: bool) -> Isomers | None:
     if len(hamiltonian.frame.particles) < 3 or hamiltonian.attractions or minima.hole or minima.pole:
+        return None
+    if not has_interaction(hamiltonian):
         return None
     potential = hamiltonian.exact
     wells = explore(potential, hamiltonian.region).wells if hamiltonian.coulomb_pairs else minima.wells

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ OUT_OF_REACH = 30.0  # quanta for each particle above the floor, where a trap en
 CEILING = 1000.0  # quanta: as good as a wall
 SPARE, MOST_LEVELS = 4, 24  # levels beyond those that the particles fill, and in all
 HELD = 0.05  # the least share of a level that makes a region a well
+RIM = 0.12  # of the box's length, at each end
 POOL = 512  # points, among which a determinant's are drawn
 
 
@@ -28,8 +30,17 @@ class Level:
     rank: int  # which tells it from all others of its spectrum
 
 
+class Needs(NamedTuple):
+    """What a spectrum has to provide for."""
+
+    filled: int  # levels
+    interacts: bool  # so that particles may crowd into any one well
+    breaks: Array  # the values of a coordinate at which a rough term has its features
+    reach: float = 1.0  # times the usual box
+
+
 class Spectrum(ABC):
-    """The bound `levels` of a one-body potential, up to a few more than `count` fermions would fill.
+    """The bound `levels` of a one-body potential, up to a few more than are filled.
 
     `local` holds, for each well, the sums of those levels that lie in it. A ring or a shell is one well.
     """
@@ -39,15 +50,14 @@ class Spectrum(ABC):
     mirrors: list[bool]  # the axes along which the levels' heights may be reversed
     is_blurred: bool  # whether the energies are only rough
 
-    def __init__(self, potential: OneBody, floors: Floors, count: int, breaks: Array) -> None:
-        """`breaks` are the values of a coordinate at which a rough term has its features."""
-        self.potential, self.floors, self._count, self._breaks = potential, floors, count, breaks
+    def __init__(self, potential: OneBody, floors: Floors, needs: Needs) -> None:
+        self.potential, self.floors, self._needs = potential, floors, needs
         self._depths = potential(floors.points)
         frequencies = 1 / (2 * potential.masses[:, None] * floors.widths**2)
         self.quantum = float(frequencies[:, (self._depths + frequencies.sum(axis=0) / 2).argmin()].mean())
-        self._wanted = min(
-            count + SPARE + min(len(self._depths), 4) * (count - 1), max(MOST_LEVELS, count + 1)
-        )
+        self._softest = float(frequencies.mean(axis=0).min())
+        crowding = min(len(self._depths), 4) * (needs.filled - 1) * needs.interacts
+        self._wanted = min(needs.filled + SPARE + crowding, max(MOST_LEVELS, needs.filled + 1))
 
     @abstractmethod
     def _positions(self, places: Array, random: np.random.Generator) -> Array:
@@ -59,27 +69,35 @@ class Spectrum(ABC):
         """Return (levels, d, count) positions from their determinant if `exclusive`, else their product."""
         heights = np.array([level.heights.ravel() for level in levels])
         if exclusive and len(levels) > 1:
-            return self._positions(_determinantal(heights, count, random), random)
-        places = [random.choice(len(own), count, p=own**2 / (own @ own)) for own in heights]
-        return self._positions(np.array(places), random)
+            places = _determinantal(heights, count, random)
+        else:
+            places = np.array([random.choice(len(own), count, p=own**2 / (own @ own)) for own in heights])
+        return np.array([self.potential.in_frame(own) for own in self._positions(places, random)])
 
     @abstractmethod
     def well_of(self, positions: Array) -> Array:
         """Return the (n,) wells in which (d, n) positions lie."""
 
+    @abstractmethod
+    def share_at_rim(self, level: Level) -> float:
+        """Return the share of a level that lies near the end of the box, which then squeezes it."""
+
     def floor_near(self, positions: Array) -> tuple[Array, Array]:
         """Return the (d, n) centres and widths of Gaussians at the minima nearest to (d, n) positions."""
-        points, widths = self.floors
+        points, widths = self.potential.in_frame(self.floors.points), self.floors.widths
+        if self.potential.is_moved:
+            widths = np.abs(self.potential.axes) ** 2 @ widths
         nearest = np.linalg.norm(positions[:, None] - points[..., None], axis=0).argmin(axis=0)
         # On a ring the widths along the axes say little, since it may run between them.
         return points[:, nearest], np.minimum(widths, 3 * widths.min(axis=0))[:, nearest]
 
     def _reach(self, points: Array, widths: Array, direction: Array) -> float:
         """Return how far a box must go in a (d,) direction, from (d, n) minima with (n,) widths along it."""
-        far = self.potential(points[:, None] + direction[:, None, None] * REACHES[:, None] * widths)
-        enough = far > self._depths.max() + OUT_OF_REACH * self._count * self.quantum
+        reaches = np.append(REACHES[:-1], REACHES[-1] * self._needs.reach)
+        far = self.potential(points[:, None] + direction[:, None, None] * reaches[:, None] * widths)
+        enough = far > self._depths.max() + OUT_OF_REACH * self._needs.filled * self.quantum
         enough[-1] = True
-        return float(np.max(direction @ points + REACHES[enough.argmax(axis=0)] * widths))
+        return float(np.max(direction @ points + reaches[enough.argmax(axis=0)] * widths))
 
     def _capped(self, positions: Array) -> Array:
         return np.minimum(self.potential(positions), self._depths.max() + CEILING * self.quantum)

@@ -7,7 +7,7 @@ the wells is a filling of its own, and those are searched by moving one particle
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations, combinations_with_replacement, product, zip_longest
 from typing import NamedTuple
 
@@ -20,10 +20,10 @@ from mbda.model.one_body import OneBody, has_interaction
 from mbda.survey.fillings import groups_of
 from mbda.survey.grid_levels import GridSpectrum
 from mbda.survey.landscape import Landscape
-from mbda.survey.levels import Level, Spectrum
-from mbda.survey.radial_levels import RadialSpectrum, is_central
+from mbda.survey.levels import Level, Needs, Spectrum
+from mbda.survey.radial_levels import RadialSpectrum, centred
 from mbda.survey.scales import Scales
-from mbda.survey.wells import find_floors, is_parabola
+from mbda.survey.wells import Floors, find_floors, in_own_axes, is_parabola
 
 SAMPLES = 256  # for the interaction in a filling
 MOST_SHARINGS, MOST_WORK = 200, 3e8  # among the wells, and the operations in ranking them
@@ -31,6 +31,7 @@ MOST_FILLINGS, MOST_STARTS = 600, 8
 # In quanta, by how much a filling may lie below its estimate. Exchange and relaxation are left out of the
 # one, and a grid blurs a rough potential.
 INTERACTING_DOUBT, ROUGH_DOUBT = 0.3, 0.03
+SQUEEZED, WIDER = 1e-6, 8.0  # the share of a level at the rim, for which the box grows so many times
 STIFF = 100.0  # quanta: a rise that only a factor which is zero on it can follow
 
 Sharing = tuple[tuple[int, ...], ...]  # for each group, how many of its particles are in each well
@@ -73,7 +74,11 @@ class Occupations:
     @property
     def sites(self) -> Array | None:
         """The (d, any) minima, if they lie in several wells."""
-        return np.hstack([s.floors.points for s in self.spectra]) if self.has_several_wells else None
+        return (
+            np.hstack([s.potential.in_frame(s.floors.points) for s in self.spectra])
+            if self.has_several_wells
+            else None
+        )
 
     @cached_property
     def transfer_time(self) -> float:
@@ -148,7 +153,7 @@ class Occupations:
         parts = []
         for spectrum, own in zip(self.spectra, levels, strict=True):
             if own[0] in spectrum.levels:
-                parts.append(f"levels {' '.join(str(level.rank + 1) for level in own)}")
+                parts.append(f"of levels {' '.join(str(level.rank + 1) for level in own)}")
             else:
                 parts.append(
                     f"{' + '.join(str(sum(o in well for o in own)) for well in spectrum.local)} by well"
@@ -254,20 +259,32 @@ def occupations_of(landscape: Landscape) -> Occupations | None:
     if min(minima) == 0 or (max(minima) == 1 and (max(counts) == 1 or any(rough))):
         return None
     with one_blas_thread():
-        is_round = all(is_central(bodies[i], floors[kind]) for kind, i in firsts.items())
-        spectra = {
-            kind: (RadialSpectrum if is_round else GridSpectrum)(
-                bodies[i],
-                floors[kind],
-                max(n for n, k in zip(counts, kinds, strict=True) if k == kind),
-                _breaks(bodies[i], rough[i], frame.size),
-            )
-            for kind, i in firsts.items()
-        }
+        spectra = {}
+        for kind, i in firsts.items():
+            filled = max(count for count, own in zip(counts, kinds, strict=True) if own == kind)
+            needs = Needs(filled, has_interaction(hamiltonian), _breaks(bodies[i], rough[i], frame.size))
+            spectra[kind] = _spectrum(bodies[i], floors[kind], needs, unit)
         if any(len(spectra[kind].levels) < count for kind, count in zip(kinds, counts, strict=True)):
             return None
         found = Occupations(landscape, [spectra[kind] for kind in kinds], bodies)
     return found if found.has_several_wells or (max(counts) > 1 and not any(rough)) else None
+
+
+def _spectrum(potential: OneBody, floors: Floors, needs: Needs, unit: float) -> Spectrum:
+    """Return the levels by the best method that suits, in a larger box if a weakly bound one needs that."""
+    about_centre = centred(potential, floors)
+    solve = (
+        partial(RadialSpectrum, *about_centre)
+        if about_centre
+        else partial(GridSpectrum, *in_own_axes(potential, floors, unit))
+    )
+    spectrum: Spectrum = solve(needs)
+    filled = spectrum.levels[: needs.filled]
+    if len(filled) < needs.filled or max(map(spectrum.share_at_rim, filled)) > SQUEEZED:
+        return max(
+            solve(needs._replace(reach=WIDER)), spectrum, key=lambda own: len(own.levels[: needs.filled])
+        )
+    return spectrum
 
 
 def _pairing(landscape: Landscape, quantum: float) -> float:
@@ -288,12 +305,26 @@ def _pairing(landscape: Landscape, quantum: float) -> float:
 def _breaks(body: OneBody, rough: Sequence[RoughTerm], size: int) -> Array:
     """Return the landmarks of a particle's rough terms: its positions on a line, or radii about a centre."""
     found = [np.zeros(0)]
-    for term in rough:
+    for term in filter(_is_sharp, rough):
         marks = np.append(term.two_body.profile.landmarks, 0.0)
+        if term.members[0].radial:
+            found.append(marks)
+            continue
         for rows, offsets in (own.matrix(size) for own in term.members if own in body.coordinates):
             sides = (1, -1) if term.two_body.profile.folded else (1,)
             found += [(side * marks - offsets[0]) / (rows[0].sum() or 1.0) for side in sides]
     return np.concatenate(found)
+
+
+def _is_sharp(term: RoughTerm) -> bool:
+    """Return whether a term has a jump, a kink or a barrier. A grid resolves any smooth well."""
+    profile, places = term.two_body.profile, np.array(term.places)
+    near = np.abs(profile.landmarks[:, None] - places).min(axis=1) <= np.ptp(places) / 4
+    marks, nudges = profile.landmarks[near], 10 * profile.finest[near]
+    wide, close = (
+        profile(marks + own) + profile(marks - own) - 2 * profile(marks) for own in (nudges, nudges / 8)
+    )
+    return not (near.any() and (np.abs(close) < wide / 25).all())
 
 
 def _ways(levels: Sequence[Level], count: int, exclusive: bool, excited: bool) -> Iterator[tuple[Level, ...]]:

@@ -12,8 +12,8 @@ from mbda.formula.graph import Expr
 from mbda.model.one_body import OneBody
 from mbda.survey.cubics import Cubics, Knots
 from mbda.survey.grid import Axis
-from mbda.survey.levels import Level, Spectrum, by_well, localised, wells_in
-from mbda.survey.wells import Floors
+from mbda.survey.levels import RIM, Level, Needs, Spectrum, by_well, localised, wells_in
+from mbda.survey.wells import Floors, points_around
 
 SPACING, MOST_POINTS = 0.12, 600  # along a diameter
 DIRECTIONS = 128  # drawn at random, in which the levels have their heights
@@ -34,12 +34,12 @@ class RadialLevel(Level):
 class RadialSpectrum(Spectrum):
     """The heights of its levels are (radii, directions)."""
 
-    def __init__(self, potential: OneBody, floors: Floors, count: int, breaks: Array) -> None:
-        super().__init__(potential, floors, count, breaks)
+    def __init__(self, potential: OneBody, floors: Floors, needs: Needs) -> None:
+        super().__init__(potential, floors, needs)
         d, random = potential.dimensions, np.random.default_rng(37)
         self.mirrors, self.is_blurred = [False] * d, False
         self._directions = (normals := random.normal(size=(d, DIRECTIONS))) / np.linalg.norm(normals, axis=0)
-        self._cubics = cubics = Cubics(self._radii(), breaks)
+        self._cubics = cubics = Cubics(self._radii(), needs.breaks)
         self._values = self._capped(np.multiply.outer(np.eye(d)[0], cubics.points))
         self._lengths, self._ranks = np.gradient(cubics.places), counting()
 
@@ -58,7 +58,13 @@ class RadialSpectrum(Spectrum):
         self.local = by_well(list(self._localised(series))) if self._wells.any() else [self.levels]
 
     def well_of(self, positions: Array) -> Array:
-        return self._wells[np.searchsorted(self._cubics.places[:-1], np.linalg.norm(positions, axis=0))]
+        radii = np.linalg.norm(self.potential.from_frame(positions), axis=0)
+        return self._wells[np.searchsorted(self._cubics.places[:-1], radii)]
+
+    def share_at_rim(self, level: Level) -> float:
+        return float(
+            (level.heights[self._cubics.places > (1 - 2 * RIM) * self._cubics.places[-1]] ** 2).sum()
+        )
 
     def _positions(self, places: Array, random: np.random.Generator) -> Array:
         rings, directions = np.divmod(places, DIRECTIONS)
@@ -69,11 +75,11 @@ class RadialSpectrum(Spectrum):
         return (radii * nearby / np.linalg.norm(nearby, axis=0)).swapaxes(0, 1)
 
     def _radii(self) -> Array:
-        (points, widths), outwards = self.floors, np.eye(self.potential.dimensions)[0]
-        radii, widths = np.linalg.norm(points, axis=0), widths.min(axis=0)
-        reach = self._reach(np.outer(outwards, radii), widths, outwards)
-        spacing = SPACING / (1 + self._count / 8) ** 0.5
-        axis = Axis(np.append(radii, -radii), np.tile(widths, 2), (-reach, reach), spacing, MOST_POINTS, True)
+        (points, widths, details), outwards = self.floors, np.eye(self.potential.dimensions)[0]
+        radii, sizes = np.linalg.norm(points, axis=0), details.min(axis=0)
+        reach = self._reach(np.outer(outwards, radii), widths.min(axis=0), outwards)
+        spacing = SPACING / (1 + self._needs.filled / 8) ** 0.5
+        axis = Axis(np.append(radii, -radii), np.tile(sizes, 2), (-reach, reach), spacing, MOST_POINTS, True)
         return np.append(0, axis.points[axis.size // 2 + 1 :])
 
     def _solve(self, momentum: int, ceiling: float) -> tuple[Array, Array]:
@@ -121,15 +127,23 @@ class RadialSpectrum(Spectrum):
                 yield from ((well, level) for level in self._multiplet(energy, momentum, mixture @ states))
 
 
-def is_central(potential: OneBody, floors: Floors) -> bool:
-    """Return whether the potential and the mass are the same in every direction from the origin."""
-    d, random = potential.dimensions, np.random.default_rng(38)
+def centred(potential: OneBody, floors: Floors) -> tuple[OneBody, Floors] | None:
+    """Return both about a point from which the potential and the mass are the same in every direction."""
+    d, points = potential.dimensions, points_around(floors)
     if d == 1 or np.ptp(potential.masses):
-        return False
-    around = floors.points[:, None] + 2 * floors.widths[:, None] * random.normal(size=(d, 16, 1))
-    points = around.reshape(d, -1)
-    values, on_axis = potential(points), potential(np.outer(np.eye(d)[0], np.linalg.norm(points, axis=0)))
-    return np.allclose(values, on_axis, rtol=1e-9, atol=1e-9 * np.median(np.abs(values)))
+        return None
+    # The lines of steepest slope all pass through such a point.
+    nudges = 1e-5 * floors.details.min() * np.eye(d)[..., None]
+    slopes = potential(points[:, None] + nudges) - potential(points[:, None] - nudges)
+    slopes = slopes / (np.linalg.norm(slopes, axis=0) + 1e-300)
+    across = np.einsum("ab,cn,cn->nab", np.eye(d), slopes, slopes) - np.einsum("an,bn->nab", slopes, slopes)
+    meeting = np.linalg.lstsq(across.sum(axis=0), np.einsum("nab,bn->a", across, points), rcond=None)[0]
+    values = potential(points)
+    for centre in (*potential.centres.T, meeting):
+        moved, radii = potential.moved(centre, np.eye(d)), np.linalg.norm(points - centre[:, None], axis=0)
+        if np.allclose(values, moved(np.outer(np.eye(d)[0], radii)), 1e-6, 1e-6 * np.median(np.abs(values))):
+            return moved, floors._replace(points=floors.points - centre[:, None])
+    return None
 
 
 def solid_harmonic(momentum: int, projection: int, position: Sequence[Number]) -> Number:

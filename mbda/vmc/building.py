@@ -32,6 +32,8 @@ MOST_FOR_THE_CRUDEST = 20 * NOMINAL_SPEED
 GROWTH = 2.5  # of the work, from one level to the next
 SAME_STATE = 0.8  # the squared overlap above which two functions are of one state
 CRUDENESS = 0.4  # of their kinetic energy, by which Gaussians may miss a state. They miss hydrogen's by 0.2.
+FORMLESS = 5.0  # quanta, in a local energy's spread beyond the leader's. Such a guess is near to no state.
+FEW = 3  # particles
 DEFAULT_STEPS = 800 * DEFAULT_WALKERS  # times a leg's, in a run that is given no limit
 
 
@@ -145,11 +147,11 @@ class Builder:
                     affordable = max(MOST_IN_DOUBT, first_level * (level == 1))
                 elif self._share < SHARE:
                     affordable = min(affordable, MOST_IN_DOUBT)
-                if leader.is_exact or GROWTH * self._spent > affordable:
+                if all(own.is_exact for own in self._candidates) or GROWTH * self._spent > affordable:
                     return
                 self._expected, excess = before + GROWTH * self._spent, leader.optimiser.excess
                 self._may_be_dropped = True
-                for candidate in self._candidates:
+                for candidate in (own for own in self._candidates if not own.is_exact):
                     candidate.enrich(level, 1 if level > candidate.optimiser.form.level else 4)
                 self._may_be_dropped = False
                 count, self._candidates = len(self._candidates), self._leaders(self._candidates)
@@ -164,7 +166,9 @@ class Builder:
             raise NoTrialFunction("it spreads as it is optimised, as that of an unbound system does")
         leaders: list[Candidate] = []
         for own in candidates:
-            if own.energy - own.margin > candidates[0].ceiling or own.spreads:
+            noises = (each.optimiser.quality.variance**0.5 for each in (own, candidates[0]))
+            is_no_state = next(noises) > FORMLESS * (next(noises) + self._context.rate)
+            if own.energy - own.margin > candidates[0].ceiling or own.spreads or is_no_state:
                 self.beaten.append(Challenger(own.name, *own.optimiser.quality[:2]))
             elif not any(self._is_same_state(own, other) for other in leaders):
                 leaders.append(own)
@@ -198,8 +202,8 @@ def _may_be_lower(
     if energy + ALARM * math.hypot(error, best.error) < best.energy:
         return True
     occupations = problem.survey.occupations
-    if occupations and not occupations.interacts:  # whose levels rank all fillings better than a near miss
-        return False
+    if occupations and not occupations.interacts and len(problem.frame.particles) > FEW:
+        return False  # their levels rank all fillings better than a near miss, which would be costly
     kinetic = min(gaussians.kinetic_energy, problem.survey.scales.frequencies.sum() / 2)
     if energy - 2 * error - CRUDENESS * kinetic > best.energy:
         return False

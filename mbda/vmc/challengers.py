@@ -1,6 +1,7 @@
 """States that owe nothing to a run's trial function. By the variational principle a lower one refutes it."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ def random_gaussians(problem: Problem, label: int, seed: int) -> list[Gaussians]
     As in the stochastic variational method, each set is drawn at random, or is one of the best so far with
     one particle drawn again or all of them nudged.
     """
-    frame, scales, random = problem.frame, problem.survey.scales, np.random.default_rng([seed, 34])
+    frame, scales, random = problem.frame, _wells(problem), np.random.default_rng([seed, 34])
     cost = SAMPLES * (problem.hamiltonian.exact.cost + 10 * frame.size * len(problem.group.symmetries))
     if problem.group.admits_other_parity or problem.hamiltonian.surface or 4 * cost > MOST_WORK:
         return []
@@ -74,7 +75,7 @@ def random_gaussians(problem: Problem, label: int, seed: int) -> list[Gaussians]
     ):
         leaders = sorted(best.values(), key=lambda own: own[0])[:PLACINGS]
         base = leaders[random.integers(len(leaders))][1] if leaders else None
-        drawn = _drawn(problem, label, base if draw % 4 > 1 else None, random)
+        drawn = _drawn(problem, scales, label, base if draw % 4 > 1 else None, random)
         if base is not None and draw % 2:
             drawn = np.where(np.arange(len(base[0]))[:, None] == random.integers(len(base[0])), drawn, base)
         for group in groups_of(frame):  # whose permanent would be costly, and no lower
@@ -97,6 +98,13 @@ def random_gaussians(problem: Problem, label: int, seed: int) -> list[Gaussians]
     return sorted(found, key=lambda own: own.challenger.energy)
 
 
+def _wells(problem: Problem) -> Scales:
+    """Return the wells of the one-body levels, and also those of the search that owes nothing to them."""
+    ours, plain = problem.survey.scales, problem.survey.landscape.scales
+    both = ([ours.centres, plain.centres], [ours.widths, plain.widths])
+    return ours if ours is plain else replace(ours, centres=np.hstack(both[0]), widths=np.hstack(both[1]))
+
+
 def _sites(scales: Scales) -> Array:
     """Return the (any, d) distinct places at which the survey found a particle. A free system has but one."""
     d, sites = scales.hamiltonian.frame.dimensions, list[Array]()
@@ -108,9 +116,11 @@ def _sites(scales: Scales) -> Array:
     return np.array(sites)
 
 
-def _drawn(problem: Problem, label: int, base: Array | None, random: np.random.Generator) -> Array:
+def _drawn(
+    problem: Problem, scales: Scales, label: int, base: Array | None, random: np.random.Generator
+) -> Array:
     """Return (2, particles, d) centres and widths, near those of a `base`, or else anywhere about a well."""
-    frame, scales = problem.frame, problem.survey.scales
+    frame = problem.frame
     shape, well = (len(frame.particles), frame.dimensions), random.integers(scales.centres.shape[1])
     scatter = random.random() ** (0.5 if problem.group.has_nodes(label) else 3)
     centres, widths = (part[:, well].reshape(shape) for part in (scales.centres, scales.widths))

@@ -101,7 +101,7 @@ def lowest_by_levels(problem: Problem) -> tuple[list[int], list[Challenger]]:
 
 
 def _sum_of_levels(occupations: Occupations, filling: Filling) -> Challenger:
-    name = f"the sum of one-body levels, {occupations.describe(filling.levels)}"
+    name = f"the one-body energy {occupations.describe(filling.levels)}"
     return Challenger(name, filling.energy, filling.doubt + GRID_ERROR * occupations.quantum)
 
 
@@ -167,7 +167,7 @@ def _from_polynomials(
         jastrow = Jastrow(local, factors, {}).rescaled(well.cloud)
         form = SlaterJastrow(jastrow, slater, ())
         yield Guess(
-            f"a function held in well {number}", form, jastrow.first_values({}), well.cloud, well.copies
+            f"a function held at minimum {number}", form, jastrow.first_values({}), well.cloud, well.copies
         )
 
 

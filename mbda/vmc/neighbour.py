@@ -26,7 +26,8 @@ def neighbour_in(halves: Sequence[Moments], rows: list[int]) -> Neighbour:
     overlap, hamiltonian, slope = _across(halves[0].plus(halves[1]), rows)
     if not (np.isfinite([overlap, hamiltonian]).all() and overlap.max() > 1e-20):
         return Neighbour()
-    sizes = np.sqrt(np.diag(overlap).clip(1e-12 * overlap.max()))
+    # A parameter that only scales psi leaves rounding, which must not be scaled up to pass for a state.
+    sizes = np.sqrt(np.diag(overlap).clip(1e-8 * overlap.max()))
     axes = independent_axes(overlap / np.outer(sizes, sizes)) / sizes[:, None]
     state = axes @ np.linalg.eigh(axes.T @ hamiltonian @ axes)[1][:, 0]
     # A state that is low only by a few wild samples is not low in both sets.

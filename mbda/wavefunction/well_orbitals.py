@@ -62,7 +62,10 @@ class WellOrbitals:
     def _orbital(self, group: int, own: Level, particle: int, level: int, values: dict[str, float]) -> Expr:
         """Return one orbital of a particle, and add its parameters' first values to `values`."""
         spectrum = self._spectra[group]
-        position = [self.frame.expression(((k, 1.0),)) for k in self.frame.coordinates_of(particle)]
+        origin, axes = spectrum.potential.origin.tolist(), spectrum.potential.axes.T.tolist()
+        each = zip(self.frame.coordinates_of(particle), origin, strict=True)
+        offsets = [self.frame.expression(((k, 1.0),)) - start for k, start in each]
+        position = [total(c * x for c, x in zip(axis, offsets, strict=True) if c) for axis in axes]
         orbital = self._formula(spectrum, own, position, DROPPED[level])
         if not self._relax:
             return orbital

@@ -11,7 +11,7 @@ from mbda.planning.situation import Evidence
 from mbda.vmc import building
 from tests import random_wells
 from tests.exact import STATES
-from tests.helpers import assert_agrees, assert_energy, command, electrons, long, simulate
+from tests.helpers import assert_agrees, assert_energy, command, electrons, fermions, long, simulate
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "states"
 HYDROGEN = {"particles": {"charge": -1}, "nuclei": {"charge": 1}}
@@ -79,6 +79,33 @@ def test_a_drawn_problem_of_a_hard_kind(series, number, seed):
     drawn = random_wells.draw(series, number)
     result = mbda.run(drawn.config, overrides={"run.seed": seed}, threads=1)
     assert_energy(result, drawn.energy, drawn.config["run"]["target_error"], known_to=drawn.error)
+    assert result.trial == "auto"
+
+
+def test_electrons_are_shared_rightly_between_distant_nuclei():
+    nuclei = [{"charge": 1.5, "position": [0, 0, 0]}, {"charge": 1, "position": [14, 0, 0]}]
+    system = {"particles": electrons("symmetric"), "nuclei": nuclei}
+    result = mbda.run({"system": system, "run": {"seed": 1, "target_error": 1e-3}}, threads=1)
+    assert_energy(
+        result, -(1.5**2 + 1) / 2, 1e-3, known_to=2e-5
+    )  # two atoms, which hardly polarise each other
+
+
+@pytest.mark.parametrize(
+    ("system", "lowest"),
+    [
+        ({"dimensions": 1, "particles": fermions(5), "external": "x^2/2", "pair": "-0.1875/r^2"}, 10),
+        (
+            {"dimensions": 2, "particles": fermions(4), "external": "r^2/2", "pair": "-0.075*r^2"},
+            1 + 7 * 0.4**0.5,
+        ),
+        long({"particles": [{"count": 100, "exchange": "symmetric"}], "external": "r^2/2"}, 150),
+    ],
+    ids=["Calogero's", "repelling springs", "100 bosons"],
+)
+def test_a_system_with_a_costly_set_up(system, lowest):
+    result = mbda.run({"system": system, "run": {"seed": 23, "target_error": 1e-3}}, threads=1)
+    assert_energy(result, lowest, 1e-3, known_to=1e-8)
     assert result.trial == "auto"
 
 

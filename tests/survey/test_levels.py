@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import eigh_tridiagonal
 
+from mbda.survey.radial_levels import solid_harmonic
 from mbda.vmc.challengers import random_gaussians
 from tests import random_wells
 from tests.helpers import electrons, fermions, problem_of
@@ -18,6 +20,42 @@ def test_the_lowest_filling_has_the_sum_of_the_levels(number):
     assert occupations.fillings[0].energy == pytest.approx(
         drawn.energy, abs=1e-5 * random_wells.unit_of(drawn)
     )
+
+
+@pytest.mark.parametrize(("depth", "width"), [(1.8346, 0.5), (6.1, 0.02), (60, 2e-4)])
+def test_a_narrow_well_beside_a_wide_one_has_its_level(depth, width):
+    system = {"dimensions": 1, "external": f"-exp(-(x + 15)^2/18) - {depth}*exp(-(x - 22)^2/{width})"}
+    x = np.arange(-12, 12, width**0.5 / 40)
+    stiffness = 0.5 / (x[1] - x[0]) ** 2
+    diagonal, beside = 2 * stiffness - depth * np.exp(-(x**2) / width), np.full(len(x) - 1, -stiffness)
+    (narrow,), _ = eigh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))
+    (spectrum,) = problem_of({"system": system}).survey.occupations.spectra
+    assert min(abs(level.energy - narrow) for level in spectrum.levels) < 1e-4
+
+
+def test_a_shell_is_solved_about_its_own_centre_and_turned_wells_along_their_own_axes():
+    def levels(formula):
+        system = {"dimensions": 2, "particles": [fermions(3)], "external": formula}
+        (spectrum,) = problem_of({"system": system}).survey.occupations.spectra
+        return spectrum.potential.is_moved, [level.energy for level in spectrum.levels[:4]]
+
+    for formula, u, v in (
+        ("-3*exp(-((u^2 + v^2 - 16)/8)^2)", "(x - 3)", "(y + 1)"),
+        ("(u^2 - 4)^2/4 + 0.1*u + v^2", "(0.6*x + 0.8*y)", "(0.8*x - 0.6*y)"),
+    ):
+        plain, moved = (levels(formula.replace("u", a).replace("v", b)) for a, b in ("xy", (u, v)))
+        assert moved[0] and not plain[0] and moved[1] == pytest.approx(plain[1], abs=1e-5)
+
+
+@pytest.mark.parametrize(("dimensions", "momentum"), [(2, 3), (3, 1), (3, 4)])
+def test_solid_harmonics_have_no_laplacian(dimensions, momentum):
+    points, nudges = (
+        np.random.default_rng(1).normal(size=(dimensions, 9)),
+        1e-3 * np.eye(dimensions)[..., None],
+    )
+    for m in range(-momentum, momentum + 1) if dimensions == 3 else (-momentum, momentum):
+        here, *around = (solid_harmonic(momentum, m, list(points + h)) for h in (0, *nudges, *-nudges))
+        assert np.abs(np.mean(around, axis=0) - here).max() < 1e-10 < np.abs(here).min()
 
 
 def test_each_well_gets_its_own_levels():
