@@ -26,6 +26,7 @@ from mbda.wavefunction.protocol import WaveFunction
 from mbda.wavefunction.walls import STIFF
 
 DEFAULT_WALKERS, FEWEST_WALKERS = 20_000, 512  # that a run chooses for itself
+FEWEST_GUIDED = 128  # under an automatic trial function, if the population's size then matters little
 # Work is counted in the operations of Walk.cost and never by the clock, which would spoil reproducibility.
 NOMINAL_SPEED = 1e10  # a second
 DEFAULT_WORK = 20 * NOMINAL_SPEED  # of a run that is given no limit

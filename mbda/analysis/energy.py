@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mbda.analysis.equilibration import FEWEST_LEGS
-from mbda.analysis.reblock import Estimate, Linear, estimate, ratio
+from mbda.analysis.reblock import Estimate, Linear, error_with_slow_mode, estimate, ratio
 from mbda.analysis.series import Series
 
 # In relaxation times:
@@ -16,11 +16,15 @@ ALARM = 4.5  # errors; with few blocks a smaller number would alarm too many hea
 
 
 class EnergyAnalysis:
-    """Every estimator of the energy from the `kept` legs, corrected for population control."""
+    """Every estimator of the energy from the `kept` legs, corrected for population control.
 
-    def __init__(self, kept: Series, relaxation_time: float, walkers: int) -> None:
+    A short run may be judged on a `relaxation_time` that is less than that of its `slowest` motion.
+    """
+
+    def __init__(self, kept: Series, relaxation_time: float, walkers: int, slowest: float = 0.0) -> None:
         self.kept, self.walkers = kept, walkers
         self.tau = max(relaxation_time / kept.leg_time, 1.0)  # in legs
+        self._slowest = slowest / kept.leg_time
         self.memory = kept.affordable_memory(math.ceil(MEMORY * self.tau))
         self.weights = weights = kept.control_weights(self.memory)
         self.quantities = {"growth": kept.growth(weights)}
@@ -50,7 +54,10 @@ class EnergyAnalysis:
     def _for_short_runs(self, mixed: Estimate) -> Estimate:
         """Widen the error of a short run, whose few blocks may scatter little by luck."""
         # Correlations can only add to this error, so the many short blocks set a floor.
-        error = max(mixed.error, estimate(self.quantities["projected"]).error)
+        quantity = self.quantities["projected"]
+        error = max(mixed.error, estimate(quantity).error)
+        if self._slowest > self.tau:
+            error = max(error, error_with_slow_mode(quantity.fluctuation, mixed.block, self._slowest))
         freedom = max(1.5 * (len(self.kept) / mixed.block - 1), 10)
         error *= math.sqrt(freedom / (freedom - 2))  # the spread of Student's t
         hidden = math.sqrt(self.kept.hidden_variance / (self.walkers * max(len(self.kept), 1)))

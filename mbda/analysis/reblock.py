@@ -102,6 +102,19 @@ def estimate(quantity: Linear, shortest_block: float = 1) -> Estimate:
     return Estimate(quantity.value, error, error * math.sqrt(2 / 3 / (count / block - 1)), block)
 
 
+def error_with_slow_mode(series: Array, block: int, correlation_time: float) -> float:
+    """Return the error of a mean, if all that blocks gain from a quarter of their length is one slow mode.
+
+    Blocks that are no longer than its `correlation_time` see only a third of that mode's variance.
+    """
+    lengths = max(block // 4, 1), block
+    if block < 2:
+        return 0.0
+    short, long = (_variance_of_mean(series, length) for length in lengths)
+    more, missed = (-math.expm1(-length / correlation_time) * correlation_time / length for length in lengths)
+    return math.sqrt(long + max(long - short, 0.0) * missed / (more - missed))
+
+
 def _variance_of_mean(series: Array, block: int) -> float:
     """Estimate the variance of the mean from overlapping blocks, so that no sample is left over."""
     sums = np.concatenate([[0], np.cumsum(series - series.mean())])

@@ -247,3 +247,5 @@ def main() -> None:
         cause = "Stopped at the time limit." if number == signal.SIGALRM else "Interrupted."
         output.complain(f"{cause} Go on with --resume." if saved else cause)
         sys.exit(128 + number)
+    finally:
+        gc.freeze()  # which spares the libraries a last sweep, of a quarter of a second

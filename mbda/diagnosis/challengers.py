@@ -38,6 +38,7 @@ def challenger_cautions(analysis: EnergyAnalysis, problem: Problem, plan: Plan) 
     """Warn of a challenger that lies below the answer, or that could not be told apart from it."""
     best, unit, evidence = analysis.best, problem.settings.output.unit, plan.step_evidence
     allowance = 2 * evidence.bound(analysis.name, problem.time_step) if evidence else 0.0
+    untried = []
     for other in plan.challenged_by:
         margin = ALARM * math.hypot(best.error, other.error) + allowance + 1e-9 * abs(best.mean)
         if other.is_bound and other.energy < best.mean - margin:
@@ -50,7 +51,7 @@ def challenger_cautions(analysis: EnergyAnalysis, problem: Problem, plan: Plan) 
             finding = f"Another class could not be ruled out as the lowest: {other.name}."
             yield Caution("class", finding, _one_class_at_a_time(problem))
         elif math.isinf(other.doubt):
-            yield Caution("challenger", f"Another state was not ruled out: {other.name}.")
+            untried.append(other.name)
         elif other.doubt > best.error:
             yield Caution(
                 "challenger",
@@ -58,6 +59,9 @@ def challenger_cautions(analysis: EnergyAnalysis, problem: Problem, plan: Plan) 
                 f"{unit.show(other.doubt, '.1g')}.",
                 "A smaller run.target_error compares them for longer.",
             )
+    if untried:
+        more = f" Nor were {len(untried) - 1} more." * (len(untried) > 1)
+        yield Caution("challenger", f"Another state was not ruled out: {untried[0]}.{more}")
 
 
 def level_notes(analysis: EnergyAnalysis, plan: Plan) -> Iterator[str]:

@@ -40,12 +40,10 @@ def cloud_cautions(simulation: Simulation) -> Iterator[Caution]:
             "the energy is that of a threshold, or the run is far too short for a weakly bound one.",
         )
     # A trial function holds the cloud together even when nothing else does.
-    # A small population's clouds are noisy. Projections are all alike, so there older clouds serve as well.
-    count = 7 * (
-        math.ceil(MEASURED_WALKERS / simulation.population.walkers) if simulation.is_transient else 1
-    )
-    tail = float(np.median([cloud.tail for cloud in simulation.clouds[-count:]]))
-    if walk.psi and tail > HEAVIEST_TAIL and escapes:
+    # A small population's clouds are noisy, so it needs more of them, and their median must be beyond doubt.
+    count = 7 * math.ceil(MEASURED_WALKERS / simulation.population.walkers)
+    tails = [cloud.tail for cloud in simulation.clouds[-count:]]
+    if walk.psi and escapes and np.quantile(tails, max(0.5 - len(tails) ** -0.5, 0.25)) > HEAVIEST_TAIL:
         yield Caution(
             "tail",
             "The wave function has not fallen off at the farthest points that the trial function lets "

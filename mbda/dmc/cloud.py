@@ -23,8 +23,9 @@ def scatter(population: Population, *again: int) -> None:
     walk, problem = population.walk, population.walk.problem
     sectors = walk.sector_labels
 
-    def guide_and_square(positions: Array) -> tuple[Array, Array]:
-        heights = walk.guidance.heights(positions)
+    def psi_and_square(positions: Array) -> tuple[Array, Array]:
+        distinct, copies = np.unique(positions, axis=1, return_inverse=True)
+        heights = walk.guidance.trial_values(distinct)[:, copies.ravel()]
         return heights, (heights**2).sum(axis=0)
 
     def start(slab: Slab) -> dict[str, Array]:
@@ -36,7 +37,7 @@ def scatter(population: Population, *again: int) -> None:
         amplitudes = np.ones((walk.layout.own_rows, len(slab))) / walk.layout.own_rows
         if walk.built:
             places = random.integers(walk.built.start.shape[1], size=SLAB)[slab.own]
-            return at_points(walk, walk.built.start[:, places], labels, guide_and_square)
+            return at_points(walk, walk.built.start[:, places], labels, psi_and_square)
         if walk.reads or (
             walk.psi and not problem.symmetry.sign_free
         ):  # signs that agree now need not cancel later

@@ -2,7 +2,7 @@
 
 from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
 from mbda.kernel.walker import WalkerLayout
-from mbda.problem import DEFAULT_WALKERS, DEFAULT_WORK, FEWEST_WALKERS, Problem
+from mbda.problem import DEFAULT_WALKERS, DEFAULT_WORK, FEWEST_GUIDED, FEWEST_WALKERS, Problem
 
 DEFAULT_DURATION, FEWEST_DEFAULT_LEGS = 150, 400  # relaxation times; legs
 
@@ -18,18 +18,15 @@ def default_duration(price: float, leg_time: float, relaxation_time: float) -> f
 
 
 def rounded_walkers(wanted: float) -> int:
-    """Round a number of walkers to a multiple of `FEWEST_WALKERS`, or down to the default."""
-    return (
-        DEFAULT_WALKERS
-        if wanted >= DEFAULT_WALKERS
-        else FEWEST_WALKERS * max(1, round(wanted / FEWEST_WALKERS))
-    )
+    """Round a number of walkers to one that threads can share evenly, or down to the default."""
+    unit = FEWEST_WALKERS if wanted > FEWEST_WALKERS else FEWEST_GUIDED
+    return DEFAULT_WALKERS if wanted >= DEFAULT_WALKERS else unit * max(1, round(wanted / unit))
 
 
 def fewest_walkers(problem: Problem) -> int:
     """Return the fewest walkers for a run. A cheap surface needs large batches, to outweigh a call's cost."""
     wanted = SHORTEST_CALL // (problem.surface_cost * problem.group.count) if problem.surface_cost else 0
-    return FEWEST_WALKERS * min(max(1, wanted // FEWEST_WALKERS), 32)
+    return rounded_walkers(min(wanted, 32 * FEWEST_WALKERS))
 
 
 def crowd(problem: Problem) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.codegen.bytecode import InterpretedGraph
-from mbda.codegen.program import NO_PROGRAM, CompiledGraph
+from mbda.codegen.program import NO_PROGRAM, CompiledGraph, evaluate_program
 from mbda.formula.calculus import laplacian
 from mbda.formula.graph import Expr, number, symbol
 from mbda.kernel.loops import compiled_loops
@@ -40,6 +40,10 @@ class Guidance:
     def heights(self, positions: Array) -> Array:
         """Return, at (K, n) positions, the (S or 1, n) values through which amplitudes are read."""
         return np.ones((1, positions.shape[1]))
+
+    def trial_values(self, positions: Array) -> Array:
+        """Return those of the whole trial function, where the guide is only a part of it."""
+        return self.heights(positions)
 
 
 class Reading(Guidance):
@@ -134,6 +138,11 @@ class AutomaticGuidance(ImportanceSampling):
     def mixed(self) -> Mixed:
         potential = self._exact.bind(self.problem.hamiltonian.exact.values)
         return super().mixed()._replace(program=self._energy.bind(self.psi.values), potential=potential)
+
+    def trial_values(self, positions: Array) -> Array:
+        points = self.problem.group.images_of(positions).reshape(len(positions), -1)
+        inputs, program = np.vstack([points, np.ones(points.shape[1])]), self._energy.bind(self.psi.values)
+        return evaluate_program(program, inputs, 2)[0].reshape(-1, positions.shape[1])
 
 
 @lru_cache(maxsize=4)  # every pilot asks for it again

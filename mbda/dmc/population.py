@@ -17,7 +17,7 @@ from mbda.dmc.supplier import Supplier
 from mbda.dmc.walk import Walk
 from mbda.errors import RunError, SurfaceError
 from mbda.kernel.accumulators import ACCUMULATORS, UNDEFINED
-from mbda.kernel.layout import CHUNK, LEAST_IMPORTANCE, MOST_IMPORTANCE, Job, Leg, Stretch
+from mbda.kernel.layout import LEAST_IMPORTANCE, MOST_IMPORTANCE, Job, Leg, Stretch, chunk_size
 from mbda.kernel.walker import CUMULATIVE, IMPORTANCE
 from mbda.model.surface import Hole, deeper
 from mbda.parallel.blocks import in_blocks
@@ -58,8 +58,8 @@ class Population:
         self.reference_energy = (
             walk.problem.survey.scales.energy if reference_energy is None else reference_energy
         )
-        self.legs = 0
-        self._owned = np.arange(self.ranks.size + 1) * math.ceil(walkers / CHUNK) // self.ranks.size
+        self.legs, size = 0, chunk_size(walkers)
+        self._owned = np.arange(self.ranks.size + 1) * math.ceil(walkers / size) // self.ranks.size
         own = range(*self._owned[self.ranks.rank : self.ranks.rank + 2])
         self._store, chunks = Store(walk.layout.ranges, walkers, own, self.ranks.size > 1), len(own)
         self._accumulators = np.zeros((chunks, ACCUMULATORS + len(walk.sector_labels)))
@@ -67,13 +67,13 @@ class Population:
 
         self._supplier = None
         if surface := walk.problem.hamiltonian.surface:
-            self._supplier = Supplier(surface, walk, chunks, threads)
+            self._supplier = Supplier(surface, walk, chunks, size, threads)
             self.rules, threads = (
                 self.rules.changed("potential", surface=self._supplier.calls),
                 self._supplier.threads,
             )
         chunk_cost, batches = (
-            CHUNK * self.rules.step.per_leg * walk.cost,
+            size * self.rules.step.per_leg * walk.cost,
             math.ceil(chunks / self.rules.potential.surface.chunks),
         )
         threads = max(
@@ -101,7 +101,7 @@ class Population:
     def each_slab(self, work: Callable[[Slab], T]) -> Iterator[T]:
         """Yield `work` of each slab, on several threads if there are several. It may change the walkers."""
         self._store.reclaim()
-        if self.threads == 1 or self._store.chunks * CHUNK <= SLAB:
+        if self.threads == 1 or self._store.chunks * self._store.chunk_size <= SLAB:
             yield from map(work, self.slabs())
             return
         with in_blocks(self.threads) as each:
@@ -240,7 +240,8 @@ class Population:
         """Gather the chunks from which this process's next walkers descend, wherever they are now."""
         if self.ranks.size == 1:
             return self._store.state, self._leg(0)
-        teeth = np.minimum(self._owned * CHUNK, self.walkers) * (self.importance / self.walkers)
+        firsts = np.minimum(self._owned * self._store.chunk_size, self.walkers)
+        teeth = firsts * (self.importance / self.walkers)
         margin = self.importance * 1e-12
         first = np.searchsorted(self._offsets, teeth[:-1] - margin) - 1
         last = np.searchsorted(self._offsets, teeth[1:] + margin)

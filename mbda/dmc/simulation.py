@@ -80,10 +80,15 @@ class Simulation:
         """That on which errors are judged: the relaxation time, or less in a short run.
 
         A slow motion adds to the mixed estimator's variance only twice the energy that the trial function has
-        in it. Optimisation takes that away first, so blocks of one relaxation time miss next to nothing.
+        in it. Optimisation takes most of that away, and the analysis allows for what short blocks miss.
         """
         tau, shortest = self.relaxation_time, self._shortest_share * self.relaxation_time
         return min(tau, max(shortest, self.kept_legs * self.leg_time / (SHORTEST_RUN_TO_STOP + 1)))
+
+    @property
+    def _longest_memory(self) -> float:
+        """The correlation time that no motion can exceed, however slow it is."""
+        return math.inf
 
     @property
     def _shortest_share(self) -> float:
@@ -124,7 +129,8 @@ class Simulation:
         return self.kept() if self.is_transient else self.series().between(self.legs // 3)
 
     def analysis(self) -> EnergyAnalysis:
-        return EnergyAnalysis(self.kept(), self.correlation_time, self.population.walkers)
+        tau, slowest = (min(t, self._longest_memory) for t in (self.correlation_time, self.relaxation_time))
+        return EnergyAnalysis(self.kept(), tau, self.population.walkers, slowest)
 
     def pool(self) -> Pooled:
         """Return the series by the age of its walkers. A continuous walk counts as one projection."""

@@ -33,7 +33,8 @@ class Slab:
         padded[:, : len(self)] = values
         rows[...] = padded.reshape(rows.shape)
         if part == "importance":
-            self.chunks[:, :, CUMULATIVE] = padded.reshape(-1, CHUNK).cumsum(axis=1).reshape(rows.shape[1:])
+            by_chunk = padded.reshape(len(self.chunks), -1)
+            self.chunks[:, :, CUMULATIVE] = by_chunk.cumsum(axis=1).reshape(rows.shape[1:])
 
     def copy(self) -> "Slab":
         return replace(self, chunks=self.chunks.copy())

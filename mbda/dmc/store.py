@@ -10,7 +10,7 @@ from mbda.arrays import Array
 from mbda.codegen.lanes import TILE
 from mbda.codegen.program import aligned_empty, aligned_zeros
 from mbda.dmc.slab import SLAB, Slab
-from mbda.kernel.layout import CHUNK, TILES
+from mbda.kernel.layout import chunk_size
 
 MARGIN, LEAST_MARGIN = 0.03, 4  # of a rank's walkers, and in chunks
 
@@ -24,8 +24,9 @@ class Store:
     def __init__(self, ranges: dict[str, slice], walkers: int, chunks: range, neighbours: bool) -> None:
         self.ranges, self.walkers, self.first, self.chunks = ranges, walkers, chunks.start, len(chunks)
         self.rows = max(part.stop for part in ranges.values())
+        self.chunk_size = chunk_size(walkers)
         self._margin = math.ceil(MARGIN * self.chunks + LEAST_MARGIN) * neighbours
-        self._shape = (self.chunks + 2 * self._margin, TILES, self.rows, TILE)
+        self._shape = (self.chunks + 2 * self._margin, self.chunk_size // TILE, self.rows, TILE)
         self._rooms = [aligned_zeros(self._shape), aligned_empty(self._shape)]
         self.is_lent = False
 
@@ -55,17 +56,17 @@ class Store:
 
     def slabs(self, of: Array | None = None) -> Iterator[Slab]:
         """Yield the slabs of the state, or `of` other chunks of its shape."""
-        chunks, first, per_slab = self.state if of is None else of, self.first, SLAB // CHUNK
+        chunks, first, per_slab = self.state if of is None else of, self.first, SLAB // self.chunk_size
         last = first + self.chunks
         cuts = sorted({first, last, *range(first - first % per_slab + per_slab, last, per_slab)})
         for start, stop in pairwise(cuts):
             own = chunks[start - first : stop - first]
-            yield Slab(own, start * CHUNK, min(stop * CHUNK, self.walkers), self.ranges)
+            yield Slab(own, start * self.chunk_size, min(stop * self.chunk_size, self.walkers), self.ranges)
 
     def pick(self, walkers: Array) -> Array:
         """Return the (n, rows) numbers of those among `walkers` that are on this rank."""
-        own = walkers - self.first * CHUNK
-        tiles, lanes = np.divmod(own[(own >= 0) & (own < self.chunks * CHUNK)], TILE)
+        own = walkers - self.first * self.chunk_size
+        tiles, lanes = np.divmod(own[(own >= 0) & (own < self.chunks * self.chunk_size)], TILE)
         return self.state.take((tiles * self.rows * TILE + lanes)[:, None] + np.arange(self.rows) * TILE)
 
     def window(self, first: int, last: int) -> Array:
@@ -75,7 +76,7 @@ class Store:
             return self._rooms[0][low + self._margin : high + self._margin]
         # The weight has shifted far, as it can at the start.
         window, own = (
-            aligned_zeros((high - low, TILES, self.rows, TILE)),
+            aligned_zeros((high - low, *self._shape[1:])),
             np.clip([low, high], 0, self.chunks),
         )
         window[max(own[0] - low, 0) :][: own[1] - own[0]] = self.state[slice(*own)]

@@ -12,7 +12,7 @@ from mbda.codegen.bytecode import InterpretedGraph
 from mbda.codegen.lanes import TILE
 from mbda.dmc.walk import Walk
 from mbda.formula.operations import WALL
-from mbda.kernel.layout import CHUNK, TILES
+from mbda.kernel.layout import CHUNK
 from mbda.kernel.rules import Calls
 from mbda.model.surface import Hole, Surface, deeper
 from mbda.parallel.control import patiently
@@ -28,7 +28,7 @@ class Supplier:
     With two batches or more, one thread steps its walkers while another is inside the function.
     """
 
-    def __init__(self, surface: Surface, walk: Walk, chunks: int, threads: int) -> None:
+    def __init__(self, surface: Surface, walk: Walk, chunks: int, chunk_size: int, threads: int) -> None:
         frame, images = walk.frame, walk.group.count
         self.surface, self._images = surface, images
         self.hole: Hole | None = None  # the deepest that walkers have reached
@@ -40,7 +40,7 @@ class Supplier:
         # Threads that could only wait for their turn would waste a core each.
         shared, own = surface.batched.thread_safe, images * max(walk.problem.surface_cost, 1) / walk.cost
         self.threads = threads if shared else min(threads, math.ceil(0.95 / own))
-        geometries = chunks * CHUNK * images
+        geometries = chunks * chunk_size * images
         wanted = min(geometries // SMALLEST_BATCH, OVERLAPPING) if own < 0.95 else 1
         batches = max(wanted, math.ceil(geometries / LARGEST_BATCH), 1)
         if shared:
@@ -66,7 +66,7 @@ class Supplier:
 
     def _answer(self, geometries_at: int, request_at: int, values_at: int, _: int) -> None:
         if geometries_at not in self._views:
-            most = self.calls.chunks * TILES * self._images * TILE
+            most = self.calls.chunks * CHUNK * self._images
             self._views[geometries_at] = (
                 _array_at(geometries_at, (most, *self.surface.shape)),
                 _array_at(request_at, (1,)),

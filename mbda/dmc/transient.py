@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mbda.analysis.energy import BLOCK, EnergyAnalysis
+from mbda.analysis.energy import BLOCK
 from mbda.analysis.reblock import Estimate
 from mbda.analysis.series import Series
 from mbda.analysis.transient import Levelling, TransientEstimate, blend_left, levelling
@@ -83,12 +83,10 @@ class TransientSimulation(Simulation):
             return self.series().between(1, self.starts[0] or None)
         return self.pool().aged(self.first_kept if self.first_kept and self.kept_legs > 1 else 0)
 
-    def analysis(self) -> EnergyAnalysis:
-        """Analyse the kept legs. Projections are independent, so no correlation outlasts one."""
-        longest = (
-            (self.length - (self.first_kept or 0)) * self.leg_time / 2 if self.is_transient else math.inf
-        )
-        return EnergyAnalysis(self.kept(), min(self.correlation_time, longest), self.population.walkers)
+    @property
+    def _longest_memory(self) -> float:
+        """Projections are independent, so no correlation outlasts one."""
+        return (self.length - (self.first_kept or 0)) * self.leg_time / 2 if self.is_transient else math.inf
 
     def transient_estimate(self) -> TransientEstimate | None:
         if not self.is_transient or self.kept_legs < 2:

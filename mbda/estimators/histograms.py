@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from mbda.estimators.unfolding import Unfolding
 from mbda.symmetry.flips import chi
 from mbda.symmetry.image_group import SampledImage
 
+POINTS_AT_ONCE = 4096  # of several images, so that few walkers do not make many calls
 _DRAWING = 4
 
 
@@ -86,10 +88,13 @@ class HistogramEstimator(Estimator):
             uniforms = slab.uniforms(walk.uniforms_to_sample, seed, _DRAWING, leg)
             return walk.sample_image(positions, on_images, uniforms)
 
-        for points, weights in walk.group.unfolded(positions, on_images, sample):
-            counted = weights * multiplicity
+        images = walk.group.unfolded(positions, on_images, sample)
+        while some := list(islice(images, 1 + POINTS_AT_ONCE // len(slab))):
+            points, weights = map(np.hstack, zip(*some, strict=True))
+            counted = weights.reshape(len(some), -1) * multiplicity
             for flips, values in self.unfolding.equivalents(points):
-                np.add.at(sums[0], self._cells(values), counted * chi(labels, flips) if flips else counted)
+                signed = counted * chi(labels, flips) if flips else counted
+                np.add.at(sums[0], self._cells(values), signed.ravel())
 
         if walk.reads:  # a plain sum over the domain would cancel
             sums[2] += self.density_of(sample().points, sample().amplitudes * np.sign(sample().heights))

@@ -22,6 +22,7 @@ ESTIMATORS: list[type[Estimator]] = [HistogramEstimator, TableShifts, EnergyEsti
 
 # The share of a run's time that goes into showing the walkers to estimators.
 EFFORT_IF_ASKED_FOR, EFFORT_BY_DEFAULT = 0.025, 0.008
+OVERHEAD = 256  # walkers' worth of work in a sample, however few there are
 WALKERS_PER_EARLY_SAMPLE = 20_000
 MOST_SUMS_AT_ONCE = 2**22  # over the tasks of a sample, each of which has its own
 
@@ -42,7 +43,8 @@ class Measurements:
         simulation.legs_needed = [estimator.legs_needed for estimator in self._estimators]
         effort = EFFORT_IF_ASKED_FOR if walk.problem.settings.output.histograms else EFFORT_BY_DEFAULT
         budget = effort * walk.cost * simulation.population.rules.step.per_leg
-        self.interval = max(1, math.ceil(sum(sampler.cost for sampler in self._samplers) / budget))  # legs
+        cost = sum(own.cost for own in self._samplers) * (1 + OVERHEAD / simulation.population.walkers)
+        self.interval = max(1, math.ceil(cost / budget))  # legs
 
     def find(self, kind: type[Kind]) -> Kind | None:
         """Return the first estimator of a kind, if the run has one."""

@@ -7,6 +7,7 @@ of a potential then share whatever they have in common, such as r12 in every ima
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from hashlib import blake2b
 
 import numpy as np
@@ -17,6 +18,11 @@ from mbda.formula.operations import COSTS, OPERATIONS
 LARGEST_UNROLLED_POWER = 64
 
 
+@cache
+def _heading(op: str) -> bytes:
+    return f"{op}::0.0:".encode()
+
+
 class Expr:
     """One immutable node: a number, a symbol, or an operation on other nodes."""
 
@@ -24,7 +30,9 @@ class Expr:
 
     def __init__(self, op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0) -> None:
         self.op, self.args, self.name, self.value = op, args, name, value
-        text = f"{op}:{name}:{value!r}:".encode() + b"".join([arg.key for arg in args])
+        text = _heading(op) if args else f"{op}:{name}:{value!r}:".encode()
+        for arg in args:
+            text += arg.key
         self.key: bytes = blake2b(text, digest_size=16).digest()
 
     def __hash__(self) -> int:
@@ -125,10 +133,11 @@ def ordered(roots: Iterable[Expr]) -> list[Expr]:
     done: dict[bytes, Expr] = {}
     stack = list(roots)[::-1]
     while stack:
-        waiting = [arg for arg in stack[-1].args if arg.key not in done]
-        if waiting:
-            stack.extend(waiting[::-1])
-        else:
+        height = len(stack)
+        for arg in stack[-1].args[::-1]:
+            if arg.key not in done:
+                stack.append(arg)
+        if len(stack) == height:
             node = stack.pop()
             done.setdefault(node.key, node)
     return list(done.values())
@@ -166,14 +175,11 @@ def _as_expr(value: Expr | float) -> Expr:
     return value if isinstance(value, Expr) else number(value)
 
 
-def _unsigned(node: Expr) -> tuple[bool, Expr]:
-    negative = node.op == "neg" or (node.op == "number" and node.value < 0)
-    return negative, -node if negative else node
-
-
-def _in_order(a: Expr, b: Expr) -> tuple[tuple[bool, Expr], tuple[bool, Expr]]:
-    first, second = _unsigned(a), _unsigned(b)
-    return (first, second) if first[1].key <= second[1].key else (second, first)
+def _in_order(a: Expr, b: Expr) -> tuple[bool, Expr, bool, Expr]:
+    """Return two operands in their canonical order and without their signs, each after whether it had one."""
+    a_negative, b_negative = a.op == "neg" or a.value < 0, b.op == "neg" or b.value < 0
+    a, b = -a if a_negative else a, -b if b_negative else b
+    return (a_negative, a, b_negative, b) if a.key <= b.key else (b_negative, b, a_negative, a)
 
 
 def _add(a: Expr, b: Expr) -> Expr:
@@ -181,7 +187,7 @@ def _add(a: Expr, b: Expr) -> Expr:
         return number(a.value + b.value)
     if ZERO.key in (a.key, b.key):
         return b if a.key == ZERO.key else a
-    (a_negative, a), (b_negative, b) = _in_order(a, b)
+    a_negative, a, b_negative, b = _in_order(a, b)
     if a_negative != b_negative and a.key == b.key:
         return ZERO
     node = Expr("add" if a_negative == b_negative else "sub", (a, b))
@@ -195,7 +201,7 @@ def _multiply(a: Expr, b: Expr) -> Expr:
         return number(a.value * b.value)
     if ZERO.key in (a.key, b.key):
         return ZERO
-    (a_negative, a), (b_negative, b) = _in_order(a, b)
+    a_negative, a, b_negative, b = _in_order(a, b)
     if ONE.key in (a.key, b.key):
         node = b if a.key == ONE.key else a
     elif a.key == b.key:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.curve import spline_of
+from mbda.formula.keldysh import keldysh
 from mbda.formula.spline import entry, interpolated, piece
 from mbda.formula.table import tabulated
 
@@ -18,17 +19,6 @@ OPAQUE = 1e50  # anything higher is a wall, however it was scaled
 
 # Importing scipy.special for this would add a fifth to the start-up of every Coulomb system.
 _erf = np.vectorize(math.erf, otypes=[float])
-
-
-def keldysh(x: Array) -> Array:
-    """Return pi/2 [H0(x) - Y0(x)], the shape of the Rytova-Keldysh interaction."""
-    from scipy import special
-
-    # The difference of two oscillating functions loses its digits at large x; the series does not.
-    y = 1 / np.maximum(x, 60.0) ** 2
-    far = (1 - y * (1 - 9 * y * (1 - 25 * y * (1 - 49 * y * (1 - 81 * y))))) / x
-    near = np.minimum(x, 60.0)
-    return np.where(x < 60, np.pi / 2 * (special.struve(0, near) - special.y0(near)), far)
 
 
 def soft_coulomb(r_squared: Array, core: Array) -> Array:

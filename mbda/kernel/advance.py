@@ -18,7 +18,7 @@ from mbda.kernel.accumulators import ACCUMULATORS, AMPLITUDE, IMPORTANCE_SQUARED
 from mbda.kernel.branch import choose_parents, inherit, rescale, send_for
 from mbda.kernel.guide import importance_of, mixed_estimator
 from mbda.kernel.images import label_of, unfold
-from mbda.kernel.layout import CHUNK, TILES, VECTOR, Job, Scratch, Stretch, Work
+from mbda.kernel.layout import CHUNK, VECTOR, Job, Scratch, Stretch, Work
 from mbda.kernel.queue import claim, finish, post, posted_job
 from mbda.kernel.random import STEPS_PER_DRAW
 from mbda.kernel.rules import Rules
@@ -54,6 +54,7 @@ def advance(queue: Array, seat: int, job: Job, stretch: Stretch, scratch: Scratc
 def make_batch(job: Job, start: int, stop: int, scratch: Scratch) -> None:
     """Make chunks `start` to `stop`: a whole leg at once or, for a batched surface, a step at a time."""
     rules, asking = job.rules, job.rules.potential.surface.address != 0
+    tiles = job.children.shape[1]
     # `due` is the step to pause before.
     for due in range(0 if asking else rules.step.per_leg + 1, rules.step.per_leg + 2):
         steps = range(max(due - 1, 0) if asking else 0, due)
@@ -62,9 +63,9 @@ def make_batch(job: Job, start: int, stop: int, scratch: Scratch) -> None:
             or (due < rules.step.per_leg and potential_time(rules, job.leg, due) > 0)
         )
         for chunk in range(start, stop):
-            make_chunk(job, chunk, scratch, steps, (chunk - start) * TILES, wanted)
+            make_chunk(job, chunk, scratch, steps, (chunk - start) * tiles, wanted)
         if wanted:
-            ask(rules, scratch, (stop - start) * TILES)
+            ask(rules, scratch, (stop - start) * tiles)
 
 
 @pasted
@@ -73,8 +74,8 @@ def make_chunk(job: Job, chunk: int, scratch: Scratch, steps: range, first_slot:
 
     Its tiles keep what must outlast these steps in the slots from `first_slot` on.
     """
-    rules, leg = job.rules, job.leg
-    first = (leg.first_child_chunk + chunk) * CHUNK
+    rules, leg, tiles = job.rules, job.leg, job.children.shape[1]
+    first = (leg.first_child_chunk + chunk) * tiles * TILE
     # A leg opens with no steps, or with all.
     opening, closing = len(steps) != 1, steps.stop > rules.step.per_leg
     if opening:
@@ -84,14 +85,14 @@ def make_chunk(job: Job, chunk: int, scratch: Scratch, steps: range, first_slot:
         accumulators[row] = 0.0
 
     cumulative = 0.0
-    for tile in range(TILES):
+    for tile in range(tiles):
         state, slot = job.children[chunk, tile], first_slot + tile if rules.potential.surface.address else 0
         work, noise = workspace(state, scratch, rules, slot), rows(scratch.noise[slot], 0)
         walkers = lane_numbers() + (first + tile * TILE)
         if opening:
             inherit(job.parents, scratch.chosen[tile * TILE :], state)
             rescale(work, rules, walkers < leg.walkers)
-            if tile + 1 < TILES:
+            if tile + 1 < tiles:
                 send_for(job.parents, scratch.chosen[(tile + 1) * TILE :], job.children[chunk, tile + 1])
         if first + tile * TILE < leg.walkers:
             walk(work, noise, rules, leg, walkers, steps)
@@ -199,7 +200,7 @@ def new_scratch(rules: Rules) -> Scratch:
         int(rules.group.chambers.lines[:, 1].max(initial=0)),
     )
     count += max(3 * elements, on_a_line**2, *(program.scratch_rows for program in rules.programs()))
-    tiles = rules.potential.surface.chunks * TILES if rules.potential.surface.address else 1
+    tiles = rules.potential.surface.chunks * CHUNK // TILE if rules.potential.surface.address else 1
     return Scratch(
         aligned_zeros((count, TILE)),
         aligned_zeros((tiles, 4 * coordinates + 4, TILE), np.float32),

@@ -11,11 +11,11 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.codegen.lanes import TILE, Lanes, inlined, where
 from mbda.codegen.memory import gather, prefetch, rows
-from mbda.kernel.layout import CHUNK, TILES, Leg, Work
+from mbda.kernel.layout import CHUNK, SMALL_CHUNK, Leg, Work
 from mbda.kernel.rules import Rules
 from mbda.kernel.walker import CUMULATIVE, IMPORTANCE
 
-_TILE_BITS, _CHUNK_BITS = TILE.bit_length() - 1, CHUNK.bit_length() - 1
+_TILE_BITS, _CHUNK_BITS, _SMALL_CHUNK_BITS = (size.bit_length() - 1 for size in (TILE, CHUNK, SMALL_CHUNK))
 
 
 @inlined
@@ -25,31 +25,32 @@ def choose_parents(parents: Array, offsets: Array, leg: Leg, first_child: int, c
     offsets[c] is the total importance before chunk c of the whole population.
     """
     flat, tile_size = parents.flat, parents.shape[2] * TILE
-    density = leg.walkers / offsets[-1]
+    density, tiles = leg.walkers / offsets[-1], parents.shape[1]
+    size, chunk_bits = tiles * TILE, _CHUNK_BITS if tiles * TILE == CHUNK else _SMALL_CHUNK_BITS
 
     def place(parent: int) -> int:
-        return ((parent >> _TILE_BITS) - leg.first_parent_chunk * TILES) * tile_size + (parent & (TILE - 1))
+        return ((parent >> _TILE_BITS) - leg.first_parent_chunk * tiles) * tile_size + (parent & (TILE - 1))
 
     def children_up_to(parent: int) -> int:
-        before = offsets[np.uintp(parent >> _CHUNK_BITS)]
+        before = offsets[np.uintp(parent >> chunk_bits)]
         cumulative = before + flat[np.uintp(place(parent) + CUMULATIVE * TILE)]
         return math.ceil(cumulative * density - leg.comb_offset) - first_child
 
-    parent, high = leg.first_parent_chunk * CHUNK, (leg.first_parent_chunk + len(parents)) * CHUNK - 1
+    parent, high = leg.first_parent_chunk * size, (leg.first_parent_chunk + len(parents)) * size - 1
     while parent < high:
         middle = (parent + high) // 2
         parent, high = (parent, middle) if children_up_to(middle) > 0 else (middle + 1, high)
 
     # Mark where each family starts and fill in the siblings after: no branch to mispredict.
-    for child in range(CHUNK):
+    for child in range(size):
         chosen[child] = 0
-    child, wanted = 0, min(CHUNK, leg.walkers - first_child)
+    child, wanted = 0, min(size, leg.walkers - first_child)
     while child < wanted:
         chosen[np.uintp(child)] = place(parent)
         child = children_up_to(parent)
         parent += 1
     latest = 0
-    for child in range(CHUNK):
+    for child in range(size):
         latest = chosen[child] = max(latest, chosen[child])
 
 

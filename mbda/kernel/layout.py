@@ -6,14 +6,17 @@ A chunk is the unit of work and of summation, which makes results independent of
 from typing import NamedTuple
 
 from mbda.arrays import Array
-from mbda.codegen.lanes import TILE
 from mbda.codegen.memory import Rows
 from mbda.kernel.rules import Rules
 
-CHUNK = 256
-TILES = CHUNK // TILE
+CHUNK, SMALL_CHUNK = 256, 64  # walkers
 VECTOR = 7
 LEAST_IMPORTANCE, MOST_IMPORTANCE = 1e-80, 1e150  # in all, beyond which a population has collapsed
+
+
+def chunk_size(walkers: int) -> int:
+    """Return the walkers in a chunk. A small population has small ones, so that threads can share it."""
+    return CHUNK if walkers >= 2 * CHUNK else SMALL_CHUNK
 
 
 class Leg(NamedTuple):

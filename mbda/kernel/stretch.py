@@ -3,7 +3,7 @@
 from mbda.arrays import Array
 from mbda.codegen.lanes import TILE, inlined
 from mbda.kernel.accumulators import UNDEFINED
-from mbda.kernel.layout import LEAST_IMPORTANCE, MOST_IMPORTANCE, TILES, Job, Leg
+from mbda.kernel.layout import LEAST_IMPORTANCE, MOST_IMPORTANCE, Job, Leg
 from mbda.kernel.walker import CUMULATIVE
 
 
@@ -19,13 +19,13 @@ def close_leg(job: Job, sums: Array) -> bool:
     for chunk in range(len(job.children)):
         for row in range(last):
             sums[row] += job.accumulators[chunk, row]
-        sums[last] += job.children[chunk, TILES - 1, CUMULATIVE, TILE - 1]
+        sums[last] += job.children[chunk, -1, CUMULATIVE, TILE - 1]
     sound = sums[UNDEFINED] == 0 and LEAST_IMPORTANCE < sums[last] < MOST_IMPORTANCE
     for row in range(last + 1):
         sound &= sums[row] - sums[row] == 0.0
         sums[row] /= job.leg.walkers
     for chunk in range(len(job.children) if sound else 0):
-        job.offsets[chunk + 1] = job.offsets[chunk] + job.children[chunk, TILES - 1, CUMULATIVE, TILE - 1]
+        job.offsets[chunk + 1] = job.offsets[chunk] + job.children[chunk, -1, CUMULATIVE, TILE - 1]
     return sound
 
 

@@ -28,8 +28,10 @@ class Images(NamedTuple):
 def choose_images(situation: Situation, evidence: Evidence, winner: int) -> Images:
     """Try the winner's trial function on ever larger groups, for as long as that may pay."""
     contender, tried = situation.contenders[winner], dict[str, Measurement]()
+    is_sole = len(situation.images) == 1  # so that its pilot may as well measure the step
+    step = situation.first_rung(contender) if is_sole else situation.first_step
     for mirrors, count in situation.images.items():
-        setup = Setup(winner, mirrors, situation.first_step, FEWEST_WALKERS, len(situation.images) == 1)
+        setup = Setup(winner, mirrors, step, situation.pilot_walkers, is_sole)
         if tried:
             smaller, last = list(tried.items())[-1]
             if not _may_pay(situation, contender, last, situation.images[smaller], count):
@@ -51,9 +53,9 @@ def choose_images(situation: Situation, evidence: Evidence, winner: int) -> Imag
     mirrors = min(reversed(tried), key=lambda m: (shortfalls[m], max(_work_for(tried[m], error), SMALL_WORK)))
 
     found = tried[mirrors]
-    at_stake = max(found.variance / error**2 * found.price, DEFAULT_WORK * (shortfalls[mirrors] > 1))
-    at_stake *= _price_of_decay(found) * shortening(found, situation.first_step, error)
-    if len(situation.images) == 1:
+    price = found.price * _price_of_decay(found) * shortening(found, step, error)
+    at_stake = max(found.variance / error**2 * price, DEFAULT_WORK * (shortfalls[mirrors] > 1))
+    if is_sole:
         return Images(mirrors, found, at_stake)
     rates = ", ".join(f"{own.decay_rate:.2g} with {situation.images[m]:,}" for m, own in tried.items())
     return Images(
@@ -64,9 +66,11 @@ def choose_images(situation: Situation, evidence: Evidence, winner: int) -> Imag
 def _may_pay(situation: Situation, contender: Contender, found: Measurement, count: int, larger: int) -> bool:
     """Return whether a group of a `larger` count of images may do better than the one measured."""
     growth, error = larger / count / SHARING, forecast(situation, contender, found).error
+    if situation.may_enrich and count > 1 and found.work * growth > 2 * SMALL_WORK:
+        return False
     if _shortfall(situation, contender, found, _excess_seen(contender, found), error) > 1:
         allowed = min(SHARE * (situation.run.max_seconds or math.inf) * NOMINAL_SPEED, MOST_WORK)
-        return count == 1 or found.work * growth < (2 * SMALL_WORK if situation.may_enrich else allowed)
+        return count == 1 or found.work * growth < allowed
     # At best it saves all the noise that the decay brings. Pilots miss a small bias, so try if cheap.
     saving = _price_of_decay(found)
     is_cheap = found.work * growth < max(SMALL_WORK, SHARE * _work_for(found, error))
@@ -78,10 +82,10 @@ def _shortfall(
 ) -> float:
     """Return 1 if the longest projections would show that the energy has levelled off, or else more."""
     length, tau = MOST_DECAY / (found.decay_rate + 1e-300), SHORTEST_SHARE * found.relaxation_time
-    bias = min(max(excess, error), contender.variance * tau) * math.exp(-KEPT_AGE * length / tau)
-    return max(
-        1.0, 2 * bias / error, FORWARD_TIMES * found.relaxation_time / length * situation.has_observables
-    )
+    # As `levelling` will bound it: by the fall that is seen, with its noise, or by Temple's inequality.
+    left, seen = math.exp(-KEPT_AGE * length / tau), excess + math.hypot(contender.error, error / 2)
+    bias = min(seen / (1 - left), contender.variance * tau) * left
+    return max(1.0, bias / error, FORWARD_TIMES * found.relaxation_time / length * situation.has_observables)
 
 
 def _excess_seen(contender: Contender, found: Measurement) -> float:

@@ -285,6 +285,7 @@ class Planner:
             walkers=(fewest_walkers(problem), problem.walkers, crowd(problem)),
             plain_cost=problem.plain_cost,
             has_observables=problem.settings.forward_walking or bool(problem.settings.output.histograms),
+            has_cusps=problem.hamiltonian.coulomb_energy > 0,
             may_escape=problem.survey.scales.allows_escape,
         )
 

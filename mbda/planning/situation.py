@@ -5,17 +5,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from mbda.analysis.energy import SHORTEST_RUN_TO_STOP, SHORTEST_SHARE
+from mbda.analysis.energy import MEMORY, SHORTEST_RUN_TO_STOP, SHORTEST_SHARE
 from mbda.config.settings import Run
 from mbda.dmc.effort import default_duration, rounded_walkers
-from mbda.dmc.transient import MOST_DECAY
+from mbda.dmc.transient import MOST_DECAY, UNEVEN
 from mbda.planning.measurement import Measurement, Request, Setup
-from mbda.problem import DEFAULT_WALKERS, NOMINAL_SPEED
+from mbda.problem import DEFAULT_WALKERS, FEWEST_WALKERS, NOMINAL_SPEED
 
 LEAST_WORK = 0.05 * NOMINAL_SPEED  # of a pilot: too little for anyone to notice
 SMALL_WORK = 1.0 * NOMINAL_SPEED  # not worth saving, at the risk of a warning
 MORE = 1.6  # times its work so far, for a pilot that is asked again. Little is then done beyond the need.
-RUN_TIMES, LONG_RUN = 1.5, 10.0  # times the shortest run: that planned for, and that which a crowd leaves
+# Times the shortest run: that planned for, and that which a crowd leaves. The longer a run, the less of it is
+# equilibration, the better its error is known, and the less a pilot that overstated the variance costs.
+RUN_TIMES, LONG_RUN = 4.0, 10.0
+LEAST_STEP_WORK = 2e5  # of an unguided step of all a pilot's walkers, below which Python's share would count
 CROWD = 4096  # walkers. A large population is a multiple of it, to divide among many cores.
 
 
@@ -42,9 +45,23 @@ class Situation(NamedTuple):
     plain_cost: float  # of an unguided walker's step
     unguided: int | None = None  # the contender that only checks the others, by walking with no guide
     has_observables: bool = False  # or histograms that were asked for, which need the state as well
+    has_cusps: bool = False  # where charges attract
     may_escape: bool = False  # so that there may be no bound state
     may_enrich: bool = False  # the trial function, which is a cheaper cure than more images
     chooses_step: bool = False  # or stops once the state and the images are known
+
+    def first_rung(self, contender: Contender) -> float:
+        """Return the step of the first correlated pair.
+
+        Where charges meet, a mixed estimator's bias stops growing once a step spans the trial function's
+        faults. At four times the natural step it may be hardly larger than at that step itself.
+        """
+        return self.first_step / (2 if self.has_cusps and contender.is_built else 1)
+
+    @property
+    def pilot_walkers(self) -> int:
+        """The population of a pilot with an automatic trial function."""
+        return min(rounded_walkers(LEAST_STEP_WORK / self.plain_cost), FEWEST_WALKERS)
 
     def as_if_open(self) -> "Situation":
         """Return it without a population that a plan may have filled in, so that its config repeats it."""
@@ -89,6 +106,10 @@ def forecast(situation: Situation, contender: Contender, found: Measurement, lon
     """Return the run at a step so many times `longer` than the measurement's."""
     run, (fewest, walkers, most) = situation.run, situation.walkers
     price, tau = found.price / longer, correlation_time(found)
+    # The weights that undo population control must stay even. Observables need many ancestors.
+    steady = found.growth_variance * MEMORY * tau / UNEVEN
+    is_enough = contender.is_built and steady < FEWEST_WALKERS and not situation.has_observables
+    fewest = max(fewest, rounded_walkers(steady) if is_enough else FEWEST_WALKERS)
     shortest = SHORTEST_RUN_TO_STOP * tau * (SHORTEST_SHARE if contender.is_built else 1)
     needed = found.variance / run.target_error**2 if run.target_error else math.inf  # walkers times time
     affordable = (run.max_seconds or math.inf) * NOMINAL_SPEED / price

@@ -12,7 +12,7 @@ from mbda.survey.scales import round_step
 GOAL = 0.4  # the bound on the bias, in errors. Bias and noise together then spread by under 1.08.
 PILOT_SHARE = 0.15  # of the run's work. Doubling the pilot beyond it would save less than it cost.
 IN_DOUBT = 4.0  # times that share, where noise would end in a warning or pass for a bias
-MOST_WORK = 3 * DEFAULT_WORK  # of one rung, which keeps the user waiting
+MOST_WORK = DEFAULT_WORK  # of one rung, which keeps the user waiting
 RESOLVED, CLEAR = 2.5, 6.0  # noises, in a difference that is real; and in one that more work would not change
 DISTORTED = 0.03  # a change of the growth energy, in units of the lowest excitation
 MOST_RUNGS, MOST_SKIPPED = 5, 2  # steps at which to measure; and at which the state may still be distorted
@@ -37,14 +37,15 @@ class Step(NamedTuple):
 
 def choose_step(situation: Situation, evidence: Evidence, winner: int, mirrors: str) -> Step:
     """Measure at ever shorter steps, until one is near enough to the step that it calls for."""
-    contender, given, first = situation.contenders[winner], situation.run.time_step, situation.first_step
+    contender, given = situation.contenders[winner], situation.run.time_step
+    first = situation.first_rung(contender)
     if given:  # four times a long step would tell nothing, so then the coarse walk takes it
         is_long = given >= first * (STRIDE if first == situation.natural_step else 1.5)
         first = given / STRIDE if is_long else given
-    chosen = Step(given or first, situation.walkers[0 if contender.is_built else 1])
+    chosen = Step(given or first, max(situation.walkers[0 if contender.is_built else 1], FEWEST_WALKERS))
     for rung in range(MOST_RUNGS):
         step, before = first / STRIDE**rung, chosen.bias
-        setup = Setup(winner, mirrors, step, FEWEST_WALKERS, True, situation.run.steps_per_leg)
+        setup = Setup(winner, mirrors, step, situation.pilot_walkers, True, situation.run.steps_per_leg)
         if not (found := _rung(situation, evidence, setup, before, may_skip=rung < MOST_SKIPPED)):
             break
         if rung < MOST_SKIPPED and _is_too_coarse(found, step):

@@ -18,6 +18,8 @@ from mbda.model.frame import Frame
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.splitting import S
 
+NATURAL_COULOMB_STEP = 0.0801  # in the time scale of the tightest pair of charges
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -75,7 +77,7 @@ class Scales:
         """A round fraction of the shortest natural time. Measurements of the time-step error start here."""
         step = 0.0501 / (max(float(self.frequencies.max()), self.pair_frequency / 6) or self.fastest or 1.0)
         if coulomb := self.hamiltonian.coulomb_energy:
-            step = min(step, 0.0801 / coulomb)
+            step = min(step, NATURAL_COULOMB_STEP / coulomb)
         return round_step(step)
 
     def variational_energy(self, potential: Field) -> float:

@@ -22,6 +22,7 @@ from mbda.symmetry.image_group import ImageGroup
 
 # In nodes. Beyond these, translating a graph costs more than sharing between images saves.
 LARGEST_COMPILED, LARGEST_INTERPRETED = 1500, 12_000
+MOST_COMPILED_IMAGES = 32  # of a potential. Among more, bytecode shares enough to be as fast, with no wait.
 
 
 class Batched(NamedTuple):
@@ -87,8 +88,8 @@ def values_on_images(group: ImageGroup, expression: Expr) -> Batched:
     frame = group.frame
     inputs = [*frame.names, *map(previous, frame.names)]
     if group.largest_batch == group.count:
-        flips = group.image_flips.tolist()
-        return batched(lambda some: [frame.image(expression, g) for g in some], flips, inputs, False)
+        flips, interpreted = group.image_flips.tolist(), group.count > MOST_COMPILED_IMAGES
+        return batched(lambda some: [frame.image(expression, g) for g in some], flips, inputs, interpreted)
     maps = np.hstack([group.maps, group.maps + np.sign(group.maps) * frame.size])
     bytecode = OnImages([expression], inputs, maps, 2 * _owners(group)).each()
     return Batched(bytecode, group.count, bytecode.cost)

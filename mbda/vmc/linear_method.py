@@ -11,6 +11,7 @@ import numpy as np
 from mbda.arrays import Array
 
 LARGEST_CHANGE = 0.5  # of psi in one step, as a squared norm
+MOST_IN_DOUBLE = 100  # parameters. A function with more is limited by its samples, and not by rounding.
 
 
 class Moments(NamedTuple):
@@ -21,9 +22,14 @@ class Moments(NamedTuple):
     yy: Array
 
     @classmethod
-    def of(cls, x: Array, y: Array) -> "Moments":
-        """Sum over the samples of `x` and `y`, which are each (1 + parameters, n)."""
-        return cls(x @ x.T, x @ y.T, y @ y.T)
+    def of(cls, x: Array, y: Array, size: Array, unit: float) -> "Moments":
+        """Sum over samples of (1 + parameters, n) `x` and `y`, times a `size`. Energies are near `unit`."""
+        count = len(x)
+        both = np.empty((2 * count, len(size)), np.float32 if count > MOST_IN_DOUBLE else np.float64)
+        np.multiply(x, size, out=both[:count], casting="same_kind")
+        np.multiply(y, size / unit, out=both[count:], casting="same_kind")
+        (xx, xy), (_, yy) = (np.hsplit(half, 2) for half in np.vsplit(both @ both.T, 2))
+        return cls(*(np.multiply(m, unit**power, dtype=float) for power, m in enumerate((xx, xy, yy))))
 
     def plus(self, other: "Moments") -> "Moments":
         return Moments(*(a + b for a, b in zip(self, other, strict=True)))

@@ -6,10 +6,12 @@ blends them by chance, and a short projection does not part them.
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from mbda.analysis.reblock import ratio
 from mbda.arrays import Array
 from mbda.vmc.linear_method import Moments, independent_axes
 
@@ -21,24 +23,32 @@ class Neighbour(NamedTuple):
     coupling: float = 0.0  # the size of H between the two
 
 
-def neighbour_in(halves: Sequence[Moments], rows: list[int]) -> Neighbour:
-    """Find the lowest sum of some derivatives of psi that is orthogonal to it, from two sets of samples."""
-    overlap, hamiltonian, slope = _across(halves[0].plus(halves[1]), rows)
-    if not (np.isfinite([overlap, hamiltonian]).all() and overlap.max() > 1e-20):
-        return Neighbour()
-    # A parameter that only scales psi leaves rounding, which must not be scaled up to pass for a state.
-    sizes = np.sqrt(np.diag(overlap).clip(1e-8 * overlap.max()))
-    axes = independent_axes(overlap / np.outer(sizes, sizes)) / sizes[:, None]
-    state = axes @ np.linalg.eigh(axes.T @ hamiltonian @ axes)[1][:, 0]
-    # A state that is low only by a few wild samples is not low in both sets.
-    parts = (_across(half, rows) for half in halves)
-    gap = max(state @ energies @ state / (state @ norm @ state) for norm, energies, _ in parts)
-    return Neighbour(float(gap), abs(float(slope @ state)))
+def neighbour_in(blocks: Sequence[Moments]) -> Neighbour:
+    """Find the lowest sum of some derivatives of psi that is orthogonal to it, from blocks of samples.
+
+    Among many sums one is always low by chance. So each half of the blocks judges the other's choice, and the
+    gap is the highest that they allow.
+    """
+    gaps, couplings = [], []
+    for half in (0, 1):
+        overlap, hamiltonian, _ = _across(reduce(Moments.plus, blocks[half::2]))
+        if not (np.isfinite([overlap, hamiltonian]).all() and overlap.max() > 1e-20):
+            return Neighbour()
+        # A parameter that only scales psi leaves rounding, which must not be scaled up to pass for a state.
+        sizes = np.sqrt(np.diag(overlap).clip(1e-8 * overlap.max()))
+        axes = independent_axes(overlap / np.outer(sizes, sizes)) / sizes[:, None]
+        state = axes @ np.linalg.eigh(axes.T @ hamiltonian @ axes)[1][:, 0]
+        others = [_across(block) for block in blocks[1 - half :: 2]]
+        norms, energies = (np.array([state @ own[part] @ state for own in others]) for part in (0, 1))
+        gaps.append(ratio(energies, norms))
+        couplings.append(abs(np.mean([own[2] for own in others], axis=0) @ state) / norms.mean() ** 0.5)
+    noise = np.concatenate([gap.fluctuation for gap in gaps]).std() / (len(blocks) - 1) ** 0.5
+    return Neighbour(max(gap.value for gap in gaps) + 2 * float(noise), float(np.mean(couplings)))
 
 
-def _across(moments: Moments, rows: list[int]) -> tuple[Array, Array, Array]:
+def _across(moments: Moments) -> tuple[Array, Array, Array]:
     """Return, for the parts orthogonal to psi, their overlaps, H - E, and H between each and psi."""
     xx, xy, _ = moments.across_psi()
-    own = np.ix_(rows, rows)
+    own = np.s_[1:, 1:]
     energies = xy[own] - xy[0, 0] * xx[own]
-    return xx[own], (energies + energies.T) / 2, xy[rows, 0]
+    return xx[own], (energies + energies.T) / 2, xy[1:, 0]

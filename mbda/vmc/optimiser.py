@@ -67,9 +67,10 @@ class Optimiser(Generic[Function]):
 
     @cached_property
     def _slopes(self) -> InterpretedGraph:
-        """The program for the parts of psi and their derivatives in the parameters."""
-        slopes = [*self.form.parameter_slopes(), *gradient(self._parts[2], self.names)]
-        graph = InterpretedGraph([*self._parts, *slopes], self.frame.names)
+        """The program for U, then A and the parameters' slopes, then T psi / exp(U) and its slopes."""
+        exponent, factor, kinetic = self._parts
+        outputs = [exponent, factor, *self.form.parameter_slopes(), kinetic, *gradient(kinetic, self.names)]
+        graph = InterpretedGraph(outputs, self.frame.names)
         self._context.spend(NODE_WORK * graph.size)
         return graph
 
@@ -149,7 +150,10 @@ class Optimiser(Generic[Function]):
 
     def improve(self) -> None:
         """Take the best of a few steps, as judged on samples that had no part in making them."""
-        count, rate, interval = len(self._usable), self._context.rate, self._variance_weight()
+        count, rate, softest = len(self._usable), self._context.rate, self._softest_frequency()
+        # The t of the objective 2 E + t var(E_L) is a leg's length, unless that would buy too much. A loosely
+        # bound function could shed nearly all its variance by coming apart, at little cost in energy.
+        interval = min(self._context.interval, softest / (2 * self.quality.variance + 1e-300))
         held_out = slice(count - max(BLOCK, count // 4 // BLOCK * BLOCK), count)
         linear_method = self._linear_method(held_out.start, interval)
         now, old = (
@@ -158,7 +162,9 @@ class Optimiser(Generic[Function]):
         )
         highest = np.where(self._nonlinear, np.maximum(np.abs(now) / self._units, 1.0) / 2, np.inf)
         lowest, tried = np.where(self._positive, -0.7 * now / self._units, -highest), {}
-        for factor in (1 / 10, 1, 10, 100, 1000):
+        # Any damping that suits the fast motions would freeze a slow one, such as a molecule's vibration.
+        gentlest = [softest / self._damping] if softest < self._damping / 30 else []
+        for factor in (*gentlest, 1 / 10, 1, 10, 100, 1000):
             step, damping = linear_method.step(max(self._damping * factor, 1e-5 * rate), lowest, highest)
             values = self.values | dict(zip(self.names, (now + step * self._units).tolist(), strict=True))
             tried[old.gain_from(self._at(values, held_out), self.quality.energy, interval)] = values, damping
@@ -183,14 +189,15 @@ class Optimiser(Generic[Function]):
     def descend(self, count: int, hidden_variance: float = 0.0, is_beaten: Callable[[], bool] = bool) -> bool:
         """Take steps on `count` samples each, and say whether the gains have died away."""
         small = 0
-        for _ in range(MOST_STEPS):
+        for step in range(MOST_STEPS):
             if self.is_exact(hidden_variance) or not self.names:
                 self.gain = 0.0
                 self.sample(count)
                 return True
             self.advance(count)
             small = small + 1 if self.gain < SETTLED * self.excess else 0
-            if small == 2 or (small and is_beaten()):
+            # A step that gains nothing may only have met a wild sample, and a first one is heavily damped.
+            if small == 2 or (small and ((step and self.gain) or is_beaten())):
                 return True
         return False
 
@@ -228,29 +235,25 @@ class Optimiser(Generic[Function]):
         rows = [row for row, name in enumerate(self.names, 1) if row > self._in_exponent and name in names]
         if not rows:
             return Neighbour()
-        each_block = partial(self._moments, self._slopes.bind(self.psi.values))
+        each_block = partial(self._moments, self._slopes.bind(self.psi.values), np.array([0, *rows]))
         blocks = list(self._context.each(each_block, blocks_of(min(len(self._usable), NEIGHBOUR_SAMPLES))))
-        return neighbour_in([reduce(Moments.plus, blocks[half::2]) for half in (0, 1)], rows)
+        return neighbour_in(blocks)
 
-    def _variance_weight(self) -> float:
-        """Return the t of the objective 2 E + t var(E_L): a leg's length, unless that would buy too much.
-
-        A loosely bound function could shed nearly all its variance by coming apart, at little cost in energy.
-        So the variance may count for no more than half the kinetic energy of the softest motion.
-        """
+    def _softest_frequency(self) -> float:
         frame, points = self.frame, self.drawn(BLOCK)
         masses = frame.cartesian_masses
         for axis in self._context.scales.free_axes:
             own = frame.along(axis)
             points[own] -= masses[own] @ points[own] / masses[own].sum()
-        softest = 1 / (2 * (masses * points.var(axis=1)).max())
-        return min(self._context.interval, softest / (2 * self.quality.variance + 1e-300))
+        return float(1 / (2 * (masses * points.var(axis=1)).max()))
 
     def _linear_method(self, count: int, interval: float) -> LinearMethod:
         """Set up the linear method on the first `count` samples."""
-        context, each_block = self._context, partial(self._moments, self._slopes.bind(self.psi.values))
-        moments = reduce(Moments.plus, context.each(each_block, blocks_of(count)))
-        context.spend(count * (self._slopes.cost + len(self.names) * (40 + len(self.names) / 2)))
+        context, units = self._context, np.append(1.0, self._units)
+        each_block = partial(self._moments, self._slopes.bind(self.psi.values), slice(None))
+        sums = reduce(Moments.plus, context.each(each_block, blocks_of(count)))
+        moments = Moments(*(matrix * np.outer(units, units) for matrix in sums))
+        context.spend(count * (self._slopes.cost + len(self.names) * (40 + len(self.names) / 4)))
         if not np.isfinite(moments).all():
             raise VanishingTrial
         linear_method = LinearMethod(
@@ -263,7 +266,7 @@ class Optimiser(Generic[Function]):
 
     def _exponent_and_slopes(self, points: Array) -> tuple[Array, Array]:
         outputs = evaluate_program(self._slopes.bind(self.psi.values), points, 3 + 2 * len(self.names))
-        return outputs[0], outputs[3 : 3 + self._in_exponent]
+        return outputs[0], outputs[2 : 2 + self._in_exponent]
 
     def _at(self, values: Mapping[str, float], part: slice) -> Samples:
         program, points = self._local.bind({**self.form.values, **values}), self._points[:, part]
@@ -276,15 +279,15 @@ class Optimiser(Generic[Function]):
         both = size * factor, size * (kinetic + self._potential[part] * factor)
         return Samples(*(np.where(self._usable[part], values, 0.0) for values in both))
 
-    def _moments(self, program: Program, block: slice) -> Moments:
+    def _moments(self, program: Program, rows: Array | slice, block: slice) -> Moments:
+        """Return a block's moments of psi, which is row 0, and of its derivatives."""
         count, own, usable = len(self.names), self._in_exponent, self._usable[block]
         outputs = evaluate_program(program, self._points[:, block], 3 + 2 * count)
         outputs[:, ~usable] = 0.0
-        exponent, factor, kinetic = outputs[:3]
-        x, y = np.vstack([factor, outputs[3 : 3 + count]]), np.vstack([kinetic, outputs[3 + count :]])
-        y[1 : 1 + own] += kinetic * x[1 : 1 + own]
-        x[1 : 1 + own] *= factor
+        size = np.exp(np.where(usable, outputs[0] + self._offsets[block], -np.inf))
+        x, y = outputs[1 : 2 + count], outputs[2 + count :]
+        y[1 : 1 + own] += y[0] * x[1 : 1 + own]
+        x[1 : 1 + own] *= x[0]
+        x, y = x[rows], y[rows]
         y += (self._potential[block] - self.quality.energy) * x
-        size = np.exp(np.where(usable, exponent + self._offsets[block], -np.inf))
-        units = np.append(1.0, self._units)[:, None]
-        return Moments.of(x * size * units, y * size * units)
+        return Moments.of(x, y, size, self._context.rate)

@@ -20,6 +20,7 @@ from mbda.symmetry.image_group import ImageGroup
 from mbda.wavefunction.algebra import Formula, symmetrised
 from mbda.wavefunction.jastrow import Jastrow, name_of
 from mbda.wavefunction.protocol import Parameter, WaveFunction
+from mbda.wavefunction.triplets import Triplets
 from mbda.wavefunction.variables import Variables
 
 Configuration = tuple[tuple[Any, ...], ...]  # for each group, its orbitals
@@ -158,7 +159,7 @@ class SlaterJastrow(WaveFunction):
         }
 
     def jastrow_factors(self) -> list[JastrowFactor]:
-        return [self.jastrow]
+        return [self.jastrow, Triplets(self.jastrow)]
 
     def at_level(self, level: int) -> "SlaterJastrow":
         return replace(self, level=level)

@@ -15,6 +15,8 @@ from mbda.survey.landscape import Landscape
 from mbda.wavefunction.fitting import fit_spline
 from mbda.wavefunction.shared import SharedParameters
 
+EXCLUDED = 0.1  # of a factor's height, where two particles meet in a core
+
 
 class TwoBodyFactor(NamedTuple):
     """The state of one term's two-body problem, as a factor of psi."""
@@ -24,6 +26,7 @@ class TwoBodyFactor(NamedTuple):
     quantiles: Array  # of the variable, where it does
     folded: bool  # so that those are of its size alone
     variance: float  # of the local energy that the spline's own error makes
+    core: float  # of a repulsive core that is no part of a bond: the radius at half the height, or else 0
 
 
 def log_spline(spline: Expr, x: Expr) -> Expr:
@@ -91,10 +94,13 @@ def two_body_factors(
         spline, variance = fit_spline(
             problem, state, None if holds else visited, mirrored=not coordinate.radial
         )
-        shares = np.cumsum(state.volumes * (state.phi / state.phi.max()) ** 2)
+        heights = state.phi / state.phi.max()
+        shares = np.cumsum(state.volumes * heights**2)
         quantiles = np.interp((np.arange(512) + 0.5) / 512 * shares[-1], shares, nodes)
+        has_core = coordinate.radial and not holds and heights[0] < EXCLUDED
+        core = float(nodes[(heights > 0.5).argmax()]) * has_core
         factors[v] = TwoBodyFactor(
-            spline, holds, quantiles, problem.profile.folded, variance * len(groups[v])
+            spline, holds, quantiles, problem.profile.folded, variance * len(groups[v]), core
         )
     return factors
 
