@@ -12,7 +12,7 @@ from mbda.survey.scales import round_step
 GOAL = 0.4  # the bound on the bias, in errors. Bias and noise together then spread by under 1.08.
 PILOT_SHARE = 0.15  # of the run's work. Doubling the pilot beyond it would save less than it cost.
 IN_DOUBT = 4.0  # times that share, where noise would end in a warning or pass for a bias
-MOST_WORK = DEFAULT_WORK  # of one rung, which keeps the user waiting
+MOST_WORK = 3 * DEFAULT_WORK  # of one rung, which keeps the user waiting
 RESOLVED, CLEAR = 2.5, 6.0  # noises, in a difference that is real; and in one that more work would not change
 DISTORTED = 0.03  # a change of the growth energy, in units of the lowest excitation
 MOST_RUNGS, MOST_SKIPPED = 5, 2  # steps at which to measure; and at which the state may still be distorted

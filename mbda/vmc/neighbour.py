@@ -26,8 +26,8 @@ class Neighbour(NamedTuple):
 def neighbour_in(blocks: Sequence[Moments]) -> Neighbour:
     """Find the lowest sum of some derivatives of psi that is orthogonal to it, from blocks of samples.
 
-    Among many sums one is always low by chance. So each half of the blocks judges the other's choice, and the
-    gap is the highest that they allow.
+    Among many sums one is always low by chance. So each half of the blocks judges the other's choice, and a
+    state counts as lower than psi only by what is beyond their noise.
     """
     gaps, couplings = [], []
     for half in (0, 1):
@@ -37,18 +37,20 @@ def neighbour_in(blocks: Sequence[Moments]) -> Neighbour:
         # A parameter that only scales psi leaves rounding, which must not be scaled up to pass for a state.
         sizes = np.sqrt(np.diag(overlap).clip(1e-8 * overlap.max()))
         axes = independent_axes(overlap / np.outer(sizes, sizes)) / sizes[:, None]
-        state = axes @ np.linalg.eigh(axes.T @ hamiltonian @ axes)[1][:, 0]
+        # Left unsymmetrised, the matrix gives any exact state that is within reach with no noise.
+        levels, states = np.linalg.eig(axes.T @ hamiltonian @ axes)
+        state = axes @ states[:, levels.real.argmin()].real
         others = [_across(block) for block in blocks[1 - half :: 2]]
         norms, energies = (np.array([state @ own[part] @ state for own in others]) for part in (0, 1))
         gaps.append(ratio(energies, norms))
         couplings.append(abs(np.mean([own[2] for own in others], axis=0) @ state) / norms.mean() ** 0.5)
     noise = np.concatenate([gap.fluctuation for gap in gaps]).std() / (len(blocks) - 1) ** 0.5
-    return Neighbour(max(gap.value for gap in gaps) + 2 * float(noise), float(np.mean(couplings)))
+    gap = (gaps[0].value + gaps[1].value) / 2
+    return Neighbour(max(gap, min(gap + 3 * float(noise), 0.0)), float(np.mean(couplings)))
 
 
 def _across(moments: Moments) -> tuple[Array, Array, Array]:
     """Return, for the parts orthogonal to psi, their overlaps, H - E, and H between each and psi."""
     xx, xy, _ = moments.across_psi()
     own = np.s_[1:, 1:]
-    energies = xy[own] - xy[0, 0] * xx[own]
-    return xx[own], (energies + energies.T) / 2, xy[1:, 0]
+    return xx[own], xy[own] - xy[0, 0] * xx[own], xy[1:, 0]

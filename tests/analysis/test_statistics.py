@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.analysis.extrapolate import Orders, extrapolate, observed_order
-from mbda.analysis.reblock import Linear, estimate, optimal_block, ratio, reblock
+from mbda.analysis.reblock import Linear, error_with_slow_mode, estimate, optimal_block, ratio, reblock
 from mbda.analysis.series import Series
 from mbda.analysis.transient import Pooled, levelling
 from mbda.diagnosis.statistics import statistical_cautions
@@ -42,6 +42,13 @@ def test_errors_are_calibrated_even_with_a_slow_mode_under_fast_noise():
     runs = correlated((300, 3000), 0.97) + correlated((300, 3000), 0, seed=2)
     errors = np.array([estimate(of_mean(series), shortest_block=100).error for series in runs])
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(np.sqrt(2 / 3000), rel=0.06)
+
+
+@pytest.mark.parametrize("slow", [0, 3])
+def test_blocks_as_short_as_a_slow_mode_still_give_its_error(slow):
+    runs = slow * correlated((400, 1800), 0.99)[:, 400:] + correlated((400, 1400), 0, seed=2)
+    errors = np.array([error_with_slow_mode(series, 100, 100) for series in runs])
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(runs.mean(axis=1).std(), rel=0.15)
 
 
 def test_a_ratio_knows_that_its_parts_are_correlated():

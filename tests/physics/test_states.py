@@ -6,12 +6,22 @@ import pytest
 import tomli
 
 import mbda
+from mbda.parallel.control import Control, Stop
 from mbda.planning import planner
 from mbda.planning.situation import Evidence
 from mbda.vmc import building
 from tests import random_wells
 from tests.exact import STATES
-from tests.helpers import assert_agrees, assert_energy, command, electrons, fermions, long, simulate
+from tests.helpers import (
+    assert_agrees,
+    assert_energy,
+    command,
+    electrons,
+    fermions,
+    long,
+    problem_of,
+    simulate,
+)
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "states"
 HYDROGEN = {"particles": {"charge": -1}, "nuclei": {"charge": 1}}
@@ -28,6 +38,14 @@ def test_the_lowest_state_is_found_and_the_function_is_kept(name, seed):
     result = run(name, seed)
     assert_energy(result, STATES[name], 2e-4, known_to=5e-7)
     assert result.trial == "auto" and result.target_reached and result.challengers
+
+
+def test_the_function_of_a_free_system_does_not_depend_on_its_centre():
+    """One that grows along that centre has a kinetic energy below zero, with no variance to give it away."""
+    problem = problem_of(FOLDER / "springs.toml", run__target_error=1e-3)
+    for _, _, psi in building.Builder(problem, problem.candidate_classes, 1, Control(1, Stop())).contenders():
+        here, there = (psi(psi.frame.from_cartesian @ (psi.start + shift)) for shift in (0, 10))
+        assert there == pytest.approx(here, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["three_wells", "shallow_and_wide", "quartic_plane"])
@@ -86,9 +104,8 @@ def test_electrons_are_shared_rightly_between_distant_nuclei():
     nuclei = [{"charge": 1.5, "position": [0, 0, 0]}, {"charge": 1, "position": [14, 0, 0]}]
     system = {"particles": electrons("symmetric"), "nuclei": nuclei}
     result = mbda.run({"system": system, "run": {"seed": 1, "target_error": 1e-3}}, threads=1)
-    assert_energy(
-        result, -(1.5**2 + 1) / 2, 1e-3, known_to=2e-5
-    )  # two atoms, which hardly polarise each other
+    two_atoms = -(1.5**2 + 1) / 2  # which hardly polarise each other
+    assert_energy(result, two_atoms, 1e-3, known_to=2e-5)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mbda
@@ -10,7 +11,8 @@ from mbda.diagnosis.stops import sign_decayed
 from mbda.dmc.population import Population
 from mbda.dmc.simulation import Simulation
 from mbda.dmc.walk import Walk
-from tests.helpers import CASES, OSCILLATOR, electrons, problem_of, simulate
+from tests import exact
+from tests.helpers import CASES, OSCILLATOR, assert_energy, electrons, problem_of, simulate
 
 ANION_TRIPLET = {"particles": electrons(), "nuclei": {"charge": 1}}
 EVEN = {"parity": dict.fromkeys("xyz", "even")}
@@ -108,13 +110,14 @@ def test_a_potential_that_is_undefined_on_every_point_or_its_image_is_refused():
 
 
 def test_no_remedy_is_already_in_use():
-    def remedy(**method):
-        problem = problem_of(shipped("h2_triplet") | {"method": method, "trial": {}})
+    def remedy(trial=None, **method):
+        problem = problem_of(shipped("h2_triplet") | {"method": method, "trial": trial or {}})
         return sign_decayed(
             Simulation(Population(Walk(problem, problem.candidate_classes), 256, 1, 1), None)
         ).remedy
 
     poor, best = remedy(mirrors="full", scheme="switching"), remedy()
+    assert '"auto"' in poor and '"auto"' not in remedy({"psi": "auto"})
     assert "averaged" in poor and "averaged" not in best and "mirrors" not in poor + best
 
 
@@ -125,3 +128,32 @@ def test_no_remedy_is_already_in_use():
 def test_a_collapse_names_its_true_cause(potential, run, cause):
     message = outcome(OSCILLATOR | {"potential": potential}, run).warnings[0]
     assert cause in message and "time_step" not in message
+
+
+def test_the_helium_dimer_is_not_warned_of():
+    """HFD-B3, of Aziz, Janzen and Moldover. The atoms keep some 100 bohr apart, and their cores are 5 wide."""
+    core = "1.86924404e5*exp(-10.5717543*s - 2.07758779*s^2)"
+    tail = "exp(-max(1.438/s - 1, 0)^2)*(1.35186623/s^6 + 0.41495143/s^8 + 0.17151143/s^10)"
+    curve = eval(f"lambda s: {core} - {tail}".replace("^", "**"), {"exp": np.exp, "max": np.maximum})
+    depth, length, mass, target = 10.956 * exact.KELVIN, 5.60927, 7296.3, 2e-5 * exact.KELVIN
+    config = {
+        "system": {
+            "particles": {"count": 2, "mass": mass, "exchange": "symmetric"},
+            "pair": f"{depth}*curve(r/{length})",
+        },
+        "functions": {"curve": {"of": "s", "formula": f"{core} - {tail}"}},
+        "run": {"seed": 1, "target_error": target},
+    }
+    known = exact.radial(lambda r: depth * curve(r / length), mass / 2, 3, 900)
+    assert_energy(mbda.run(config, threads=1), known, target, known_to=target / 2)
+
+
+@pytest.mark.parametrize("outer", [0.048, 0.041])
+def test_a_diatomic_double_well_is_not_warned_of(outer):
+    def curve(r):
+        return 0.5 * np.exp(-3 * r) - 0.05 * np.exp(-2 * (r - 2) ** 2) - outer * np.exp(-((r - 5) ** 2))
+
+    pair = f"0.5*exp(-3*r) - 0.05*exp(-2*(r - 2)^2) - {outer}*exp(-(r - 5)^2)"
+    system = {"particles": [{"mass": 1000}, {"mass": 2000}], "pair": pair}
+    result = mbda.run({"system": system, "run": {"seed": 1, "target_error": 1e-6}}, threads=1)
+    assert_energy(result, exact.radial(curve, 2000 / 3, 3, 10), 1e-6, known_to=1e-7)

@@ -27,6 +27,7 @@ CASES = {
         PLAIN | {"walkers": 4096, "duration": 600},
     ),
     "helium_1_1S, automatic, target_error 1e-4": ("helium_1_1S", 100, {"target_error": 1e-4}),
+    "h2_singlet, automatic, target_error 3e-5": ("h2_singlet", 100, {"target_error": 3e-5}),
     "helium_trimer, automatic, target_error 1 mK": ("helium_trimer", 100, {"target_error": "0.001 K"}),
 }
 

@@ -10,7 +10,7 @@ from benchmarks.fermions import dot
 from benchmarks.publish import publish_row, shipped
 from mbda.report.numbers import with_error
 from tests import exact
-from tests.helpers import assert_agrees, fermions
+from tests.helpers import assert_agrees, assert_energy, fermions
 
 pytestmark = pytest.mark.validation
 
@@ -121,6 +121,11 @@ def test_the_quartet_of_lithium():
     known = exact.ENERGIES["lithium_4P"]
     for result in twice("lithium_4P", shipped("lithium_4P"), known, share=0.45):
         assert_agrees(result.energy, result.error, known, 3e-4, known_to=7e-5)
+
+
+def test_the_lowest_even_quartet_of_lithium_is_not_warned_of():
+    config = shipped("lithium_4P") | {"state": {"parity": dict.fromkeys("xyz", "even")}}
+    assert_energy(mbda.run(config | {"run": {"target_error": 1e-3, "seed": 1}}), -5.212748, 1e-3)
 
 
 @pytest.mark.parametrize("count", [2, 3])

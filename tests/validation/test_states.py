@@ -16,7 +16,7 @@ from tests import random_wells
 pytestmark = pytest.mark.validation
 
 # Lower series were used in development, so they prove nothing. The environment may name another.
-SERIES, PROBLEMS = int(os.environ.get("MBDA_SERIES", 2)), 300
+SERIES, PROBLEMS = int(os.environ.get("MBDA_SERIES", 40)), 300
 MAX_SECONDS = 60
 
 

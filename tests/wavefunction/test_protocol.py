@@ -65,6 +65,7 @@ KINDS = {
     "Slater-Jastrow": lambda: slater_jastrow(shipped("lithium")),
     "with splines": lambda: slater_jastrow(shipped("mos2_trion")),
     "in several wells": lambda: slater_jastrow({"system": DOUBLE_DOT}),
+    "with triplets": lambda: slater_jastrow(shipped("helium_trimer")),
     "sum": summed,
     "symmetrised": mirrored,
     "antisymmetrised": antisymmetrised,
