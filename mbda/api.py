@@ -22,7 +22,7 @@ from mbda.result import Result
 from mbda.storage import hdf5
 
 if TYPE_CHECKING:
-    from mbda.planning.planner import Selection
+    from mbda.planning.selection import Selection
 
 MAX_THREADS = 4096
 

@@ -4,7 +4,8 @@ import threading
 
 from mbda.analysis.extrapolate import Orders
 from mbda.parallel.control import Control
-from mbda.planning.planner import Planner, Selection, make_plan
+from mbda.planning.planner import make_plan, select
+from mbda.planning.selection import Selection
 from mbda.problem import Problem
 
 # A wall of height V is entered to a depth of 1/sqrt(2 m V). A bare step oversteps it by 0.58 sqrt(dt/m).
@@ -22,7 +23,7 @@ class SharedSelection:
 
     def __call__(self, control: Control) -> Selection:
         with self._lock:
-            self._selection = self._selection or Planner(self.problem, control).select()
+            self._selection = self._selection or select(self.problem, control)
             return self._selection
 
 

@@ -21,7 +21,7 @@ from mbda.storage.migration import upgraded
 
 if TYPE_CHECKING:
     from mbda.jobs.driver import Driver
-    from mbda.planning.planner import Selection
+    from mbda.planning.selection import Selection
 
 WITH_MARGINS = 1.06  # a rank's memory, over that of its own walkers
 

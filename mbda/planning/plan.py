@@ -93,7 +93,7 @@ def choices_of(problem: Problem) -> dict[str, Any]:
     } | ({"run.surface_seconds": problem.settings.run.surface_seconds} if problem.surface_cost else {})
 
 
-def timed(problem: Problem) -> Problem:
+def with_surface_timed(problem: Problem) -> Problem:
     """Return `problem` with the cost of any batched surface filled in."""
     surface = problem.hamiltonian.surface
     if not surface or problem.settings.run.surface_seconds:

@@ -7,7 +7,7 @@ import mbda
 from benchmarks.publish import shipped
 from mbda.config.reader import read_settings
 from mbda.parallel.control import Control, Stop
-from mbda.planning import planner
+from mbda.planning import selection
 from mbda.vmc.candidate import Candidate
 from tests import exact
 from tests.exact import ENERGIES
@@ -186,7 +186,9 @@ def test_threads_resuming_and_the_stored_config_change_no_bit(system, monkeypatc
     mbda.run(config, output="parts.h5", overrides={"run.max_seconds": 1e3}, threads=2)
     assert_same_bits("whole.h5", "parts.h5", ("series", "walkers", "trial"))
 
-    monkeypatch.setattr(planner, "Builder", lambda *_: pytest.fail("A resumed run built its function again."))
+    monkeypatch.setattr(
+        selection, "Builder", lambda *_: pytest.fail("A resumed run built its function again.")
+    )
     for name, durations in {"whole.h5": [40], "parts.h5": [27, 40]}.items():
         for duration in durations:
             resumed = mbda.run(
@@ -197,8 +199,8 @@ def test_threads_resuming_and_the_stored_config_change_no_bit(system, monkeypatc
 
 
 def test_a_ladder_builds_one_function_for_all_its_rungs(monkeypatch):
-    calls, build = [], planner.Builder
-    monkeypatch.setattr(planner, "Builder", lambda *arguments: calls.append(1) or build(*arguments))
+    calls, build = [], selection.Builder
+    monkeypatch.setattr(selection, "Builder", lambda *arguments: calls.append(1) or build(*arguments))
     config = HAT | {"run": {"walkers": 1024, "duration": 40, "seed": 1}}
     outcome = mbda.converge(config, [0.2, 0.1, 0.05], output="ladder", threads=2).summary
     assert_agrees(outcome["energy"], outcome["error"], ENERGIES["mexican_hat"], 3e-4)
@@ -236,6 +238,6 @@ def test_a_level_that_gains_nothing_ends_the_optimisation_only_if_little_is_at_s
         candidate.context.spend(1e9)
 
     monkeypatch.setattr(Candidate, "enrich", in_vain)
-    builder = planner.Builder(problem_of(HAT, run__target_error=1), [0], 1, Control(1, Stop()))
+    builder = selection.Builder(problem_of(HAT, run__target_error=1), [0], 1, Control(1, Stop()))
     builder.go_on(builder.contenders()[0].name, work)
     assert levels == wanted

@@ -7,7 +7,6 @@ import tomli
 
 import mbda
 from mbda.parallel.control import Control, Stop
-from mbda.planning import planner
 from mbda.planning.situation import Evidence
 from mbda.vmc import building
 from tests import random_wells
@@ -127,7 +126,7 @@ def test_a_system_with_a_costly_set_up(system, lowest):
 
 
 def test_a_state_for_which_there_was_no_time_is_not_passed_over_in_silence(monkeypatch):
-    monkeypatch.setattr(planner.Control, "is_late", lambda _: True)
+    monkeypatch.setattr(Control, "is_late", lambda _: True)
     system = {
         "dimensions": 2,
         "particles": [{"count": 2, "exchange": "antisymmetric"}],

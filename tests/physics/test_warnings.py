@@ -131,7 +131,7 @@ def test_a_collapse_names_its_true_cause(potential, run, cause):
 
 
 def test_the_helium_dimer_is_not_warned_of():
-    """HFD-B3, of Aziz, Janzen and Moldover. The atoms keep some 100 bohr apart, and their cores are 5 wide."""
+    """On the curve HFD-B3 the atoms keep some 100 bohr apart, and their cores are 5 wide."""
     core = "1.86924404e5*exp(-10.5717543*s - 2.07758779*s^2)"
     tail = "exp(-max(1.438/s - 1, 0)^2)*(1.35186623/s^6 + 0.41495143/s^8 + 0.17151143/s^10)"
     curve = eval(f"lambda s: {core} - {tail}".replace("^", "**"), {"exp": np.exp, "max": np.maximum})

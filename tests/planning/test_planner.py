@@ -11,14 +11,14 @@ from tests.helpers import OSCILLATOR, electrons, problem_of
 
 def selected(system=OSCILLATOR, **sections):
     problem = problem_of({"system": system, "run": {"seed": 1}, **sections})
-    return problem, planner.Planner(problem, Control(1, Stop())).select()
+    return problem, planner.select(problem, Control(1, Stop()))
 
 
 def failing_with(monkeypatch, error):
     def build(*_):
         raise error
 
-    monkeypatch.setattr(planner, "Builder", build)
+    monkeypatch.setattr("mbda.planning.selection.Builder", build)
 
 
 def test_an_oscillator_gets_its_exact_state_and_independent_challengers():
