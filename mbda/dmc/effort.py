@@ -2,9 +2,10 @@
 
 from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
 from mbda.kernel.walker import WalkerLayout
-from mbda.problem import DEFAULT_WALKERS, DEFAULT_WORK, FEWEST_GUIDED, FEWEST_WALKERS, Problem
+from mbda.problem import DEFAULT_WALKERS, DEFAULT_WORK, FEWEST_GUIDED, FEWEST_WALKERS, NOMINAL_SPEED, Problem
 
 DEFAULT_DURATION, FEWEST_DEFAULT_LEGS = 150, 400  # relaxation times; legs
+UNNOTICED_WORK = 0.4 * NOMINAL_SPEED  # that any run may take
 
 CROWD, CROWD_NUMBERS = 2**20, 2**26  # walkers, and the numbers in one copy of them
 SHORTEST_CALL = 2**23  # operations, in all the batches of a step

@@ -7,12 +7,11 @@ from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
 from mbda.config.settings import Run
 from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.stops import never_settled, sign_decayed
-from mbda.dmc.effort import default_duration
+from mbda.dmc.effort import UNNOTICED_WORK, default_duration
 from mbda.dmc.simulation import Simulation
 from mbda.estimators.forward import ForwardWalk
 from mbda.estimators.measurements import Measurements
 from mbda.parallel.control import Progress
-from mbda.problem import NOMINAL_SPEED
 
 
 class Ending(NamedTuple):
@@ -23,7 +22,6 @@ class Ending(NamedTuple):
     cautions: tuple[Caution, ...] = ()
 
 
-UNNOTICED_WORK = 0.4 * NOMINAL_SPEED
 FEWEST_CYCLES = 6  # of forward walking, from which an error can be judged
 
 RUNNING = Ending("running")

@@ -31,7 +31,7 @@ def choose_images(situation: Situation, evidence: Evidence, winner: int) -> Imag
     is_sole = len(situation.images) == 1  # so that its pilot may as well measure the step
     step = situation.first_rung(contender) if is_sole else situation.first_step
     for mirrors, count in situation.images.items():
-        setup = Setup(winner, mirrors, step, situation.pilot_walkers, is_sole)
+        setup = Setup(winner, mirrors, step, situation.pilot_walkers(mirrors), is_sole)
         if tried:
             smaller, last = list(tried.items())[-1]
             if not _may_pay(situation, contender, last, situation.images[smaller], count):

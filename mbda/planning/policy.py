@@ -52,7 +52,7 @@ def decide(
 def _lowest_state(situation: Situation, evidence: Evidence) -> Choices:
     """Walk each contender until it is beaten, or is so close that the choice cannot matter."""
     purpose, images = "comparing states", Images(situation.mirrors)
-    sizes = UNGUIDED_WALKERS, FEWEST_WALKERS, situation.pilot_walkers
+    sizes = UNGUIDED_WALKERS, FEWEST_WALKERS, situation.pilot_walkers(situation.mirrors)
     setups = {
         i: Setup(i, situation.mirrors, situation.first_step, sizes[own.is_guided + own.is_built])
         for i, own in enumerate(situation.contenders)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mbda.analysis.energy import MEMORY, SHORTEST_RUN_TO_STOP, SHORTEST_SHARE
 from mbda.config.settings import Run
-from mbda.dmc.effort import default_duration, rounded_walkers
+from mbda.dmc.effort import UNNOTICED_WORK, default_duration, rounded_walkers
 from mbda.dmc.transient import MOST_DECAY, UNEVEN
 from mbda.planning.measurement import Measurement, Request, Setup
 from mbda.problem import DEFAULT_WALKERS, FEWEST_WALKERS, NOMINAL_SPEED
@@ -19,6 +19,7 @@ MORE = 1.6  # times its work so far, for a pilot that is asked again. Little is 
 # equilibration, the better its error is known, and the less a pilot that overstated the variance costs.
 RUN_TIMES, LONG_RUN = 4.0, 10.0
 LEAST_STEP_WORK = 2e5  # of an unguided step of all a pilot's walkers, below which Python's share would count
+LASTING = 0.1  # e-foldings of the sign in a relaxation time
 CROWD = 4096  # walkers. A large population is a multiple of it, to divide among many cores.
 
 
@@ -58,10 +59,10 @@ class Situation(NamedTuple):
         """
         return self.first_step / (2 if self.has_cusps and contender.is_built else 1)
 
-    @property
-    def pilot_walkers(self) -> int:
-        """The population of a pilot with an automatic trial function."""
-        return min(rounded_walkers(LEAST_STEP_WORK / self.plain_cost), FEWEST_WALKERS)
+    def pilot_walkers(self, mirrors: str) -> int:
+        """Return the population of a pilot with an automatic trial function."""
+        cost = self.plain_cost * self.images.get(mirrors, 1) / self.images.get(self.mirrors, 1)
+        return min(rounded_walkers(LEAST_STEP_WORK / cost), FEWEST_WALKERS)
 
     def as_if_open(self) -> "Situation":
         """Return it without a population that a plan may have filled in, so that its config repeats it."""
@@ -106,11 +107,12 @@ def forecast(situation: Situation, contender: Contender, found: Measurement, lon
     """Return the run at a step so many times `longer` than the measurement's."""
     run, (fewest, walkers, most) = situation.run, situation.walkers
     price, tau = found.price / longer, correlation_time(found)
-    # The weights that undo population control must stay even. Observables need many ancestors.
-    steady = found.growth_variance * MEMORY * tau / UNEVEN
-    is_enough = contender.is_built and steady < FEWEST_WALKERS and not situation.has_observables
-    fewest = max(fewest, rounded_walkers(steady) if is_enough else FEWEST_WALKERS)
     shortest = SHORTEST_RUN_TO_STOP * tau * (SHORTEST_SHARE if contender.is_built else 1)
+    # A small population must save something, and keep even the weights that undo population control. It
+    # serves neither a sign that decays by rare crossings nor observables, which need many ancestors.
+    small = max(UNNOTICED_WORK / (shortest * price), found.growth_variance * MEMORY * tau / UNEVEN)
+    serves = contender.is_built and not situation.has_observables and found.decay_rate * tau < LASTING
+    fewest = max(fewest, rounded_walkers(min(small if serves else math.inf, FEWEST_WALKERS)))
     needed = found.variance / run.target_error**2 if run.target_error else math.inf  # walkers times time
     affordable = (run.max_seconds or math.inf) * NOMINAL_SPEED / price
     if not (run.walkers or run.duration or run.observable_errors):

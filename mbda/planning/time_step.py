@@ -45,7 +45,9 @@ def choose_step(situation: Situation, evidence: Evidence, winner: int, mirrors: 
     chosen = Step(given or first, max(situation.walkers[0 if contender.is_built else 1], FEWEST_WALKERS))
     for rung in range(MOST_RUNGS):
         step, before = first / STRIDE**rung, chosen.bias
-        setup = Setup(winner, mirrors, step, situation.pilot_walkers, True, situation.run.steps_per_leg)
+        setup = Setup(
+            winner, mirrors, step, situation.pilot_walkers(mirrors), True, situation.run.steps_per_leg
+        )
         if not (found := _rung(situation, evidence, setup, before, may_skip=rung < MOST_SKIPPED)):
             break
         if rung < MOST_SKIPPED and _is_too_coarse(found, step):
