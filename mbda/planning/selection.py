@@ -102,7 +102,7 @@ class Selector:
 
     def _tried(self, state: State, may_enrich: bool = False) -> Choices:
         symmetry, plain = self._problem.symmetry, State(UNGUIDED, state.label)
-        checks = symmetry.sign_free and symmetry.group.can_switch
+        checks = symmetry.sign_free and not symmetry.group.needs_reader(state.label)
         groups = [symmetry.group] if symmetry.sign_free else symmetry.groups or [symmetry.group]
         images = {group.mirrors: group.count for group in groups}
         states = [state, plain] if checks else [state]

@@ -6,6 +6,7 @@ the step, and the natural step on the Gaussian, so the two are settled in turn.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ from mbda.survey.scales import Scales, pauli_factor
 from mbda.survey.search import Search
 
 ROUNDS = 4
+MOST_IN_AN_OPEN_ISOMER = 6  # particles. Among more, a walk downhill ends in a random one.
+LOOSEST = 1e-3  # that a well may be, beside the lowest
 CEILING = 8.0  # in dt V: what a wall costs a Gaussian, which cannot keep out of it altogether
 
 
@@ -55,7 +58,8 @@ def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: 
     if hamiltonian.surface:
         _find_floor(hamiltonian, hamiltonian.surface, minima)
     isomers = _isomers(hamiltonian, minima, bool(free_axes)) if region.centre is None else None
-    centres = starting_centres(hamiltonian, isomers.wells if isomers else minima.wells, free_axes)
+    wells = _with_open_isomers(hamiltonian, isomers, minima.wells) if isomers else minima.wells
+    centres = starting_centres(hamiltonian, wells, free_axes)
     families = families_of(hamiltonian, odd)
     poles = _inverse_squares(families)
     smoothed = _smoothed(Action(hamiltonian, "auto", 1.0), poles)
@@ -140,6 +144,25 @@ def _isomers(hamiltonian: Hamiltonian, minima: Minima, free: bool) -> Isomers | 
     wells = explore(potential, hamiltonian.region).wells if hamiltonian.coulomb_pairs else minima.wells
     spacing = neighbour_spacing(potential, wells[:, 0]) if wells.size else 0.0
     return find_isomers(potential, wells[:, 0], spacing, free) if spacing else None
+
+
+def _with_open_isomers(hamiltonian: Hamiltonian, isomers: Isomers, wells: Array) -> Array:
+    """Add to the isomers of compact heaps any of (K, n) other `wells` that is no set of fragments."""
+    frame, potential = hamiltonian.frame, hamiltonian.exact
+    if len(frame.particles) > MOST_IN_AN_OPEN_ISOMER:
+        return isomers.wells
+    points = np.hstack([isomers.wells, wells])
+    # It is whole if every way to move some of its particles away from the rest costs something.
+    parts = np.array(list(product((0, 1), repeat=len(frame.particles)))[1:-1])
+    moves = np.einsum("pi,ab->iapb", parts, np.eye(frame.dimensions) * isomers.spacing / 4)
+    moves = np.tensordot(frame.from_cartesian, moves.reshape(frame.size, len(parts), -1), 1)[..., None]
+    depths = potential(points)
+    rises = sum(potential(points[:, None, None] + sign * moves) - depths for sign in (1, -1))
+    stiffness = np.nan_to_num(rises).max(axis=1).min(axis=0)
+    kept = list(range(isomers.wells.shape[1]))
+    for other in np.flatnonzero(stiffness > LOOSEST * stiffness[0]).tolist():
+        kept += [other] * bool(np.abs(depths[kept] - depths[other]).min() > LOOSEST * stiffness[other])
+    return points[:, kept]
 
 
 def _hidden_wells(hamiltonian: Hamiltonian, scales: Scales) -> Array:

@@ -103,6 +103,25 @@ class Spectrum(ABC):
         return np.minimum(self.potential(positions), self._depths.max() + CEILING * self.quantum)
 
 
+class Pinned(Spectrum):
+    """That of the anchor of a free system, which is at the origin of the others by definition."""
+
+    def __init__(self, potential: OneBody, widths: Array) -> None:
+        d = potential.dimensions
+        self.potential, self.floors = potential, Floors(np.zeros((d, 1)), widths, widths)
+        self.levels = [Level(0.0, np.ones((1,) * d), (1,) * d, 0)]
+        self.local, self.mirrors, self.is_blurred, self.quantum = [self.levels], [True] * d, False, np.inf
+
+    def _positions(self, places: Array, random: np.random.Generator) -> Array:
+        return np.zeros((len(places), self.potential.dimensions, places.shape[1]))
+
+    def well_of(self, positions: Array) -> Array:
+        return np.zeros(positions.shape[1], dtype=int)
+
+    def share_at_rim(self, level: Level) -> float:
+        return 0.0
+
+
 def wells_in(values: Array, levels: Sequence[tuple[float, Array]]) -> Array:
     """Return the number of the well to which each point of a grid belongs, from energies and densities.
 

@@ -16,11 +16,11 @@ import numpy as np
 from mbda.action.pair_action import RoughTerm, two_body_state
 from mbda.arrays import Array
 from mbda.blas import one_blas_thread
-from mbda.model.one_body import OneBody, has_interaction
+from mbda.model.one_body import OneBody, anchor_of, has_interaction
 from mbda.survey.fillings import groups_of
 from mbda.survey.grid_levels import GridSpectrum
 from mbda.survey.landscape import Landscape
-from mbda.survey.levels import Level, Needs, Spectrum
+from mbda.survey.levels import Level, Needs, Pinned, Spectrum
 from mbda.survey.radial_levels import RadialSpectrum, centred
 from mbda.survey.scales import Scales
 from mbda.survey.wells import Floors, find_floors, in_own_axes, is_parabola
@@ -52,12 +52,14 @@ class Occupations:
         self._hamiltonian = hamiltonian = landscape.scales.hamiltonian
         self._bodies, self.groups = bodies, groups_of(hamiltonian.frame)
         self.spectra, self.quantum = spectra, min(spectrum.quantum for spectrum in spectra)
+        each = zip(spectra, self.groups, strict=True)
+        self.anchor = next((group.particles[0] for own, group in each if isinstance(own, Pinned)), None)
         self.has_several_wells = any(len(spectrum.local) > 1 for spectrum in spectra)
         spread_out = [[(s.levels, len(g.particles))] for s, g in zip(spectra, self.groups, strict=True)]
         self.interacts = has_interaction(hamiltonian)
         ways = [(spread_out, self._first_order(self._interaction(self._fillings(spread_out)[0][1])))]
         if self.interacts and self.has_several_wells:
-            pairing = _pairing(landscape, self.quantum)
+            pairing = _pairing(landscape, bodies, self.quantum)
             for sharing, (mean, least) in self._search().items():
                 pairs = sum(math.comb(sum(counts), 2) for counts in zip_longest(*sharing, fillvalue=0))
                 ways.append((self._shelves(sharing), (mean, least - pairs * pairing)))
@@ -83,7 +85,8 @@ class Occupations:
     @cached_property
     def transfer_time(self) -> float:
         """One over the cost of sharing the particles out otherwise, or 0 if the levels have settled that."""
-        by_well = [own for own in self.fillings if own.levels[0][0] not in self.spectra[0].levels]
+        group = next(place for place, spectrum in enumerate(self.spectra) if len(spectrum.local) > 1)
+        by_well = [own for own in self.fillings if own.levels[group][0] not in self.spectra[group].levels]
         for other in by_well[1:]:
             lowest = by_well[0]
             if self.describe(other.levels) != self.describe(lowest.levels) and not self.are_mirrored(
@@ -104,6 +107,7 @@ class Occupations:
             for spectrum, group in zip(self.spectra, self.groups, strict=True)
             for _ in group.particles
         )
+        positions = positions - (0.0 if self.anchor is None else positions[self.anchor])
         return np.array([spectrum.well_of(own) for spectrum, own in zip(spectra, positions, strict=True)])
 
     def are_mirrored(self, a: Filling, b: Filling) -> bool:
@@ -152,6 +156,8 @@ class Occupations:
         """Say which levels are filled, or how the particles are shared among the wells."""
         parts = []
         for spectrum, own in zip(self.spectra, levels, strict=True):
+            if isinstance(spectrum, Pinned):
+                continue
             if own[0] in spectrum.levels:
                 parts.append(f"of levels {' '.join(str(level.rank + 1) for level in own)}")
             else:
@@ -231,7 +237,8 @@ class Occupations:
 def occupations_of(landscape: Landscape) -> Occupations | None:
     """Return them wherever a count of a parabola's quanta could fill the wrong levels, or miss a well.
 
-    Fixed charges and free systems have orbitals of their own, and a batched surface is too costly for a grid.
+    Fixed charges have orbitals of their own, and a batched surface is too costly for a grid. A free system
+    needs a particle from which to measure the others; a free pair is solved outright.
     """
     scales, hamiltonian = landscape.scales, landscape.scales.hamiltonian
     frame, unit = hamiltonian.frame, hamiltonian.region.unit
@@ -239,10 +246,14 @@ def occupations_of(landscape: Landscape) -> Occupations | None:
         len(pair.separation[0]) == 1 or pair.separation[0][1][0] > frame.size
         for pair in hamiltonian.attractions
     )
-    if scales.free_axes or attracted or hamiltonian.surface or landscape.minima.hole or landscape.minima.pole:
+    is_loose = len(scales.free_axes) == frame.dimensions and not hamiltonian.attractions
+    anchor = anchor_of(hamiltonian) if is_loose and len(frame.particles) > 2 else None
+    if attracted or hamiltonian.surface or landscape.minima.hole or landscape.minima.pole:
+        return None
+    if scales.free_axes and anchor is None:
         return None
     groups = groups_of(frame)
-    bodies = [OneBody(hamiltonian, group.particles[0], scales.centres[:, 0]) for group in groups]
+    bodies = [OneBody(hamiltonian, group.particles[0], scales.centres[:, 0], anchor) for group in groups]
     rough = [
         [term for term in landscape.rough if set(term.members) & set(body.coordinates)] for body in bodies
     ]
@@ -253,13 +264,17 @@ def occupations_of(landscape: Landscape) -> Occupations | None:
     probes = unit * np.random.default_rng(33).normal(size=(frame.dimensions, 16)) * np.geomspace(0.1, 30, 16)
     counts = [len(group.particles) if group.sign < 0 else 1 for group in groups]
     kinds = [(*body.masses, *(f"{value:.9e}" for value in body(probes))) for body in bodies]
-    firsts = {kind: kinds.index(kind) for kind in kinds}
+    firsts = {kind: kinds.index(kind) for kind in kinds if anchor not in groups[kinds.index(kind)].particles}
     floors = {kind: find_floors(bodies[first], unit) for kind, first in firsts.items()}
     minima = [own.points.shape[1] for own in floors.values()]
     if min(minima) == 0 or (max(minima) == 1 and (max(counts) == 1 or any(rough))):
         return None
     with one_blas_thread():
-        spectra = {}
+        spectra: dict[tuple[object, ...], Spectrum] = {
+            kind: Pinned(body, scales.widths[body.places, :1])
+            for kind, body in zip(kinds, bodies, strict=True)
+            if kind not in firsts
+        }
         for kind, i in firsts.items():
             filled = max(count for count, own in zip(counts, kinds, strict=True) if own == kind)
             needs = Needs(filled, has_interaction(hamiltonian), _breaks(bodies[i], rough[i], frame.size))
@@ -267,7 +282,9 @@ def occupations_of(landscape: Landscape) -> Occupations | None:
         if any(len(spectra[kind].levels) < count for kind, count in zip(kinds, counts, strict=True)):
             return None
         found = Occupations(landscape, [spectra[kind] for kind in kinds], bodies)
-    return found if found.has_several_wells or (max(counts) > 1 and not any(rough)) else None
+    return (
+        found if found.has_several_wells or (max(counts) > 1 and not any(rough) and anchor is None) else None
+    )
 
 
 def _spectrum(potential: OneBody, floors: Floors, needs: Needs, unit: float) -> Spectrum:
@@ -287,13 +304,14 @@ def _spectrum(potential: OneBody, floors: Floors, needs: Needs, unit: float) -> 
     return spectrum
 
 
-def _pairing(landscape: Landscape, quantum: float) -> float:
+def _pairing(landscape: Landscape, bodies: Sequence[OneBody], quantum: float) -> float:
     """Return what two particles in one well may gain from an attraction that is too short for first order."""
     gains, step = [0.0], 2 * landscape.scales.natural_step
     dimensions = landscape.scales.hamiltonian.frame.dimensions
     for term in landscape.rough:
         if (
             len(term.members[0].particles(dimensions)) > 1
+            and not any(term.members[0] in body.coordinates for body in bodies)
             and np.nanmin(term.bare(np.array(term.places))) < -quantum
         ):
             gains.append(
@@ -312,7 +330,7 @@ def _breaks(body: OneBody, rough: Sequence[RoughTerm], size: int) -> Array:
             continue
         for rows, offsets in (own.matrix(size) for own in term.members if own in body.coordinates):
             sides = (1, -1) if term.two_body.profile.folded else (1,)
-            found += [(side * marks - offsets[0]) / (rows[0].sum() or 1.0) for side in sides]
+            found += [(side * marks - offsets[0]) / (rows[0][body.places].sum() or 1.0) for side in sides]
     return np.concatenate(found)
 
 

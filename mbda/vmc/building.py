@@ -33,6 +33,7 @@ GROWTH = 2.5  # of the work, from one level to the next
 SAME_STATE = 0.8  # the squared overlap above which two functions are of one state
 CRUDENESS = 0.4  # of their kinetic energy, by which Gaussians may miss a state. They miss hydrogen's by 0.2.
 FORMLESS = 5.0  # quanta, in a local energy's spread beyond the leader's. Such a guess is near to no state.
+SPANNING = 3.0  # in variance, that a function of all wells may cost over one that has leaked out of its own
 FEW = 3  # particles
 DEFAULT_STEPS = 800 * DEFAULT_WALKERS  # times a leg's, in a run that is given no limit
 
@@ -61,7 +62,7 @@ class Builder:
     ) -> None:
         if reason := obstacle(problem):
             raise NoTrialFunction(reason)
-        self._problem, self._control, self._expected = problem, control, ALWAYS_AFFORDED
+        self._problem, self._control = problem, control
         self._context = optimiser_context(problem, self._on_work)
         self._levels, self._share = [*range(1, len(LEVELS)), len(LEVELS) - 1], SHARE
         self._may_be_dropped = False  # the work in hand
@@ -149,7 +150,7 @@ class Builder:
                     affordable = min(affordable, MOST_IN_DOUBT)
                 if all(own.is_exact for own in self._candidates) or GROWTH * self._spent > affordable:
                     return
-                self._expected, excess = before + GROWTH * self._spent, leader.optimiser.excess
+                excess = leader.optimiser.excess
                 self._may_be_dropped = True
                 for candidate in (own for own in self._candidates if not own.is_exact):
                     candidate.enrich(level, 1 if level > candidate.optimiser.form.level else 4)
@@ -170,8 +171,10 @@ class Builder:
             is_no_state = next(noises) > FORMLESS * (next(noises) + self._context.rate)
             if own.energy - own.margin > candidates[0].ceiling or own.spreads or is_no_state:
                 self.beaten.append(Challenger(own.name, *own.optimiser.quality[:2]))
-            elif not any(self._is_same_state(own, other) for other in leaders):
+            elif not (same := next((other for other in leaders if self._is_same_state(own, other)), None)):
                 leaders.append(own)
+            elif same.copies and not own.copies and own.optimiser.excess < SPANNING * same.optimiser.excess:
+                leaders[leaders.index(same)] = own
         return without_partners(self._problem, leaders)
 
     def _is_same_state(self, a: Candidate, b: Candidate) -> bool:
@@ -189,8 +192,7 @@ class Builder:
         self._control.raise_if_stopped()
         if self._may_be_dropped and self._control.is_overdue():
             raise OutOfTime
-        fraction = min(work / max(self._expected, 2 * work), 0.99)
-        self._control.tell(Progress("building the trial function", fraction))
+        self._control.tell(Progress("building the trial function"))  # whose end depends on what it gains
 
 
 def _may_be_lower(

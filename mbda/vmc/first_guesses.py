@@ -234,9 +234,11 @@ def _stiff(problem: Problem, occupations: Occupations, variables: Variables) -> 
         walled |= (
             set(term.members) if heights.size and not np.ptp(heights) < STIFF * occupations.quantum else set()
         )
-    return [
-        v for v, own in enumerate(variables.coordinates) if own in walled and len(variables.particles[v]) == 1
-    ]
+    return [v for v in _of_one_body(occupations, variables) if variables.coordinates[v] in walled]
+
+
+def _of_one_body(occupations: Occupations, variables: Variables) -> list[int]:
+    return [v for v, whose in enumerate(variables.particles) if len(whose - {occupations.anchor}) == 1]
 
 
 def _from_levels(
@@ -251,7 +253,9 @@ def _from_levels(
     shared, stiff = SharedParameters(variables), _stiff(problem, occupations, variables)
     alone = (v for v in shared.members() if len(variables.particles[v]) == 1 or not occupations.interacts)
     omitted = {v for v in alone if v not in stiff}
-    factors = two_body_factors(problem.survey.landscape, shared, cloud, True, stiff, omitted)
+    # A recoiling anchor correlates the distances from it. So those stay, though the levels hold their terms.
+    in_levels = omitted | set(_of_one_body(occupations, variables)).difference(stiff)
+    factors = two_body_factors(problem.survey.landscape, shared, cloud, True, stiff, in_levels)
     cloud = _drawn_from(factors, shared, cloud, random)
     jastrow = Jastrow(shared, factors, {}, omitted, holds=False).rescaled(cloud)
     name = _named(

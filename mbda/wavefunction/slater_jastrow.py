@@ -73,7 +73,8 @@ class SlaterPart:
         singly = (first | {name: 0.25} for name in reversed(first) if not first[name])
 
         def size(values: dict[str, float]) -> float:
-            return float(np.median(np.abs(Field(self.group.frame, factor, values)(self.probes[:, :128]))))
+            field = Field(self.group.frame, factor, {**self.orbitals.splines, **values})
+            return float(np.median(np.abs(field(self.probes[:, :128]))))
 
         least = 1e-9 * size(nudged)
         return factor, next((values for values in chain([first], singly) if size(values) > least), nudged)

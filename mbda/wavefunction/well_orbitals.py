@@ -36,7 +36,7 @@ class WellOrbitals:
 
     def __init__(self, variables: Variables, occupations: Occupations, relax: bool) -> None:
         self.variables, self.frame, self.groups = variables, variables.frame, occupations.groups
-        self._spectra, self._relax = occupations.spectra, relax
+        self._spectra, self._anchor, self._relax = occupations.spectra, occupations.anchor, relax
         self.splines: dict[str, Spline] = {}  # all that any of its formulas name
         self._expansions: dict[Level, tuple[list[Array], Array]] = {}
 
@@ -62,9 +62,10 @@ class WellOrbitals:
     def _orbital(self, group: int, own: Level, particle: int, level: int, values: dict[str, float]) -> Expr:
         """Return one orbital of a particle, and add its parameters' first values to `values`."""
         spectrum = self._spectra[group]
+        if particle == self._anchor:
+            return ONE
         origin, axes = spectrum.potential.origin.tolist(), spectrum.potential.axes.T.tolist()
-        each = zip(self.frame.coordinates_of(particle), origin, strict=True)
-        offsets = [self.frame.expression(((k, 1.0),)) - start for k, start in each]
+        offsets = [x - start for x, start in zip(self._position(particle), origin, strict=True)]
         position = [total(c * x for c, x in zip(axis, offsets, strict=True) if c) for axis in axes]
         orbital = self._formula(spectrum, own, position, DROPPED[level])
         if not self._relax:
@@ -87,6 +88,13 @@ class WellOrbitals:
             for other in _partners(spectrum, own)
         )
         return orbital * (1 + shape) + total(mixed)
+
+    def _position(self, particle: int) -> list[Expr]:
+        frame = self.frame
+        if self._anchor is None:
+            return [frame.expression(((k, 1.0),)) for k in frame.coordinates_of(particle)]
+        sign = 1 if particle < self._anchor else -1
+        return [sign * frame.expression(form) for form in frame.separation(particle, self._anchor)]
 
     def _formula(self, spectrum: Spectrum, own: Level, position: list[Expr], dropped: float) -> Expr:
         """Return a level at a position, at a peak of about 1, without its terms below `dropped`."""

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tomli
 
@@ -10,7 +11,7 @@ from mbda.parallel.control import Control, Stop
 from mbda.planning.situation import Evidence
 from mbda.vmc import building
 from tests import random_wells
-from tests.exact import STATES
+from tests.exact import STATES, on_grid
 from tests.helpers import (
     assert_agrees,
     assert_energy,
@@ -97,6 +98,25 @@ def test_a_drawn_problem_of_a_hard_kind(series, number, seed):
     result = mbda.run(drawn.config, overrides={"run.seed": seed}, threads=1)
     assert_energy(result, drawn.energy, drawn.config["run"]["target_error"], known_to=drawn.error)
     assert result.trial == "auto"
+
+
+def test_fermions_fill_the_wells_around_a_free_particle():
+    def bond(x):
+        return -4 * np.exp(-(((abs(x) - 1.5) / 0.5) ** 2)) - 2 * np.exp(-((abs(x) - 6) ** 2))
+
+    pair = {"between": ["c", "o"], "potential": "-4*exp(-((r - 1.5)/0.5)^2) - 2*exp(-(r - 6)^2)"}
+    particles = [{"name": "c", "mass": 1e9}, fermions(3, name="o", mass=8)]
+    system = {"dimensions": 1, "particles": particles, "pair": pair}
+    result = mbda.run({"system": system, "run": {"seed": 1, "target_error": 1e-3}}, threads=1)
+    assert_energy(result, on_grid(bond, [8], 10, 300, states=3)[0].sum(), 1e-3, known_to=1e-6)
+    assert result.trial == "auto"
+
+
+def test_a_free_chain_finds_an_open_isomer_with_a_higher_minimum_and_a_lower_level():
+    near, far = "(x2 - x1 - 2)^2/2 + (x3 - x2 - 2)^2/2", "0.15 + (x2 - x1 - 25)^2/20 + (x3 - x2 + 12)^2/20"
+    system = {"dimensions": 1, "particles": {"count": 3}, "potential": f"min({near}, {far})"}
+    result = mbda.run({"system": system, "run": {"seed": 1, "target_error": 1e-3}}, threads=1)
+    assert_energy(result, 0.15 + (0.1**0.5 + 0.3**0.5) / 2, 1e-3, known_to=1e-8)
 
 
 def test_electrons_are_shared_rightly_between_distant_nuclei():
