@@ -85,7 +85,9 @@ def _shortfall(
     # As `levelling` will bound it: by the fall that is seen, with its noise, or by Temple's inequality.
     left, seen = math.exp(-KEPT_AGE * length / tau), excess + math.hypot(contender.error, error / 2)
     bias = min(seen / (1 - left), contender.variance * tau) * left
-    return max(1.0, bias / error, FORWARD_TIMES * found.relaxation_time / length * situation.has_observables)
+    # However good the function seems, a projection too short to change it would only repeat its energy.
+    needed = FORWARD_TIMES * found.relaxation_time if situation.has_observables else tau
+    return max(1.0, bias / error, needed / length)
 
 
 def _excess_seen(contender: Contender, found: Measurement) -> float:

@@ -115,6 +115,15 @@ def test_more_images_are_taken_only_where_the_sign_needs_them(rate, mirrors):
     assert planned(situation(images={"none": 1, "exchange": 36}), measure)[0].images.mirrors == mirrors
 
 
+def test_a_function_that_seems_exact_still_gets_projections_long_enough_to_change_it():
+    def measure(request):
+        count = {"none": 1, "exchange": 36}[request.setup.mirrors]
+        return pilot(request, cost=1e3 * count, decay_rate=20 / count)
+
+    known = situation([BUILT._replace(variance=1e-5)], images={"none": 1, "exchange": 36})
+    assert planned(known, measure)[0].images.mirrors == "exchange"
+
+
 @pytest.mark.parametrize(("energy", "objects"), [(1.0, False), (0.8, True)])
 def test_unguided_walkers_that_reach_a_lower_energy_overrule_the_trial_function(energy, objects):
     known = situation([BUILT, Contender()], images={"none": 1}, unguided=1)

@@ -111,8 +111,9 @@ def test_a_blend_of_close_states_is_an_upper_bound_that_says_how_loose_it_is(see
     """The lowest energy that any run has reached stands in for the exact one, which is at or below it."""
     config, lowest, known_to = dot(4, 2) | {"state": {"parity": {"x": "odd", "y": "even"}}}, 20.675, 2e-3
     result = mbda.run(config | {"run": {"walkers": 1280, "target_error": 1e-3, "seed": seed}})
-    excess, noise = result.energy - lowest, 4 * result.error + known_to
-    assert result.error < 1e-3 and -noise < excess < 0.02
+    error = result.estimators["projected"]["error"]  # the noise alone
+    excess, noise = result.energy - lowest, 4 * error + known_to
+    assert error < 1e-3 and -noise < excess < 0.02
     assert excess < result.restarts["bias"] + noise
     assert excess < noise or "upper_bound" in result.warning_kinds
 

@@ -20,13 +20,22 @@ SERIES, PROBLEMS = int(os.environ.get("MBDA_SERIES", 40)), 300
 MAX_SECONDS = 60
 
 
+def run(drawn, limits, **arguments):
+    result = mbda.run(drawn.config, overrides=limits, threads=1, **arguments)
+    return result, (result.energy - drawn.energy) / np.hypot(result.error, drawn.error)
+
+
+def score_when_resumed(number):
+    """Take the same run on to a quarter of its error. Luck fades, where a wrong state or a bias stands out."""
+    drawn = random_wells.draw(SERIES, number)
+    first, _ = run(drawn, {"run.max_seconds": MAX_SECONDS}, output=f"{number}.h5")
+    return run(drawn, {"run.target_error": first.error / 4}, output=f"{number}.h5", resume=True)[1]
+
+
 def solve(number):
     drawn, began = random_wells.draw(SERIES, number), time.monotonic()
-    result = mbda.run(drawn.config, overrides={"run.max_seconds": MAX_SECONDS}, threads=1)
-    score, seconds = (
-        (result.energy - drawn.energy) / np.hypot(result.error, drawn.error),
-        time.monotonic() - began,
-    )
+    result, score = run(drawn, {"run.max_seconds": MAX_SECONDS})
+    seconds = time.monotonic() - began
     error = result.error / random_wells.unit_of(drawn)
     print(
         f"{number} {drawn.kind} {score:.1f} {error:.0e} {seconds:.1f} s {result.trial}", *result.warning_kinds
@@ -51,6 +60,9 @@ def test_no_state_in_several_wells_is_wrong_without_a_warning():
     publish("wells", header, [row_of(*entry) for entry in (*kinds.items(), ("**all**", outcomes))])
 
     _, warned, scores, errors, _, trials = map(np.array, zip(*outcomes, strict=True))
-    assert np.abs(scores[~warned]).max() <= 4 and np.sqrt(np.mean(scores[~warned] ** 2)) <= 1.15
+    assert np.sqrt(np.mean(scores[~warned] ** 2)) <= 1.15
+    # Errors from a dozen blocks follow Student's t, so one series in eight has a run four of them off.
+    outliers = np.flatnonzero(~warned & (np.abs(scores) > 4))
+    assert len(outliers) <= 1 and all(abs(score_when_resumed(int(number))) <= 3 for number in outliers)
     assert warned.sum() <= PROBLEMS / 20 and (trials == "auto").all()
     assert np.quantile(errors, 0.9) <= 1.001 * random_wells.TARGET
