@@ -6,6 +6,7 @@ of their noise is common, so the difference of their energies is known long befo
 
 import math
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -35,6 +36,7 @@ FEWEST_LEGS, LONGEST_RELAXATION = 12, 300  # in a cycle; in a relaxation time
 LASTING = 1.5  # e-foldings of the sign, after which walks with a trial function start afresh
 UNEVEN, EVEN = 0.4, 0.6  # the effective share of the walkers after a leg: too low, and aimed at
 SWOLLEN = 4.0  # times the first relaxation time
+LEAKING = 3  # swollen clouds in a row. One family that strays can swell a small cloud, but soon dies out.
 LEG_WORK = 5e5  # what a leg costs in Python, in the operations of `Walk.cost`
 
 
@@ -80,9 +82,10 @@ class Pilot:
             # Walks that start afresh last longer each time, unless they are paired, to see any slow fall.
             growth = LENGTHENING ** len(self._cycles) if self._source and len(self._populations) == 1 else 1
             self._cycle(request, self._legs(min(SHORT_CYCLE * growth, CYCLE) if self._walk.built else CYCLE))
-            if len(self._cycles).bit_count() == 1 or len(self._cycles) < 8:
+            if len(self._cycles).bit_count() == 1 or len(self._cycles) < 8 or self._swollen_clouds():
                 self._clouds.append(measure_cloud(self._fine))
-            enough = sum(map(len, self._cycles)) >= 2 * FEWEST_LEGS
+            may_leak = self._walk.built and 0 < self._swollen_clouds() < LEAKING
+            enough = sum(map(len, self._cycles)) >= 2 * FEWEST_LEGS and not may_leak
             if enough and (self._work >= request.work or self._control.is_late()):
                 break
         if not self._cycles:
@@ -174,11 +177,7 @@ class Pilot:
             and bool(self._source),
             decay_rate=max(float(np.nan_to_num(whole.sign_decay_rate())), 0.0) if self._source else 0.0,
             faded=self._faded,
-            leaks=bool(walk.psi)
-            and (
-                self._clouds[-1].relaxation_time > SWOLLEN * self._clouds[0].relaxation_time
-                or not kept.has_overlap()
-            ),
+            leaks=bool(walk.psi) and (self._swollen_clouds() >= LEAKING or not kept.has_overlap()),
             longest_leg=min(
                 self._leg_time / self._span * math.log(EVEN) / math.log(evenness)
                 if evenness < UNEVEN
@@ -196,6 +195,11 @@ class Pilot:
         pairs = [(self._series(part[:, 0]), self._series(part[:, 1])) for part in parts]
         differences, bias = paired_differences(pairs, kept, BLOCK * analysis.tau / 2, bool(self._source))
         return found._replace(differences=differences, population_bias=bias, order=_lowest_order(walk))
+
+    def _swollen_clouds(self) -> int:
+        """Return how many of the latest clouds, in a row, are far slower than the first."""
+        limit = SWOLLEN * self._clouds[0].relaxation_time
+        return len(list(takewhile(lambda cloud: cloud.relaxation_time > limit, reversed(self._clouds))))
 
     def _series(self, table: Array) -> Series:
         return replace(series_of(table, self._fine), steps_per_leg=self._span * self._fine.rules.step.per_leg)

@@ -26,7 +26,7 @@ def run(drawn, limits, **arguments):
 
 
 def score_when_resumed(number):
-    """Take the same run on to a quarter of its error. Luck fades, where a wrong state or a bias stands out."""
+    """Take the same run on to a quarter of its error: luck fades, but a bias stands out."""
     drawn = random_wells.draw(SERIES, number)
     first, _ = run(drawn, {"run.max_seconds": MAX_SECONDS}, output=f"{number}.h5")
     return run(drawn, {"run.target_error": first.error / 4}, output=f"{number}.h5", resume=True)[1]
