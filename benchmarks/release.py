@@ -11,10 +11,11 @@ import time
 from statistics import geometric_mean
 from tempfile import TemporaryDirectory
 
-from benchmarks.publish import CONFIGS, ROOT, SCRATCH, publish
+from benchmarks.publish import CONFIGS, ROOT, SCRATCH, publish_row
 from tests.validation.test_automatic import SYSTEMS
 
 RELEASE, SEEDS = "3d82021", (1, 2, 3)
+PATIENCE = 240  # seconds. The release takes hours over beryllium on one seed.
 ROWS = [*((name, target * unit) for name, (target, unit, _) in SYSTEMS.items()), ("lithium", 1e-3)]
 
 
@@ -27,27 +28,31 @@ def installed(commit):
 
 
 def timed(package, name, target, seed):
-    """The seconds that a bare Hamiltonian takes, and whether the run warns."""
+    """The seconds that a bare Hamiltonian takes, and any remark on the run."""
     keys = "method={}", 'trial={psi="auto"}', f"run={{target_error={target}, seed={seed}}}"
     command = [sys.executable, "-m", "mbda", "run", CONFIGS / f"{name}.toml", "-q", "--json", "-o", "run.h5"]
     with TemporaryDirectory() as folder:
         began = time.monotonic()
-        done = subprocess.run(
-            [*command, *(part for key in keys for part in ("--set", key))],
-            cwd=folder,
-            env=os.environ | {"PYTHONPATH": str(package)},
-            capture_output=True,
-            check=True,
-        )
-        return time.monotonic() - began, bool(json.loads(done.stdout)["warnings"])
+        try:
+            done = subprocess.run(
+                [*command, *(part for key in keys for part in ("--set", key))],
+                cwd=folder,
+                env=os.environ | {"PYTHONPATH": str(package)},
+                capture_output=True,
+                check=True,
+                timeout=PATIENCE,
+            )
+        except subprocess.TimeoutExpired:
+            return PATIENCE, " (stopped)"
+        return time.monotonic() - began, " (warned)" * bool(json.loads(done.stdout)["warnings"])
 
 
 def shown(runs):
-    return ", ".join(f"{seconds:.1f}" + " (warned)" * warned for seconds, warned in runs)
+    return ", ".join(f"{seconds:.1f}{remark}" for seconds, remark in runs)
 
 
 def main(names):
-    packages, rows, ratios = (installed(RELEASE), ROOT), [], []
+    packages, ratios = (installed(RELEASE), ROOT), []
     for package in packages:  # to fill the compile cache
         timed(package, "ortho_helium", 1e-2, 0)
     for name, target in (row for row in ROWS if row[0] in names or not names):
@@ -55,11 +60,12 @@ def main(names):
             *([timed(own, name, target, seed) for own in packages] for seed in SEEDS), strict=True
         )
         ratios.append(geometric_mean(new / old for (old, _), (new, _) in zip(then, now, strict=True)))
-        rows.append((name, f"{target:.2g}", shown(then), shown(now), f"{ratios[-1]:.2f}"))
-        print(*rows[-1], sep=" | ", flush=True)
+        row = f"{name}, to {target:.2g}", shown(then), shown(now), f"{ratios[-1]:.2f}"
+        print(*row, sep=" | ", flush=True)
+        publish_row("release", row)
     if not names:
-        mean = ("**geometric mean**, less the last row", "", "", "", f"{geometric_mean(ratios[:-1]):.2f}")
-        publish("release", ("System", "Target (Ha)", "Release (s)", "Now (s)", "Ratio"), [*rows, mean])
+        mean = geometric_mean(ratios[:-1])
+        publish_row("release", ("**geometric mean**, less lithium to 0.001", "", "", f"{mean:.2f}"))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Neither a trial function nor a start may choose the answer."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import tomli
 
 import mbda
 from mbda.parallel.control import Control, Stop
-from mbda.planning.situation import Evidence
+from mbda.planning import pilot, situation
 from mbda.vmc import building
 from tests import random_wells
 from tests.exact import STATES, on_grid
@@ -145,6 +146,20 @@ def test_a_system_with_a_costly_set_up(system, lowest):
     assert result.trial == "auto"
 
 
+@pytest.mark.parametrize(("swollen", "trial"), [(1, "auto"), (10**6, "none")])
+def test_only_a_lasting_swelling_of_the_cloud_costs_the_function(monkeypatch, swollen, trial):
+    measure, calls = pilot.measure_cloud, itertools.count()
+
+    def planted(population):
+        cloud, call = measure(population), next(calls)
+        return cloud._replace(relaxation_time=cloud.relaxation_time * (8 if 0 < call <= swollen else 1))
+
+    monkeypatch.setattr(pilot, "measure_cloud", planted)
+    monkeypatch.setattr(situation, "LEAST_WORK", 0)
+    limits = {"seed": 1, "target_error": 1e-2, "time_step": 0.05}
+    assert mbda.run({"system": HYDROGEN, "run": limits}, threads=1).trial == trial
+
+
 def test_a_state_for_which_there_was_no_time_is_not_passed_over_in_silence(monkeypatch):
     monkeypatch.setattr(Control, "is_late", lambda _: True)
     system = {
@@ -159,7 +174,7 @@ def test_a_state_for_which_there_was_no_time_is_not_passed_over_in_silence(monke
 @pytest.mark.parametrize("is_hurried", [False, True])
 def test_a_class_that_is_level_with_the_answer_is_noted_or_if_it_matters_warned_of(monkeypatch, is_hurried):
     if is_hurried:
-        monkeypatch.setattr(Evidence, "refine", lambda *_: None)
+        monkeypatch.setattr(situation.Evidence, "refine", lambda *_: None)
     system = {"dimensions": 2, "particles": electrons(charge=0), "external": "(1.002*x^2 + y^2)/2"}
     result = simulate(system, {"walkers": 2048})
     assert result.warning_kinds == ["class"] * is_hurried

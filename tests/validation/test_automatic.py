@@ -1,7 +1,6 @@
 """Bare Hamiltonians with nothing but a target error. Each run also writes its row in docs/validation.md."""
 
 import math
-import time
 
 import pytest
 
@@ -34,26 +33,24 @@ SYSTEMS = {
 }
 
 
-def timed(name, target, **overrides):
+def bare(name, target, **overrides):
     config = {key: table for key, table in shipped(name).items() if key not in ("trial", "method")}
-    began = time.monotonic()
-    result = mbda.run(config | {"run": {"target_error": target, "seed": 1}}, overrides=overrides)
-    return result, time.monotonic() - began
+    return mbda.run(config | {"run": {"target_error": target, "seed": 1}}, overrides=overrides)
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_a_bare_hamiltonian_reaches_its_target(name):
     target, unit, allowance = SYSTEMS[name]
-    result, seconds = timed(name, target * unit)
+    result = bare(name, target * unit)
     if name in ENERGIES:
         known, doubt, shown = ENERGIES[name], 0.0, f"{ENERGIES[name] / unit:.9g}"
     else:  # no published value is as accurate, so it is set against a walk with no trial function
-        plain, _ = timed(name, 4 * target * unit, **{"trial.psi": "none"})
+        plain = bare(name, 4 * target * unit, **{"trial.psi": "none"})
         known, doubt = plain.energy, plain.error
         shown = f"{with_error(known / unit, doubt / unit)}, with none"
     energies = (result.energy, result.error), result.variational_energy.values()
     cells = [with_error(value / unit, error / unit) for value, error in energies]
-    publish_row("automatic", (name + UNITS[unit], f"{target:g}", *cells, shown, f"{seconds:.0f}"))
+    publish_row("automatic", (name + UNITS[unit], f"{target:g}", *cells, shown))
 
     assert result.warnings == [] and result.trial == "auto" and 0 < result.error <= target * unit
     assert abs(result.energy - known) <= 4 * math.hypot(result.error, doubt) + allowance * unit
