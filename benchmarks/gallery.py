@@ -7,7 +7,7 @@ from benchmarks.publish import CONFIGS, publish, publish_lines, save_figure, shi
 from mbda.config.units import named
 from mbda.report.figures import draw_density, panels
 from mbda.report.numbers import with_error
-from tests import exact, surfaces
+from tests import exact, exact_levels, surfaces
 
 ANGSTROM, MEV = named("angstrom").size, exact.MEV
 PHOSPHORENE = [1 / (1 / 0.18 + 1 / 0.20), 1 / (1 / 1.23 + 1 / 6.89)]
@@ -88,7 +88,29 @@ def isotopologues():
     return found
 
 
+def crossing():
+    """The scan of a dot's levels against the field, and each point's levels from a radial grid."""
+    scan = mbda.scan(shipped("dot_in_a_field"), "parameters.B", [0, 1, 2, 3, 4, 5])
+    known = [
+        exact_levels.pair_in_a_dot(0.067, 3 * MEV, 12.4, -0.44, b / 2.35051757e5, 4) for b in scan.values
+    ]
+    worst = max(
+        abs(level["energy"] - energy) / MEV
+        for result, levels in zip(scan.results, known, strict=True)
+        for level, energy in zip(result.levels, levels, strict=True)
+    )
+    config = ["```toml", *(CONFIGS / "dot_in_a_field.toml").read_text().splitlines(), "```", ""]
+    publish_lines(
+        "dot_in_a_field", [*config, f"No level of the scan is more than **{worst:.4f} meV** from the grid's."]
+    )
+    figure = scan.plot()
+    figure.axes[0].set_xlabel("B (T)")
+    save_figure(figure, "gallery_dot_in_a_field")
+    return list(zip(scan.results, known, strict=True))
+
+
 if __name__ == "__main__":
     for name in EXHIBITS:
         exhibit(name)
     isotopologues()
+    crossing()

@@ -1,18 +1,18 @@
 """The Python interface. The command line is a thin layer over it."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mbda.config.reader import Config, read_settings
 from mbda.config.settings import Settings
 from mbda.config.values import Entry
 from mbda.errors import InputError, Interrupted, RunError
-from mbda.jobs.run import claimed_output, run_job
+from mbda.jobs.run import Shared, claimed_output, run_job
 from mbda.outcomes import Check
 from mbda.parallel.control import Control, Observer, catching_signals
 from mbda.parallel.machine import default_threads
@@ -20,9 +20,6 @@ from mbda.parallel.ranks import Ranks, current_ranks, require_one_process
 from mbda.report.progress import showing_progress
 from mbda.result import Result
 from mbda.storage import hdf5
-
-if TYPE_CHECKING:
-    from mbda.planning.selection import Selection
 
 MAX_THREADS = 4096
 
@@ -37,7 +34,7 @@ def run(
     resume: bool = False,
     progress: bool = False,
 ) -> Result:
-    """Find the lowest state of a system.
+    """Find the lowest state of a system, or its lowest few levels.
 
     Args:
         config: the path of a TOML file, or its tables as a dict. In a dict, `system.potential` may be a
@@ -88,10 +85,10 @@ def propagate(
 
 def check(config: Config, *, overrides: Mapping[str, Any] | None = None) -> Check:
     """Validate a config, and say what would be run. Arguments are those of `run`."""
-    from mbda.jobs.overview import cuts_through, overview, problem_to_show
+    from mbda.jobs.overview import checked, cuts_through
 
-    problem = problem_to_show(read_settings(config, overrides))
-    return Check(overview(problem), partial(cuts_through, problem))
+    problem, overview = checked(read_settings(config, overrides))
+    return Check(overview, partial(cuts_through, problem))
 
 
 def run_settings(
@@ -101,10 +98,10 @@ def run_settings(
     resume: bool,
     control: Control,
     ranks: Ranks,
-    selection: "Callable[[], Selection] | None" = None,
+    shared: Shared | None = None,
 ) -> Result:
     """Run settings that have been read, and raise if the run fails or is interrupted."""
-    record, signal = run_job(settings, path, force, resume, control, ranks, selection)
+    record, signal = run_job(settings, path, force, resume, control, ranks, shared)
     result = Result(record, path)
     if signal:
         raise Interrupted(signal, result)

@@ -22,7 +22,7 @@ from mbda.errors import InputError, MbdaError, RunError
 from mbda.outcomes import Convergence, Scan
 from mbda.parallel.control import Control, Progress
 from mbda.parallel.ranks import Ranks, require_one_process
-from mbda.problem import Problem
+from mbda.report.levels import level_cells
 from mbda.report.spreadsheet import write_table
 from mbda.result import Result
 from mbda.storage.hdf5 import strict
@@ -109,11 +109,10 @@ class Batch:
         return self._with_plot(Scan(summary | {"warnings": warnings}, results))
 
     def converge(self, time_steps: Sequence[float], estimator: str | None) -> Convergence:
-        from mbda.jobs.ladder import SharedSelection, default_ladder, expected_orders
+        from mbda.jobs.ladder import SharedFunctions, default_ladder, expected_orders, extrapolated_levels
 
         settings = read_settings(self.config, self.overrides)
-        problem = Problem(settings)
-        shared = SharedSelection(problem)
+        shared = SharedFunctions(settings)
         if not time_steps:
             with controlled(self.threads, require_one_process("a batch"), self.progress, "Ha") as control:
                 time_steps = default_ladder(shared, control)
@@ -155,7 +154,8 @@ class Batch:
         steps, energies, errors = np.array(
             [[point[key] for point in good] for key in ("time_step", "energy", "error")]
         )
-        fit = extrapolate(steps, energies, errors, expected_orders(problem, steps.min()))
+        orders = expected_orders(shared.problem, steps.min())
+        fit = extrapolate(steps, energies, errors, orders)
         if fit.p_value < POOR_FIT:
             fit = max(fit, refitted(steps, energies, errors), key=lambda one: one.p_value)
             warnings.append(
@@ -164,13 +164,15 @@ class Batch:
         if not fit.degrees_of_freedom:
             warnings.append(f"{len(steps)} points cannot test this fit. Add another time step.")
         order = observed_order(steps, energies, errors)
+        levels, doubts = extrapolated_levels(good, fit, orders)
         outcome = {
             "energy": fit.energy,
             "error": fit.error,
             "fit": {name: value for name, value in fit._asdict().items() if name not in ("energy", "error")},
             "observed_order": order and {"mean": order[0], "error": order[1]},
+            "levels": levels,
             "points": points,
-            "warnings": warnings,
+            "warnings": warnings + doubts,
         }
         return self._with_plot(Convergence(strict(heading | outcome | files), results, fit))
 
@@ -252,7 +254,13 @@ class Batch:
         if not self.folder:
             return {"csv": None, "plot": None}
         table = self.folder / f"{name}.csv"
-        write_table(table, _COLUMNS, points)
+        cells = list(map(level_cells, points))
+        blanks = {column: None for own in cells for column in own}
+        write_table(
+            table,
+            [*_COLUMNS, *blanks],
+            (point | blanks | own for point, own in zip(points, cells, strict=True)),
+        )
         return {"csv": str(table), "plot": str(table.with_suffix(".png"))}
 
     @staticmethod

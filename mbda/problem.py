@@ -13,6 +13,7 @@ from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.kernel.walker import WalkerLayout
 from mbda.model.hamiltonian import Hamiltonian
+from mbda.model.placement import Placement
 from mbda.model.remarks import remarks
 from mbda.model.setup import check_hamiltonian, placed_hamiltonian
 from mbda.survey.scales import find_free_axes, pauli_factor
@@ -39,14 +40,25 @@ LEGS_IN_A_SHORT_RUN = FEWEST_LEGS + 4  # with a margin for rounding the steps of
 class Problem:
     """A config's Hamiltonian, the `survey` of its potential, its `symmetry`, and the `action` of a step.
 
-    With `plain`, nothing is moved and no term has a pair action, which is how runs of format 1 were made.
+    With `plain`, nothing is moved and no term has a pair action, which is how runs of format 1 were made. A
+    `placement` takes the place of the one that the nuclei suggest.
     """
 
-    def __init__(self, settings: Settings, propagating: bool = False, plain: bool = False) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        propagating: bool = False,
+        plain: bool = False,
+        placement: Placement | None = None,
+    ) -> None:
         self.settings, self.propagating, self.plain = settings, propagating, plain
         self.wants_automatic = settings.trial.psi == "auto"  # whatever a plan then puts in its place
+        if propagating and (key := settings.spectrum_key):
+            raise InputError(
+                f"{key}: cannot be used with [propagate]. Remove it, and give `exchange` for a spin."
+            )
         limits.check_counts(settings)
-        self.hamiltonian, free_axes = _hamiltonian_of(settings, propagating, plain)
+        self.hamiltonian, free_axes = _hamiltonian_of(settings, propagating, plain, placement)
         self.frame, self.notes = self.hamiltonian.frame, list(remarks(self.hamiltonian, settings))
         demands = state.demands_of(settings, self.frame)
         self.survey = survey = Survey(
@@ -155,11 +167,11 @@ class Problem:
 
     def on_images(self, group: ImageGroup) -> "Problem":
         """Return the same problem with another of its symmetry's groups."""
-        return self._with(self.symmetry.with_mirrors(group.mirrors))
+        return self.with_symmetry(self.symmetry.with_mirrors(group.mirrors))
 
     def on_side(self, side: Array) -> "Problem":
         """Return the same problem with its domain on another side of the walls."""
-        return self._with(replace(self.symmetry, side=side))
+        return self.with_symmetry(replace(self.symmetry, side=side))
 
     def trial_for(self, label: int) -> WaveFunction | None:
         """Return the part of the typed trial function that lies in a class, at the config's parameters."""
@@ -168,7 +180,7 @@ class Problem:
         part = symmetrised(self.psi, self.group.characters(label), self.survey.probes)
         return part.with_values(dict(self.settings.trial.parameters)) if part else None
 
-    def _with(self, symmetry: Symmetry) -> "Problem":
+    def with_symmetry(self, symmetry: Symmetry) -> "Problem":
         other = copy.copy(self)
         other.symmetry = symmetry
         return other
@@ -209,10 +221,14 @@ class Problem:
 
 
 def _hamiltonian_of(
-    settings: Settings, propagating: bool, plain: bool
+    settings: Settings, propagating: bool, plain: bool, placement: Placement | None
 ) -> tuple[Hamiltonian, tuple[int, ...]]:
     """Return the Hamiltonian in the frame that suits the state, and the axes along which it is free."""
-    hamiltonian = Hamiltonian(settings) if propagating or plain else placed_hamiltonian(settings)
+    hamiltonian = (
+        Hamiltonian(settings, placement)
+        if propagating or plain or placement
+        else placed_hamiltonian(settings)
+    )
     check_hamiltonian(hamiltonian, settings, propagating)
     free_axes = () if propagating else find_free_axes(hamiltonian)
     if state.has_internal_parity(settings, hamiltonian.frame, free_axes):

@@ -15,6 +15,7 @@ from mbda.report.histogram import Histogram, histograms_of
 from mbda.report.text import layout, summary_rows
 from mbda.storage import hdf5
 from mbda.storage.hdf5 import Record
+from mbda.storage.levels import levels_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,6 +26,7 @@ class Result:
 
     energy: float | None
     error: float | None
+    levels: list[dict[str, Any]]
     estimators: dict[str, dict[str, float]]
     sectors: dict[str, float]
     sign_free: bool
@@ -39,7 +41,7 @@ class Result:
     def __init__(self, record: Record, file: Path | None) -> None:
         self._record = record
         self.file = file
-        vars(self).update(self.summary)
+        vars(self).update(self.summary, levels=levels_in(self.summary))
 
     if TYPE_CHECKING:
 
@@ -66,10 +68,12 @@ class Result:
         return histograms_of(self._record)
 
     def plot(self, units: str | None = None) -> Figure:
-        """Draw the energy trace, sector shares, reblocking and wave function."""
+        """Draw the energy trace, sector shares, reblocking and wave function; or the levels and densities."""
         from mbda.report.figures import result_figure
+        from mbda.report.level_figures import spectrum_figure
 
-        return result_figure(self._record, units_for(units or self.units))
+        draw = spectrum_figure if "species" in self._record.summary else result_figure
+        return draw(self._record, units_for(units or self.units))
 
     def report(self, units: str | None = None) -> str:
         """Return the summary as text, with energies in `units`: "Ha", "eV", "meV", "cm^-1" and so on."""

@@ -139,3 +139,26 @@ def normal_modes(groups, springs, traps):
             ladders = np.outer(np.sqrt(stiffness / group["mass"]), np.arange(group["count"]))
             energy += sums(ladders, group["count"]).sum()
     return energy
+
+
+def pair_in_a_dot(mass, w, dielectric, g_factor, field, count):
+    """The lowest levels of two electrons in a round dot and a field."""
+    omega, larmor = np.hypot(w, field / (2 * mass)), field / (2 * mass)
+    length, found = (mass * omega / 2) ** -0.5, []
+    centre = [omega * (2 * n + abs(m) + 1) + larmor * m for n in range(2) for m in range(-4, 5)]
+    for m in range(-6, 7):
+        # A Gaussian times every power of the distance. The cusp needs the odd ones.
+        powers = abs(m) + np.arange(14)
+        both = np.add.outer(powers, powers)
+
+        def moment(shift, both=both):
+            return special.gamma(np.maximum(both + shift + 2, 1) / 2)
+
+        matrix = omega * ((powers + 1) * moment(0) - (powers**2 - m**2) * moment(-2) / 2)
+        matrix += moment(-1) / (dielectric * length)
+        sizes = np.diag(moment(0)) ** 0.5
+        norms, axes = linalg.eigh(moment(0) / np.outer(sizes, sizes))
+        axes = (axes / np.abs(norms) ** 0.5)[:, norms > 1e-11] / sizes[:, None]
+        relative = linalg.eigvalsh(axes.T @ matrix @ axes)[:2] + larmor * m
+        found.append(sums([centre, relative, g_factor * field / 2 * np.arange(-(m % 2), m % 2 + 1)], count))
+    return np.sort(np.concatenate(found))[:count]

@@ -33,6 +33,20 @@ def fermions(count, **more):
     return {"count": count, "exchange": "antisymmetric" if count > 1 else "none", **more}
 
 
+def atom(count, **state):
+    """A neutral atom whose electrons have a spin."""
+    particles = [{"name": "e", "count": count, "charge": -1, "spin": 0.5}]
+    return {"system": {"particles": particles, "nuclei": [{"charge": count}]}, "state": state}
+
+
+def dot(count, w, **state):
+    particles = [{"count": count, "charge": -1, "spin": 0.5}]
+    return {
+        "system": {"dimensions": 2, "particles": particles, "external": f"{w**2 / 2} * r^2"},
+        "state": state,
+    }
+
+
 def dotted(overrides):
     """Keyword arguments such as run__seed, as keys of a config."""
     return {key.replace("__", "."): value for key, value in overrides.items()}
@@ -61,6 +75,12 @@ def assert_agrees(value, error, exact, largest_error, known_to=0):
 def assert_energy(result, exact, largest_error, known_to=0):
     assert result.warnings == []
     assert_agrees(result.energy, result.error, exact, largest_error, known_to)
+
+
+def assert_levels(result, exact, largest_error, known_to=0):
+    assert result.warnings == []
+    for level, energy in zip(result.levels, exact, strict=True):
+        assert_agrees(level["energy"], level["error"], energy, largest_error, known_to)
 
 
 def set_options(overrides):

@@ -96,10 +96,14 @@ def constant_words(constants: Sequence[Expr], parameters: Mapping[str, Array | V
 
 def evaluate_program(program: Program, points: Array, outputs: int) -> Array:
     """Return a program's (outputs, n) values at (inputs, n) points."""
-    tiles = as_tiles(points)
+    return from_tiles(on_tiles(program, as_tiles(points), outputs))[:, : points.shape[1]]
+
+
+def on_tiles(program: Program, tiles: Array, outputs: int) -> Array:
+    """Return a program's (tiles, outputs, lanes) values, from (tiles, inputs, lanes)."""
     results = np.empty((len(tiles), outputs, TILE))
     _tile_loop()(program, tiles, results, aligned_zeros((program.scratch_rows + 1, TILE)))
-    return from_tiles(results)[:, : points.shape[1]]
+    return results
 
 
 def as_tiles(values: Array) -> Array:

@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 from mbda.config.functions import definitions_of, read_functions
 from mbda.config.isotopes import find_isotope
 from mbda.config.settings import (
-    AXES,
     Histogram,
     Method,
     Output,
@@ -23,6 +22,7 @@ from mbda.config.settings import (
     keys_of,
 )
 from mbda.config.source import overridden, read_tables
+from mbda.config.state import read_state
 from mbda.config.system import read_system, with_formulas
 from mbda.config.units import BARE
 from mbda.config.values import Entry, Vocabulary
@@ -83,14 +83,13 @@ def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
     functions = read_functions(root["functions"], {*variables, *parameters})
     constants = Vocabulary(parameters, definitions_of(functions, parameters))
     system, names = with_formulas(system, atoms, root["system"], constants), constants.plus(variables)
-    parity = root["state"]["parity"].table(list(AXES[: system.dimensions]))
     observables, method = root["observables"], _method(root["method"])
     return Settings(
         title=root["title"].otherwise("").label(),
         system=system,
         parameters=parameters,
         functions=functions,
-        state=State({axis: parity[axis].choice("even", "odd") for axis in sorted(parity.names())}),
+        state=read_state(root["state"], system),
         method=method,
         trial=_trial(root["trial"], method, names),
         run=_run(root["run"], system, atoms, observables.names(MAX_OBSERVABLES)),

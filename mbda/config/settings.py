@@ -20,6 +20,8 @@ class Particles:
     charge: float = 0.0
     exchange: str | None = None
     name: str | None = None
+    spin: float | None = None  # 1/2, in the place of `exchange`
+    g_factor: float | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,7 @@ class System:
     pair: tuple[Pair, ...] | None = None
     vacuum_screening_length: float | None = None
     surface: Batched | str | None = None  # as it is stored, its fingerprint
+    magnetic_field: float | None = None  # along z
 
     @property
     def has_own_axes(self) -> bool:
@@ -111,9 +114,13 @@ class System:
 
 @dataclass(frozen=True)
 class State:
-    """The [state] section: "even" or "odd" for each axis on which a parity is asked for."""
+    """The [state] section: the symmetry that is asked for, and how many of its levels."""
 
-    parity: Mapping[str, str]
+    parity: Mapping[str, str]  # "even" or "odd", by axis
+    levels: int | None = None  # if more than one
+    spin: float | Mapping[str, float] | None = None  # in all, or by the name of a group
+    angular_momentum: int | None = None
+    angular_momentum_z: int | None = None
 
 
 @dataclass(frozen=True)
@@ -211,6 +218,15 @@ class Settings:
     def forward_walking(self) -> bool:
         """Whether anything is to be measured over |psi|^2, which takes descendant weights."""
         return bool(self.observables) or any(histogram.squared for histogram in self.output.histograms or ())
+
+    @property
+    def spectrum_key(self) -> str | None:
+        """The first key that asks for more than the lowest state of a class, if any does."""
+        keys = {f"state.{key}": getattr(self.state, key) for key in keys_of(State) if key != "parity"}
+        keys["state.levels"] = None if self.state.levels == 1 else self.state.levels
+        keys |= {f"system.particles[{i}].spin": group.spin for i, group in enumerate(self.system.particles)}
+        keys["system.magnetic_field"] = self.system.magnetic_field
+        return next((key for key, value in keys.items() if value is not None), None)
 
     def updated(self, changes: Mapping[str, Any]) -> "Settings":
         """Return a copy with new values for keys such as "run.seed"."""

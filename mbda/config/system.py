@@ -39,7 +39,7 @@ def read_system(table: Entry) -> tuple[System, list[Atom]]:
 
     interaction = table["interaction"].choice("coulomb", "keldysh")
     screening, in_vacuum = _screening_lengths(table, interaction)
-    potential, surface = _potentials(table)
+    (potential, surface), field = _potentials(table), table["magnetic_field"]
     system = System(
         dimensions=dimensions,
         particles=particles,
@@ -50,6 +50,7 @@ def read_system(table: Entry) -> tuple[System, list[Atom]]:
         vacuum_screening_length=in_vacuum,
         dielectric=table["dielectric"].otherwise(1).positive(),
         surface=surface,
+        magnetic_field=None if field.absent else field.number("magnetic field"),
     )
     return system, atoms
 
@@ -65,7 +66,22 @@ def _particles(table: Entry, dimensions: int) -> Particles:
     if (name := None if table["name"].absent else table["name"].label()) == "":
         table["name"].expected('a name such as "e"')
     mass, charge = masses if len(set(masses)) > 1 else masses[0], table["charge"].otherwise(0).number()
-    return Particles(count, mass, charge, None if exchange == "none" else exchange, name)
+    g_factor = None if table["g_factor"].absent else table["g_factor"].number()
+    return Particles(
+        count, mass, charge, None if exchange == "none" else exchange, name, _spin(table), g_factor
+    )
+
+
+def _spin(table: Entry) -> float | None:
+    if table["spin"].absent:
+        if not table["g_factor"].absent:
+            table["g_factor"].fail("acts on a spin. Give the group spin = 0.5, or remove it.")
+        return None
+    if table["spin"].number() != 0.5:
+        table["spin"].expected('0.5. For bosons with no spin, write exchange = "symmetric"')
+    if table["exchange"].choice("none", "symmetric", "antisymmetric") != "none":
+        table["exchange"].fail("particles with spin = 0.5 are fermions already. Remove one of the two keys.")
+    return 0.5
 
 
 def _mass(entry: Entry) -> float:

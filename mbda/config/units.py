@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class Unit(NamedTuple):
-    """A unit of energy, length, mass or angle."""
+    """A unit of energy, length, mass, angle or magnetic field."""
 
     dimension: str
     name: str
@@ -36,6 +36,7 @@ _KELVIN, _JOULE, _REST = (
     "Hartree energy",
     "electron mass energy equivalent in MeV",
 )
+_TESLA = "atomic unit of mag. flux density"
 _MOLE, _CALORIE = 6.02214076e23, 4.184  # both by definition
 _SPELLINGS = {
     Unit("energy", "Ha"): ("hartree",),
@@ -71,13 +72,16 @@ _SPELLINGS = {
     Unit("mass", "GeV/c^2", 1e3, _REST): ("GeV/c2", "GeV/c\u00b2"),
     Unit("angle", "deg", math.pi / 180): ("degrees",),
     Unit("angle", "rad"): ("radians",),
+    Unit("magnetic field", "T", 1, _TESLA): ("tesla",),
+    Unit("magnetic field", "mT", 1e-3, _TESLA): (),
+    Unit("magnetic field", "gauss", 1e-4, _TESLA): (),
 }
 BARE = Unit("", "none")  # of a number that is shown or read as it is
 UNITS = {spelling: unit for unit, others in _SPELLINGS.items() for spelling in (unit.name, *others)}
 
 # Letter case is free, except where it could turn milli into mega.
 _BY_LOWER_CASE = {spelling.lower(): unit for spelling, unit in UNITS.items()} | {"mev": UNITS["meV"]}
-_MILLI_OR_MEGA = ("mev", "mk", "mhz", "mev/c^2", "mev/c2", "mev/c\u00b2")
+_MILLI_OR_MEGA = ("mev", "mk", "mhz", "mt", "mev/c^2", "mev/c2", "mev/c\u00b2")
 
 
 def find_unit(word: str) -> Unit | None:

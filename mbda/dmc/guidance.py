@@ -1,6 +1,7 @@
 """A trial function as programs for the kernel: compiled if it was typed, and interpreted if it was built."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -143,6 +144,28 @@ class AutomaticGuidance(ImportanceSampling):
         points = self.problem.group.images_of(positions).reshape(len(positions), -1)
         inputs, program = np.vstack([points, np.ones(points.shape[1])]), self._energy.bind(self.psi.values)
         return evaluate_program(program, inputs, 2)[0].reshape(-1, positions.shape[1])
+
+
+class Covered(NamedTuple):
+    """The functions whose amplitudes the walkers of one positive guide carry."""
+
+    functions: int
+    share_nodes: bool  # where the guide all but vanishes
+
+
+class CoveringGuidance(ImportanceSampling):
+    """Importance sampling by a guide that covers several levels, which are measured outside the kernel."""
+
+    def __init__(self, problem: Problem, guide: WaveFunction, covered: Covered) -> None:
+        super().__init__(problem, guide, interpreted=True)
+        self._covered, vectors = covered, covered.functions
+        self.cost = self._guide.cost + vectors * (problem.group.cost - 20 * problem.frame.size) // 4
+
+    def guide(self) -> Guide:
+        return super().guide()._replace(limits_drift=self._covered.share_nodes, negligible=1e-9)
+
+    def mixed(self) -> Mixed:
+        return Mixed()
 
 
 @lru_cache(maxsize=4)  # every pilot asks for it again

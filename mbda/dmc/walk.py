@@ -1,11 +1,12 @@
 """A problem with its formulas compiled, in the form that the kernel takes."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.dmc.guidance import AutomaticGuidance, Guidance, Reading, TypedGuidance
+from mbda.dmc.guidance import AutomaticGuidance, Covered, CoveringGuidance, Guidance, Reading, TypedGuidance
 from mbda.formula.graph import cost_of
 from mbda.kernel.guide import NODE_FLOOR
 from mbda.kernel.loops import compiled_loops
@@ -29,22 +30,28 @@ class Walk:
         labels: list[int],
         psi: WaveFunction | None = None,
         forward_walking: bool = False,
+        covered: Covered | None = None,
     ) -> None:
+        """Follow one state, or all the functions that a positive `psi` has `covered`."""
         self.problem, self.labels, self.psi, self.forward_walking = problem, labels, psi, forward_walking
         self.frame, self.group = problem.frame, problem.group
         group, potential = problem.group, problem.action.potential.without_surface
         self.sector_labels = group.of_classes(labels)
         self.layout = problem.layout(forward_walking)
+        if covered:
+            self.layout = replace(self.layout, functions=covered.functions)
         self.built = psi if isinstance(psi, AutomaticTrial) else None
         self.guide = self.built.guide if self.built else psi
-        self.reads = group.needs_reader(labels[0]) and not problem.propagating
+        self.reads = group.needs_reader(labels[0]) and not (problem.propagating or covered)
 
         potential, self._potential = potential_on_images(group, potential)
         self._field = potential
         self.cost = self._potential.cost + group.cost  # operations per walker-step
         self.cost += group.count * (potential.cost - cost_of([potential.expression]) + problem.surface_cost)
         self.guidance = Guidance()
-        if self.built:
+        if psi and covered:
+            self.guidance = CoveringGuidance(problem, psi, covered)
+        elif self.built:
             self.guidance = AutomaticGuidance(problem, labels[0], self.built, self.cost)
         elif psi:
             self.guidance = TypedGuidance(problem, psi, self.cost)
@@ -68,7 +75,9 @@ class Walk:
         return Rules(
             step,
             self.group.tables(self.labels[0], problem.symmetry.side),
-            Amplitudes(layout.averaged, layout.own_rows, shifts, self.sector_labels, self.reads),
+            Amplitudes(
+                layout.averaged, layout.own_rows, shifts, self.sector_labels, self.reads, layout.functions
+            ),
             Potential(program, self._potential.size, compiled_loops(self._field)),
             self.guidance.guide(),
             self.guidance.mixed(),

@@ -42,6 +42,23 @@ def default_histogram(walk: Walk) -> Histogram:
     return Histogram("wave_function", axes, (DEFAULT_BINS[len(axes)],) * len(axes))
 
 
+def limits_around(values: Array) -> Array:
+    """Return the (axes, 2) range that holds nearly all of (axes, n) values."""
+    low, high = np.quantile(values, [0.002, 0.998], axis=1)
+    margin = np.where(high > low, 0.15 * (high - low), 1)
+    return np.stack([np.where(low >= 0, np.maximum(low - margin, 0), low - margin), high + margin], 1)
+
+
+def cells_of(values: Array, limits: Array, bins: Sequence[int]) -> Array:
+    """Return the (n,) flat cells of (axes, n) values. One past the last catches whatever falls outside."""
+    cells, inside = np.zeros(values.shape[1]), np.ones(values.shape[1], dtype=bool)
+    with np.errstate(invalid="ignore"):
+        for value, (low, high), count in zip(values, limits, bins, strict=True):
+            cell = np.floor((value - low) * (count / (high - low)))
+            cells, inside = cells * count + cell, inside & (cell >= 0) & (cell < count)
+    return np.where(inside, cells, math.prod(bins)).astype(np.intp)
+
+
 class HistogramEstimator(Estimator):
     """The accumulator of one histogram. `ForwardWalk` fills its row of |psi|^2."""
 
@@ -67,11 +84,7 @@ class HistogramEstimator(Estimator):
         if self.histogram.range is None:
             points = self.walk.group.all_around(population.sample(4096).points)
             values = np.nan_to_num(np.hstack([values for _, values in self.unfolding.equivalents(points)]))
-            low, high = np.quantile(values, [0.002, 0.998], axis=1)
-            margin = np.where(high > low, 0.15 * (high - low), 1)
-            self.limits = np.stack(
-                [np.where(low >= 0, np.maximum(low - margin, 0), low - margin), high + margin], 1
-            )
+            self.limits = limits_around(values)
 
     def accumulate(self, slabs: Iterable[Slab], seed: int, leg: int) -> Array:
         sums = np.zeros(self.sums.shape)
@@ -113,12 +126,7 @@ class HistogramEstimator(Estimator):
 
     def _cells(self, values: Array) -> Array:
         assert self.limits is not None
-        cells, inside = np.zeros(values.shape[1]), np.ones(values.shape[1], dtype=bool)
-        with np.errstate(invalid="ignore"):
-            for value, (low, high), count in zip(values, self.limits, self.histogram.bins, strict=True):
-                cell = np.floor((value - low) * (count / (high - low)))
-                cells, inside = cells * count + cell, inside & (cell >= 0) & (cell < count)
-        return np.where(inside, cells, self._bins).astype(np.intp)
+        return cells_of(values, self.limits, self.histogram.bins)
 
     def tree(self, psi_norm: float | None = None) -> dict[str, Any] | None:
         """Return the histogram as stored, in densities. By default psi integrates to 1 over the domain."""

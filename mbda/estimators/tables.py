@@ -61,11 +61,16 @@ class TableShifts(Estimator):
             on_images = walk.group.unfold(slab["amplitude"], slab["label"][0])
             uniforms = slab.uniforms(1, seed, _DRAWING, leg)
             drawn = walk.sample_image(slab["position"], on_images, uniforms)
-            weights, values = np.abs(drawn.amplitudes * drawn.heights), self._potential(drawn.points)
-            for row, (_, _, *fields) in zip(sums, self._variants, strict=True):
-                changes = np.array([field(drawn.points) - values for field in fields])
-                beyond, between = np.where((values < OPAQUE) & (np.abs(changes) < OPAQUE), changes, 0.0)
-                row += np.array([1 + 0 * beyond, beyond != 0, np.abs(beyond), between]) @ weights
+            sums += self.sums_at(drawn.points, np.abs(drawn.amplitudes * drawn.heights))
+        return sums
+
+    def sums_at(self, points: Array, weights: Array) -> Array:
+        """Return what (K, n) points with (n,) weights add to the sums."""
+        sums, values = np.zeros_like(self.sums), self._potential(points)
+        for row, (_, _, *fields) in zip(sums, self._variants, strict=True):
+            changes = np.array([field(points) - values for field in fields])
+            beyond, between = np.where((values < OPAQUE) & (np.abs(changes) < OPAQUE), changes, 0.0)
+            row += np.array([1 + 0 * beyond, beyond != 0, np.abs(beyond), between]) @ weights
         return sums
 
     def results(self) -> Iterator[TableShift]:

@@ -140,13 +140,14 @@ class Derivatives:
                 second += curvature * self.dot(a, b)
         self._first[node], self._second[node] = first, second
         if node.op == "length" or (len(first) == 2 and not any(arg.args for arg in node.args)):
-            self._slopes(node)
+            self.slopes(node)
             self._first[node] = {node: ONE}
 
-    def _slopes(self, node: Expr) -> dict[str, Expr]:
+    def slopes(self, node: Expr) -> dict[str, Expr]:
+        """Return the first derivatives that are not zero, by variable, once the Laplacian has been taken."""
         if node not in self._in_variables:
             slopes: dict[str, Expr] = defaultdict(lambda: ZERO)
-            for pivot, outer in self._first[node].items():
+            for pivot, outer in self._first.get(node, {}).items():
                 for name, inner in self._in_variables[pivot].items():
                     slopes[name] += outer * inner
             self._in_variables[node] = dict(slopes)
@@ -158,7 +159,7 @@ class Derivatives:
         return self._metric[v, w]
 
     def _plain_dot(self, a: Expr, b: Expr) -> Expr:
-        left, right = self._slopes(a), self._slopes(b)
+        left, right = self.slopes(a), self.slopes(b)
         by_weight: dict[Expr, Expr] = defaultdict(lambda: ZERO)
         for name in sorted(left.keys() & right.keys()):
             by_weight[self._weights[name]] += left[name] * right[name]

@@ -33,6 +33,7 @@ from mbda.planning.plan import Plan
 from mbda.problem import Problem
 from mbda.storage import hdf5
 from mbda.storage.hdf5 import Record
+from mbda.storage.levels import levels_in
 from mbda.version import __version__
 
 SAVING_SHARE = 0.008  # of the wall time, at most
@@ -183,8 +184,9 @@ class Driver:
         summary |= {"sampling_seconds": seconds, "threads": self.control.threads, "ranks": self.ranks.size}
         if ending.status == "failed":
             summary |= {"energy": None, "error": None, "estimators": {}}
+        summary = hdf5.strict(summary)
         return Record(
-            summary=hdf5.strict(summary),
+            summary=summary | {"levels": levels_in(summary)},
             config=stored_form(self.problem, self.plan.resolved(self.given)),
             given_config=stored_form(self.problem, self.given),
             versions=VERSIONS,

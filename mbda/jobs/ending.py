@@ -82,12 +82,10 @@ def share_done(measurements: Measurements, limits: Run) -> float:
             analysis.share_done(target / 2), len(analysis.kept) / (3 * SHORTEST_RUN_TO_STOP * analysis.tau)
         )
     # The shortest runs have few blocks, and miss rare walkers. One that costs next to nothing goes on.
-    population = simulation.population
-    work = population.walk.cost * population.walkers * simulation.legs * population.rules.step.per_leg
-    by_length = (
-        simulation.kept_legs * simulation.leg_time / (SHORTEST_RUN_TO_STOP * simulation.relaxation_time)
-    )
-    share = min(share, max(by_length, work / UNNOTICED_WORK)) if population.walk.built else share
+    if (population := simulation.population).walk.built:
+        work = population.walk.cost * population.walkers * simulation.legs * population.rules.step.per_leg
+        relaxations = simulation.kept_legs * simulation.leg_time / simulation.relaxation_time
+        share = min(share, max(relaxations / SHORTEST_RUN_TO_STOP, work / UNNOTICED_WORK))
     return min(share if math.isfinite(share) else 0.0, _observables_done(measurements, limits))
 
 

@@ -1,39 +1,58 @@
 """The ladder of time steps that `mbda converge` climbs, and the powers that its energies may follow."""
 
 import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from mbda.analysis.extrapolate import Orders
+import numpy as np
+
+from mbda.analysis.extrapolate import POOR_FIT, Fit, Orders, extrapolate
+from mbda.config.settings import Settings
 from mbda.parallel.control import Control
 from mbda.planning.planner import make_plan, select
 from mbda.planning.selection import Selection
 from mbda.problem import Problem
+from mbda.spectrum.plan import SpectrumPlan, make_spectrum_plan
+from mbda.spectrum.problem import SpectrumProblem
+from mbda.storage.levels import levels_in
 
 # A wall of height V is entered to a depth of 1/sqrt(2 m V). A bare step oversteps it by 0.58 sqrt(dt/m).
 WALL_DEPTH = 1 / (2 * 0.5826**2)
 
 
-class SharedSelection:
-    """One trial function for all the rungs. It is built when the first of them needs it."""
+class SharedFunctions:
+    """The trial function, or those of several levels, for all the rungs. The first to need it builds it."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, settings: Settings) -> None:
         # The same command must find the same function and ladder, in order to resume it.
-        self.problem = problem.with_keys({"run.seed": problem.settings.run.seed or 0})
+        settings = settings.updated({"run.seed": settings.run.seed or 0})
+        self._spectrum = SpectrumProblem(settings) if settings.spectrum_key else None
+        self.problem = self._spectrum.plain if self._spectrum else Problem(settings)
         self._lock = threading.Lock()
-        self._selection: Selection | None = None
+        self._built: Selection | SpectrumPlan | None = None
 
-    def __call__(self, control: Control) -> Selection:
+    def __call__(self, control: Control) -> Selection | SpectrumPlan:
         with self._lock:
-            self._selection = self._selection or select(self.problem, control)
-            return self._selection
+            if not self._built:
+                spectrum = self._spectrum
+                self._built = (
+                    make_spectrum_plan(spectrum, control) if spectrum else select(self.problem, control)
+                )
+            return self._built
 
 
-def default_ladder(shared: SharedSelection, control: Control) -> list[float]:
+def default_ladder(shared: SharedFunctions, control: Control) -> list[float]:
     """Return steps down to the one that a run would take. A wall needs two powers fitted, so more rungs."""
     problem = shared.problem
     step = problem.settings.run.time_step
     if step is None:
-        plan = make_plan(problem, control, shared(control))
-        step = min(plan.choices["run.time_step"], problem.survey.scales.natural_step)
+        built = shared(control)
+        step = (
+            built.first_step
+            if isinstance(built, SpectrumPlan)
+            else make_plan(problem, control, built).choices["run.time_step"]
+        )
+        step = min(step, problem.survey.scales.natural_step)
     return [
         float(f"{multiple * step:.12g}")
         for multiple in ((8, 4, 2, 1, 0.5) if problem.survey.search.at(step).wall else (4, 2, 1))
@@ -54,3 +73,25 @@ def expected_orders(problem: Problem, smallest_step: float) -> Orders:
     ):
         return Orders((2, 1.5, 1), 0.5)
     return Orders((2,), 0.5 if problem.hamiltonian.coulomb_pairs else 2)
+
+
+def extrapolated_levels(
+    points: Sequence[Mapping[str, Any]], first: Fit, orders: Orders
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """Return each level at zero time step, given the fit of the `first`, and warnings of poor fits."""
+    steps, levels, warnings = np.array([point["time_step"] for point in points]), list[dict[str, Any]](), []
+    for n, rungs in enumerate(zip(*map(levels_in, points), strict=False)):
+        energies, errors, gaps, gap_errors = np.array(
+            [[own[key] for own in rungs] for key in ("energy", "error", "gap", "gap_error")]
+        )
+        fit = extrapolate(steps, energies, errors, orders) if n else first
+        gap = extrapolate(steps, gaps, gap_errors, orders) if gap_errors.all() else None
+        if n and fit.p_value < POOR_FIT:
+            warnings.append(f"Level {n + 1} does not follow the expected order. Use smaller time steps.")
+        finest = {key: value for key, value in rungs[int(steps.argmin())].items() if key != "time_step_error"}
+        kinds = dict.fromkeys(kind for own in rungs for kind in own["warning_kinds"] if kind != "time_step")
+        above = {"gap": gap.energy, "gap_error": gap.error} if gap else {"gap": fit.energy - first.energy}
+        levels.append(
+            finest | above | {"energy": fit.energy, "error": fit.error, "warning_kinds": list(kinds)}
+        )
+    return levels, warnings

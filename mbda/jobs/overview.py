@@ -12,23 +12,42 @@ from mbda.jobs.footprint import check_footprint, walker_bytes
 from mbda.model.frame import coordinate_names
 from mbda.model.remarks import unvisited_holes
 from mbda.problem import NOMINAL_SPEED, Problem
+from mbda.spectrum.problem import SpectrumProblem
 from mbda.survey.search import resolving_step
 
 GUIDED = 4  # about the cost of a step with a trial function, over that of one without
 MOST_CUTS = 6
 
 
-def problem_to_show(settings: Settings) -> Problem:
-    """Return the problem, at a first guess of the time step if the config gives none."""
-    problem = Problem(settings, propagating=settings.propagate is not None)
+def checked(settings: Settings) -> tuple[Problem, dict[str, Any]]:
+    """Return the problem and its summary, at a first guess of the time step if the config gives none."""
+    spectrum = SpectrumProblem(settings) if settings.spectrum_key and not settings.propagate else None
+    problem = spectrum.plain if spectrum else Problem(settings, propagating=settings.propagate is not None)
     check_footprint(problem)
-    if settings.run.time_step or problem.propagating:
-        return problem
-    return problem.at_step(resolving_step(problem.survey.search, problem.survey.scales.natural_step))
+    if not (settings.run.time_step or problem.propagating):
+        problem = problem.at_step(resolving_step(problem.survey.search, problem.survey.scales.natural_step))
+    return problem, _overview(problem) | (_of_spectrum(spectrum) if spectrum else {})
 
 
-def overview(problem: Problem) -> dict[str, Any]:
-    """Return the summary that `mbda check` prints."""
+def _of_spectrum(problem: SpectrumProblem) -> dict[str, Any]:
+    conserved = problem.conserved
+    names = {
+        "spin": any(conserved.spins()),
+        "angular momentum": conserved.turning == 3,
+        "angular momentum about z": conserved.turning == 2,
+        "parity": len(conserved.reversals) > 1,
+    }
+    return {
+        "levels": problem.count,
+        "conserved": [name for name, holds in names.items() if holds],
+        "candidates": list(map(conserved.describe, conserved.first_species())),
+        "has_more_candidates": conserved.momenta_are_open,
+        "sign_free": False,
+        "notes": [*problem.notes, *unvisited_holes(problem.plain.hamiltonian, problem.settings)],
+    }
+
+
+def _overview(problem: Problem) -> dict[str, Any]:
     settings = problem.settings
     group = problem.group
     listed = problem.candidate_classes if problem.together else problem.candidate_classes[:1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mbda.config.settings import Settings
 from mbda.errors import InputError
@@ -21,7 +21,9 @@ from mbda.storage.migration import upgraded
 
 if TYPE_CHECKING:
     from mbda.jobs.driver import Driver
-    from mbda.planning.selection import Selection
+    from mbda.jobs.spectrum_driver import SpectrumDriver
+
+Shared = Callable[[], Any]  # gives the `Selection` or the `SpectrumPlan` of another run, to serve again
 
 WITH_MARGINS = 1.06  # a rank's memory, over that of its own walkers
 
@@ -52,17 +54,14 @@ def run_job(
     resume: bool,
     control: Control,
     ranks: Ranks,
-    selection: Callable[[], Selection] | None = None,
+    shared: Shared | None = None,
 ) -> tuple[Record, int]:
-    """Run or resume, and return the record and the signal that stopped it, or 0.
-
-    `selection` may supply the trial function.
-    """
+    """Run or resume, and return the record and the signal that stopped it, or 0."""
     if force and resume:
         raise InputError("--force starts afresh and --resume goes on. Choose one.")
     with claimed_output(path, force or resume, ranks) as exists:
         with control.stop.at_once() if ranks.size == 1 else nullcontext():
-            driver = _prepare(settings, path, resume and exists, control, ranks, selection)
+            driver = _prepare(settings, path, resume and exists, control, ranks, shared)
         return driver.run(), driver.signal
 
 
@@ -72,8 +71,11 @@ def _prepare(
     resuming: bool,
     control: Control,
     ranks: Ranks,
-    selection: Callable[[], Selection] | None,
-) -> Driver:
+    shared: Shared | None,
+) -> Driver | SpectrumDriver:
+    stored = ranks.on_root(lambda: _resumable(path)) if path and resuming else None
+    if settings.spectrum_key or (stored and "species" in stored.trial):
+        return _prepare_spectrum(settings, path, stored, control, ranks, shared)
     problem = Problem(settings)
     share = ranks.neighbours / ranks.size * (1 if ranks.size == 1 else WITH_MARGINS)
     check_footprint(problem, share)
@@ -81,22 +83,30 @@ def _prepare(
 
     # Numba takes half a second to import, which bad input should not have to wait for.
     from mbda.jobs.driver import Driver
+    from mbda.jobs.method import plan_for_the_lowest
     from mbda.planning.plan import Plan
     from mbda.planning.planner import make_plan, remeasured
 
-    if not (path and resuming):
-        plan = ranks.on_root(lambda: make_plan(problem, control, selection() if selection else None))
+    if not (path and stored):
+        made = ranks.on_root(
+            lambda: make_plan(problem, control, shared()) if shared else plan_for_the_lowest(problem, control)
+        )
+        if not isinstance(made, Plan):
+            return _prepare_spectrum(
+                settings.updated({"run.seed": made.choices["run.seed"]}),
+                path,
+                None,
+                control,
+                ranks,
+                lambda: made,
+            )
         control.tell(Progress("loading or compiling the kernel"))
-        check_footprint(problem := plan.applied_to(problem), share)  # whose population may have grown
-        driver = Driver(problem, plan, settings, path, control, ranks)
+        check_footprint(problem := made.applied_to(problem), share)  # whose population may have grown
+        driver = Driver(problem, made, settings, path, control, ranks)
         ranks.on_root(control.raise_if_stopped)  # before an earlier result is replaced by an empty one
         driver.start()
         return driver
 
-    stored = ranks.on_root(lambda: hdf5.read(path))
-    if stored.summary["kind"] != "run":
-        raise InputError(f"{path} holds a propagator, which cannot be resumed. Choose another -o FILE.")
-    stored = upgraded(stored)
     check_same_physics(stored_form(problem, settings), stored.given_config, stored.config)
     planned = Plan(**stored.plan, built=stored.trial or None)
     check_footprint(problem := planned.applied_to(problem), share)
@@ -110,3 +120,41 @@ def _prepare(
     driver = Driver(problem, plan, settings, path, control, ranks)
     driver.resume(stored, path)
     return driver
+
+
+def _prepare_spectrum(
+    settings: Settings,
+    path: Path | None,
+    stored: Record | None,
+    control: Control,
+    ranks: Ranks,
+    shared: Shared | None,
+) -> SpectrumDriver:
+    from mbda.spectrum.problem import SpectrumProblem
+
+    problem = SpectrumProblem(settings)
+    control.tell(Progress("preparing"))
+
+    from mbda.jobs.spectrum_driver import SpectrumDriver
+    from mbda.spectrum.plan import SpectrumPlan, make_spectrum_plan
+
+    if stored:
+        check_same_physics(stored_form(problem.plain, settings), stored.given_config, stored.config)
+        plan = SpectrumPlan(**stored.plan, species=stored.trial["species"])
+    elif shared:
+        plan = shared().with_seed(settings.run.seed)
+    else:
+        plan = ranks.on_root(lambda: make_spectrum_plan(problem, control))
+    control.tell(Progress("loading or compiling the kernel"))
+    driver = SpectrumDriver(problem, plan, path, control, ranks)
+    ranks.on_root(control.raise_if_stopped)
+    if stored:
+        driver.resume(stored)
+    return driver
+
+
+def _resumable(path: Path) -> Record:
+    stored = hdf5.read(path)
+    if stored.summary["kind"] != "run":
+        raise InputError(f"{path} holds a propagator, which cannot be resumed. Choose another -o FILE.")
+    return upgraded(stored)

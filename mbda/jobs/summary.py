@@ -55,11 +55,7 @@ def summarise(
             and not cautions
         )
         if not summary["target_reached"] and share > 0:
-            needed = spoken(seconds * (1 / share - 1))
-            summary["notes"].append(
-                f"The target has not been reached. At this rate it needs about {needed} more: "
-                "raise any limit, and --resume."
-            )
+            summary["notes"].append(missed_target(seconds, share))
     return summary | {
         "state": walk.group.describe(leader)
         if walk.group.walls or walk.group.has_nodes(leader)
@@ -68,6 +64,15 @@ def summarise(
         "warnings": [caution.text for caution in cautions],
         "warning_kinds": [caution.kind for caution in cautions],
     }
+
+
+def missed_target(seconds: float, share: float) -> str:
+    """Return the note for a run that did a `share` of the work for its target in so many seconds."""
+    needed = spoken(seconds * (1 / share - 1))
+    return (
+        f"The target has not been reached. At this rate it needs about {needed} more: "
+        "raise any limit, and --resume."
+    )
 
 
 def spoken(seconds: float) -> str:

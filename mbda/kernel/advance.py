@@ -118,12 +118,13 @@ def measure(work: Work, rules: Rules, uniforms: Rows) -> None:
         magnitude += abs(work.amplitude[row])
     # A switching walker may be absorbed in its own sector while its descendant weight lives on in another.
     descendant = convert(0.0, np.float64)
-    for row in range(rules.amplitudes.own, len(rules.amplitudes.shifts)):
+    for row in range(rules.amplitudes.own, 0 if rules.amplitudes.functions else len(rules.amplitudes.shifts)):
         descendant += abs(work.amplitude[row]) * (1 / len(rules.group.shifts))
     importance, signed = (magnitude + descendant) * work.walker[IMPORTANCE], weight(work, rules)
     if rules.guide.program.address:
         unfold(work, rules)
         importance = importance_of(work, rules, descendant * (len(rules.group.shifts) / rules.group.images))
+    if rules.mixed.program.address:
         mixed_estimator(work, rules, convert(uniforms[0], np.float64))
     if rules.amplitudes.reads:
         signed = work.sums[0] if rules.guide.program.address else read(work, rules)

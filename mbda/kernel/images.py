@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mbda.codegen.lanes import Lanes, any_lane, convert, inlined, reinterpret, where
+from mbda.codegen.lanes import Lanes, any_lane, convert, inlined, reinterpret, sqrt, where
 from mbda.codegen.memory import Rows, rows
 from mbda.codegen.program import run
 from mbda.kernel.layout import VECTOR, Work
@@ -89,6 +89,9 @@ def potential_on_images(work: Work, rules: Rules) -> bool:
 def unfold(work: Work, rules: Rules) -> None:
     """Put the walker's amplitude on each image, the sum of chi_l(g) psi_l, into `work.images`."""
     count = rules.group.images
+    if rules.amplitudes.functions:
+        unfold_magnitudes(work, rules)
+        return
     if rules.amplitudes.averaged:
         for m in range(count):
             work.images[m] = work.amplitude[m]
@@ -101,6 +104,22 @@ def unfold(work: Work, rules: Rules) -> None:
         for image in range(bit):
             work.images[bit + image] = where(odd, -work.images[image], work.images[image])
         bit *= 2
+
+
+@inlined
+def unfold_magnitudes(work: Work, rules: Rules) -> None:
+    """Put into `work.images` the root sum of squares of several functions' amplitudes on each image."""
+    count = rules.group.images
+    for image in range(count):
+        work.images[image] = 0.0
+    for first in range(0, rules.amplitudes.functions * count, count):
+        for m in range(count):
+            work.factors[m] = work.amplitude[first + m]
+        hadamard(work.factors, len(rules.group.shifts))
+        for image in range(count):
+            work.images[image] += work.factors[image] * work.factors[image]
+    for image in range(count):
+        work.images[image] = sqrt(work.images[image])
 
 
 @inlined

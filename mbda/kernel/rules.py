@@ -29,6 +29,7 @@ class Amplitudes(NamedTuple):
     shifts: Array  # for each row, how far its sector is from the walker's label
     sectors: Array  # the labels of all sectors whose amplitude is accumulated
     reads: bool  # the signed weight is the overlap with the guide, or else with its `heights`
+    functions: int = 0  # if the first so many vectors are of different functions, and the guide covers all
 
 
 class Loops(NamedTuple):

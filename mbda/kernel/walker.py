@@ -30,11 +30,14 @@ class WalkerLayout:
     images: int
     averaged: bool  # it has an amplitude for each sector or image, rather than one signed weight
     forward_walking: bool = False
+    functions: int = 0  # in a walk for several levels, each has a vector of amplitudes
 
     @property
     def amplitudes(self) -> dict[str, int]:
         """The rows of each vector of amplitudes. The first is the walker's own, on which it branches."""
         own = {"amplitude": self.images if self.averaged else 1}
+        if self.functions:
+            return own | {"others": (self.functions - 1) * self.images}
         return own | ({DESCENDANT: self.images} if self.forward_walking else {})
 
     @property

@@ -24,6 +24,7 @@ from mbda.model.external import CompiledPotential
 from mbda.model.field import SAME_TO_WITHIN, TOLERANCE, Field
 from mbda.model.frame import Frame, length, squared
 from mbda.model.interaction import SCREENING_LENGTH, Interaction
+from mbda.model.magnetic import magnetism_of
 from mbda.model.placement import Placement, symmetrised
 from mbda.model.region import Region, anywhere, around
 from mbda.model.splitting import Root, S, distance, has_wall, split, summands_of, summed
@@ -81,6 +82,10 @@ class Hamiltonian:
             self._add_external(external)
         for pair in system.pair or ():
             self._add_pair(pair)
+        origin = np.zeros(system.dimensions)
+        for whose, stiffness in magnetism_of(system).stiffnesses.items():
+            vector = frame.separation(*whose) if len(whose) == 2 else frame.from_point(whose[0], origin)
+            self._shapes[coordinate_of(vector[:2])].append(self.assembly.constant("field", stiffness) * S**2)
         sums = {shapes: summed(list(shapes)) for shapes in set(map(tuple, self._shapes.values()))}
         self.terms = {coordinate: sums[tuple(shapes)] for coordinate, shapes in self._shapes.items()}
 
@@ -120,7 +125,8 @@ class Hamiltonian:
             if coordinate not in without
         ]
         # A small formula is best left as it was typed, with the factors that its author pulled out.
-        alone = not (without or self.system.external or self.system.pair or has_wall(self._as_typed))
+        has_more = self.system.external or self.system.pair or self.system.magnetic_field
+        alone = not (without or has_more or has_wall(self._as_typed))
         if alone and not any(map(is_looped, by_shape(terms).values())):
             typed = self.frame.resolved(self._as_typed) + self.on_surface
             return typed if self._as_typed != ZERO else self.mixed, []

@@ -37,7 +37,7 @@ class OneBody:
         self.coordinates = [c for c in hamiltonian.terms if self._is_own(c)]
         terms = [summand(hamiltonian.terms[c], c) for c in self.coordinates]
         terms += [term for term in hamiltonian.mixed_summands if self._is_own(Coordinate((*term.vector,)))]
-        self.is_hidden = any(node.op in HIDDEN for node in ordered([hamiltonian.mixed]))
+        self.is_hidden = _is_hidden(hamiltonian)
         parts = (part for whose, part in hamiltonian.mixed_parts() if whose - {anchor} == {particle})
         mixed = hamiltonian.mixed if self.is_hidden else total(parts)
         self.field = hamiltonian.assembly.copy().field(mixed, terms)
@@ -107,10 +107,13 @@ def has_interaction(hamiltonian: Hamiltonian) -> bool:
 
     It goes by the formulas, since values at sample points would miss a force of short range.
     """
-    frame = hamiltonian.frame
+    may_hide_one = len(hamiltonian.frame.particles) > 1 and _is_hidden(hamiltonian)
     whose = _particles_of_terms(hamiltonian)
-    is_hidden = len(frame.particles) > 1 and any(node.op in HIDDEN for node in ordered([hamiltonian.mixed]))
-    return bool(hamiltonian.coulomb_pairs) or is_hidden or any(len(own) > 1 for own in whose)
+    return bool(hamiltonian.coulomb_pairs) or may_hide_one or any(len(own) > 1 for own in whose)
+
+
+def _is_hidden(hamiltonian: Hamiltonian) -> bool:
+    return any(node.op in HIDDEN for node in ordered([hamiltonian.mixed]))
 
 
 def _particles_of_terms(hamiltonian: Hamiltonian) -> set[frozenset[int]]:

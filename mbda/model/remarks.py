@@ -13,13 +13,14 @@ from mbda.model.surface import Hole
 
 def remarks(hamiltonian: Hamiltonian, settings: Settings) -> Iterator[str]:
     """Yield a sentence or two on each part of the config that may be read otherwise than it was meant."""
-    system, placement = hamiltonian.system, hamiltonian.frame.placement
+    system, placement = settings.system, hamiltonian.frame.placement
     # Each antisymmetric group shares a spin, and every other electron needs one of its own.
     electrons = [g for g in system.particles if g.charge == -1 and np.allclose(g.mass, 1, atol=1e-3, rtol=0)]
-    if sum(1 if group.exchange == "antisymmetric" else group.count for group in electrons) > 2:
+    if sum(1 if g.exchange == "antisymmetric" else min(g.count, 2 if g.spin else 3) for g in electrons) > 2:
         yield (
             "As given, the electrons would need more than two spin states, so this is not the state of an "
-            'atom or a molecule. Put the electrons of one spin in one group, with exchange = "antisymmetric".'
+            "atom or a molecule. Put them in one group with spin = 0.5, or those of each spin in one with "
+            'exchange = "antisymmetric".'
         )
     if placement.moved:
         yield (

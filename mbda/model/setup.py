@@ -12,10 +12,12 @@ from mbda.model.placement import place
 
 def placed_hamiltonian(settings: Settings) -> Hamiltonian:
     """Return the Hamiltonian in the frame that shows the most of its symmetry."""
-    unmoved, dimensions = Hamiltonian(settings), settings.system.dimensions
-    frame = unmoved.frame
     if not settings.system.nuclei:
-        return unmoved
+        return Hamiltonian(settings)
+    # A field's parabola lies about whatever origin is chosen here.
+    has_field, dimensions = bool(settings.system.magnetic_field), settings.system.dimensions
+    unmoved = Hamiltonian(settings.updated({"system.magnetic_field": None}))
+    frame = unmoved.frame
     region, random = unmoved.region, np.random.default_rng(9)
     scatter = random.normal(size=(len(frame.particles), dimensions, 256)) * region.reaches(0.01, 1000, 256)
     local = None if region.centre is None else (frame.to_cartesian @ region.centre).reshape(-1, dimensions, 1)
@@ -28,18 +30,17 @@ def placed_hamiltonian(settings: Settings) -> Hamiltonian:
         )
         return difference(unmoved.typed, points, reflected) is None
 
-    kept = (
-        range(dimensions)
-        if settings.system.has_own_axes
-        else [AXES.index(axis) for axis in settings.state.parity]
-    )
+    named = {*settings.state.parity, *"z" * (has_field or settings.state.angular_momentum_z is not None)}
+    kept = [axis for axis in range(dimensions) if AXES[axis] in named or settings.system.has_own_axes]
     placement = place(settings.system.nuclei, dimensions, kept, typed_is_symmetric)
-    return Hamiltonian(settings, placement) if placement.moved else unmoved
+    return Hamiltonian(settings, placement) if placement.moved or has_field else unmoved
 
 
 def check_hamiltonian(hamiltonian: Hamiltonian, settings: Settings, propagating: bool) -> None:
     """Refuse settings with which this Hamiltonian cannot be sampled."""
     system = settings.system
+    if propagating and settings.spectrum_key:
+        raise InputError(f"{settings.spectrum_key}: has no meaning for a propagator. Remove it.")
     if propagating and settings.propagate is None:
         raise InputError("propagate: is missing. Add [propagate] with start = [...] and time = ....")
     if hamiltonian.exact.is_constant and not propagating:

@@ -194,7 +194,7 @@ class Pilot:
         parts = (cycle[max(int(PARTING * len(cycle)) - 1, 0) :] for cycle in self._cycles)
         pairs = [(self._series(part[:, 0]), self._series(part[:, 1])) for part in parts]
         differences, bias = paired_differences(pairs, kept, BLOCK * analysis.tau / 2, bool(self._source))
-        return found._replace(differences=differences, population_bias=bias, order=_lowest_order(walk))
+        return found._replace(differences=differences, population_bias=bias, order=lowest_order(walk))
 
     def _swollen_clouds(self) -> int:
         """Return how many of the latest clouds, in a row, are far slower than the first."""
@@ -209,7 +209,7 @@ class Pilot:
         return max(FEWEST_LEGS, math.ceil(relaxation_times * tau))
 
 
-def _lowest_order(walk: Walk) -> float:
+def lowest_order(walk: Walk) -> float:
     """Return the lowest power of the time step that the error can have, between the two walks."""
     problem = walk.problem
     structures = [problem.survey.search.at(longer * problem.time_step) for longer in (1, 2)]

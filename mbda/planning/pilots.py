@@ -40,7 +40,7 @@ class Pilots:
     """Whatever has been measured is kept, so no later question repeats it."""
 
     def __init__(self, problem: Problem, control: Control) -> None:
-        self.seed = choices_of(problem)["run.seed"]
+        self.given, self.seed = problem, choices_of(problem)["run.seed"]
         self.problem = with_surface_timed(problem).with_keys({"run.seed": self.seed})
         allowed = max(problem.settings.run.max_seconds or math.inf, SHORTEST_SET_UP)
         self.control = replace(control, began=working_seconds(), set_up_seconds=allowed)

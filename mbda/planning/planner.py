@@ -24,7 +24,12 @@ def select(problem: Problem, control: Control) -> Selection:
 def make_plan(problem: Problem, control: Control, selection: Selection | None = None) -> Plan:
     """Make every choice that the config leaves open. `selection` is that of another run, to serve again."""
     pilots = Pilots(problem, control)
-    selection = selection or Selector(pilots).select()
+    return plan_for(pilots, selection or Selector(pilots).select())
+
+
+def plan_for(pilots: Pilots, selection: Selection) -> Plan:
+    """Make the choices that remain once the state is chosen."""
+    problem = pilots.given
     state, trial = selection.state, problem.settings.trial
     built = state.psi.stored() if isinstance(state.psi, AutomaticTrial) else None
     kind = "auto" if built else "none" if trial.psi == "auto" else trial.psi

@@ -18,6 +18,7 @@ from mbda.problem import FEWEST_WALKERS
 DECISIVE = 4.0  # errors, between the energies of two states
 COMPARING = 3.0  # runs' worth of work, which tells two states apart to about the run's own error
 UNGUIDED_WALKERS = 4096  # in comparing states with no trial function, whose population bias is large
+CONFIRMING = 16  # times a first pilot's work, before it overrules a function. Its few blocks can mislead.
 UNGUIDED_BIAS = 1e-4  # over the step: the time-step error that unguided walkers may have
 WORTHLESS = 2.0  # times the unguided work for an error, at which a trial function is dropped
 
@@ -90,11 +91,15 @@ def _judged(situation: Situation, evidence: Evidence, choices: Choices) -> Choic
     if not (theirs := evidence.get(setup, "trying unguided walkers", patience=2 * LEAST_WORK)):
         return choices
     choices = choices._replace(found={**choices.found, situation.unguided: theirs})
-    if (
+    is_lower = (
         ours.energy - theirs.energy
         > ALARM * math.hypot(ours.error, theirs.error) + UNGUIDED_BIAS / setup.step
-    ):
+    )
+    is_cheaper = ours.variance * ours.price > WORTHLESS * theirs.variance * theirs.price
+    if is_lower and theirs.work < CONFIRMING * LEAST_WORK:
+        evidence.refine(setup, theirs, "trying unguided walkers")
+    if is_lower:
         return choices._replace(objection="walkers without one reach a lower energy")
-    if ours.variance * ours.price > WORTHLESS * theirs.variance * theirs.price:
+    if is_cheaper:
         return choices._replace(objection="the one that was built does not pay for itself")
     return choices

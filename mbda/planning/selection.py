@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from mbda.dmc.transient import CLOSE
 from mbda.errors import RunError
 from mbda.planning.pilots import Pilots, State
 from mbda.planning.policy import Choices
@@ -28,6 +29,7 @@ class Selection(NamedTuple):
     challengers: list[Challenger]
     notes: list[str]
     decisions: list[dict[str, Any]]
+    is_blend: bool = False  # whether its function may hold a second state, too close to project out
 
 
 class Selector:
@@ -95,7 +97,13 @@ class Selector:
         self._challengers += [
             Challenger(UNGUIDED, own.energy, own.error, is_bound=False) for own in chosen.found.values()
         ]
-        return self._selection(self._pilots.widened(state, chosen.images.mirrors), chosen.images.mirrors)
+        selection, found = (
+            self._selection(self._pilots.widened(state, chosen.images.mirrors), chosen.images.mirrors),
+            chosen.images.found,
+        )
+        return selection._replace(
+            is_blend=bool(found and found.decay_rate and vmc.gap * found.relaxation_time < CLOSE)
+        )
 
     def _selection(self, state: State, mirrors: str) -> Selection:
         return Selection(state, mirrors, self._challengers, self._notes, self._pilots.decisions)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, wraps
 from pathlib import Path
@@ -19,6 +20,7 @@ from mbda.config.units import named
 from mbda.errors import InputError
 from mbda.formula.operations import OPAQUE
 from mbda.report.histogram import Histogram, histograms_of
+from mbda.report.levels import name_of
 from mbda.report.text import energy_text, printable
 from mbda.storage.hdf5 import Record
 
@@ -34,7 +36,7 @@ Made = TypeVar("Made")
 FORMATS = ("png", "pdf", "svg", "eps", "ps", "jpg", "jpeg", "tif", "tiff", "webp", "svgz", "raw", "rgba")
 
 
-def _without_tex(function: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
+def without_tex(function: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
     """Turn TeX off, whatever a user's matplotlibrc says: it may be missing, and would run a title as code."""
 
     @wraps(function)
@@ -46,7 +48,7 @@ def _without_tex(function: Callable[Arguments, Made]) -> Callable[Arguments, Mad
 
 
 class _NotebookFigure(Figure):
-    draw, savefig = _without_tex(Figure.draw), _without_tex(Figure.savefig)  # ticks are made late
+    draw, savefig = without_tex(Figure.draw), without_tex(Figure.savefig)  # ticks are made late
 
     def _repr_png_(self) -> bytes:
         """Render the figure for a notebook, which shows only pyplot's figures unaided."""
@@ -60,11 +62,11 @@ def plain(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def _of_energy(label: str, units: str) -> str:
+def of_energy(label: str, units: str) -> str:
     return f"{label} ({units})" if named(units).dimension else label
 
 
-def _of_time(label: str, units: str) -> str:
+def of_time(label: str, units: str) -> str:
     return f"{label} (1/Ha)" if named(units).dimension else label
 
 
@@ -87,7 +89,7 @@ def save(figure: Figure, path: Path) -> None:
         raise InputError(f"Cannot save the figure as {path}: {error}") from None
 
 
-@_without_tex
+@without_tex
 def result_figure(record: Record, units: str) -> Figure:
     """Draw every panel that a run or a propagator has data for."""
     painters: list[Callable[[Axes], None]] = []
@@ -138,7 +140,7 @@ def draw_trace(axes: Axes, record: Record, units: str) -> None:
         late = energy[len(energy) // 2 :]
         if 0 < (spread := float(np.std(late))) < math.inf:
             axes.set_ylim(late.mean() - 6 * spread, late.mean() + 8 * spread)
-    axes.set(xlabel=_of_time("imaginary time", units), ylabel=_of_energy("energy", units), title="Energy")
+    axes.set(xlabel=of_time("imaginary time", units), ylabel=of_energy("energy", units), title="Energy")
     axes.ticklabel_format(useOffset=False)
     axes.legend(loc="upper right")
 
@@ -152,8 +154,8 @@ def draw_transient(axes: Axes, record: Record, units: str) -> None:
     if summary["energy"] is not None:
         axes.axhline(summary["energy"] / size, color="C1", label="mean")
     axes.set(
-        xlabel=_of_time("projection time", units),
-        ylabel=_of_energy("energy", units),
+        xlabel=of_time("projection time", units),
+        ylabel=of_energy("energy", units),
         title="Since each start",
     )
     axes.ticklabel_format(useOffset=False)
@@ -171,7 +173,7 @@ def draw_shares(axes: Axes, record: Record, units: str = "Ha") -> None:
         axes.plot(time, shares[:, index], linewidth=1, **style)
     if not record.summary["sign_free"]:
         axes.plot(time, np.abs(_smoothed(series["mean_sign"])), "k--", linewidth=1, label="mean sign")
-    axes.set(xlabel=_of_time("imaginary time", units), ylabel="share", title="Sectors")
+    axes.set(xlabel=of_time("imaginary time", units), ylabel="share", title="Sectors")
     axes.legend(fontsize="small", ncols=2)
 
 
@@ -190,7 +192,7 @@ def _draw_reblocking(axes: Axes, record: Record, units: str) -> None:
         )
         axes.set_xscale("log")
         axes.legend()
-    axes.set(xlabel=_of_time("block length", units), ylabel=_of_energy("error", units), title="Reblocking")
+    axes.set(xlabel=of_time("block length", units), ylabel=of_energy("error", units), title="Reblocking")
 
 
 def draw_density(axes: Axes, histogram: Histogram, values: Array, title: str) -> None:
@@ -213,7 +215,7 @@ def draw_density(axes: Axes, histogram: Histogram, values: Array, title: str) ->
         axes.set_ylabel(plain(histogram.axes[1]))
 
 
-@_without_tex
+@without_tex
 def cuts_figure(title: str, cuts: Mapping[str, tuple[Array, Array]], units: str) -> Figure:
     """Draw the potential along each cut, which is a pair of (n,) places and values."""
     figure, axes = panels(len(cuts), title)
@@ -224,20 +226,45 @@ def cuts_figure(title: str, cuts: Mapping[str, tuple[Array, Array]], units: str)
         if low < middle < high:  # a steep core would flatten all else
             top = min(high, middle + 5 * (middle - low))
             panel.set_ylim(low - (top - low) / 20, top)
-        panel.set(xlabel=name, ylabel=_of_energy("potential", units))
+        panel.set(xlabel=name, ylabel=of_energy("potential", units))
     return figure
 
 
-@_without_tex
+@without_tex
 def scan_figure(scan: Mapping[str, Any], units: str) -> Figure:
     figure, (axes,) = panels(1, scan["title"])
     values = [point["value"] for point in scan["points"]]
     numeric = all(isinstance(value, int | float) and abs(value) < 1e300 for value in values)
-    _draw_points(
-        axes, values if numeric else [plain(str(value))[:40] for value in values], scan["points"], units
+    x = values if numeric else [plain(str(value))[:40] for value in values]
+    (_draw_curves if any("species" in point for point in scan["points"]) else _draw_points)(
+        axes, x, scan["points"], units
     )
     axes.set_xlabel(plain(scan["key"]))
     return figure
+
+
+def _draw_curves(axes: Axes, x: Sequence[Any], points: Sequence[dict[str, Any]], units: str) -> None:
+    """Draw the levels. A curve joins those of one symmetry and one rank within it, so curves may cross."""
+    size, curves, doubted = named(units).size, defaultdict(list), []
+    for place, point in zip(x, points, strict=True):
+        seen = Counter[str]()
+        for level in point.get("levels") or ():
+            name, mark = name_of(level), (place, level["energy"] / size)
+            curves[name, seen[name]].append((*mark, (level["error"] or 0) / size))
+            doubted += [mark] * bool(level["warning_kinds"])
+            seen[name] += 1
+    names = list(dict.fromkeys(name for name, _ in curves))
+    for (name, rank), marks in curves.items():
+        label = None if rank or names.index(name) >= 10 else plain(name)
+        places, energies, errors = zip(*(marks if isinstance(x[0], str) else sorted(marks)), strict=True)
+        axes.errorbar(
+            places, energies, errors, fmt="o-", markersize=3, color=f"C{names.index(name)}", label=label
+        )
+    if doubted:
+        axes.plot(*zip(*doubted, strict=True), "rx", markersize=11, label="with warnings")
+    if curves:
+        axes.legend(fontsize="small")
+    axes.set_ylabel(of_energy("energy", units))
 
 
 def _draw_points(axes: Axes, x: Sequence[Any], points: Sequence[dict[str, Any]], units: str) -> None:
@@ -250,11 +277,11 @@ def _draw_points(axes: Axes, x: Sequence[Any], points: Sequence[dict[str, Any]],
     if doubted:
         axes.plot([x[i] for i in doubted], energies[doubted], "rx", markersize=11, label="with warnings")
         axes.legend()
-    axes.set_ylabel(_of_energy("energy", units))
+    axes.set_ylabel(of_energy("energy", units))
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
-@_without_tex
+@without_tex
 def extrapolation_figure(ladder: Mapping[str, Any], fit: Fit, units: str) -> Figure:
     figure, (axes,) = panels(1, ladder["title"])
     points = [point for point in ladder["points"] if point["error"] is not None]
@@ -269,6 +296,6 @@ def extrapolation_figure(ladder: Mapping[str, Any], fit: Fit, units: str) -> Fig
     )
     label = energy_text(fit.energy, fit.error, units)
     axes.errorbar(0, fit.energy / size, fit.error / size, fmt="s", color="C1", capsize=3, label=label)
-    axes.set_xlabel(_of_time("time step", units))
+    axes.set_xlabel(of_time("time step", units))
     axes.legend()
     return figure

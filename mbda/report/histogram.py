@@ -14,7 +14,7 @@ class Histogram:
     edges: tuple[Array, ...]
     psi: Array  # over the whole space; it integrates to 1 over the domain
     psi_sectors: dict[str, Array]  # on the domain; each integrates to its sector's share
-    psi_squared: Array | None  # integrates to 1; measured only by forward walking
+    psi_squared: Array | None  # integrates to 1; measured by forward walking, or for each of several levels
 
     @property
     def centres(self) -> tuple[Array, ...]:

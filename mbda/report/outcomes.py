@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from mbda.report.levels import name_of
 from mbda.report.numbers import with_error
 from mbda.report.text import Rows, energy_text, layout, table
 
 
 def overview_text(overview: Mapping[str, Any]) -> str:
+    if "conserved" in overview:
+        return layout(overview["title"], [*_spectrum_rows(overview), *_remarks(overview)])
     sectors, classes = overview["sectors"], overview["candidates"]
     verdict = (
         "sign-free at every point probed"
@@ -40,10 +43,33 @@ def overview_text(overview: Mapping[str, Any]) -> str:
         ),
         ("Pair actions", str(overview["scaled_terms"] or "none")),
         ("Memory", f"{overview['memory_bytes'] / 1e6:,.1f} MB for {overview['walkers']:,} walkers"),
-        *(("Note", note) for note in overview["notes"]),
-        *(("WARNING", warning) for warning in overview["warnings"]),
     ]
-    return layout(overview["title"], rows)
+    return layout(overview["title"], [*rows, *_remarks(overview)])
+
+
+def _spectrum_rows(overview: Mapping[str, Any]) -> Rows:
+    species = overview["candidates"]
+    return [
+        ("Levels", f"the lowest {overview['levels']}"),
+        ("Conserved", ", ".join(overview["conserved"]) or "nothing but the energy"),
+        *(("  to sample" if len(species) == 1 else "  candidate", name) for name in species[:16]),
+        *[("  and", "further ones, for as long as they may be lower")]
+        * (overview["has_more_candidates"] or len(species) > 16),
+        ("Trial functions", "built by the run"),
+        (
+            "Time step",
+            f"{overview['time_step']:g}"
+            + " (a first guess: the run measures its own)" * overview["time_step_is_a_guess"],
+        ),
+        ("Pair actions", str(overview["scaled_terms"] or "none")),
+    ]
+
+
+def _remarks(overview: Mapping[str, Any]) -> Rows:
+    return [
+        *(("Note", note) for note in overview["notes"]),
+        *(("WARNING", text) for text in overview["warnings"]),
+    ]
 
 
 def _group(group: Mapping[str, Any]) -> str:
@@ -55,17 +81,20 @@ def _group(group: Mapping[str, Any]) -> str:
 
 
 def _points_table(outcome: Mapping[str, Any], heading: str, units: str) -> str:
-    rows = (
-        (
-            str(point["value"]),
-            energy_text(point["energy"], point["error"], units),
-            point["status"]
-            + (" WITH WARNINGS" if point["warnings"] and point["status"] == "finished" else ""),
-            str("" if point["seed"] is None else point["seed"]),
+    rows, has_states = [], any("species" in point for point in outcome["points"])
+    for point in outcome["points"]:
+        states = [name_of(level) for level in point["levels"]] if "species" in point else []
+        status = point["status"] + " WITH WARNINGS" * bool(
+            point["warnings"] and point["status"] == "finished"
         )
-        for point in outcome["points"]
-    )
-    return table((heading, "energy", "status", "seed"), rows)
+        energy, seed = (
+            energy_text(point["energy"], point["error"], units),
+            "" if point["seed"] is None else point["seed"],
+        )
+        rows.append([str(point["value"]), energy, status, str(seed), *[*states, ""][:has_states]])
+        for level, state in zip(point["levels"][1:] if states else (), states[1:], strict=True):
+            rows.append(["", energy_text(level["energy"], level["error"], units), "", "", state])
+    return table([heading, "energy", "status", "seed", *["state"] * has_states], rows)
 
 
 def _files_and_warnings(outcome: Mapping[str, Any], *keys: str) -> Rows:
@@ -83,6 +112,10 @@ def convergence_text(outcome: Mapping[str, Any], units: str) -> str:
     quality = f"chi^2 = {fit['chi_squared']:.3g} for {fit['degrees_of_freedom']} degrees of freedom"
     rows = [
         ("Energy", f"{energy_text(outcome['energy'], outcome['error'], units)} at zero time step"),
+        *(
+            (f"  level {n}", f"{energy_text(own['energy'], own['error'], units)}   {name_of(own)}")
+            for n, own in enumerate(outcome["levels"][1:], 2)
+        ),
         (
             "Fit",
             "E + "

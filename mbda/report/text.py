@@ -1,16 +1,19 @@
 """Summaries as plain text. Nothing here is markup, so a title can be anything."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from mbda.config.units import named
+from mbda.report.levels import name_of
 from mbda.report.numbers import scaled, with_error
 from mbda.storage import NODELESS
+from mbda.storage.levels import NOT_ABOUT_THE_ENERGY
 
 Rows = list[tuple[str, str]]
 MOST_SECTORS_LISTED, MOST_CHALLENGERS_LISTED = 8, 4
-_NOT_ABOUT_THE_ENERGY = {"ancestors", "projection", "observable"}
+DOUBTED = "   NOT TO BE TRUSTED: see the warnings"
 
 
 def energy_text(value: float | None, error: float | None, units: str) -> str:
@@ -52,7 +55,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def summary_rows(summary: Mapping[str, Any], units: str) -> Rows:
     """Return the (label, text) rows that report a run or a propagator."""
-    rows = _propagator_rows(summary) if summary["kind"] == "propagator" else _run_rows(summary, units)
+    if summary["kind"] == "propagator":
+        rows = _propagator_rows(summary)
+    else:
+        rows = (_level_rows if "species" in summary else _run_rows)(summary, units)
     automatic = "pair" if summary.get("scaled_terms") else "calibrated Trotter"
     action = automatic if summary["action"] == "auto" else summary["action"]
     rate = summary["walker_steps"] / max(summary["sampling_seconds"], 1e-9)
@@ -88,8 +94,7 @@ def _propagator_rows(summary: Mapping[str, Any]) -> Rows:
 
 def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
     energy = energy_text(summary["energy"], summary["error"], units)
-    doubted = set(summary["warning_kinds"]) - _NOT_ABOUT_THE_ENERGY
-    rows = [("Energy", energy + ("   NOT TO BE TRUSTED: see the warnings" if doubted else ""))]
+    rows = [("Energy", energy + DOUBTED * bool(set(summary["warning_kinds"]) - NOT_ABOUT_THE_ENERGY))]
     for name, entry in summary["estimators"].items():
         doubt = (
             "   (rough: a drift leaves the tails of psi undersampled)" if entry.get("heavy_tailed") else ""
@@ -131,6 +136,42 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
         )
     times = "{duration:.4g} sampled after {equilibration:.4g}; relaxes in about {relaxation_time:.2g}"
     return [*rows, ("Imaginary time", times.format_map(summary))]
+
+
+def _level_rows(summary: Mapping[str, Any], units: str) -> Rows:
+    levels, unit = summary["levels"], named(units)
+    rows = [
+        (
+            "Energy",
+            energy_text(summary["energy"], summary["error"], units)
+            + DOUBTED * bool(levels and levels[0]["warning_kinds"]),
+        )
+    ]
+    if len(levels) == 1:
+        rows.append(("State", name_of(levels[0])))
+    elif levels:
+        cells = (
+            (
+                energy_text(own["energy"], own["error"], units),
+                energy_text(own["gap"], own["gap_error"], units) if own["gap"] else "0",
+                name_of(own) + f"  WARNING: {', '.join(own['warning_kinds'])}" * bool(own["warning_kinds"]),
+            )
+            for own in levels
+        )
+        lines = table(("energy", "above the first", "state"), cells).splitlines()
+        rows += zip(["Levels", *(f"  {n}" for n in range(1, len(lines)))], lines, strict=True)
+    if summary["challengers"]:
+        rows.append(("Tested against", _challengers(summary["challengers"], units)))
+    if levels:
+        bias, step = (
+            max(math.inf if own[key] is None else own[key] for own in levels)
+            for key in ("bias", "time_step_error")
+        )
+        rows += [
+            ("Projection bias", f"up to {unit.show(bias, '.1e')}"),
+            ("Time-step error", f"up to {unit.show(step, '.1e')}"),
+        ]
+    return rows
 
 
 def _challengers(challengers: Sequence[Mapping[str, Any]], units: str) -> str:

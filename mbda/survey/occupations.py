@@ -7,23 +7,21 @@ the wells is a filling of its own, and those are searched by moving one particle
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import combinations, combinations_with_replacement, product, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
-from mbda.action.pair_action import RoughTerm, two_body_state
+from mbda.action.pair_action import two_body_state
 from mbda.arrays import Array
 from mbda.blas import one_blas_thread
-from mbda.model.one_body import OneBody, anchor_of, has_interaction
+from mbda.model.one_body import OneBody
 from mbda.survey.fillings import groups_of
-from mbda.survey.grid_levels import GridSpectrum
 from mbda.survey.landscape import Landscape
-from mbda.survey.levels import Level, Needs, Pinned, Spectrum
-from mbda.survey.radial_levels import RadialSpectrum, centred
+from mbda.survey.levels import Level, Pinned, Spectrum
+from mbda.survey.one_body_problems import OneBodyProblems, one_body_problems
 from mbda.survey.scales import Scales
-from mbda.survey.wells import Floors, find_floors, in_own_axes, is_parabola
 
 SAMPLES = 256  # for the interaction in a filling
 MOST_SHARINGS, MOST_WORK = 200, 3e8  # among the wells, and the operations in ranking them
@@ -31,7 +29,6 @@ MOST_FILLINGS, MOST_STARTS = 600, 8
 # In quanta, by how much a filling may lie below its estimate. Exchange and relaxation are left out of the
 # one, and a grid blurs a rough potential.
 INTERACTING_DOUBT, ROUGH_DOUBT = 0.3, 0.03
-SQUEEZED, WIDER = 1e-6, 8.0  # the share of a level at the rim, for which the box grows so many times
 STIFF = 100.0  # quanta: a rise that only a factor which is zero on it can follow
 
 Sharing = tuple[tuple[int, ...], ...]  # for each group, how many of its particles are in each well
@@ -48,18 +45,16 @@ class Filling(NamedTuple):
 class Occupations:
     """The one-body `spectra` of a system's `groups`, and its `fillings`, the lowest first."""
 
-    def __init__(self, landscape: Landscape, spectra: Sequence[Spectrum], bodies: Sequence[OneBody]) -> None:
+    def __init__(self, landscape: Landscape, spectra: Sequence[Spectrum], problems: OneBodyProblems) -> None:
         self._hamiltonian = hamiltonian = landscape.scales.hamiltonian
-        self._bodies, self.groups = bodies, groups_of(hamiltonian.frame)
+        self._bodies, self.groups = problems.bodies, groups_of(hamiltonian.frame)
         self.spectra, self.quantum = spectra, min(spectrum.quantum for spectrum in spectra)
-        each = zip(spectra, self.groups, strict=True)
-        self.anchor = next((group.particles[0] for own, group in each if isinstance(own, Pinned)), None)
+        self.anchor, self.interacts = problems.anchor, problems.interacts
         self.has_several_wells = any(len(spectrum.local) > 1 for spectrum in spectra)
         spread_out = [[(s.levels, len(g.particles))] for s, g in zip(spectra, self.groups, strict=True)]
-        self.interacts = has_interaction(hamiltonian)
         ways = [(spread_out, self._first_order(self._interaction(self._fillings(spread_out)[0][1])))]
         if self.interacts and self.has_several_wells:
-            pairing = _pairing(landscape, bodies, self.quantum)
+            pairing = _pairing(landscape, self._bodies, self.quantum)
             for sharing, (mean, least) in self._search().items():
                 pairs = sum(math.comb(sum(counts), 2) for counts in zip_longest(*sharing, fillvalue=0))
                 ways.append((self._shelves(sharing), (mean, least - pairs * pairing)))
@@ -235,73 +230,21 @@ class Occupations:
 
 
 def occupations_of(landscape: Landscape) -> Occupations | None:
-    """Return them wherever a count of a parabola's quanta could fill the wrong levels, or miss a well.
-
-    Fixed charges have orbitals of their own, and a batched surface is too costly for a grid. A free system
-    needs a particle from which to measure the others; a free pair is solved outright.
-    """
-    scales, hamiltonian = landscape.scales, landscape.scales.hamiltonian
-    frame, unit = hamiltonian.frame, hamiltonian.region.unit
-    attracted = any(
-        len(pair.separation[0]) == 1 or pair.separation[0][1][0] > frame.size
-        for pair in hamiltonian.attractions
-    )
-    is_loose = len(scales.free_axes) == frame.dimensions and not hamiltonian.attractions
-    anchor = anchor_of(hamiltonian) if is_loose and len(frame.particles) > 2 else None
-    if attracted or hamiltonian.surface or landscape.minima.hole or landscape.minima.pole:
+    """Return them wherever a count of a parabola's quanta could fill the wrong levels, or miss a well."""
+    frame = landscape.scales.hamiltonian.frame
+    is_free_pair = landscape.scales.free_axes and len(frame.particles) == 2  # which is solved outright
+    if is_free_pair or not (problems := one_body_problems(landscape)):
         return None
-    if scales.free_axes and anchor is None:
+    counts = [len(group.particles) if group.sign < 0 else 1 for group in groups_of(frame)]
+    has_shells = max(counts) > 1 and not problems.are_rough
+    if not (problems.most_minima > 1 or has_shells):
         return None
-    groups = groups_of(frame)
-    bodies = [OneBody(hamiltonian, group.particles[0], scales.centres[:, 0], anchor) for group in groups]
-    rough = [
-        [term for term in landscape.rough if set(term.members) & set(body.coordinates)] for body in bodies
-    ]
-    if all(is_parabola(body, unit) for body in bodies) or any(t.bare.poles() for own in rough for t in own):
-        return None
-
-    # Groups that are alike in all but name share their work.
-    probes = unit * np.random.default_rng(33).normal(size=(frame.dimensions, 16)) * np.geomspace(0.1, 30, 16)
-    counts = [len(group.particles) if group.sign < 0 else 1 for group in groups]
-    kinds = [(*body.masses, *(f"{value:.9e}" for value in body(probes))) for body in bodies]
-    firsts = {kind: kinds.index(kind) for kind in kinds if anchor not in groups[kinds.index(kind)].particles}
-    floors = {kind: find_floors(bodies[first], unit) for kind, first in firsts.items()}
-    minima = [own.points.shape[1] for own in floors.values()]
-    if min(minima) == 0 or (max(minima) == 1 and (max(counts) == 1 or any(rough))):
+    spectra = problems.spectra(counts)
+    if any(len(spectrum.levels) < count for spectrum, count in zip(spectra, counts, strict=True)):
         return None
     with one_blas_thread():
-        spectra: dict[tuple[object, ...], Spectrum] = {
-            kind: Pinned(body, scales.widths[body.places, :1])
-            for kind, body in zip(kinds, bodies, strict=True)
-            if kind not in firsts
-        }
-        for kind, i in firsts.items():
-            filled = max(count for count, own in zip(counts, kinds, strict=True) if own == kind)
-            needs = Needs(filled, has_interaction(hamiltonian), _breaks(bodies[i], rough[i], frame.size))
-            spectra[kind] = _spectrum(bodies[i], floors[kind], needs, unit)
-        if any(len(spectra[kind].levels) < count for kind, count in zip(kinds, counts, strict=True)):
-            return None
-        found = Occupations(landscape, [spectra[kind] for kind in kinds], bodies)
-    return (
-        found if found.has_several_wells or (max(counts) > 1 and not any(rough) and anchor is None) else None
-    )
-
-
-def _spectrum(potential: OneBody, floors: Floors, needs: Needs, unit: float) -> Spectrum:
-    """Return the levels by the best method that suits, in a larger box if a weakly bound one needs that."""
-    about_centre = centred(potential, floors)
-    solve = (
-        partial(RadialSpectrum, *about_centre)
-        if about_centre
-        else partial(GridSpectrum, *in_own_axes(potential, floors, unit))
-    )
-    spectrum: Spectrum = solve(needs)
-    filled = spectrum.levels[: needs.filled]
-    if len(filled) < needs.filled or max(map(spectrum.share_at_rim, filled)) > SQUEEZED:
-        return max(
-            solve(needs._replace(reach=WIDER)), spectrum, key=lambda own: len(own.levels[: needs.filled])
-        )
-    return spectrum
+        found = Occupations(landscape, spectra, problems)
+    return found if found.has_several_wells or (has_shells and problems.anchor is None) else None
 
 
 def _pairing(landscape: Landscape, bodies: Sequence[OneBody], quantum: float) -> float:
@@ -318,31 +261,6 @@ def _pairing(landscape: Landscape, bodies: Sequence[OneBody], quantum: float) ->
                 quantum + max(-two_body_state(term.two_body, np.array(term.places), step).energy, 0.0)
             )
     return max(gains)
-
-
-def _breaks(body: OneBody, rough: Sequence[RoughTerm], size: int) -> Array:
-    """Return the landmarks of a particle's rough terms: its positions on a line, or radii about a centre."""
-    found = [np.zeros(0)]
-    for term in filter(_is_sharp, rough):
-        marks = np.append(term.two_body.profile.landmarks, 0.0)
-        if term.members[0].radial:
-            found.append(marks)
-            continue
-        for rows, offsets in (own.matrix(size) for own in term.members if own in body.coordinates):
-            sides = (1, -1) if term.two_body.profile.folded else (1,)
-            found += [(side * marks - offsets[0]) / (rows[0][body.places].sum() or 1.0) for side in sides]
-    return np.concatenate(found)
-
-
-def _is_sharp(term: RoughTerm) -> bool:
-    """Return whether a term has a jump, a kink or a barrier. A grid resolves any smooth well."""
-    profile, places = term.two_body.profile, np.array(term.places)
-    near = np.abs(profile.landmarks[:, None] - places).min(axis=1) <= np.ptp(places) / 4
-    marks, nudges = profile.landmarks[near], 10 * profile.finest[near]
-    wide, close = (
-        profile(marks + own) + profile(marks - own) - 2 * profile(marks) for own in (nudges, nudges / 8)
-    )
-    return not (near.any() and (np.abs(close) < wide / 25).all())
 
 
 def _ways(levels: Sequence[Level], count: int, exclusive: bool, excited: bool) -> Iterator[tuple[Level, ...]]:

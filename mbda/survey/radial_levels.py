@@ -45,7 +45,8 @@ class RadialSpectrum(Spectrum):
 
         series: list[tuple[Array, Array]] = []  # by momentum
         ceiling = self._values[-1, -1]
-        while len(series) <= HIGHEST_MOMENTUM and (found := self._solve(len(series), ceiling))[0].size:
+        highest = max(HIGHEST_MOMENTUM, needs.filled)
+        while len(series) <= highest and (found := self._solve(len(series), ceiling))[0].size:
             series.append(found)
             energies = [e for n, (own, _) in enumerate(series) for e in own for _ in _projections(n, d)]
             ceiling = np.sort(np.append(energies, [ceiling] * self._wanted))[self._wanted - 1]

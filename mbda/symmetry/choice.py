@@ -75,6 +75,18 @@ def choose_symmetry(
     return Symmetry(demands, open_classes(chosen.group, demands), *chosen, alternatives)
 
 
+def of_exchange_alone(demands: list[Demand], survey: Survey) -> Symmetry:
+    """Return images that impose the exchange of like particles, and know of no other symmetry."""
+    potential, used = survey.hamiltonian.exact, span(demand.flips for demand in demands)
+    frame = potential.frame
+    group = (
+        Permutations.of(frame, "exchange", used)
+        if frame.permuted
+        else reflections_of(potential, "exchange", survey.probes, used)
+    )
+    return Symmetry(demands, open_classes(group, demands), group, np.ones(frame.size), False, [])
+
+
 def _is_sign_free(group: Permutations, demands: list[Demand], survey: Survey, action: Action) -> bool:
     """Return whether the signs hold under a group of permutations.
 

@@ -142,11 +142,14 @@ def walls_of(frame: Frame, mirrors: str) -> list[int]:
     return [k for k in range(frame.size) if k not in frame.centres and mirrors == "full"]
 
 
-def reflections_of(potential: Field, mirrors: str, probes: Array) -> Reflections:
-    """Build the group of these `mirrors`, with the symmetries that V shows at the (K, n) probes."""
+def reflections_of(potential: Field, mirrors: str, probes: Array, used: Array | None = None) -> Reflections:
+    """Build the group of these `mirrors`, with the symmetries that V shows at the (K, n) probes.
+
+    If only some reflections are to be `used` as symmetries, the rest make images.
+    """
     walls = walls_of(potential.frame, mirrors)
     group = span(1 << k for k in walls)
-    invariant = symmetries([potential], group, probes)
+    invariant = symmetries([potential], group if used is None else used, probes)
 
     # The shifts are the labels that no symmetry tells apart. Give each generator of theirs a wall of its own.
     shifts = group

@@ -42,16 +42,17 @@ def demands_of(settings: Settings, frame: Frame) -> list[Demand]:
 def check_demands(settings: Settings, potential: Field, probes: Array) -> None:
     """Refuse a symmetry that the potential does not have."""
     frame = potential.frame
-    for index, (first, group) in enumerate(frame.groups):
-        key = f"system.particles[{index}].exchange"
+    for index, ((first, _), group) in enumerate(zip(frame.groups, settings.system.particles, strict=True)):
+        word = "spin" if group.spin else "exchange"
+        key = f"system.particles[{index}].{word}"
         some = probes[:, :: 1 + group.count * potential.cost // 10_000]
-        for particle in range(first, first + group.count - 1) if group.exchange else ():
+        for particle in range(first, first + group.count - 1) if group.exchange or group.spin else ():
             swapped = frame.swap(particle, particle + 1) @ some
             if (where := difference(potential, some, swapped)) is not None:
                 raise InputError(
                     f"{key}: the potential is not symmetric under exchange of particles {particle + 1} and "
                     f"{particle + 2}, for instance at {frame.describe(some[:, where])}. Make "
-                    "system.potential treat them alike, or remove exchange."
+                    f"system.potential treat them alike, or remove {word}."
                 )
     for axis in settings.state.parity:
         flips, key = frame.reversal(AXES.index(axis)), f"state.parity.{axis}"

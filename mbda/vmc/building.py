@@ -167,8 +167,8 @@ class Builder:
             raise NoTrialFunction("it spreads as it is optimised, as that of an unbound system does")
         leaders: list[Candidate] = []
         for own in candidates:
-            noises = (each.optimiser.quality.variance**0.5 for each in (own, candidates[0]))
-            is_no_state = next(noises) > FORMLESS * (next(noises) + self._context.rate)
+            noise, leaders_noise = (each.optimiser.quality.variance**0.5 for each in (own, candidates[0]))
+            is_no_state = noise > FORMLESS * (leaders_noise + self._context.rate)
             if own.energy - own.margin > candidates[0].ceiling or own.spreads or is_no_state:
                 self.beaten.append(Challenger(own.name, *own.optimiser.quality[:2]))
             elif not (same := next((other for other in leaders if self._is_same_state(own, other)), None)):

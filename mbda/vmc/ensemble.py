@@ -73,6 +73,14 @@ def comb(log_weights: Array, count: int) -> Array:
     return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
 
 
+def hopped(points: Array, sites: Array, random: np.random.Generator) -> Array:
+    """Move one particle of each of (K, n) points, or some or all, from one of (d, any) sites to another."""
+    shape = len(points) // len(sites), points.shape[1]
+    lots, (there, here) = random.random(shape), random.integers(sites.shape[1], size=(2, shape[1]))
+    moving = lots <= np.maximum(random.choice([0, 0.5, 1], shape[1]), lots.min(axis=0))
+    return points + (moving[:, None] * (sites[:, there] - sites[:, here])).reshape(points.shape)
+
+
 class Ensemble:
     """A set of (K, n) Cartesian `points`, with the log of the density that they follow.
 
@@ -112,17 +120,12 @@ class Ensemble:
         self.points, self.log_density = self._walk(program, strides, steps)
 
     def _hop(self, program: Program, strides: Array, sites: Array) -> None:
-        """Make Metropolis moves of one particle, some or all, by the distance from one site to another."""
-        shape = len(self._frame.particles), self.points.shape[1]
         random = np.random.default_rng([self._key, self._walks, 1])
         points, density = self._walk(program, strides, 0)
         for _ in range(HOPS):
-            lots, (there, here) = random.random(shape), random.integers(sites.shape[1], size=(2, shape[1]))
-            moving = lots <= np.maximum(random.choice([0, 0.5, 1], shape[1]), lots.min(axis=0))
-            moves = moving[:, None] * (sites[:, there] - sites[:, here])
-            self.points = points + moves.reshape(points.shape)
+            self.points = hopped(points, sites, random)
             _, proposed = self._walk(program, strides, 0)
-            taken = proposed - density > np.log(random.random(shape[1]))
+            taken = proposed - density > np.log(random.random(len(density)))
             points, density = np.where(taken, self.points, points), np.where(taken, proposed, density)
         self.points = points
 

@@ -11,7 +11,7 @@ from mbda.formula.graph import apply
 from mbda.model.field import Field
 from mbda.problem import Problem
 from mbda.survey.fillings import Configuration
-from mbda.survey.occupations import STIFF, Filling, Occupations
+from mbda.survey.occupations import Filling, Occupations
 from mbda.survey.rough import moved_to
 from mbda.vmc.challengers import Challenger, Gaussians
 from mbda.wavefunction.jastrow import Jastrow
@@ -22,7 +22,7 @@ from mbda.wavefunction.site_orbitals import SiteOrbitals
 from mbda.wavefunction.slater_jastrow import SlaterJastrow, SlaterPart
 from mbda.wavefunction.two_body import TwoBodyFactor, two_body_factors
 from mbda.wavefunction.variables import Variables
-from mbda.wavefunction.well_orbitals import WellOrbitals
+from mbda.wavefunction.well_orbitals import WellOrbitals, of_one_body, walled
 from mbda.wavefunction.wells import separate_wells
 
 NEARLY_AS_LOW, MOST_CONFIGURATIONS = 0.6, 8  # in quanta of the softest motion; in one class
@@ -60,7 +60,7 @@ def first_guesses(
             return guesses, beaten
     for label in labels:
         cloud = problem.frame.to_cartesian @ problem.survey.start.cloud(POINTS, random, 1.0)
-        guesses += _from_polynomials(problem, label, cloud, random)
+        guesses += from_polynomials(problem, label, _variables(problem, label), cloud, random)
     return guesses, beaten
 
 
@@ -70,19 +70,17 @@ def from_gaussians(
     """Return guesses at the state that some Gaussians are near to."""
     label, cloud = gaussians.label, gaussians.cloud(POINTS, random)
     if problem.survey.free_axes:  # along which no orbital may have a site
-        found = _from_polynomials(problem, label, cloud, random)
+        found = from_polynomials(problem, label, _variables(problem, label), cloud, random)
         return [own._replace(name=f"{own.name}, from {name}") for own in found if not own.copies]
     orbitals = SiteOrbitals(variables := _variables(problem, label))
     configuration = orbitals.configuration(gaussians.centres, gaussians.widths)
     psi, shared = Field(problem.frame, *orbitals.product(configuration, 0, {})), SharedParameters(variables)
     factors = two_body_factors(problem.survey.landscape, shared, cloud, False, unheld=shared.members())
-    guesses = []
+    jastrow, guesses = Jastrow(shared, factors, {}, holds=False).rescaled(cloud), []
     for slater in symmetric_parts(
         problem.group, [label], orbitals, psi, problem.frame.from_cartesian @ cloud
     ):
-        form = SlaterJastrow(
-            Jastrow(shared, factors, {}, holds=False).rescaled(cloud), slater, (configuration,)
-        )
+        form = SlaterJastrow(jastrow, slater, (configuration,))
         guesses.append(Guess(_named(problem, label, name + _signs(slater)), form, {}, cloud, []))
     return guesses
 
@@ -140,14 +138,25 @@ def _signs(slater: SlaterPart) -> str:
     return f", {signs} in its mirrors" if signs and not slater.are_known else ""
 
 
-def _from_polynomials(
-    problem: Problem, label: int, cloud: Array, random: np.random.Generator
+def from_polynomials(
+    problem: Problem,
+    label: int,
+    variables: Variables,
+    cloud: Array,
+    random: np.random.Generator,
+    smooth_too: bool = True,
 ) -> Iterator[Guess]:
-    """Yield the guesses in which the Jastrow factor holds the particles."""
-    landscape, variables = problem.survey.landscape, _variables(problem, label)
-    orbitals, shared = Orbitals(variables, cloud), SharedParameters(variables)
+    """Yield the guesses in which the Jastrow factor holds the particles.
+
+    Rough terms get two-body factors, and those that are `smooth_too` if asked.
+    """
+    landscape, orbitals, shared = (
+        problem.survey.landscape,
+        Orbitals(variables, cloud),
+        SharedParameters(variables),
+    )
     slater = SlaterPart(problem.group, label, orbitals, problem.survey.probes)
-    factors = two_body_factors(landscape, shared, cloud, smooth_too=True)
+    factors = two_body_factors(landscape, shared, cloud, smooth_too)
     cloud = _drawn_from(factors, shared, cloud, random)
     jastrow = Jastrow(shared, factors, {}).rescaled(cloud)
     if slater.are_known:
@@ -188,7 +197,9 @@ def _lowest_fillings(
     """Return the fillings that may be the lowest in any of the classes, and the first that cannot be."""
     variables = _variables(problem, labels[0])
     relax = occupations.interacts or bool(_stiff(problem, occupations, variables))
-    rigid, orbitals = WellOrbitals(variables, occupations, False), WellOrbitals(variables, occupations, relax)
+    rigid, orbitals = (
+        WellOrbitals(variables, occupations.spectra, occupations.anchor, r) for r in (False, relax)
+    )
     kept, ceiling = list[tuple[SlaterPart, Filling]](), np.inf
     for filling in occupations.fillings:
         if any(
@@ -224,21 +235,7 @@ def _lowest_fillings(
 
 
 def _stiff(problem: Problem, occupations: Occupations, variables: Variables) -> list[int]:
-    """Return the one-body variables with a wall, on which a two-body factor must make the function zero."""
-    walled = set()
-    for term in problem.survey.landscape.rough:
-        profile = term.two_body.profile
-        heights = np.nan_to_num(
-            profile(np.add.outer(term.places, profile.unit * np.array([-1e-6, 1e-6]))), nan=np.inf
-        )
-        walled |= (
-            set(term.members) if heights.size and not np.ptp(heights) < STIFF * occupations.quantum else set()
-        )
-    return [v for v in _of_one_body(occupations, variables) if variables.coordinates[v] in walled]
-
-
-def _of_one_body(occupations: Occupations, variables: Variables) -> list[int]:
-    return [v for v, whose in enumerate(variables.particles) if len(whose - {occupations.anchor}) == 1]
+    return walled(problem.survey.landscape, variables, occupations.anchor, occupations.quantum)
 
 
 def _from_levels(
@@ -254,7 +251,7 @@ def _from_levels(
     alone = (v for v in shared.members() if len(variables.particles[v]) == 1 or not occupations.interacts)
     omitted = {v for v in alone if v not in stiff}
     # A recoiling anchor correlates the distances from it. So those stay, though the levels hold their terms.
-    in_levels = omitted | set(_of_one_body(occupations, variables)).difference(stiff)
+    in_levels = omitted | set(of_one_body(variables, occupations.anchor)).difference(stiff)
     factors = two_body_factors(problem.survey.landscape, shared, cloud, True, stiff, in_levels)
     cloud = _drawn_from(factors, shared, cloud, random)
     jastrow = Jastrow(shared, factors, {}, omitted, holds=False).rescaled(cloud)

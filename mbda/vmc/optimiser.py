@@ -216,6 +216,8 @@ class Optimiser(Generic[Function]):
         self.values |= dict.fromkeys(own, 0.0)
         exponent, shapes = self._exponent_and_slopes(points)
         wanted = other.parts_at(points)[0] - exponent
+        if not np.isfinite(wanted).any():
+            raise VanishingTrial
         shapes, wanted = shapes[:, np.isfinite(wanted)], wanted[np.isfinite(wanted)]
         shapes -= shapes.mean(axis=1, keepdims=True)
         lowest = np.where(

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.graph import Expr, ordered
 from mbda.formula.spline import Spline
+from mbda.formula.stored import from_table, tabulated
 from mbda.model.frame import Frame
 from mbda.symmetry.image_group import ImageGroup
 from mbda.wavefunction.algebra import Formula
@@ -59,39 +59,16 @@ class AutomaticTrial(Formula):
     def stored(self) -> dict[str, Any]:
         """Return the function as a tree of arrays."""
         splines = {name: value.numbers for name, value in self.values.items() if isinstance(value, Spline)}
-        functions = {"psi": _stored(self, splines), "guide": _stored(self.guide, splines)}
+        both = {"psi": self, "guide": self.guide}
+        functions = {name: tabulated([own.expression], own.values) for name, own in both.items()}
         return functions | {"splines": splines, "start": self.start, "facts": self.statistics._asdict()}
 
     @classmethod
     def restored(cls, tree: Mapping[str, Any], frame: Frame) -> "AutomaticTrial":
         """Rebuild a function from the tree that `stored` gave."""
         splines = {name: Spline(np.array(numbers)) for name, numbers in tree["splines"].items()}
-        psi, guide = (_restored(tree[name], frame).with_values(splines) for name in ("psi", "guide"))
+        both = (from_table(tree[name], frame.names) for name in ("psi", "guide"))
+        psi, guide = (Formula(frame, roots[0], {**values, **splines}) for roots, values in both)
         stored = {name: np.asarray(value).item() for name, value in tree["facts"].items()}
         statistics = VmcStatistics(**stored)
         return cls(frame, psi.expression, psi.values, guide=guide, start=tree["start"], statistics=statistics)
-
-
-def _stored(psi: WaveFunction, splines: Mapping[str, Array]) -> dict[str, Any]:
-    """Tabulate an expression, operands first: each node's kind, its operands' rows, and any value."""
-    nodes = ordered([psi.expression])
-    rows = {node: row for row, node in enumerate(nodes)}
-    words = {word: i for i, word in enumerate(dict.fromkeys(node.name or node.op for node in nodes))}
-    table = [[words[node.name or node.op], *[rows[arg] for arg in node.args], -1, -1][:3] for node in nodes]
-    values = [0.0 if node.name in splines else psi.values.get(node.name, node.value) for node in nodes]
-    return {"words": tuple(words), "nodes": np.array(table, dtype=np.int32), "values": np.array(values)}
-
-
-def _restored(tree: Mapping[str, Any], frame: Frame) -> Formula:
-    nodes: list[Expr] = []
-    values: dict[str, float] = {}
-    for (word, *operands), value in zip(tree["nodes"].tolist(), tree["values"].tolist(), strict=True):
-        name = tree["words"][word]
-        if operands[0] >= 0:
-            nodes.append(Expr(name, tuple(nodes[row] for row in operands if row >= 0)))
-        elif name == "number":
-            nodes.append(Expr("number", value=value))
-        else:
-            nodes.append(Expr("symbol", name=name))
-            values |= {} if name in frame.names else {name: value}
-    return Formula(frame, nodes[-1], values)

@@ -1,8 +1,8 @@
 """The exponent U of an automatic trial function: cusps, two-body factors, tails and a polynomial."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import combinations, product
+from itertools import chain, combinations, product
 
 import numpy as np
 
@@ -57,7 +57,7 @@ class Jastrow:
             for name, o in zip(names, orbits, strict=True)
             for (_, m), sign in o.items()
         }
-        exponent, positive = paired_total([self._fixed(v) for v in self._used()]), self.must_be_positive()
+        exponent, positive = paired_total([self.fixed(v) for v in self._used()]), self.must_be_positive()
         return exponent + self.polynomial(terms), {name: Parameter(True, name in positive) for name in names}
 
     def polynomial(self, terms: Mapping[Monomial, Expr]) -> Expr:
@@ -67,7 +67,7 @@ class Jastrow:
             by_first.setdefault(monomial[:1], {})[monomial[1:]] = terms[monomial]
         return paired_total(
             [
-                self._function(*first[0]) * self.polynomial(rest) if first else rest[()]
+                self.function(*first[0]) * self.polynomial(rest) if first else rest[()]
                 for first, rest in by_first.items()
             ]
         )
@@ -79,22 +79,22 @@ class Jastrow:
         """
         _, highest, most = LEVELS[level]
         highest -= marked >= 0
-        supports = [
-            (support, _FAR_APART * max(self._bodies(support) - 3, 0)) for support in self._supports(marked)
-        ]
-        found = self.shared.orbits(self._quadratic() if marked < 0 else ())
+        supports, found = (
+            list(self._supports(marked)),
+            self.shared.orbits(self._quadratic() if marked < 0 else ()),
+        )
         for order in range(1, highest + 1):
-            monomials = (
-                tuple(map(Factor, support, orders))
-                for support, penalty in supports
-                for orders in _compositions(order - penalty, len(support))
-            )
-            more = found + self.shared.orbits(monomials, marked)
+            more = found + self.shared.orbits(_products_of_order(supports, order), marked)
             # The lowest products are worth having even when there are many of them.
             if sum(map(len, more)) > most * (1 if order > 2 else 3) or len(more) > MOST_PARAMETERS:
                 break
             found = more
         return found
+
+    def of_order(self, order: int) -> list[Orbit]:
+        """Return all the bounded terms of one order: those in one variable, and then the products."""
+        singles = ((Factor(v, order),) for v in self._used())
+        return self.shared.orbits(chain(singles, _products_of_order(self._supports(-1), order)))
 
     def first_values(self, tails: Mapping[int, float]) -> dict[str, float]:
         """Return tail parameters that share the job of holding the particles. `tails` fixes some slopes."""
@@ -176,10 +176,12 @@ class Jastrow:
     def _signed(self, v: int) -> Expr:
         return self.shared.signs[v] * self.shared.variables.expression(v)
 
-    def _function(self, v: int, order: int) -> Expr:
+    def function(self, v: int, order: int) -> Expr:
+        """Return a variable's basis function of some order."""
         return self.scalings[self.shared.leaders[v]].function(self._signed(v), order)
 
-    def _fixed(self, v: int) -> Expr:
+    def fixed(self, v: int) -> Expr:
+        """Return the term of U that has no parameter: a variable's two-body factor, or else its cusp."""
         leader, variables = self.shared.leaders[v], self.shared.variables
         if leader in self.two_body_factors:
             return log_spline(symbol(f"spline {leader}"), self._signed(v))
@@ -212,7 +214,8 @@ class Jastrow:
         for v, w in combinations(lines if self._confined and len(lines) <= MOST_IN_THREES else (), 2):
             yield Factor(v, PLAIN), Factor(w, PLAIN)
 
-    def _supports(self, marked: int) -> Iterator[tuple[int, ...]]:
+    def _supports(self, marked: int) -> Iterator[tuple[tuple[int, ...], int]]:
+        """Yield each set of variables that may be multiplied, and what it adds to the order of a product."""
         used, particles = self._used(), self.shared.variables.particles
         for size, most in ((1, MOST_CROSSED * (marked >= 0)), (2, MOST_CROSSED), (3, MOST_IN_THREES)):
             for support in combinations(used if len(used) <= most else (), size):
@@ -220,7 +223,7 @@ class Jastrow:
                 if (marked < 0 or (marked in involved and len(involved) > 1)) and (
                     len(involved) <= 3 or len(used) <= 14
                 ):
-                    yield support
+                    yield support, _FAR_APART * max(self._bodies(support) - 3, 0)
 
     def _bodies(self, support: tuple[int, ...]) -> int:
         variables = self.shared.variables
@@ -232,6 +235,11 @@ def name_of(kind: str, orbit: Orbit) -> str:
     """Return the name of the parameter that the terms of an orbit share."""
     marked, monomial = min(orbit)
     return f"{kind} {marked} " + " ".join(f"{v}:{order}" for v, order in monomial)
+
+
+def _products_of_order(supports: Iterable[tuple[tuple[int, ...], int]], order: int) -> Iterator[Monomial]:
+    for support, penalty in supports:
+        yield from (tuple(map(Factor, support, own)) for own in _compositions(order - penalty, len(support)))
 
 
 def _compositions(total: int, parts: int) -> Iterator[tuple[int, ...]]:

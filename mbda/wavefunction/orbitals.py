@@ -162,14 +162,9 @@ class Orbitals:
             yield [alike[np.argmin([np.abs(place - parts[c][1]).sum() for c in alike])] for place in places]
 
     def _monomial(self, group: Group, particle: int, powers: Powers) -> Expr:
-        """Return a product of Hermite polynomials, which stay distinct to a high degree."""
         result = ONE
         for axis, power in enumerate(powers):
-            before, now = ZERO, ONE
-            for n in range(power):
-                z = self._position(group, particle, axis)
-                before, now = now, (z * now - math.sqrt(n) * before) / math.sqrt(n + 1)
-            result *= now
+            result *= hermite(self._position(group, particle, axis), power) if power else ONE
         return result
 
     def _position(self, group: Group, particle: int, axis: int) -> Expr:
@@ -185,6 +180,14 @@ class Orbitals:
             )
             self._positions[particle, axis] = (self.frame.expression(forms[particle]) - centre) / width
         return self._positions[particle, axis]
+
+
+def hermite(z: Expr, degree: int) -> Expr:
+    """Return a normalised Hermite polynomial. Unlike powers, these stay distinct to a high degree."""
+    before, now = ZERO, ONE
+    for n in range(degree):
+        before, now = now, (z * now - math.sqrt(n) * before) / math.sqrt(n + 1)
+    return now
 
 
 def antisymmetrised(matrix: Sequence[Sequence[Expr]], sign: int) -> Expr:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import Expr
+from mbda.formula.graph import ZERO, Expr
 from mbda.model.anisotropy import CUSP_POWERS, cusp_masses, masses_along, stretched
 from mbda.model.coordinate import CONSTANT, Coordinate, Form, combined, line
 from mbda.model.field import difference
@@ -107,6 +107,13 @@ class Variables:
             [(1.0, own), (-1 / masses.sum(), tuple(zip(frame.along(axis), masses.tolist(), strict=True)))]
         )
 
+    def confines(self, coordinate: Coordinate) -> bool:
+        """Return whether a coordinate has a term that rises without limit."""
+        hamiltonian, reach = self.scales.hamiltonian, self.scales.size * np.array([1, 1e3])
+        shape = hamiltonian.terms.get(coordinate, ZERO)
+        near, far = evaluate([shape], {**hamiltonian.exact.values, S.name: reach})[0] + 0 * reach
+        return bool(far > 1e2 * abs(near))
+
     def _stretched(self, coordinate: Coordinate, power: float = 1.0) -> Coordinate:
         return stretched(coordinate, self.frame.cartesian_masses, power)
 
@@ -148,7 +155,7 @@ class Variables:
             return
         if is_bonded and frame.dimensions == 1:
             yield from (line(frame.separation(i, j)[0])[0] for i, j in combinations(everyone, 2))
-        if frame.dimensions > 1 and len(everyone) <= 12:
+        if frame.dimensions > 1 and len(everyone) <= MOST_BONDED:
             yield from (coordinate_of(frame.separation(i, j)) for i, j in combinations(everyone, 2))
         turn = np.linalg.qr(np.random.default_rng(18).normal(size=(frame.dimensions,) * 2))[0]
         turn[:, 0] *= np.linalg.det(turn)
@@ -163,12 +170,7 @@ class Variables:
 
     def _is_bond(self, coordinate: Coordinate) -> bool:
         """Return whether a term between particles rises without limit as they part."""
-        hamiltonian, reach = self.scales.hamiltonian, self.scales.size * np.array([1, 1e3])
-        near, far = (
-            evaluate([hamiltonian.terms[coordinate]], {**hamiltonian.exact.values, S.name: reach})[0]
-            + 0 * reach
-        )
-        return len(coordinate.particles(self.frame.dimensions)) > 1 and bool(far > 1e2 * abs(near))
+        return len(coordinate.particles(self.frame.dimensions)) > 1 and self.confines(coordinate)
 
     def _exchanges(self, named_only: bool = False) -> Iterator[Operation]:
         for first, group in self.frame.groups:

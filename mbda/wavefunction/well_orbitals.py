@@ -6,7 +6,7 @@ the particles interact, an orbital may also change its shape and take on parts o
 optimiser finds the mean field.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -16,9 +16,11 @@ from mbda.formula.graph import ONE, Expr, apply, paired_product, paired_total, s
 from mbda.formula.spline import COLUMNS, Spline
 from mbda.model.frame import length
 from mbda.survey.cubics import Knots
+from mbda.survey.fillings import groups_of
 from mbda.survey.grid_levels import GridSpectrum, along_axes
+from mbda.survey.landscape import Landscape
 from mbda.survey.levels import Level, Spectrum
-from mbda.survey.occupations import Occupations
+from mbda.survey.occupations import STIFF
 from mbda.survey.radial_levels import RadialLevel, solid_harmonic
 from mbda.wavefunction.orbitals import antisymmetrised
 from mbda.wavefunction.scaling import REACH, ScaledCoordinate
@@ -32,11 +34,13 @@ Levels = tuple[tuple[Level, ...], ...]
 
 
 class WellOrbitals:
-    """The orbitals of a system's `Occupations`. They have parameters only if they are to `relax`."""
+    """The orbitals of each group's one-body spectrum. They have parameters only if they are to `relax`."""
 
-    def __init__(self, variables: Variables, occupations: Occupations, relax: bool) -> None:
-        self.variables, self.frame, self.groups = variables, variables.frame, occupations.groups
-        self._spectra, self._anchor, self._relax = occupations.spectra, occupations.anchor, relax
+    def __init__(
+        self, variables: Variables, spectra: Sequence[Spectrum], anchor: int | None, relax: bool = False
+    ) -> None:
+        self.variables, self.frame, self.groups = variables, variables.frame, groups_of(variables.frame)
+        self._spectra, self._anchor, self._relax = spectra, anchor, relax
         self.splines: dict[str, Spline] = {}  # all that any of its formulas name
         self._expansions: dict[Level, tuple[list[Array], Array]] = {}
 
@@ -48,7 +52,7 @@ class WellOrbitals:
         factors = []
         for index, (group, filling) in enumerate(zip(self.groups, configuration, strict=True)):
             orbitals = {
-                (i, own): self._orbital(index, own, i, level, values)
+                (i, own): self.orbital(index, own, i, level, values)
                 for i in group.particles
                 for own in set(filling)
             }
@@ -59,7 +63,7 @@ class WellOrbitals:
             factors.append(antisymmetrised(matrix, group.sign))
         return paired_product(factors), dict(sorted(values.items()))
 
-    def _orbital(self, group: int, own: Level, particle: int, level: int, values: dict[str, float]) -> Expr:
+    def orbital(self, group: int, own: Level, particle: int, level: int, values: dict[str, float]) -> Expr:
         """Return one orbital of a particle, and add its parameters' first values to `values`."""
         spectrum = self._spectra[group]
         if particle == self._anchor:
@@ -129,6 +133,23 @@ class WellOrbitals:
             ]
         )
         return float(volume) ** 0.5 * ONE * nested(core, 0)
+
+
+def of_one_body(variables: Variables, anchor: int | None) -> list[int]:
+    """Return the variables that are a part of some one-body problem."""
+    return [v for v, whose in enumerate(variables.particles) if len(whose - {anchor}) == 1]
+
+
+def walled(landscape: Landscape, variables: Variables, anchor: int | None, quantum: float) -> list[int]:
+    """Return the one-body variables with a wall, on which a two-body factor must make the function zero."""
+    found = set()
+    for term in landscape.rough:
+        profile = term.two_body.profile
+        heights = np.nan_to_num(
+            profile(np.add.outer(term.places, profile.unit * np.array([-1e-6, 1e-6]))), nan=np.inf
+        )
+        found |= set(term.members) if heights.size and not np.ptp(heights) < STIFF * quantum else set()
+    return [v for v in of_one_body(variables, anchor) if variables.coordinates[v] in found]
 
 
 def _expansion(level: Level) -> tuple[list[Array], Array]:

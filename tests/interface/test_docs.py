@@ -75,7 +75,7 @@ def test_every_config_key_function_and_summary_key_is_documented():
 
 def test_the_gallery_shows_the_shipped_configs():
     assert blocks("gallery.md", "toml") == [
-        (CONFIGS / f"{name}.toml").read_text() for name in gallery.EXHIBITS
+        (CONFIGS / f"{name}.toml").read_text() for name in [*gallery.EXHIBITS, "dot_in_a_field"]
     ]
 
 

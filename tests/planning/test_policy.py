@@ -8,7 +8,7 @@ import pytest
 from mbda.config.settings import Run
 from mbda.planning.measurement import Measurement, Request
 from mbda.planning.policy import decide
-from mbda.planning.situation import Contender, Situation
+from mbda.planning.situation import LEAST_WORK, Contender, Situation
 from mbda.planning.time_step import GOAL
 
 BUILT = Contender(is_built=True, is_guided=True, energy=1.0, error=1e-3, variance=1e-2)
@@ -129,3 +129,12 @@ def test_unguided_walkers_that_reach_a_lower_energy_overrule_the_trial_function(
     known = situation([BUILT, Contender()], images={"none": 1}, unguided=1)
     chosen, _ = planned(known, lambda r: pilot(r, energy, 1.0, 1e2) if r.setup.contender else pilot(r))
     assert ("lower energy" in chosen.objection) == objects
+
+
+def test_a_first_unguided_pilot_that_is_low_by_chance_does_not_cost_the_trial_function():
+    def measure(request):
+        is_first = request.setup.contender and request.work < 4 * LEAST_WORK
+        return pilot(request, 0.5, 1.0, 1e2) if is_first else pilot(request)
+
+    chosen, _ = planned(situation([BUILT, Contender()], images={"none": 1}, unguided=1), measure)
+    assert not chosen.objection and 1 in chosen.found

@@ -3,8 +3,8 @@
 import pytest
 
 from benchmarks import gallery
-from tests.exact import WAVENUMBER
-from tests.helpers import assert_energy
+from tests.exact import MEV, WAVENUMBER
+from tests.helpers import assert_energy, assert_levels
 
 pytestmark = pytest.mark.validation
 
@@ -18,3 +18,10 @@ def test_exhibit(name):
 def test_the_isotopologues_of_water():
     for result, known in gallery.isotopologues():
         assert_energy(result, known, 0.2 * WAVENUMBER, known_to=0.005 * WAVENUMBER)
+
+
+def test_the_singlet_and_the_triplet_cross():
+    points = gallery.crossing()
+    for result, known in points:
+        assert_levels(result, known, 1e-3 * MEV, known_to=1e-6 * MEV)
+    assert [points[i][0].levels[0]["spin"] for i in (0, 3)] == [0, 1]

@@ -1,0 +1,167 @@
+"""A linear basis of products exp(U) F_a P_p, and the functions of levels as sums of its members.
+
+F_a is a sum of configurations, which has a species' symmetry, and P_p is a polynomial that keeps it.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.codegen.bytecode import InterpretedGraph
+from mbda.codegen.program import Program, as_tiles, from_tiles, on_tiles
+from mbda.formula.calculus import Derivatives
+from mbda.formula.graph import ZERO, Expr, apply, number, paired_total
+from mbda.formula.operations import OPAQUE
+from mbda.formula.reference import Values
+from mbda.formula.stored import from_table, tabulated
+from mbda.kernel.products import compiled_products
+from mbda.model.field import Field
+from mbda.model.frame import Frame
+
+BLOCK = 256  # points, whose factors then stay in the cache
+BLAS_SPEED = 3  # multiplications in a matrix product, in the time of one operation of `Walk.cost`
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The products of each F_a with the first counts[a] polynomials, in Cartesian coordinates."""
+
+    potential: Field
+    values: Values
+    exponent: Expr
+    configurations: tuple[Expr, ...]
+    sums: Array  # (a, configurations)
+    polynomials: tuple[Expr, ...]
+    counts: Array  # (a,)
+
+    def __len__(self) -> int:
+        return int(self.counts.sum())
+
+    @cached_property
+    def graphs(self) -> list[InterpretedGraph]:
+        parts = (self.exponent,), self.configurations, self.polynomials
+        return [_with_derivatives(self.potential.frame, part) for part in parts]
+
+    @cached_property
+    def programs(self) -> list[Program]:
+        return [graph.bind(self.values) for graph in self.graphs]
+
+    @cached_property
+    def cost(self) -> int:
+        """The operations for one point."""
+        rows = 2 + self.potential.frame.size
+        sums = rows * (self.sums.size // BLAS_SPEED + 3 * len(self))
+        return sum(graph.cost for graph in self.graphs) + sums + 10 * self.potential.cost
+
+    def blocks(self, points: Array) -> Iterator[Array]:
+        """Yield (tiles, 2 M, lanes) members, and H applied to them, for each block of (K, n) points."""
+        frame, potential = self.potential.frame, self.potential(points)
+        # Behind a wall the function is zero, but for the floor of its spline.
+        is_open, weights = ~(np.abs(potential) > OPAQUE), -0.5 / frame.masses
+        sizes = [(2 + frame.size) * count for count in (1, len(self.configurations), len(self.polynomials))]
+        for start in range(0, points.shape[1], BLOCK):
+            own = slice(start, start + BLOCK)
+            tiles, energies = as_tiles(points[:, own]), as_tiles(np.where(is_open, potential, 0.0)[None, own])
+            exponent, left, right = (
+                on_tiles(p, tiles, size) for p, size in zip(self.programs, sizes, strict=True)
+            )
+            left = (self.sums @ left.reshape(len(tiles), len(self.configurations), -1)).reshape(
+                len(tiles), -1, tiles.shape[2]
+            )
+            members = np.empty((len(tiles), 2 * len(self), tiles.shape[2]))
+            compiled_products()(exponent, left, right, self.counts, weights, energies, members)
+            yield members if is_open[own].all() else np.where(as_tiles(is_open[None, own]), members, 0.0)
+
+    def __call__(self, points: Array) -> Array:
+        """Return the (2, M, n) members, and H applied to them, at (K, n) points."""
+        whole = np.hstack(list(map(from_tiles, self.blocks(points))))
+        return whole[:, : points.shape[1]].reshape(2, len(self), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """Sums of the members of a basis."""
+
+    basis: Basis
+    coefficients: Array  # (functions, M)
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def cost(self) -> int:
+        return self.basis.cost + 2 * self.coefficients.size // BLAS_SPEED
+
+    def __call__(self, points: Array) -> Array:
+        """Return the (2, functions, n) values, and H applied to them, at (K, n) points."""
+        each = (
+            self.coefficients @ own.reshape(len(own), 2, len(self.basis), -1)
+            for own in self.basis.blocks(points)
+        )
+        tiles = np.concatenate(list(each))
+        return tiles.transpose(1, 2, 0, 3).reshape(2, len(self), -1)[:, :, : points.shape[1]]
+
+    def mixed(self, matrix: Array) -> "Functions":
+        """Return the functions that the rows of a matrix make of these."""
+        return Functions(self.basis, matrix @ self.coefficients)
+
+    def sum_of_squares(self) -> Expr:
+        """Return the sum of their squares as a formula."""
+        basis = self.basis
+        sums = [_combined(row, basis.configurations) for row in basis.sums]
+        members = tuple(
+            f * p for f, count in zip(sums, basis.counts, strict=True) for p in basis.polynomials[:count]
+        )
+        squares = [_combined(row, members) ** 2 for row in self.coefficients]
+        return apply("exp", 2 * basis.exponent) * paired_total(squares)
+
+    def stored(self) -> dict[str, Any]:
+        """Return them as a tree of arrays, without the splines."""
+        basis = self.basis
+        formulas = tabulated([basis.exponent, *basis.configurations, *basis.polynomials], basis.values)
+        return {
+            "formulas": formulas,
+            "sums": basis.sums,
+            "counts": basis.counts,
+            "coefficients": self.coefficients,
+        }
+
+    @classmethod
+    def restored(cls, tree: Mapping[str, Any], potential: Field, splines: Values) -> "Functions":
+        (exponent, *rest), _ = from_table(tree["formulas"], potential.frame.names)
+        count = tree["sums"].shape[1]
+        basis = Basis(
+            potential,
+            splines,
+            exponent,
+            tuple(rest[:count]),
+            tree["sums"],
+            tuple(rest[count:]),
+            tree["counts"],
+        )
+        return cls(basis, tree["coefficients"])
+
+
+def _combined(coefficients: Array, formulas: tuple[Expr, ...]) -> Expr:
+    return paired_total(
+        [c * formula for c, formula in zip(coefficients.tolist(), formulas, strict=True) if c]
+    )
+
+
+@lru_cache(maxsize=64)  # species share their polynomials, and a run takes up what it has just stored
+def _with_derivatives(frame: Frame, formulas: tuple[Expr, ...]) -> InterpretedGraph:
+    """Return the program for each formula's value, the kinetic energy applied to it, and its gradient."""
+    calculus, outputs = _calculus(frame), list[Expr]()
+    for formula in formulas:
+        outputs += [formula, calculus.laplacian(formula)]
+        outputs += [calculus.slopes(formula).get(name, ZERO) for name in frame.names]
+    return InterpretedGraph(outputs, frame.names)
+
+
+@lru_cache(maxsize=2)
+def _calculus(frame: Frame) -> Derivatives:
+    return Derivatives({q: number(weight) for q, weight in frame.kinetic_weights.items()})

@@ -1,0 +1,212 @@
+"""The lowest products of determinants that a species has a part in, and their sums that belong to it.
+
+Spin and angular momentum are imposed by linear algebra. Each family of configurations is closed under the
+symmetries, so the sums that are wanted are the null space of S^2 - S(S + 1) and the like, at a few points.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.codegen.bytecode import InterpretedGraph
+from mbda.codegen.program import evaluate_program
+from mbda.formula.graph import Expr, paired_product
+from mbda.spectrum.orbitals import Orbital, OrbitalBasis
+from mbda.spectrum.species import Conserved, Species, reversal, turn
+from mbda.survey.fillings import Group
+from mbda.wavefunction.orbitals import antisymmetrised
+
+Configuration = tuple[Orbital, ...]  # an orbital for each particle, in rising order within a group
+Evaluator = Callable[[Array], Array]
+
+LEAST_SPAN = 1.0  # quanta, from the lowest configuration to the highest: room for a whole ladder of tails
+OVERSHOOT = 2.5  # times the configurations that are wanted, to which a whole family may bring them
+MOST_TRIED, HIGHEST_COST = 30_000, 100.0  # configurations of any parity; quanta
+FIRST_CAP = 1000  # configurations, among which a species must have shown a function
+ANGLE, STENCIL = 0.004, {0: 5 / 2, 1: -4 / 3, -1: -4 / 3, 2: 1 / 12, -2: 1 / 12}  # for -d2/dphi2
+INDEPENDENT, SATISFIED, ROUNDING = 1e-5, 0.05, 1e-10  # singular values, the last of a sum that is zero
+
+
+class Adapted(NamedTuple):
+    """Sums of configurations that belong to a species."""
+
+    formulas: tuple[Expr, ...]
+    sums: Array  # (functions, formulas)
+
+
+class Configurations:
+    """The source of one species' functions, from the lowest up."""
+
+    def __init__(self, orbitals: OrbitalBasis, conserved: Conserved, species: Species) -> None:
+        self._orbitals, self._conserved, self._species = orbitals, conserved, species
+        self._frame, self._kinds = (
+            orbitals.jastrow.shared.variables.frame,
+            list(conserved.groups(species.spins)),
+        )
+        self._groups = orbitals.groups([group for kind in self._kinds for group in kind])
+        self._families: list[tuple[float, list[Configuration]]] = []
+        self._ceiling, self._is_exhausted = 0.0, False
+
+    def adapted(self, wanted: int, fewest: int) -> Adapted:
+        """Return the sums of about so many configurations, or of more until there are the `fewest` sums."""
+        while True:
+            families = self._lowest(wanted)
+            found = self._adapt(families)
+            is_all = self._is_exhausted and len(families) == len(self._families)
+            if len(found.sums) >= fewest or is_all or wanted > max(FIRST_CAP, 20 * fewest):
+                return found
+            wanted *= 2
+
+    def _lowest(self, wanted: int) -> list[list[Configuration]]:
+        def is_enough() -> bool:
+            count = sum(len(family) for _, family in self._families)
+            return count >= wanted and self._ceiling >= self._families[0][0] + LEAST_SPAN
+
+        while not (self._is_exhausted or is_enough()):
+            self._enumerate(self._ceiling + max(0.5, self._ceiling / 8))
+        chosen, count = list[list[Configuration]](), 0
+        for cost, family in self._families:
+            is_needed = count < wanted or cost < self._families[0][0] + LEAST_SPAN / 2
+            if chosen and (not is_needed or count + len(family) > max(OVERSHOOT * wanted, FIRST_CAP / 4)):
+                break
+            chosen.append(family)
+            count += len(family)
+        return chosen
+
+    def _enumerate(self, ceiling: float) -> None:
+        """List the families up to a cost, unless they are too many."""
+        families: dict[tuple[float, object], list[Configuration]] = defaultdict(list)
+        for tried, (cost, configuration) in enumerate(self._products(ceiling)):
+            if tried > MOST_TRIED:
+                self._is_exhausted = True
+                return
+            if self._may_belong(configuration):
+                kinds = (configuration[k[0].particles.start : k[-1].particles.stop] for k in self._kinds)
+                families[round(cost, 6), tuple(map(_family, kinds))].append(configuration)
+        self._families = [(key[0], families[key]) for key in sorted(families)]
+        self._ceiling, self._is_exhausted = ceiling, ceiling > HIGHEST_COST
+
+    def _products(self, ceiling: float) -> Iterator[tuple[float, Configuration]]:
+        """Yield every configuration up to a cost, after that cost."""
+        lists = [self._orbitals.up_to(group.particles[0], ceiling) for group in self._groups]
+        slots = [
+            (g, left) for g, group in enumerate(self._groups) for left in range(len(group.particles), 0, -1)
+        ]
+
+        def least(g: int, start: int, count: int) -> float:
+            own = (
+                lists[g][start : start + count]
+                if self._groups[g].sign < 0
+                else lists[g][start : start + 1] * count
+            )
+            return sum(orbital.cost for orbital in own) if len(own) == count else math.inf
+
+        floors = [least(g, 0, len(group.particles)) for g, group in enumerate(self._groups)]
+
+        def filled(done: Configuration, cost: float, start: int) -> Iterator[tuple[float, Configuration]]:
+            surcharge = self._orbitals.surcharge(done)
+            if len(done) == len(slots):
+                yield from [(cost + surcharge, done)] * (cost + surcharge <= ceiling)
+                return
+            g, left = slots[len(done)]
+            for place in range(start, len(lists[g])):
+                if cost + surcharge + least(g, place, left) + sum(floors[g + 1 :]) > ceiling:
+                    break
+                following = place + (self._groups[g].sign < 0) if left > 1 else 0
+                yield from filled((*done, lists[g][place]), cost + lists[g][place].cost, following)
+
+        return filled((), 0.0, 0)
+
+    def _may_belong(self, configuration: Configuration) -> bool:
+        parities = [
+            math.prod(own) for own in zip(*(orbital.parities for orbital in configuration), strict=True)
+        ]
+        if configuration[0].degrees and sum(own.degrees[0] for own in configuration) < self._species.momentum:
+            return False
+        return all(
+            sign * math.prod(parity for axis, parity in enumerate(parities) if axes >> axis & 1) >= 0
+            for axes, sign in self._species.signs
+        )
+
+    def _formula(self, configuration: Configuration) -> Expr:
+        def part(group: Group) -> Expr:
+            own = configuration[group.particles.start : group.particles.stop]
+            return antisymmetrised(
+                [[self._orbitals.formula(o, i) for o in own] for i in group.particles], group.sign
+            )
+
+        return paired_product(list(map(part, self._groups)))
+
+    def _adapt(self, families: Sequence[Sequence[Configuration]]) -> Adapted:
+        formulas = [self._formula(configuration) for family in families for configuration in family]
+        if not formulas:
+            return Adapted((), np.zeros((0, 0)))
+        program = InterpretedGraph(formulas, self._frame.names).bind(self._orbitals.values)
+        evaluate = partial(evaluate_program, program, outputs=len(formulas))
+        cloud = self._orbitals.cloud
+        points = cloud[:, :: max(1, cloud.shape[1] // (256 + 3 * max(map(len, families))))]
+        values, defects = evaluate(points), np.array(list(self._defects(evaluate, points)))
+        # Along a free axis the offsets from the centre of mass add up to zero.
+        is_free = self._orbitals.is_complete and self._orbitals.jastrow.shared.variables.scales.free_axes
+        is_zero = np.abs(values).max(axis=1) <= (ROUNDING if is_free else 0.0)
+        sums, start = [np.zeros((0, len(formulas)))], 0
+        for family in families:
+            own = start + np.flatnonzero(~is_zero[start : start + len(family)])
+            start += len(family)
+            if own.size:
+                sums.append(_null_space(values[own], defects[:, own]) @ np.eye(len(formulas))[own])
+        whole = np.vstack(sums)
+        used = np.flatnonzero((np.abs(whole) > 1e-9 * np.abs(whole).max(axis=1, keepdims=True)).any(axis=0))
+        return Adapted(tuple(formulas[c] for c in used), np.ascontiguousarray(whole[:, used]))
+
+    def _defects(self, evaluate: Evaluator, points: Array) -> Iterator[Array]:
+        """Yield for each symmetry the (configurations, n) values that vanish in a function with it."""
+        frame, values, d = self._frame, evaluate(points), self._frame.dimensions
+
+        def moved(matrix: Array) -> Array:
+            return evaluate(np.kron(np.eye(len(frame.particles)), matrix) @ points)
+
+        def squared_momentum(plane: tuple[int, int]) -> Array:
+            return (
+                sum(c * moved(turn(d, plane, n * ANGLE)) for n, c in STENCIL.items()) / ANGLE**2 + 0 * values
+            )
+
+        yield 0 * values
+        for axes, sign in self._species.signs:
+            yield moved(reversal(d, axes)) - sign * values
+        for first, *down in self._kinds:
+            if down:  # Fock's condition: no further particle can be made antisymmetric with those of spin up
+                yield (
+                    sum(evaluate(frame.swap(i, down[0].particles[0]) @ points) for i in first.particles)
+                    - values
+                )
+            elif len(first.particles) == 2:
+                yield evaluate(frame.swap(*first.particles) @ points) - first.sign * values
+        momentum = self._species.momentum
+        if self._conserved.turning == 2:
+            yield squared_momentum((0, 1)) - momentum**2 * values
+        elif self._conserved.turning:
+            yield squared_momentum((0, 1))
+            yield squared_momentum((1, 2)) + squared_momentum((2, 0)) - momentum * (momentum + 1) * values
+
+
+def _family(orbitals: Sequence[Orbital]) -> tuple[object, ...]:
+    return tuple(map(sum, zip(*(own.degrees for own in orbitals), strict=True))), *sorted(
+        own.shell for own in orbitals
+    )
+
+
+def _null_space(values: Array, defects: Array) -> Array:
+    """Return, as rows, the sums of (m, n) `values` whose (any, m, n) `defects` are all zero."""
+    sizes = np.linalg.norm(values, axis=1, keepdims=True)
+    heights = np.linalg.norm(values / sizes, axis=0)
+    scale = 1 / (sizes * (heights + 1e-3 * heights.max()))
+    axes, norms, _ = np.linalg.svd(values * scale, full_matrices=False)
+    independent = (axes / norms).T[norms > INDEPENDENT * norms[0]]
+    mixtures, misses, _ = np.linalg.svd(independent @ np.hstack(list(defects * scale)), full_matrices=False)
+    return mixtures.T[misses < SATISFIED] @ independent / sizes.T

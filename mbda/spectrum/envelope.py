@@ -1,0 +1,217 @@
+"""Orbitals for a system with one well: polynomials and slower tails, under its nodeless state's envelope.
+
+That state has the cusps and the correlation that every level needs. A particle that can leave it also gets a
+ladder of ever slower tails, from which Rydberg and halo states are made.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.evaluate import evaluate
+from mbda.formula.graph import ONE, Expr, apply, paired_product, paired_total, symbol, total
+from mbda.model.field import Field
+from mbda.model.splitting import S
+from mbda.spectrum.orbitals import Orbital, OrbitalBasis, with_numbers
+from mbda.spectrum.sampling import Cover, Jumps
+from mbda.spectrum.species import Conserved
+from mbda.vmc.candidate import Candidate
+from mbda.wavefunction.jastrow import name_of
+from mbda.wavefunction.orbitals import hermite
+from mbda.wavefunction.protocol import WaveFunction
+from mbda.wavefunction.scaling import TAIL
+from mbda.wavefunction.shared import Factor
+from mbda.wavefunction.slater_jastrow import NORM
+from mbda.wavefunction.two_body import log_spline
+
+RUNGS, SLOWER = 9, 1.6  # of the ladder; and each tail's length over that of the one before
+# In quanta. One particle may go to any rung at little cost. Any other pays to leave, and for each rung.
+RUNG_COST, LEAVING_COST, LATER_RUNG_COST = 0.05, 0.3, 0.2
+STIFFEST = 3.0  # quanta, that a stiff motion costs at most. It still needs correcting in the low levels.
+SLIGHT = 0.1  # of a particle's steepest tail: one that does nothing to hold it
+HIGHEST_DEGREE = 80
+
+
+class Envelope(OrbitalBasis):
+    """The orbitals under an optimised `candidate` for the nodeless state, enough for so many `levels`."""
+
+    is_complete = True
+
+    def __init__(self, candidate: Candidate, conserved: Conserved, levels: int) -> None:
+        optimiser, self._conserved = candidate.optimiser, conserved
+        self.jastrow, self.values = optimiser.form.jastrow, optimiser.psi.splines
+        self._variables = variables = self.jastrow.shared.variables
+        self._frame, self._kinds = variables.frame, conserved.kinds()
+        self.cloud = self.together = optimiser.drawn(2048)
+        norm = optimiser.values[NORM] - float(np.median(optimiser.parts_at(self.cloud)[0]))
+        whole = with_numbers(optimiser.form.exponent, optimiser.values | {NORM: norm})
+
+        # A free system's orbitals are those of all but its heaviest particle, if that one is unique.
+        alone = [kind[0] for kind in self._kinds if len(kind) == 1 and self._is_free]
+        masses = self._frame.cartesian_masses[:: self._frame.dimensions]
+        self._hub = next((i for i in alone if masses[i] == masses.max()), None)
+        slopes = dict(self._slopes(optimiser.psi)) if variables.scales.allows_escape else {}
+        tails = {v: slope * self._distance(v) for v, slope in slopes.items()}
+        self._exponent = whole + paired_total(list(tails.values()))
+        self._holders = {v: variables.particles[v] - {self._hub} for v in slopes}
+        steepest = {
+            i: max(s for v, s in slopes.items() if i in self._holders[v])
+            for own in self._holders.values()
+            for i in own
+        }
+        self._tails = {
+            v: tails[v] for v, s in slopes.items() if s > SLIGHT * min(steepest[i] for i in self._holders[v])
+        }
+        self._shares_tails = any(len(self._holders[v]) > 1 for v in self._tails)
+        self._all_tails = paired_total(list(self._tails.values()))
+
+        self._classes = [range(conserved.turning)] * bool(conserved.turning)
+        self._classes += [range(axis, axis + 1) for axis in range(conserved.turning, self._frame.dimensions)]
+        self._scaled = {i: self._scaled_position(kind, i) for kind in self._kinds for i in kind}
+        self.cover, self.jumps = self._cover(levels), Jumps(dilates=bool(self._tails))
+
+    def up_to(self, particle: int, cost: float) -> list[Orbital]:
+        d, quanta = self._frame.dimensions, self._quanta(particle)
+        fixed = self._variables.scales.free_axes if particle == self._hub else ()
+        highest = [0 if axis in fixed else min(int(cost / quanta[axis]), HIGHEST_DEGREE) for axis in range(d)]
+        found = (
+            Orbital(
+                round(float(quanta @ powers) + RUNG_COST * rung, 9),
+                rung,
+                tuple(sum(powers[axis] for axis in axes) for axes in self._classes),
+                tuple((-1) ** power for power in powers),
+                powers,
+            )
+            for powers in product(*(range(own + 1) for own in highest))
+            if quanta @ powers <= cost
+            for rung in range(1 + RUNGS * bool(self._own_tails(particle)))
+        )
+        return sorted(own for own in found if own.cost <= cost)
+
+    def formula(self, orbital: Orbital, particle: int) -> Expr:
+        polynomial = paired_product(list(map(hermite, self._scaled[particle], orbital.numbers)))
+        return polynomial * apply("exp", self._log_of_rung(particle, orbital.shell))
+
+    def surcharge(self, orbitals: Sequence[Orbital]) -> float:
+        later = sorted(own.shell for own in orbitals if own.shell)[:-1]
+        if later and self._shares_tails:  # between two that leave, the tail would rise
+            return math.inf
+        return LEAVING_COST * len(later) + LATER_RUNG_COST * sum(later)
+
+    def looseness(self, points: Array) -> Array:
+        reach = self._frame.dimensions / 2 * SLOWER**RUNGS
+        return Field(self._frame, self._all_tails, self.values)(points) / reach
+
+    @property
+    def _is_free(self) -> bool:
+        return bool(self._variables.scales.free_axes)
+
+    def _slopes(self, psi: WaveFunction) -> Iterator[tuple[int, float]]:
+        """Yield each variable in which a particle may escape, with the slope at which U falls far out."""
+        jastrow, variables = self.jastrow, self._variables
+        for leader, members in jastrow.shared.members().items():
+            scaling, coordinate = jastrow.scalings[leader], variables.coordinates[leader]
+            if (scaling.peaked and coordinate.radial) or variables.confines(coordinate):
+                continue
+            name = name_of("u", {(-1, (Factor(min(members), TAIL),)): 1})
+            slope = float(np.asarray(psi.values.get(name, 0.0))) / scaling.width
+            if leader in jastrow.two_body_factors and jastrow.two_body_factors[leader].holds:
+                sides = np.array([1.0] if jastrow.two_body_factors[leader].folded else [1.0, -1.0])
+                far = scaling.centre + 1e3 * scaling.width * np.outer([1, 2], sides)
+                (logs,) = evaluate([log_spline(symbol(f"spline {leader}"), S)], {**self.values, S.name: far})
+                slope += float((logs[0] - logs[1]).min()) / (1e3 * scaling.width)
+            yield from ((v, slope) for v in members if slope > 0)
+
+    def _distance(self, v: int) -> Expr:
+        """Return the size of a variable, rounded off where it is small."""
+        return -self.jastrow.scalings[self.jastrow.shared.leaders[v]].width * self.jastrow.function(v, TAIL)
+
+    def _own_tails(self, particle: int) -> list[int]:
+        return [v for v in self._tails if particle in self._holders[v]]
+
+    def _log_of_rung(self, particle: int, rung: int) -> Expr:
+        """Return a particle's share of the tails, less the part of its own that a rung takes away."""
+        own = self._own_tails(particle)
+        return total((1 - SLOWER**-rung - 1 / len(self._holders[v])) * self._tails[v] for v in own)
+
+    def _quanta(self, particle: int) -> Array:
+        """Return the (d,) cost of a degree along each axis, which like particles and turning axes share."""
+        scales, d = self._variables.scales, self._frame.dimensions
+        if self._is_free or scales.hamiltonian.attractions or not scales.frequencies.min() > 0:
+            return np.ones(d)
+        kind = next(own for own in self._kinds if particle in own)
+        frequencies = scales.frequencies.reshape(-1, d)[kind].mean(axis=0) / scales.frequencies.min()
+        shared = [frequencies[axes].mean() for axes in self._classes for _ in axes]
+        return np.minimum(np.round(shared, 1), STIFFEST)
+
+    def _scaled_position(self, kind: range, particle: int) -> list[Expr]:
+        """Return a particle's coordinates in units of their spread."""
+        variables, scaled = self._variables, list[Expr]()
+        for axes in self._classes:
+            forms = (variables.position(i, axis) for i in kind for axis in axes)
+            values = np.array([sum(c * self.cloud[k] for k, c in form) for form in forms])
+            is_mirrored = axes[0] in variables.scales.free_axes or any(
+                own >> axes[0] & 1 for own in self._conserved.reversals
+            )
+            centre = 0.0 if is_mirrored else float(values.mean())
+            spread = math.sqrt(np.mean((values - centre) ** 2))
+            scaled += [
+                (self._frame.expression(variables.position(particle, axis)) - centre) / spread
+                for axis in axes
+            ]
+        return scaled
+
+    def _cover(self, levels: int) -> Cover:
+        """Return a sum of the envelope's rungs, and of its powers down to one as wide as the orbitals."""
+        size = self._frame.size - len(self._variables.scales.free_axes)
+        degree = next(
+            n for n in range(HIGHEST_DEGREE + 1) if math.comb(n + size, size) >= levels or n == HIGHEST_DEGREE
+        )
+        degree += 4 + self._conserved.least_momentum + sum(map(self._conserved.pauli_degree, self._kinds))
+        ratio = 1 + 2 / size**0.5
+        powers = [ratio**-n for n in range(2 + int(math.log(1 + 2 * degree / size, ratio)))]
+        whole = self._exponent - self._all_tails
+        pieces = {f"power {n}": apply("exp", 2 * power * whole) for n, power in enumerate(powers)}
+        shares = [dict.fromkeys(pieces, 1.0)]
+        if self._tails:
+            names = {
+                kind: [f"rung {kind[0]} {rung}" for rung in range(RUNGS + 4)]
+                for kind in self._kinds
+                if self._own_tails(kind[0])
+            }
+            pieces["ladder"] = self._on_rungs({i: own for kind, own in names.items() for i in kind})
+            shares[0]["ladder"] = 2.0 * len(powers)
+            shares += [
+                dict.fromkeys(own, 1.0) | {own[0]: RUNGS * (not self._shares_tails)} for own in names.values()
+            ]
+        density = total(symbol(name) * piece for name, piece in pieces.items())
+        first = {
+            name: SLOWER ** (-rung * self._frame.dimensions)
+            for own in shares[1:]
+            for rung, name in enumerate(own)
+        }
+        shares = [{name: share for name, share in own.items() if share} for own in shares]
+        return Cover(density, dict.fromkeys(pieces, 1.0) | first, shares)
+
+    def _on_rungs(self, weights: dict[int, list[str]]) -> Expr:
+        """Return the sum of the squares of all products of rungs, given each particle's weights for those."""
+        if self._shares_tails:
+            logs = {
+                (i, name): self._exponent
+                - self._all_tails
+                + (1 - SLOWER**-rung) * total(self._tails[v] for v in self._own_tails(i))
+                for i, own in weights.items()
+                for rung, name in enumerate(own)
+                if rung
+            }
+            return paired_total([symbol(name) * apply("exp", 2 * log) for (_, name), log in logs.items()])
+        each = (
+            total(
+                symbol(name) * apply("exp", 2 * self._log_of_rung(i, rung)) for rung, name in enumerate(own)
+            )
+            for i, own in weights.items()
+        )
+        return apply("exp", 2 * self._exponent) * paired_product([ONE, *each])

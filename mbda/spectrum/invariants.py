@@ -1,0 +1,80 @@
+"""Variables and polynomials that have every symmetry of a level, and so may multiply any function of it."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations, count
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.graph import ONE, Expr, number
+from mbda.model.coordinate import Coordinate
+from mbda.model.hamiltonian import coordinate_of
+from mbda.problem import Problem
+from mbda.spectrum.species import turn
+from mbda.wavefunction.jastrow import Jastrow
+from mbda.wavefunction.shared import SharedParameters
+from mbda.wavefunction.variables import Variables
+
+HIGHEST_ORDER, MOST_MONOMIALS = 18, 2500
+
+
+class InvariantVariables(Variables):
+    """The variables of a nodeless state, none of which changes in a rotation among the `turning` axes."""
+
+    def __init__(self, problem: Problem, turning: int) -> None:
+        self._turning = turning
+        super().__init__(problem.survey.start, problem.group, [], problem.survey.probes)
+
+    def _natural(self) -> Iterator[Coordinate]:
+        frame, d, point = self.frame, self.frame.dimensions, self._generic_points()
+        planes = ((0, 1), (1, 2))[: max(self._turning - 1, 0)]
+        turned = [np.kron(np.eye(len(frame.particles)), turn(d, plane, 0.7)) @ point for plane in planes]
+        for own in super()._natural():
+            whose = sorted(own.particles(d))
+            if all(np.allclose(own.value(there), own.value(point), rtol=1e-9, atol=0) for there in turned):
+                yield own
+            elif len(whose) == 1:
+                yield coordinate_of(frame.from_point(whose[0], np.zeros(d))[: self._turning])
+            else:
+                yield from (
+                    coordinate_of(frame.separation(*pair)[: self._turning]) for pair in combinations(whose, 2)
+                )
+
+
+class Polynomials:
+    """Bounded polynomials in the variables, by rising order. They are symmetric in identical particles."""
+
+    def __init__(self, variables: Variables, kinds: Sequence[range], cloud: Array, together: Array) -> None:
+        """Scale the variables of one particle to a (K, n) `cloud`, and those of several to one `together`."""
+        variables = copy.copy(variables)
+        kind_of = {i: kind for kind in kinds for i in kind}
+        # Particles that are only alike in their potential have states of every symmetry.
+        variables.symmetries = [
+            own
+            for own in variables.symmetries
+            if all(j in kind_of[i] for i, j in enumerate(own.particles or ()))
+        ]
+        jastrow = Jastrow(SharedParameters(variables), {}, {})
+        alone, paired = (jastrow.rescaled(points).scalings for points in (cloud, together))
+        scalings = {v: (alone if len(variables.particles[v]) == 1 else paired)[v] for v in alone}
+        self._made, self._more = [ONE], self._all(replace(jastrow, scalings=scalings))
+
+    def first(self, wanted: int) -> tuple[Expr, ...]:
+        """Return so many of the lowest, or all that there are."""
+        while len(self._made) < wanted and (polynomial := next(self._more, None)):
+            self._made.append(polynomial)
+        return tuple(self._made[:wanted])
+
+    @staticmethod
+    def _all(jastrow: Jastrow) -> Iterator[Expr]:
+        monomials = 0
+        for order in count(1):
+            for orbit in jastrow.of_order(order):
+                monomials += len(orbit)
+                if monomials > MOST_MONOMIALS:
+                    return
+                yield jastrow.polynomial({monomial: number(sign) for (_, monomial), sign in orbit.items()})
+            if order == HIGHEST_ORDER:
+                return

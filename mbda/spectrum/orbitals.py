@@ -1,0 +1,98 @@
+"""What the bases of all species share: a Jastrow factor, orbitals, and a density that covers them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from mbda.arrays import Array
+from mbda.formula.graph import Expr, number, substitute, total
+from mbda.formula.reference import Values
+from mbda.spectrum.sampling import Cover, Jumps
+from mbda.survey.fillings import Group
+from mbda.wavefunction.jastrow import Jastrow
+
+NEAR_CUSPS, NEAREST = 0.2, 0.03  # the weight of the points drawn to cusps; how near, in a distance's scale
+
+
+class Orbital(NamedTuple):
+    """A one-body function. Symmetries keep the sum of a product's `degrees`, and the set of its shells."""
+
+    cost: float  # in quanta, roughly
+    shell: int
+    degrees: tuple[int, ...]
+    parities: tuple[int, ...]  # along each axis; 0 if unknown
+    numbers: tuple[int, ...]  # which tells it from the others
+
+
+class OrbitalBasis(ABC):
+    """The one-body functions of each particle, to be multiplied by exp(U)."""
+
+    jastrow: Jastrow
+    values: Values  # the splines that its formulas name
+    cloud: Array  # (K, n) points wherever the orbitals are
+    together: Array  # and where the particles are as close as in the lowest state
+    cover: Cover
+    jumps: Jumps
+    is_complete: bool  # whether there is no end to the orbitals
+    _exponent: Expr
+
+    @abstractmethod
+    def up_to(self, particle: int, cost: float) -> list[Orbital]:
+        """Return a particle's orbitals up to a cost, the lowest first."""
+
+    @abstractmethod
+    def formula(self, orbital: Orbital, particle: int) -> Expr:
+        """Return an orbital at a particle's position."""
+
+    def surcharge(self, orbitals: Sequence[Orbital]) -> float:
+        """Return what a product costs beyond the sum of its orbitals."""
+        return 0.0
+
+    def groups(self, groups: Sequence[Group]) -> Sequence[Group]:
+        """Return the groups in which products are to be symmetrised."""
+        return groups
+
+    def looseness(self, points: Array) -> Array:
+        """Return how far out (K, n) points lie, where 1 is the reach of the most diffuse orbital."""
+        return 0 * points[0]
+
+    def threshold(self, lowest: float) -> float:
+        """Return the energy at which a particle can leave, given the `lowest`, if no orbital shows it."""
+        return math.inf
+
+    @property
+    def hidden_variance(self) -> float:
+        """The variance of the local energy that the splines' own errors make."""
+        return sum(factor.variance for factor in self.jastrow.two_body_factors.values())
+
+    def near_cusps(self) -> Expr:
+        """Return a factor for a density, which draws points to where charges meet.
+
+        High polynomials can change quickly there, in a volume that a fit's points would else miss.
+        """
+        variables, leaders = self.jastrow.shared.variables, self.jastrow.shared.leaders
+        pairs = (v for v, own in enumerate(variables.coordinates) if own in variables.coulomb_pairs)
+        scales = {v: self.jastrow.scalings[leaders[v]] for v in pairs if leaders[v] in self.jastrow.scalings}
+        peaks = [
+            ((variables.expression(v) / own.width) ** 2 + NEAREST**2)
+            ** ((1 - variables.frame.dimensions) / 2)
+            for v, own in scales.items()
+            if not own.peaked
+        ]
+        return 1 + NEAR_CUSPS / max(len(peaks), 1) * total(peaks)
+
+    def exponent(self, apart: Sequence[range]) -> Expr:
+        """Return U, with the softer cusp of a node between any two particles of the sets that are `apart`."""
+        variables = self.jastrow.shared.variables
+        meeting = (
+            v
+            for v, whose in enumerate(variables.particles)
+            if len(whose) == 2 and any(whose <= set(own) for own in apart)
+            if self.jastrow.shared.leaders[v] not in self.jastrow.two_body_factors
+        )
+        return self._exponent - 2 / (variables.frame.dimensions + 1) * total(map(self.jastrow.fixed, meeting))
+
+
+def with_numbers(expression: Expr, values: Mapping[str, float]) -> Expr:
+    return substitute(expression, {name: number(value) for name, value in values.items()})

@@ -1,0 +1,106 @@
+"""All that is settled before the levels are projected. It is stored, so that resuming repeats none of it."""
+
+import math
+import secrets
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from mbda.model.remarks import unvisited_holes
+from mbda.parallel.control import Control
+from mbda.planning.pilots import Pilots
+from mbda.problem import Problem
+from mbda.spectrum.problem import SpectrumProblem
+from mbda.spectrum.search import Search
+from mbda.spectrum.species import as_fraction
+from mbda.vmc.failures import NoTrialFunction
+
+
+@dataclass(frozen=True)
+class SpectrumPlan:
+    """The outcome of a search. Its fields' names are those in the file."""
+
+    choices: dict[str, Any]  # values for keys that the config left open
+    first_step: float
+    notes: list[str]
+    challengers: list[dict[str, Any]]  # the lowest level of each species that is not projected
+    unexplored: list[Any]  # each a place where levels were not sought, and an energy that they lie above
+    decisions: list[dict[str, Any]]
+    species: dict[str, Any]  # the `TrialLevels` of each, as stored
+
+    def with_seed(self, seed: int | None) -> "SpectrumPlan":
+        """Return the plan for another run with the same functions."""
+        return replace(
+            self, choices=self.choices | {"run.seed": secrets.randbits(32) if seed is None else seed}
+        )
+
+    def document(self) -> dict[str, Any]:
+        """Return the fields to store as the plan. The functions are stored apart."""
+        return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "species"}
+
+
+def make_spectrum_plan(problem: SpectrumProblem, control: Control) -> SpectrumPlan:
+    """Find the species that hold the lowest levels, and functions for those."""
+    began, pilots, conserved = time.monotonic(), Pilots(problem.plain, control), problem.conserved
+    try:
+        search = Search(problem, pilots.seed, pilots.control)
+        trials = search.trials()
+        if not trials:
+            raise NoTrialFunction("no function of these particles has that symmetry")
+    except NoTrialFunction as reason:
+        raise problem.without_function(str(reason)) from None
+
+    sizes = (
+        f"{conserved.describe(own.species)}: {own.wanted} of {len(own.levels.functions.basis)}"
+        for own in trials
+    )
+    decision = {
+        "what": "levels and their bases",
+        "choice": "; ".join(sizes),
+        "why": f"those may be the lowest, of the {len(search.subspaces)} species that were tried",
+        "seconds": round(time.monotonic() - began, 2),
+    }
+    challengers = [
+        {
+            "name": conserved.describe(own.species),
+            "energy": own.energies[0] + own.members[0].shift,
+            "error": own.levels.errors[0],
+            "doubt": 0.0,
+        }
+        for own in search.subspaces
+        if own.levels and not own.wanted
+    ]
+    choices = {"run.seed": pilots.seed, "run.surface_seconds": pilots.problem.settings.run.surface_seconds}
+    return SpectrumPlan(
+        choices=choices,
+        # Where charges meet, the coarse walk would else be too coarse to show the trend.
+        first_step=pilots.first_step(True) / (2 if problem.plain.hamiltonian.coulomb_energy else 1),
+        notes=[*problem.notes, *unvisited_holes(problem.plain.hamiltonian, problem.settings)],
+        challengers=challengers,
+        unexplored=[*_open_momenta(search), *_unreached_wells(problem.plain, search)],
+        decisions=[decision],
+        species={str(index): own.stored() for index, own in enumerate(trials)},
+    )
+
+
+def _open_momenta(search: Search) -> Iterator[tuple[str, float]]:
+    for spins in search.open_ends():
+        whose = f" with S = {' and '.join(map(as_fraction, spins))}" if spins else ""
+        yield f"at higher angular momenta{whose}", search.last_floor(spins)
+
+
+def _unreached_wells(plain: Problem, search: Search) -> Iterator[tuple[str, float]]:
+    """Yield each well that no function reaches. The search for wells owes nothing to the functions."""
+    scales, potential = plain.survey.landscape.scales, plain.hamiltonian.exact
+    if plain.hamiltonian.attractions or plain.settings.run.start:
+        return
+    for centre, widths in zip(scales.centres.T, scales.widths.T, strict=True):
+        well = replace(scales, centres=centre[:, None], widths=widths[:, None])
+        if not search.reaches(well.cloud(256, np.random.default_rng(51), 1.0)):
+            # A Gaussian's zero-point energy may be too high, but hardly twice.
+            floor = (well.variational_energy(potential) + float(potential(centre[:, None])[0])) / 2
+            if math.isfinite(floor):
+                yield f"in the well at {plain.frame.describe(centre)}", floor

@@ -1,0 +1,141 @@
+"""The lowest eigenvectors of H in a linear basis, from samples.
+
+H acts on the right alone, so an exact state within reach comes out with no noise (Nightingale and
+Melik-Alaverdian). The test functions are (H - shift) times the members, as in the harmonic Ritz method. That
+keeps out the false roots which a few samples would make, since those have a large variance.
+"""
+
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.parallel.blocks import Mapper
+from mbda.spectrum.basis import Basis, Functions
+from mbda.vmc.failures import VanishingTrial
+
+BLOCK = 1024  # points that one thread takes at a time
+DEPENDENT = 1e-12  # the squared norm of a sum of members of size 1, below which it is rounding
+FEWEST_EFFECTIVE = 30  # samples, from which a member's energy says anything
+FREE = 0.1  # of a function's noise, that making it orthogonal to a lower one may add
+
+
+class Points(NamedTuple):
+    """Samples of a density."""
+
+    places: Array  # (K, n)
+    log_density: Array
+
+    def blocks(self) -> list["Points"]:
+        starts = range(0, len(self.log_density), BLOCK)
+        return [self.part(slice(start, start + BLOCK)) for start in starts]
+
+    def part(self, which: slice) -> "Points":
+        return Points(self.places[:, which], self.log_density[which])
+
+
+class Levels(NamedTuple):
+    """Normalised functions, the lowest first, with (functions,) statistics of their local energies."""
+
+    functions: Functions
+    energies: Array
+    errors: Array
+    variances: Array
+    looseness: Array  # see `OrbitalBasis.looseness`
+
+    def first(self, count: int) -> "Levels":
+        functions = Functions(self.functions.basis, self.functions.coefficients[:count])
+        return Levels(functions, *(part[:count] for part in self[1:]))
+
+
+def _weighed(functions: Basis | Functions, points: Points) -> Array:
+    """Return (2, any, n) values over the root of the density. Points where any is undefined get zeros."""
+    with np.errstate(all="ignore"):
+        both = functions(points.places)
+        both *= np.exp(-points.log_density / 2)
+        both[:, :, ~np.isfinite(both.sum(axis=(0, 1)))] = 0.0
+    return both
+
+
+def least_energy(basis: Basis, points: Points) -> float:
+    """Return the lowest energy of any one member that the points can judge."""
+    values, applied = _weighed(basis, points)
+    norms = (values**2).sum(axis=1)
+    effective = norms**2 / (values**4).sum(axis=1)
+    judged = effective >= min(FEWEST_EFFECTIVE, np.nanmax(effective, initial=0.0))
+    if not judged.any():
+        raise VanishingTrial
+    return float(((values * applied).sum(axis=1) / norms)[judged].min())
+
+
+def _moments(basis: Basis, shift: float, points: Points) -> Array:
+    values, applied = _weighed(basis, points)
+    applied -= shift * values
+    return np.array([applied @ applied.T, applied @ values.T])
+
+
+def _inverse(basis: Basis, shift: float, points: Points, each: Mapper) -> tuple[Array, Array]:
+    """Return (M, m) independent sums of members, and the (m, m) matrix of 1 / (H - shift) among them."""
+    squares, mixed = reduce(np.add, each(partial(_moments, basis, shift), points.blocks()))
+    sizes = np.sqrt(np.diag(squares)) + 1e-300
+    norms, axes = np.linalg.eigh(squares / sizes / sizes[:, None])
+    if not (kept := norms > DEPENDENT * norms[-1] + 1e-300).any():
+        raise VanishingTrial
+    axes = axes[:, kept] / np.sqrt(norms[kept]) / sizes[:, None]
+    return axes, axes.T @ mixed @ axes
+
+
+def by_energy(basis: Basis, shift: float, points: Points, each: Mapper) -> Array:
+    """Return, as rows, sums that span the basis, roughly in the order of their energies."""
+    axes, inverse = _inverse(basis, shift, points, each)
+    return (axes @ np.linalg.eigh(inverse + inverse.T)[1]).T[::-1]
+
+
+def lowest(basis: Basis, shift: float, count: int, points: Points, each: Mapper) -> Functions:
+    """Return functions that span the lowest few eigenvectors. The `shift` must lie below all levels."""
+    axes, inverse = _inverse(basis, shift, points, each)
+    return Functions(basis, (axes @ _real_vectors(inverse, -1)[:, :count]).T)
+
+
+def diagonalised(functions: Functions, points: Points, looseness: Array, each: Mapper) -> Levels:
+    """Return the eigenvectors among a few functions, on points that had no part in choosing those."""
+    both = np.concatenate(list(each(partial(_weighed, functions), points.blocks())), axis=2)
+    both /= (sizes := np.linalg.norm(both[0], axis=1) + 1e-300)[:, None]
+    mixing = _real_vectors(np.linalg.lstsq(both[0] @ both[0].T, both[0] @ both[1].T, rcond=1e-10)[0], 1).T
+    values, applied = mixing @ both
+    energies, noises = np.zeros((2, len(mixing)))
+    for j in range(len(mixing)):
+        for part in (mixing, applied, values):
+            part[j] /= np.linalg.norm(values[j])
+        energies[j] = values[j] @ applied[j]
+        noises[j] = np.linalg.norm(applied[j] - energies[j] * values[j])
+        # Degenerate eigenvectors come out at any angle.
+        overlaps = values[:j] @ values[j]
+        overlaps *= np.abs(overlaps * (energies[j] - energies[:j])) < FREE * noises[j] + 1e-12 * abs(
+            energies[j]
+        )
+        for part in (mixing, applied, values):
+            part[j] -= overlaps @ part[:j]
+        for part in (mixing, applied, values):
+            part[j] /= np.linalg.norm(values[j])
+    energies = (values * applied).sum(axis=1)
+    residuals, order = applied - energies[:, None] * values, np.argsort(energies)
+    statistics = (
+        energies,
+        1.3 * np.linalg.norm(values * residuals, axis=1),
+        (residuals**2).sum(axis=1),
+        values**2 @ looseness,
+    )
+    if not np.isfinite(statistics).all():
+        raise VanishingTrial
+    normalised = functions.mixed(mixing[order] / sizes * len(looseness) ** 0.5)
+    return Levels(normalised, *(part[order] for part in statistics))
+
+
+def _real_vectors(matrix: Array, direction: int) -> Array:
+    """Return real columns that span the eigenvectors, by rising or falling eigenvalue."""
+    roots, vectors = np.linalg.eig(matrix)
+    return np.where(roots.imag < 0, vectors.imag, vectors.real)[
+        :, np.argsort(direction * roots.real, kind="stable")
+    ]

@@ -1,0 +1,85 @@
+"""How a species is projected, and the pure rule by which that follows what the projections show."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.analysis.levels import LevelEstimate
+from mbda.planning.measurement import STRIDE
+from mbda.planning.time_step import GOAL
+
+AGES = np.array([0, 1, 2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024])  # legs
+DOUBLING = 2  # places among the ages
+FIRST_LENGTH = 3  # likewise
+SELDOM = 4  # the pairing while the time-step error is known well enough
+STEP_SHARE = 0.5  # of an error, that the bound on the time-step error may take
+SURE = 3.0  # noises in a time-step error for which all sums are dropped. It is looked at after every round.
+MOST_STEPS_PER_LEG = 4096
+MARGIN = 1.5  # by which a new step or new images must beat what is just enough
+
+
+class Schedule(NamedTuple):
+    """Each projection is measured at its start, and at the `first` to the `last` of the `AGES`."""
+
+    time_step: float
+    steps_per_leg: int
+    exchanges: bool  # whether its images impose the exchange of fermions
+    first: int = 1
+    last: int = FIRST_LENGTH
+    pairing: int = 1  # one projection in so many has a coarse walk beside it
+
+    @property
+    def leg_time(self) -> float:
+        return self.time_step * self.steps_per_leg
+
+    @property
+    def places(self) -> list[int]:
+        return [0, *range(self.first, self.last + 1)]
+
+    def walks_like(self, other: "Schedule") -> bool:
+        """Return whether the sums of the two may be pooled."""
+        return self[:3] == other[:3]
+
+
+def step_bias(level: LevelEstimate, order: float, noises: float = 1.0) -> float:
+    """Return the size of a level's time-step error, with so many `noises` added to what was measured."""
+    return max(abs(level.step_shift) + noises * level.step_noise, 0.0) / (STRIDE**order - 1)
+
+
+def revised(
+    schedule: Schedule,
+    levels: Sequence[LevelEstimate],
+    tolerances: Sequence[float],
+    order: float | None,
+    images: int | None,
+    noise_growth: float,
+) -> Schedule:
+    """Return the schedule that suits `levels` which are to end with errors of these `tolerances`.
+
+    The time-step error has this `order`, or None if the step is fixed. Exchange would take so many `images`,
+    and the sign's decay now makes a sample's variance grow by `noise_growth`.
+    """
+    both = list(zip(levels, tolerances, strict=True))
+    is_coarse = order and any(step_bias(own, order, -SURE) > GOAL * error for own, error in both)
+    if order and is_coarse and schedule.steps_per_leg < MOST_STEPS_PER_LEG:
+        excess = max(step_bias(own, order, 0.0) / (GOAL * error) for own, error in both)
+        factor = min(math.ceil((MARGIN * excess) ** (1 / order)), STRIDE)
+        steps = schedule.steps_per_leg * factor
+        return Schedule(schedule.time_step / factor, steps, schedule.exchanges, last=schedule.last)
+    if images and not schedule.exchanges and noise_growth > MARGIN * images:
+        return schedule._replace(exchanges=True, first=1, pairing=1)
+
+    # The later half of a projection is to be free of bias.
+    halfway = max(schedule.last - DOUBLING + 1, 1)
+    excess = float(max(own.lasts * own.unsettled[halfway] / (GOAL * error) for own, error in both))
+    is_cramped = any(
+        own.lasts and own.first_age >= halfway and 2 * own.bias > max(error, own.error) for own, error in both
+    )
+    last = min(schedule.last + (excess > 1 or is_cramped) + (excess > 4), len(AGES) - 1)
+    is_vague = order and any(
+        step_bias(own, order) > STEP_SHARE * max(error, own.error) for own, error in both
+    )
+    first = max(min(own.first_age for own in levels) - 1, 1)
+    return schedule._replace(first=first, last=last, pairing=1 if is_vague else SELDOM)

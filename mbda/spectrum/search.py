@@ -1,0 +1,254 @@
+"""The search over species for those that hold the lowest levels, each refined for as long as that pays."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.config.state import MAX_MOMENTUM
+from mbda.parallel.blocks import in_blocks
+from mbda.parallel.control import Control, Progress
+from mbda.problem import DEFAULT_WORK, Problem
+from mbda.spectrum.envelope import Envelope
+from mbda.spectrum.invariants import InvariantVariables, Polynomials
+from mbda.spectrum.orbitals import OrbitalBasis
+from mbda.spectrum.problem import SpectrumProblem
+from mbda.spectrum.ritz import Points
+from mbda.spectrum.sampling import balanced
+from mbda.spectrum.subspace import SIZES, Subspace, Workspace, spares
+from mbda.spectrum.trial import TrialLevels
+from mbda.spectrum.wells import Wells
+from mbda.survey.fillings import groups_of
+from mbda.survey.one_body_problems import one_body_problems
+from mbda.vmc.building import optimiser_context
+from mbda.vmc.candidate import Candidate
+from mbda.vmc.context import OptimiserContext
+from mbda.vmc.failures import NoTrialFunction, VanishingTrial
+from mbda.vmc.first_guesses import POINTS, from_polynomials
+from mbda.wavefunction.variables import Variables
+
+COVERING_POINTS = 8192
+SAMPLES_NEEDED = 15.0  # points' worth of work, over (noise / error)^2: for the walk, and its several ages
+ENVELOPE_WORK, RICHEST_ENVELOPE = 1e10, 2  # the work after which the envelope is enriched no further
+GROWTH = 4.0  # of the work, from one stage to the next
+SETTLED = 10.0  # errors, by which a level may still fall with a stage. Projection removes about so much.
+BINDING = 3  # the stage up to which a larger basis may yet bind a level
+MOST_PATIENCE, MOST_ORBITALS = 6, 60
+FOR_CORRELATION = 10  # further one-body levels, where the particles interact
+
+
+class Shell(NamedTuple):
+    """The species with one set of spins and one angular momentum."""
+
+    momentum: int
+    subspaces: list[Subspace]
+
+
+class Search:
+    """The `subspaces` that have been tried. Making one may raise `NoTrialFunction`."""
+
+    def __init__(self, problem: SpectrumProblem, seed: int, control: Control) -> None:
+        self._problem, self._control, self._conserved = problem, control, problem.conserved
+        self._context = context = optimiser_context(problem.plain, self._on_work)
+        self._shells: dict[tuple[float, ...], list[Shell]] = {spins: [] for spins in self._conserved.spins()}
+        random = np.random.default_rng([seed, 50])
+        with in_blocks(control.threads) as context.mapper, np.errstate(all="ignore"):
+            self.orbitals = orbitals = orbitals_for(problem, context, random)
+            cover, sampler, cloud = balanced(
+                orbitals.cover,
+                context.scales,
+                orbitals.jumps,
+                orbitals.values,
+                orbitals.cloud,
+                random,
+                context.each,
+            )
+            count = COVERING_POINTS * (1 + problem.count // 12)
+            covered = Points(
+                *sampler.moved(np.resize(cloud.T, (count, len(cloud))).T, random, each=context.each)
+            )
+            variables = orbitals.jastrow.shared.variables
+            polynomials = Polynomials(variables, self._conserved.kinds(), orbitals.cloud, orbitals.together)
+            self._cover = sampler
+            self._shared = Workspace(self._conserved, orbitals, polynomials, cover, covered, context, random)
+            while self._advance():
+                pass
+        context.mapper = map
+
+    def trials(self) -> list[TrialLevels]:
+        """Return the functions of each species that may hold one of the levels."""
+        with in_blocks(self._control.threads) as self._context.mapper, np.errstate(all="ignore"):
+            return [own.trial() for own in self.subspaces if own.wanted]
+
+    def reaches(self, cloud: Array) -> bool:
+        """Return whether the bases are as large at a fair share of (K, n) points as in their outskirts."""
+        there, own = self._cover.log_density(cloud), self._shared.covered.log_density
+        return bool(np.quantile(there, 0.75) > np.quantile(own, 0.02))
+
+    def last_floor(self, spins: tuple[float, ...]) -> float:
+        """Return an energy below the levels of the highest angular momentum tried with some spins."""
+        last = (own for shell in self._shells[spins][-1:] for own in shell.subspaces)
+        return min((self._floor(own, True) for own in last), default=-math.inf)
+
+    @property
+    def subspaces(self) -> list[Subspace]:
+        return [
+            own
+            for shells in self._shells.values()
+            for shell in shells
+            for own in shell.subspaces
+            if own.levels
+        ]
+
+    @property
+    def cutoff(self) -> float:
+        """An energy that the highest of the levels surely lies below."""
+        ceilings = sorted(
+            energy + 2 * error + member.shift
+            for own in self.subspaces
+            if own.levels
+            for energy, error in zip(own.energies, own.levels.errors, strict=False)
+            for member in own.members
+        )
+        return ceilings[self._problem.count - 1] if len(ceilings) >= self._problem.count else math.inf
+
+    def open_ends(self, with_margins: bool = True) -> Iterator[tuple[float, ...]]:
+        """Yield the spins for which a higher angular momentum may still hold one of the levels."""
+        # With exchange the lowest level does not rise steadily with L, but in periods of up to the particles.
+        patience, cutoff = min(self._conserved.vectors, MOST_PATIENCE), self.cutoff
+        patience += any(len(kind) > 1 for kind in self._conserved.kinds()) and patience == 1
+        for spins, shells in self._shells.items():
+            floors = [
+                min((self._floor(own, with_margins) for own in shell.subspaces), default=math.inf)
+                for shell in shells
+            ]
+            is_rising = (
+                len(floors) > patience and min(floors[-patience:]) >= min(floors[:-patience]) - self._slack
+            )
+            if not shells or (
+                self._conserved.momenta_are_open
+                and not (is_rising and min(floors[-patience:]) >= cutoff - self._slack)
+            ):
+                yield spins
+
+    @property
+    def _slack(self) -> float:
+        """An energy too small to matter. Without it, the search of a Landau level would never end."""
+        return (self._problem.settings.run.target_error or 1e-6 * self._context.rate) / 4
+
+    def _floor(self, subspace: Subspace, with_margin: bool) -> float:
+        if not subspace.bound:
+            return math.inf
+        return float(subspace.energies[0] - with_margin * subspace.margins[0]) + subspace.members[0].shift
+
+    def _advance(self) -> bool:
+        """Try another angular momentum or refine a species, whichever is due. Return whether either was."""
+        cutoff = self.cutoff
+        for own in self.subspaces:
+            is_low = own.energies - own.margins + own.members[0].shift <= cutoff
+            own.wanted = int(np.flatnonzero(is_low).max(initial=-1)) + 1
+        is_late = self._control.is_late()
+        due = sorted(filter(self._is_due, self.subspaces), key=lambda own: (own.stage, own.energies[0]))
+        is_crude = bool(due) and due[0].stage < 2  # and so has margins that say little
+        for spins in self.open_ends(with_margins=not is_crude):
+            shells = self._shells[spins]
+            momentum = shells[-1].momentum + 1 if shells else self._conserved.least_momentum
+            if momentum <= MAX_MOMENTUM and not (is_late and self.subspaces and shells):
+                each = self._conserved.species(spins, momentum)
+                shells.append(
+                    Shell(momentum, [Subspace(own, self._problem.count, self._shared) for own in each])
+                )
+                return True
+        if due and not is_late:
+            due[0].refine(due[0].wanted)
+        return bool(due) and not is_late
+
+    def _is_due(self, subspace: Subspace) -> bool:
+        """Return whether a larger basis would save more than it costs, or may still move a level."""
+        levels, wanted, run = subspace.levels, subspace.wanted, self._problem.settings.run
+        if not (levels and wanted) or subspace.stage == len(SIZES) - 1:
+            return False
+        variance = levels.variances[:wanted].max()
+        if variance < (1e-6 * self._context.rate) ** 2 + 4 * self.orbitals.hidden_variance and subspace.stage:
+            return False
+        is_short = len(levels.energies) < wanted + spares(wanted) and len(levels.energies) < len(
+            levels.functions.basis
+        )
+        if subspace.stage == 0 or is_short or (subspace.bound < wanted and subspace.stage < BINDING):
+            return True
+        price = SAMPLES_NEEDED * variance * levels.functions.cost
+        sampling = price / run.target_error**2 if run.target_error else DEFAULT_WORK / 2
+        error = math.sqrt(price / sampling)
+        is_moving = subspace.falls[:wanted].max() > SETTLED * error
+        return is_moving or (
+            sampling > GROWTH * subspace.work and not (subspace.has_stalled and subspace.stage > 2)
+        )
+
+    def _on_work(self, work: float) -> None:
+        self._control.raise_if_stopped()
+        self._control.tell(Progress("building the functions of the levels"))
+
+
+def orbitals_for(
+    problem: SpectrumProblem, context: OptimiserContext, random: np.random.Generator
+) -> OrbitalBasis:
+    """Return one-body levels where there are several wells or nothing to correlate, and else an envelope."""
+    plain, conserved = problem.plain, problem.conserved
+    variables, landscape = InvariantVariables(plain, conserved.turning), plain.survey.landscape
+    problems = None if problem.settings.run.start else one_body_problems(landscape)
+    if problems:
+        is_simple = not (conserved.turning or problems.are_rough or problems.interacts)
+        if is_simple or problems.most_minima > 1:
+            spectra = problems.spectra(
+                [_orbitals_needed(problem, problems.interacts)] * len(groups_of(plain.frame))
+            )
+            if all(own.levels for own in spectra) and (
+                is_simple or any(len(own.local) > 1 for own in spectra)
+            ):
+                return Wells(landscape, variables, problems, spectra, conserved, random)
+    return Envelope(_nodeless(plain, variables, context, random), conserved, problem.count)
+
+
+def _nodeless(
+    plain: Problem, variables: Variables, context: OptimiserContext, random: np.random.Generator
+) -> Candidate:
+    """Return an optimised function for the lowest state of distinguishable particles.
+
+    A smooth term's own two-body state may be a poor guide once the others act, so it is tried both ways.
+    """
+    cloud, settled = plain.survey.start.cloud(POINTS, random, 1.0), list[Candidate]()
+    guesses = (next(from_polynomials(plain, 0, variables, cloud, random, smooth)) for smooth in (True, False))
+    for guess in {len(own.form.jastrow.two_body_factors): own for own in guesses}.values():
+        candidate = Candidate(guess, int(random.integers(2**63)), context)
+        with suppress(VanishingTrial):
+            candidate.settle(math.inf)
+            settled.append(candidate)
+    if not settled:
+        raise VanishingTrial
+    best = min(
+        settled,
+        key=lambda own: (own.spreads, 2 * own.energy + context.interval * own.optimiser.quality.variance),
+    )
+    for level in range(1, RICHEST_ENVELOPE + 1):
+        if not (best.is_exact or best.spreads) and (level == 1 or context.work < ENVELOPE_WORK):
+            best.enrich(level)
+    if best.spreads:
+        raise NoTrialFunction("it spreads as it is optimised, as that of an unbound system does")
+    return best
+
+
+def _orbitals_needed(problem: SpectrumProblem, interacts: bool) -> int:
+    """Return how many one-body levels are enough, given that those of other symmetries are of no use."""
+    state, frame = problem.settings.state, problem.plain.frame
+    is_stated = problem.conserved.turning and not problem.conserved.momenta_are_open
+    thinning = 2 ** len(state.parity) * (problem.conserved.least_momentum + 3) ** (
+        (frame.dimensions - 1) * is_stated
+    )
+    filled = max(map(len, problem.conserved.kinds()))
+    return min(
+        (problem.count + 1) * thinning + filled + FOR_CORRELATION * interacts,
+        max(MOST_ORBITALS, problem.count + filled),
+    )

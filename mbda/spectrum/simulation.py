@@ -1,0 +1,149 @@
+"""A run for several levels: which species is projected next, how, and how near that is to its end."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mbda.analysis.levels import LevelEstimate
+from mbda.parallel.blocks import Mapper
+from mbda.parallel.ranks import Ranks
+from mbda.problem import DEFAULT_WORK, NOMINAL_SPEED
+from mbda.spectrum.plan import SpectrumPlan
+from mbda.spectrum.problem import SpectrumProblem
+from mbda.spectrum.ranking import Level, contending, ranked
+from mbda.spectrum.schedule import AGES, MOST_STEPS_PER_LEG, STEP_SHARE, Schedule
+from mbda.spectrum.species_run import BINS, SpeciesRun
+from mbda.spectrum.trial import TrialLevels
+
+FEWEST_SAMPLES, FEWEST_ROUNDS = 16_384, 3  # of a species, before its errors are believed
+CAUTION = 1.1  # times an error, which is itself known to a tenth
+NEGLIGIBLE = 1e-8  # an error, in units of the inverse time step, beyond which no run goes unasked
+UNASKED_WORK = DEFAULT_WORK / 2  # the rest has gone on the functions
+
+
+class SpectrumSimulation:
+    """The `runs` of all the species that a plan names."""
+
+    def __init__(self, problem: SpectrumProblem, plan: SpectrumPlan) -> None:
+        self.problem, self.plan, self.limits = problem, plan, problem.settings.run
+        trials = (
+            TrialLevels.restored(plan.species[str(i)], problem.plain.hamiltonian.exact)
+            for i in range(len(plan.species))
+        )
+        self.runs = [
+            SpeciesRun(problem, trial, plan.first_step, [plan.choices["run.seed"], 52, index])
+            for index, trial in enumerate(trials)
+        ]
+        self._negligible = NEGLIGIBLE / plan.first_step
+
+    @property
+    def levels(self) -> list[Level]:
+        """All that are projected, the lowest first."""
+        target = self.limits.target_error
+        return ranked(
+            self.runs, target, min(max((target or 0) / 8, self._negligible / 2), target or math.inf)
+        )
+
+    def ending(self) -> str | None:
+        """Return the key of the limit that has been reached, if any."""
+        limits = self.limits
+        if (
+            limits.duration
+            and min(run.duration for run in self._contenders() or self.runs) >= limits.duration
+        ):
+            return "duration" if all(run.pooled_rounds for run in self.runs) else None
+        is_unlimited = not (limits.duration or limits.target_error or limits.max_seconds)
+        if (limits.target_error or is_unlimited) and self.share_done() >= 1:
+            return "target_error" if limits.target_error else "duration"
+        is_spent = is_unlimited and self._share_of_limits() >= 1 and all(map(has_enough, self.runs))
+        return "duration" if is_spent else None
+
+    def share_done(self) -> float:
+        """Return how much of the work that the target needs has been done."""
+        shortfalls = self._shortfalls()
+        if max(shortfalls.values()) <= 1:
+            return 1.0
+        done = [run.pooled_rounds * run.round_work for run in self.runs]
+        needed = (
+            max(work, run.round_work) * max(shortfalls[run], 1)
+            for run, work in zip(self.runs, done, strict=True)
+        )
+        return min(sum(done) / sum(needed), 0.99)
+
+    def share_of_work(self) -> float:
+        """Return how far the run has come, by the nearest of its limits."""
+        return max(self._share_of_limits(), self.share_done() if self.limits.target_error else 0.0)
+
+    def advance(self, ranks: Ranks, each: Mapper, abandon: Callable[[], object]) -> None:
+        """Make one round of the species that is furthest behind. One that is abandoned changes nothing."""
+        index, schedule = ranks.on_root(self._next)  # since processors may round differently
+        run = self.runs[index]
+        projector = run.projector_for(schedule)
+        shares = ranks.everyone(
+            run.projected(projector, schedule, range(ranks.rank, BINS, ranks.size), each, abandon)
+        )
+        projections = [own for b in range(BINS) if (own := shares[b % ranks.size][b])]
+        if len(projections) == BINS:
+            run.add(projector, schedule, projections)
+
+    def checkpoint(self) -> dict[str, Any]:
+        return {"species": {str(index): run.checkpoint() for index, run in enumerate(self.runs)}}
+
+    def restore(self, checkpoint: Mapping[str, Any]) -> None:
+        for index, run in enumerate(self.runs):
+            run.restore(checkpoint["species"][str(index)])
+
+    def _contenders(self) -> dict[SpeciesRun, dict[int, LevelEstimate]]:
+        found: dict[SpeciesRun, dict[int, LevelEstimate]] = {}
+        for level in contending(self.levels, self.problem.count):
+            found.setdefault(level.run, {})[level.place] = level.estimate
+        return found
+
+    def _shortfalls(self) -> dict[SpeciesRun, float]:
+        """Return how many times its samples so far each species needs."""
+        target = self.limits.target_error or self._negligible
+        shortfalls = {run: _least_rounds(run) / max(run.pooled_rounds, 0.5) for run in self.runs}
+        for level in contending(self.levels, self.problem.count):
+            run, estimate = level.run, level.estimate
+            if run.pooled_rounds:
+                # What no further work could lower is left to a warning.
+                is_longest = run.schedule.last == len(AGES) - 1 and estimate.unsettled[-1] > target / 4
+                is_finest = self.limits.time_step or run.schedule.steps_per_leg >= MOST_STEPS_PER_LEG
+                worst = max(
+                    CAUTION * estimate.error,
+                    0.0 if is_longest else 2 * estimate.bias,
+                    0.0 if is_finest else level.step_bias / STEP_SHARE,
+                )
+                shortfalls[run] = max(shortfalls[run], min(worst / target, 1e100) ** 2)
+        return shortfalls
+
+    def _share_of_limits(self) -> float:
+        """Return the share that is used of the time or the work that the run is allowed."""
+        limits, work = self.limits, sum(run.work for run in self.runs)
+        if not (limits.duration or limits.max_seconds or limits.target_error):
+            return work / UNASKED_WORK
+        timed = min(run.duration for run in self._contenders() or self.runs) / (limits.duration or math.inf)
+        return max(timed, work / NOMINAL_SPEED / (limits.max_seconds or math.inf))
+
+    def _next(self) -> tuple[int, Schedule]:
+        shortfalls, contenders, limits = self._shortfalls(), self._contenders(), self.limits
+        behind = [run for run in contenders if run.duration < (limits.duration or math.inf)]
+        unstarted = [run for run in self.runs if not run.pooled_rounds]
+        young = [run for run in self.runs if not (has_enough(run) or limits.duration)]
+        run = max(unstarted or young or behind or self.runs, key=shortfalls.__getitem__)
+        if not (run.pooled_rounds and run in contenders):
+            return self.runs.index(run), run.schedule
+        share = min(self._share_of_limits(), 1.0)
+        shrinking = math.sqrt(share * run.pooled_rounds / run.rounds)
+        least = limits.target_error or self._negligible
+        tolerances = {j: max(least, own.error * shrinking) for j, own in contenders[run].items()}
+        return self.runs.index(run), run.revision(tolerances, may_restart=share < 0.5)
+
+
+def has_enough(run: SpeciesRun) -> bool:
+    """Return whether a species has had so many samples that its errors can be believed."""
+    return run.pooled_rounds >= _least_rounds(run)
+
+
+def _least_rounds(run: SpeciesRun) -> int:
+    return max(FEWEST_ROUNDS, math.ceil(FEWEST_SAMPLES / (BINS * run.walkers)))

@@ -1,0 +1,253 @@
+"""The lowest levels of one species, in an ever larger basis."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.graph import ONE, Expr
+from mbda.spectrum import ritz
+from mbda.spectrum.basis import BLAS_SPEED, Basis
+from mbda.spectrum.configurations import Configurations
+from mbda.spectrum.invariants import Polynomials
+from mbda.spectrum.orbitals import OrbitalBasis, with_numbers
+from mbda.spectrum.ritz import Levels, Points
+from mbda.spectrum.sampling import STEPS, Cover, Sampler, root_of
+from mbda.spectrum.species import Conserved, Species
+from mbda.spectrum.trial import TrialLevels
+from mbda.vmc.context import OptimiserContext
+from mbda.vmc.optimiser import NODE_WORK
+
+SIZES = ((32, 60), (80, 160), (160, 400), (320, 900), (500, 1800))  # configurations and members, by stage
+MEMBERS_PER_FUNCTION, SAMPLES_PER_MEMBER, FEWEST_SAMPLES = 5, 30, 4096
+LAST_GUIDING = 1  # the stage whose functions make the guide from then on. Richer ones would slow every step.
+FALL = 1.5  # the power of its rank with which a higher function's share of the polynomials falls
+SPARE_WEIGHT, LEAST_WEIGHT = 0.1, 0.25  # in the guide, of a spare level and of a quiet one
+COVERED, DEFENSIVE = 0.5, 0.25  # the cover's share in fits, and in walks: residuals lie all over it
+STARTING_POINTS = 8192
+LOOSEST = 0.7  # of a bound level; see `OrbitalBasis.looseness`
+
+
+class Workspace(NamedTuple):
+    """What the subspaces of all species share."""
+
+    conserved: Conserved
+    orbitals: OrbitalBasis
+    polynomials: Polynomials
+    cover: Cover
+    covered: Points  # that follow the cover
+    context: OptimiserContext
+    random: np.random.Generator
+
+
+def spares(wanted: int) -> int:
+    """Return how many more functions to keep, so that the highest level has a gap to those left out."""
+    return 2 + wanted // 4
+
+
+def _better(old: Levels, new: Levels, wanted: int) -> Levels:
+    """Return the `new` levels, unless they are noisier and none is lower. A large basis can be overfitted."""
+    own = slice(min(wanted, len(new.energies)))
+    is_lower = new.energies[own] < old.energies[own] - 3 * np.hypot(new.errors[own], old.errors[own])
+    return new if is_lower.any() or new.variances[own].max() < 2 * old.variances[own].max() else old
+
+
+class Subspace:
+    """A species' `levels` so far, if it has any function, of which the lowest few are `wanted`."""
+
+    def __init__(self, species: Species, most: int, shared: Workspace) -> None:
+        self.species, self._shared, self._context = species, shared, shared.context
+        self.members, self.stage, self.wanted = shared.conserved.members(species), -1, 0
+        has_shifts = self.members[0].shift != self.members[-1].shift
+        self.most = most if has_shifts else math.ceil(most / len(self.members))
+        self._configurations = Configurations(shared.orbitals, shared.conserved, species)
+        kinds = shared.conserved.groups(species.spins)
+        self._exponent = shared.orbitals.exponent(
+            [own[0].particles for own in kinds if len(own) == 1 and own[0].sign < 0]
+        )
+        self.levels: Levels | None = None
+        self._earlier: Levels | None = None
+        self._guiding: Levels | None = None
+        self._sampler: Sampler | None = None
+        self._points, self.work = shared.covered, 0.0
+        self.refine(self.most)
+
+    @property
+    def energies(self) -> Array:
+        """Those of the bound levels, and of the first that is not, which stands for a continuum."""
+        return self.levels.energies[: min(self.most, self.bound + 1)] if self.levels else np.zeros(0)
+
+    @property
+    def bound(self) -> int:
+        """How many of the levels lie well within the basis's reach, and below any known threshold."""
+        if not (levels := self.levels):
+            return 0
+        threshold = self._shared.orbitals.threshold(self._context.lowest)
+        return int(np.cumprod((levels.looseness < LOOSEST) & (levels.energies < threshold)).sum())
+
+    @property
+    def falls(self) -> Array:
+        """How much the last stage lowered each level beyond its noise, or else its energy's spread."""
+        assert self.levels
+        falls = np.sqrt(self.levels.variances)
+        if before := self._earlier:
+            own = slice(min(len(falls), len(before.energies)))
+            change = before.energies[own] - self.levels.energies[own]
+            falls[own] = np.maximum(change - 2 * np.hypot(before.errors[own], self.levels.errors[own]), 0.0)
+        return falls
+
+    @property
+    def margins(self) -> Array:
+        """How far below each of the `energies` the true level may lie. It is never beyond their spread."""
+        if not (levels := self.levels):
+            return np.zeros(0)
+        excess = np.minimum(np.sqrt(levels.variances), 2 * self.falls + levels.variances / self._context.rate)
+        return (4 * levels.errors + excess)[: len(self.energies)]
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether the last stage did little for the noisiest level that is wanted."""
+        if not (self.levels and self._earlier) or len(self._earlier.energies) < self.wanted:
+            return False
+        return bool(
+            self.levels.variances[: self.wanted].max() > 0.8 * self._earlier.variances[: self.wanted].max()
+        )
+
+    def refine(self, wanted: int) -> None:
+        """Solve for so many levels, and a few spare ones, in the next larger basis."""
+        began, count = self._context.work, wanted + spares(wanted)
+        # Only functions of an earlier stage guide, so that any false peak of theirs has been in a fit.
+        if self.levels and (
+            self.stage <= LAST_GUIDING or (self._guiding and len(self._guiding.energies) < wanted)
+        ):
+            self._guiding, self._sampler = self.levels, None
+        self.stage += 1
+        configurations, members = SIZES[self.stage]
+        growth = max(1.0, MEMBERS_PER_FUNCTION * count / SIZES[0][1]) ** (1 / (1 + self.stage))
+        adapted = self._configurations.adapted(int(configurations * growth), count)
+        if not len(adapted.sums):
+            return
+        points = self._sample(max(FEWEST_SAMPLES, int(SAMPLES_PER_MEMBER * members * growth)))
+        fitted, judged = (
+            points.part(slice(len(points.log_density) * 3 // 4)),
+            points.part(slice(len(points.log_density) * 3 // 4, None)),
+        )
+
+        each, few = (
+            self._context.each,
+            points.part(slice(max(FEWEST_SAMPLES, SAMPLES_PER_MEMBER * len(adapted.sums)))),
+        )
+        plain = self._basis(adapted.formulas, adapted.sums, np.ones(len(adapted.sums), np.int64), few)
+        floor = self.levels.energies[0] if self.levels else ritz.least_energy(plain, few)
+        shift = floor - 2 / self._context.interval  # as in the objective of a single function
+        sums = (ritz.by_energy(plain, shift, few, each) @ adapted.sums)[
+            : max(count, int(members * growth) // 3)
+        ]
+        basis = self._basis(
+            adapted.formulas, sums, self._counts(len(sums), wanted, int(members * growth)), points
+        )
+        functions = ritz.lowest(basis, shift, count, fitted, each)
+        judge = partial(
+            ritz.diagonalised,
+            points=judged,
+            looseness=self._shared.orbitals.looseness(judged.places),
+            each=each,
+        )
+        found = judge(functions)
+        if self.levels and len(self.levels.energies) >= len(found.energies):
+            found = _better(judge(self.levels.functions), found, wanted)
+        self._earlier, self.levels, self.work = self.levels, found, self._context.work - began
+        self._context.lowest = min(self._context.lowest, found.energies[0] + 2 * found.errors[0])
+
+    def trial(self) -> TrialLevels:
+        """Return the wanted levels and a few spare ones, with a guide that covers them."""
+        assert self.levels
+        levels, guide, orbitals = (
+            self.levels.first(self.wanted + spares(self.wanted)),
+            root_of(self._density(DEFENSIVE)),
+            self._shared.orbitals,
+        )
+        start = self._followed(self._sampler_for(guide), STARTING_POINTS, 3).places
+        weights = self._weights(len(levels.energies))
+        return TrialLevels(
+            self.species,
+            levels,
+            self.wanted,
+            self.bound,
+            guide,
+            weights,
+            start,
+            orbitals.jumps,
+            orbitals.hidden_variance,
+        )
+
+    def _density(self, covered: float) -> Expr:
+        """Return a density that has a share of the cover, and the rest from the levels."""
+        cover = with_numbers(self._shared.cover.density, self._shared.cover.weights)
+        return (1 - covered) * self._squares() + covered * cover
+
+    def _squares(self) -> Expr:
+        """Return a weighted sum of the squares of the levels, whose integral is near 1."""
+        guiding, wanted = self._guiding or self.levels, max(self.wanted, 1)
+        assert guiding
+        functions = guiding.first(wanted + spares(wanted)).functions
+        return functions.mixed(np.diag(np.sqrt(self._weights(len(functions))))).sum_of_squares()
+
+    def _weights(self, count: int) -> Array:
+        """Return the shares of so many levels in the guide. The noisy ones get most."""
+        assert self.levels
+        weights, noises = np.full(count, SPARE_WEIGHT), np.sqrt(self.levels.variances[: max(self.wanted, 1)])
+        weights[: len(noises)] = np.maximum(noises / (noises.max() + 1e-300), LEAST_WEIGHT)[:count]
+        return weights / weights.sum()
+
+    def _sample(self, count: int) -> Points:
+        if not self._guiding:
+            return self._points
+        if is_new := not self._sampler:
+            self._sampler = self._sampler_for(
+                root_of(self._density(COVERED) * self._shared.orbitals.near_cusps())
+            )
+        assert self._sampler
+        self._points = self._followed(self._sampler, count, 1 + is_new)
+        return self._points
+
+    def _sampler_for(self, guide: Expr) -> Sampler:
+        orbitals = self._shared.orbitals
+        sampler = Sampler(self._context.scales, guide, orbitals.jumps)
+        sampler.bind(orbitals.values, self._points.places)
+        self._context.spend(NODE_WORK * sampler.graph.size)
+        return sampler
+
+    def _followed(self, sampler: Sampler, count: int, rounds: int) -> Points:
+        random = self._shared.random
+        points = Points(sampler.resampled(*self._points, count, random), np.zeros(0))
+        sampler.bind(self._shared.orbitals.values, points.places)
+        for _ in range(rounds):
+            points = Points(*sampler.moved(points.places, random, each=self._context.each))
+            self._context.spend(count * STEPS * (sampler.graph.cost + 40 * len(points.places)))
+        return points
+
+    def _counts(self, functions: int, wanted: int, members: int) -> Array:
+        """Share the members out: the most to the lowest functions, and at least one to each."""
+        shares = np.minimum((wanted + 1) / np.arange(1, functions + 1), 1) ** FALL
+        available = len(self._shared.polynomials.first(int(members / shares.sum()) + 1))
+        each = (
+            np.clip(scale * shares, 1, available).astype(np.int64) for scale in np.geomspace(members, 1, 200)
+        )
+        return next((counts for counts in each if counts.sum() <= members), np.ones(functions, np.int64))
+
+    def _basis(self, formulas: tuple[Expr, ...], sums: Array, counts: Array, points: Points) -> Basis:
+        """Return a basis, and count the work of solving in it on some points."""
+        polynomials = self._shared.polynomials.first(counts[0]) or (ONE,)
+        potential, values = self._context.scales.hamiltonian.exact, self._shared.orbitals.values
+        basis = Basis(
+            potential, values, self._exponent, formulas, np.ascontiguousarray(sums), polynomials, counts
+        )
+        solving = (
+            len(points.log_density) * (basis.cost + 1.5 * len(basis) ** 2 / BLAS_SPEED) + 20 * len(basis) ** 3
+        )
+        self._context.spend(solving + NODE_WORK * sum(graph.size for graph in basis.graphs) / 2)
+        assert basis.programs  # made here, before several threads ask for them
+        return basis

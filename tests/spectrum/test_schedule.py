@@ -1,0 +1,37 @@
+"""The pure rule by which projections follow what they show."""
+
+import numpy as np
+
+from mbda.analysis.levels import LevelEstimate
+from mbda.spectrum.schedule import AGES, SELDOM, Schedule, revised
+
+FIRST = Schedule(0.02, 8, exchanges=False)
+QUIET = LevelEstimate(1.0, np.array([1e-4]), 0.0, 0.0, 1e-6, 1, np.zeros(len(AGES)), True, np.zeros((0, 3)))
+
+
+def after(level, order=2.0, images=None, growth=1.0):
+    return revised(FIRST, [QUIET, level], [1e-4, 1e-4], order, images, growth)
+
+
+def test_with_no_bias_in_sight_the_sums_are_kept_and_pairs_are_few():
+    assert after(QUIET) == FIRST._replace(pairing=SELDOM)
+
+
+def test_a_step_is_shortened_only_for_a_bias_beyond_its_noise_and_if_it_is_free():
+    coarse = QUIET._replace(step_shift=1.2e-3)
+    shorter = after(coarse)
+    assert shorter.time_step == 0.01 and shorter.leg_time == FIRST.leg_time and not shorter.walks_like(FIRST)
+    assert after(coarse, order=None).walks_like(FIRST)
+    assert after(coarse._replace(step_noise=1e-3)) == FIRST._replace(pairing=1)
+
+
+def test_projections_grow_while_a_level_falls_and_its_overlap_lasts():
+    falling = QUIET._replace(unsettled=np.full(len(AGES), 1e-3))
+    assert AGES[after(falling).last] == 2 * AGES[FIRST.last] and after(falling).walks_like(FIRST)
+    assert after(falling._replace(lasts=False)).last == FIRST.last
+
+
+def test_exchange_images_come_in_once_the_noise_has_grown_by_more_than_their_cost():
+    assert not after(QUIET, images=12, growth=10).exchanges
+    assert after(QUIET, images=12, growth=30).exchanges
+    assert not after(QUIET, images=None, growth=1e6).exchanges
