@@ -1,13 +1,13 @@
 """The lowest products of determinants that a species has a part in, and their sums that belong to it.
 
 Spin and angular momentum are imposed by linear algebra. Each family of configurations is closed under the
-symmetries, so the sums that are wanted are the null space of S^2 - S(S + 1) and the like, at a few points.
+symmetries, so the sums that are wanted are the null space of conditions such as Fock's, at a few points.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,8 @@ LEAST_SPAN = 1.0  # quanta, from the lowest configuration to the highest: room f
 OVERSHOOT = 2.5  # times the configurations that are wanted, to which a whole family may bring them
 MOST_TRIED, HIGHEST_COST = 30_000, 100.0  # configurations of any parity; quanta
 FIRST_CAP = 1000  # configurations, among which a species must have shown a function
-ANGLE, STENCIL = 0.004, {0: 5 / 2, 1: -4 / 3, -1: -4 / 3, 2: 1 / 12, -2: 1 / 12}  # for -d2/dphi2
+ANGLES = 1.3, 1.0  # over the angular momentum. No other one has the same cosine at both.
+GRID_DEGREE = 12  # the angular momentum that a product of one-body levels is taken to stay below
 INDEPENDENT, SATISFIED, ROUNDING = 1e-5, 0.05, 1e-10  # singular values, the last of a sum that is zero
 
 
@@ -50,7 +51,7 @@ class Configurations:
         )
         self._groups = orbitals.groups([group for kind in self._kinds for group in kind])
         self._families: list[tuple[float, list[Configuration]]] = []
-        self._ceiling, self._is_exhausted = 0.0, False
+        self._ceiling, self._is_exhausted, self._highest_degree = 0.0, False, 0
 
     def adapted(self, wanted: int, fewest: int) -> Adapted:
         """Return the sums of about so many configurations, or of more until there are the `fewest` sums."""
@@ -61,6 +62,15 @@ class Configurations:
             if len(found.sums) >= fewest or is_all or wanted > max(FIRST_CAP, 20 * fewest):
                 return found
             wanted *= 2
+
+    def asymmetry(self, evaluate: Evaluator, points: Array, weights: Array) -> float:
+        """Return the largest relative amount by which any of some functions lacks the species' symmetry."""
+        defects = np.array(list(self._defects(evaluate, points)))
+        return float(
+            (
+                np.linalg.norm(defects * weights, axis=2) / np.linalg.norm(evaluate(points) * weights, axis=1)
+            ).max()
+        )
 
     def _lowest(self, wanted: int) -> list[list[Configuration]]:
         def is_enough() -> bool:
@@ -144,6 +154,8 @@ class Configurations:
 
     def _adapt(self, families: Sequence[Sequence[Configuration]]) -> Adapted:
         formulas = [self._formula(configuration) for family in families for configuration in family]
+        degrees = (sum(sum(own.degrees) for own in family[0]) for family in families)
+        self._highest_degree = max(degrees, default=0) or GRID_DEGREE + 2 * self._species.momentum
         if not formulas:
             return Adapted((), np.zeros((0, 0)))
         program = InterpretedGraph(formulas, self._frame.names).bind(self._orbitals.values)
@@ -171,11 +183,6 @@ class Configurations:
         def moved(matrix: Array) -> Array:
             return evaluate(np.kron(np.eye(len(frame.particles)), matrix) @ points)
 
-        def squared_momentum(plane: tuple[int, int]) -> Array:
-            return (
-                sum(c * moved(turn(d, plane, n * ANGLE)) for n, c in STENCIL.items()) / ANGLE**2 + 0 * values
-            )
-
         yield 0 * values
         for axes, sign in self._species.signs:
             yield moved(reversal(d, axes)) - sign * values
@@ -187,12 +194,16 @@ class Configurations:
                 )
             elif len(first.particles) == 2:
                 yield evaluate(frame.swap(*first.particles) @ points) - first.sign * values
-        momentum = self._species.momentum
-        if self._conserved.turning == 2:
-            yield squared_momentum((0, 1)) - momentum**2 * values
-        elif self._conserved.turning:
-            yield squared_momentum((0, 1))
-            yield squared_momentum((1, 2)) + squared_momentum((2, 0)) - momentum * (momentum + 1) * values
+        momentum, turning = self._species.momentum, self._conserved.turning
+        along_z = momentum * (turning == 2)
+        for angle in np.array(ANGLES if turning else ()) / (along_z + 1):
+            both = moved(turn(d, (0, 1), angle)) + moved(turn(d, (0, 1), -angle))
+            yield (along_z + 1) * (both / 2 - math.cos(along_z * angle) * values)
+        if turning == 3:  # averaged about z, a tilted harmonic of L_z = 0 is P_L(cos tilt) times itself
+            tilt, count = ANGLES[0] / (momentum + 1.5), self._highest_degree + 1
+            around = (turn(d, (1, 2), tilt) @ turn(d, (0, 1), 2 * math.pi * n / count) for n in range(count))
+            mean = reduce(np.add, map(moved, around)) / count
+            yield (momentum + 1) * (mean - np.polynomial.Legendre.basis(momentum)(math.cos(tilt)) * values)
 
 
 def _family(orbitals: Sequence[Orbital]) -> tuple[object, ...]:

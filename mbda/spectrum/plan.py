@@ -76,14 +76,22 @@ def make_spectrum_plan(problem: SpectrumProblem, control: Control) -> SpectrumPl
     choices = {"run.seed": pilots.seed, "run.surface_seconds": pilots.problem.settings.run.surface_seconds}
     return SpectrumPlan(
         choices=choices,
-        # Where charges meet, the coarse walk would else be too coarse to show the trend.
-        first_step=pilots.first_step(True) / (2 if problem.plain.hamiltonian.coulomb_energy else 1),
+        first_step=_first_step(pilots),
         notes=[*problem.notes, *unvisited_holes(problem.plain.hamiltonian, problem.settings)],
         challengers=challengers,
         unexplored=[*_open_momenta(search), *_unreached_wells(problem.plain, search)],
         decisions=[decision],
         species={str(index): own.stored() for index, own in enumerate(trials)},
     )
+
+
+def _first_step(pilots: Pilots) -> float:
+    """Return a step whose coarse walk still shows the trend. That lasts longest in a smooth potential."""
+    step, problem = pilots.first_step(True), pilots.problem
+    if problem.hamiltonian.coulomb_energy:
+        return step / 2
+    is_smooth = step == problem.survey.scales.natural_step and not problem.action.pair_terms
+    return step * (2 if is_smooth and not problem.hamiltonian.coulomb_pairs else 1)
 
 
 def _open_momenta(search: Search) -> Iterator[tuple[str, float]]:

@@ -5,6 +5,7 @@ Melik-Alaverdian). The test functions are (H - shift) times the members, as in t
 keeps out the false roots which a few samples would make, since those have a large variance.
 """
 
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from mbda.spectrum.basis import Basis, Functions
 from mbda.vmc.failures import VanishingTrial
 
 BLOCK = 1024  # points that one thread takes at a time
-DEPENDENT = 1e-12  # the squared norm of a sum of members of size 1, below which it is rounding
+DEPENDENT = 1e-12, 1e-9, 1e-6, 1e-3  # squared norms of a sum of members of size 1, below which it is dropped
 FEWEST_EFFECTIVE = 30  # samples, from which a member's energy says anything
 FREE = 0.1  # of a function's noise, that making it orthogonal to a lower one may add
 
@@ -75,27 +76,33 @@ def _moments(basis: Basis, shift: float, points: Points) -> Array:
     return np.array([applied @ applied.T, applied @ values.T])
 
 
-def _inverse(basis: Basis, shift: float, points: Points, each: Mapper) -> tuple[Array, Array]:
-    """Return (M, m) independent sums of members, and the (m, m) matrix of 1 / (H - shift) among them."""
+def _inverses(
+    basis: Basis, shift: float, points: Points, each: Mapper, cuts: Sequence[float]
+) -> Iterator[tuple[Array, Array]]:
+    """Yield, for each cut, (M, m) independent sums of members and the (m, m) matrix of 1 / (H - shift)."""
     squares, mixed = reduce(np.add, each(partial(_moments, basis, shift), points.blocks()))
     sizes = np.sqrt(np.diag(squares)) + 1e-300
     norms, axes = np.linalg.eigh(squares / sizes / sizes[:, None])
-    if not (kept := norms > DEPENDENT * norms[-1] + 1e-300).any():
-        raise VanishingTrial
-    axes = axes[:, kept] / np.sqrt(norms[kept]) / sizes[:, None]
-    return axes, axes.T @ mixed @ axes
+    for cut in cuts:
+        if not (kept := norms > cut * norms[-1] + 1e-300).any():
+            raise VanishingTrial
+        sums = axes[:, kept] / np.sqrt(norms[kept]) / sizes[:, None]
+        yield sums, sums.T @ mixed @ sums
 
 
 def by_energy(basis: Basis, shift: float, points: Points, each: Mapper) -> Array:
     """Return, as rows, sums that span the basis, roughly in the order of their energies."""
-    axes, inverse = _inverse(basis, shift, points, each)
+    ((axes, inverse),) = _inverses(basis, shift, points, each, DEPENDENT[1:2])
     return (axes @ np.linalg.eigh(inverse + inverse.T)[1]).T[::-1]
 
 
-def lowest(basis: Basis, shift: float, count: int, points: Points, each: Mapper) -> Functions:
-    """Return functions that span the lowest few eigenvectors. The `shift` must lie below all levels."""
-    axes, inverse = _inverse(basis, shift, points, each)
-    return Functions(basis, (axes @ _real_vectors(inverse, -1)[:, :count]).T)
+def lowest(basis: Basis, shift: float, count: int, points: Points, each: Mapper) -> Iterator[Functions]:
+    """Yield functions that span the lowest few eigenvectors, each time with less cancellation among members.
+
+    The `shift` must lie below all levels.
+    """
+    for axes, inverse in _inverses(basis, shift, points, each, DEPENDENT):
+        yield Functions(basis, (axes @ _real_vectors(inverse, -1)[:, :count]).T)
 
 
 def diagonalised(functions: Functions, points: Points, looseness: Array, each: Mapper) -> Levels:

@@ -12,7 +12,7 @@ from mbda.planning.time_step import GOAL
 
 AGES = np.array([0, 1, 2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024])  # legs
 DOUBLING = 2  # places among the ages
-FIRST_LENGTH = 3  # likewise
+FIRST_LENGTH = 2  # likewise
 SELDOM = 4  # the pairing while the time-step error is known well enough
 STEP_SHARE = 0.5  # of an error, that the bound on the time-step error may take
 SURE = 3.0  # noises in a time-step error for which all sums are dropped. It is looked at after every round.

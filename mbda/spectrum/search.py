@@ -200,7 +200,9 @@ def orbitals_for(
     variables, landscape = InvariantVariables(plain, conserved.turning), plain.survey.landscape
     problems = None if problem.settings.run.start else one_body_problems(landscape)
     if problems:
-        is_simple = not (conserved.turning or problems.are_rough or problems.interacts)
+        # One particle's grid is costly, and no better than an envelope, unless it is a line.
+        is_worth_a_grid = plain.frame.dimensions == 1 or len(plain.frame.particles) > 1
+        is_simple = is_worth_a_grid and not (conserved.turning or problems.are_rough or problems.interacts)
         if is_simple or problems.most_minima > 1:
             spectra = problems.spectra(
                 [_orbitals_needed(problem, problems.interacts)] * len(groups_of(plain.frame))

@@ -15,7 +15,7 @@ from mbda.spectrum.schedule import AGES, MOST_STEPS_PER_LEG, STEP_SHARE, Schedul
 from mbda.spectrum.species_run import BINS, SpeciesRun
 from mbda.spectrum.trial import TrialLevels
 
-FEWEST_SAMPLES, FEWEST_ROUNDS = 16_384, 3  # of a species, before its errors are believed
+FEWEST_SAMPLES, FEWEST_ROUNDS = 8192, 2  # of a species, before its errors are believed
 CAUTION = 1.1  # times an error, which is itself known to a tenth
 NEGLIGIBLE = 1e-8  # an error, in units of the inverse time step, beyond which no run goes unasked
 UNASKED_WORK = DEFAULT_WORK / 2  # the rest has gone on the functions

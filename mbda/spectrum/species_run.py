@@ -51,7 +51,9 @@ class SpeciesRun:
         steps = problem.plain.with_keys({"run.time_step": step, "run.duration": None}).steps_per_leg
         schedule = Schedule(step, STRIDE * max(1, round(steps / STRIDE)), exchanges=self._images == 1)
         self._begin(self._projector(schedule), schedule)
-        affordable = 2 ** round(math.log2(ROUND_WORK / (BINS * self.projector.cost(schedule))))
+        useful = trial.levels.variances[: trial.wanted].sum() / (run.target_error or 1e-100) ** 2
+        samples = min(ROUND_WORK / self.projector.cost(schedule), useful)  # in a round
+        affordable = 2 ** round(math.log2(1 + samples / BINS))
         self.walkers = run.walkers or int(np.clip(affordable, FEWEST_WALKERS, MOST_WALKERS))
         self.chains = np.resize(trial.start.T, (BINS, self.walkers, len(trial.start))).swapaxes(1, 2).copy()
         self.rounds, self.work, self.walker_steps = 0, 0.0, 0

@@ -9,7 +9,7 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.formula.graph import ONE, Expr
 from mbda.spectrum import ritz
-from mbda.spectrum.basis import BLAS_SPEED, Basis
+from mbda.spectrum.basis import BLAS_SPEED, Basis, Functions
 from mbda.spectrum.configurations import Configurations
 from mbda.spectrum.invariants import Polynomials
 from mbda.spectrum.orbitals import OrbitalBasis, with_numbers
@@ -18,6 +18,7 @@ from mbda.spectrum.sampling import STEPS, Cover, Sampler, root_of
 from mbda.spectrum.species import Conserved, Species
 from mbda.spectrum.trial import TrialLevels
 from mbda.vmc.context import OptimiserContext
+from mbda.vmc.failures import NoTrialFunction
 from mbda.vmc.optimiser import NODE_WORK
 
 SIZES = ((32, 60), (80, 160), (160, 400), (320, 900), (500, 1800))  # configurations and members, by stage
@@ -26,7 +27,8 @@ LAST_GUIDING = 1  # the stage whose functions make the guide from then on. Riche
 FALL = 1.5  # the power of its rank with which a higher function's share of the polynomials falls
 SPARE_WEIGHT, LEAST_WEIGHT = 0.1, 0.25  # in the guide, of a spare level and of a quiet one
 COVERED, DEFENSIVE = 0.5, 0.25  # the cover's share in fits, and in walks: residuals lie all over it
-STARTING_POINTS = 8192
+PROBES, SYMMETRIC = 128, 3e-3  # points at which a function's symmetry is tested; the fault that is let pass
+STARTING_POINTS, COSTLY = 8192, 20_000  # operations of a guide whose populations will be of the smallest
 LOOSEST = 0.7  # of a bound level; see `OrbitalBasis.looseness`
 
 
@@ -148,7 +150,12 @@ class Subspace:
         basis = self._basis(
             adapted.formulas, sums, self._counts(len(sums), wanted, int(members * growth)), points
         )
-        functions = ritz.lowest(basis, shift, count, fitted, each)
+        # Members that nearly cancel would blow their own small faults up into states of another symmetry.
+        for functions in ritz.lowest(basis, shift, count, fitted, each):
+            if self._asymmetry(functions, judged.part(slice(PROBES))) < SYMMETRIC:
+                break
+        else:
+            raise NoTrialFunction("its functions do not keep the symmetry that is asked for")
         judge = partial(
             ritz.diagonalised,
             points=judged,
@@ -169,7 +176,8 @@ class Subspace:
             root_of(self._density(DEFENSIVE)),
             self._shared.orbitals,
         )
-        start = self._followed(self._sampler_for(guide), STARTING_POINTS, 3).places
+        sampler = self._sampler_for(guide)
+        start = self._followed(sampler, STARTING_POINTS // (1 + (sampler.graph.cost > COSTLY)), 2).places
         weights = self._weights(len(levels.energies))
         return TrialLevels(
             self.species,
@@ -201,6 +209,12 @@ class Subspace:
         weights, noises = np.full(count, SPARE_WEIGHT), np.sqrt(self.levels.variances[: max(self.wanted, 1)])
         weights[: len(noises)] = np.maximum(noises / (noises.max() + 1e-300), LEAST_WEIGHT)[:count]
         return weights / weights.sum()
+
+    def _asymmetry(self, functions: Functions, points: Points) -> float:
+        weights = np.exp(-points.log_density / 2)
+        return self._configurations.asymmetry(
+            lambda places: np.nan_to_num(functions(places)[0]), points.places, weights
+        )
 
     def _sample(self, count: int) -> Points:
         if not self._guiding:
