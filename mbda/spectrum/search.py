@@ -33,6 +33,7 @@ from mbda.wavefunction.variables import Variables
 COVERING_POINTS = 8192
 SAMPLES_NEEDED = 15.0  # points' worth of work, over (noise / error)^2: for the walk, and its several ages
 ENVELOPE_WORK, RICHEST_ENVELOPE = 1e10, 2  # the work after which the envelope is enriched no further
+LONGEST = 30.0  # times that
 GROWTH = 4.0  # of the work, from one stage to the next
 SETTLED = 10.0  # errors, by which a level may still fall with a stage. Projection removes about so much.
 BINDING = 3  # the stage up to which a larger basis may yet bind a level
@@ -179,7 +180,9 @@ class Search:
         )
         if subspace.stage == 0 or is_short or (subspace.bound < wanted and subspace.stage < BINDING):
             return True
-        price = SAMPLES_NEEDED * variance * levels.functions.cost
+        # The further the energy has to fall, the longer and noisier are the projections.
+        length = 1 + min(2 * variance / self._context.rate / (run.target_error or math.inf), LONGEST)
+        price = SAMPLES_NEEDED * length * variance * levels.functions.cost
         sampling = price / run.target_error**2 if run.target_error else DEFAULT_WORK / 2
         error = math.sqrt(price / sampling)
         is_moving = subspace.falls[:wanted].max() > SETTLED * error

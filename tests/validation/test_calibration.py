@@ -33,13 +33,15 @@ CASES = {
 
 
 def scores_of(config, run, seeds, known):
-    """(energy - exact) / error for each seed, and whether it was warned."""
+    """(energy - exact) / error for each seed, whether it was warned, and its noise over its error."""
     configs = [config | {"run": run | {"seed": seed}, "output": {"histograms": []}} for seed in range(seeds)]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         results = [job.result() for job in [pool.submit(mbda.run, config, threads=1) for config in configs]]
-    return np.array([(r.energy - known) / r.error for r in results]), np.array(
-        [bool(r.warnings) for r in results]
+    each = (
+        ((r.energy - known) / r.error, bool(r.warnings), r.estimators[r.estimator]["error"] / r.error)
+        for r in results
     )
+    return map(np.array, zip(*each, strict=True))
 
 
 def record(label, scores, warned):
@@ -52,11 +54,13 @@ def record(label, scores, warned):
 @pytest.mark.parametrize("label", CASES)
 def test_error_bars_are_calibrated(label):
     name, seeds, run = CASES[label]
-    scores, warned = scores_of(shipped(name), run, seeds, ENERGIES[name])
+    scores, warned, noises = scores_of(shipped(name), run, seeds, ENERGIES[name])
     record(label, scores, warned)
     # A step that the run chooses may leave a bias of half an error.
     assert abs(scores.mean()) < 3.5 / seeds**0.5 + 0.5 * ("time_step" not in run)
-    assert abs(scores.std(ddof=1) - 1) < (3.5 / (2 * seeds) ** 0.5 if "time_step" in run else 0.15)
+    # An error that was raised to cover bounds on biases is meant to be too wide. Its noise is not.
+    tolerance = 3.5 / (2 * seeds) ** 0.5 if "time_step" in run else 0.15
+    assert scores.std(ddof=1) < 1 + tolerance and (scores / noises).std(ddof=1) > 1 - tolerance
     assert warned.sum() <= 0.03 * seeds
 
 
@@ -65,7 +69,7 @@ def test_the_earliest_stop_errs_no_more_often_than_students_t():
     tuned = {"a": 0.65, "c": 0.38, "d": 3.6, "e": 1.49, "z": 2, "k": 1.78}
     config["trial"] |= {"parameters": tuned, "optimize": False}
     run = {"walkers": 1024, "time_step": 0.01, "target_error": 1e-3}  # met as soon as a run may stop
-    scores, warned = scores_of(config, run, 200, ENERGIES["ortho_helium"])
+    scores, warned, _ = scores_of(config, run, 200, ENERGIES["ortho_helium"])
     record("ortho_helium_guided, 1024 walkers, the earliest stop", scores, warned)
     far = (abs(scores) > 3).sum()
     publish(
@@ -89,7 +93,7 @@ def test_the_earliest_stop_errs_no_more_often_than_students_t():
 )
 def test_a_decaying_sign_selects_nothing(label, sections, run):
     config = shipped("h2_triplet") | {"parameters": {"R": 2}} | sections
-    scores, warned = scores_of(config, run, 50, H2_TRIPLET_AT_2)
+    scores, warned, _ = scores_of(config, run, 50, H2_TRIPLET_AT_2)
     record(f"h2_triplet at 2 bohr, {label}", scores[~warned], warned)
     assert (
         warned.sum() <= 5 and abs(scores[~warned].mean()) < 0.5 and abs(scores[~warned].std(ddof=1) - 1) < 0.3
