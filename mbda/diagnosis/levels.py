@@ -1,5 +1,6 @@
 """The warnings of a run for several levels. Each names the levels that it touches, and the others stand."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -59,11 +60,15 @@ def level_cautions(simulation: SpectrumSimulation, levels: Sequence[Level]) -> I
 
 
 def _missing(simulation: SpectrumSimulation, levels: Sequence[Level]) -> Iterator[LevelCaution]:
-    for where, floor in simulation.plan.unexplored:
-        if above := [n for n, level in enumerate(levels) if floor is None or level.energy > floor]:
-            finding = f"{_named(above)}: lower levels may be missing, since none was sought {where}."
-            remedy = "State the angular momentum, or give the place as run.start, and compare."
-            yield LevelCaution(Caution("missing_level", finding, remedy), above)
+    floors = {where: -math.inf if floor is None else floor for where, floor in simulation.plan.unexplored}
+    if places := [where for where, floor in floors.items() if floor < levels[-1].energy]:
+        above = [n for n, level in enumerate(levels) if level.energy > min(floors.values())]
+        finding = (
+            f"{_named(above)}: lower levels may be missing, since none was sought {', or '.join(places)}."
+        )
+        remedy = "Run each symmetry by itself, or start in each well with run.start."
+        hurried = "A larger run.max_seconds lets the search go on. " * bool(simulation.limits.max_seconds)
+        yield LevelCaution(Caution("missing_level", finding, hurried + remedy), above)
     if len(levels) < simulation.problem.count and all(level.is_bound for level in levels):
         finding = f"Only {len(levels)} of the {simulation.problem.count} levels were found."
         yield LevelCaution(Caution("missing_level", finding, "Lower state.levels, if no more are bound."), ())

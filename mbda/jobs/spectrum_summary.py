@@ -107,7 +107,7 @@ def _of_the_lowest(level: Level) -> dict[str, Any]:
             "left_out": left_out,
             "bias": estimate.bias,
         },
-        "state": run.name,
+        "state": level.name,
         "parity": level.member.labels.get("parity", {}),
         "trial": "auto",
         "duration": run.duration,

@@ -20,7 +20,6 @@ from mbda.config.units import named
 from mbda.errors import InputError
 from mbda.formula.operations import OPAQUE
 from mbda.report.histogram import Histogram, histograms_of
-from mbda.report.levels import name_of
 from mbda.report.text import energy_text, printable
 from mbda.storage.hdf5 import Record
 
@@ -249,7 +248,7 @@ def _draw_curves(axes: Axes, x: Sequence[Any], points: Sequence[dict[str, Any]],
     for place, point in zip(x, points, strict=True):
         seen = Counter[str]()
         for level in point.get("levels") or ():
-            name, mark = name_of(level), (place, level["energy"] / size)
+            name, mark = level["state"], (place, level["energy"] / size)
             curves[name, seen[name]].append((*mark, (level["error"] or 0) / size))
             doubted += [mark] * bool(level["warning_kinds"])
             seen[name] += 1

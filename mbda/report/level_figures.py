@@ -38,9 +38,9 @@ def spectrum_figure(record: Record, units: str) -> Figure:
 
 def _draw_diagram(axes: Axes, levels: Sequence[Mapping[str, Any]], units: str) -> None:
     """Draw a column for each species. A line has the numbers of its levels, and is dashed if in doubt."""
-    size, names = named(units).size, list(dict.fromkeys(level["state"] for level in levels))
+    size, names = named(units).size, list(dict.fromkeys(level["species"] for level in levels))
     for (name, energy), group in groupby(
-        enumerate(levels, 1), lambda own: (own[1]["state"], own[1]["energy"])
+        enumerate(levels, 1), lambda own: (own[1]["species"], own[1]["energy"])
     ):
         (first, level), *others = group
         x = names.index(name)

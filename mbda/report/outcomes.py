@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mbda.report.levels import name_of
 from mbda.report.numbers import with_error
 from mbda.report.text import Rows, energy_text, layout, table
 
@@ -83,7 +82,7 @@ def _group(group: Mapping[str, Any]) -> str:
 def _points_table(outcome: Mapping[str, Any], heading: str, units: str) -> str:
     rows, has_states = [], any("species" in point for point in outcome["points"])
     for point in outcome["points"]:
-        states = [name_of(level) for level in point["levels"]] if "species" in point else []
+        states = [level["state"] for level in point["levels"]] if "species" in point else []
         status = point["status"] + " WITH WARNINGS" * bool(
             point["warnings"] and point["status"] == "finished"
         )
@@ -113,7 +112,7 @@ def convergence_text(outcome: Mapping[str, Any], units: str) -> str:
     rows = [
         ("Energy", f"{energy_text(outcome['energy'], outcome['error'], units)} at zero time step"),
         *(
-            (f"  level {n}", f"{energy_text(own['energy'], own['error'], units)}   {name_of(own)}")
+            (f"  level {n}", f"{energy_text(own['energy'], own['error'], units)}   {own['state']}")
             for n, own in enumerate(outcome["levels"][1:], 2)
         ),
         (

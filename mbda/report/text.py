@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from mbda.config.units import named
-from mbda.report.levels import name_of
 from mbda.report.numbers import scaled, with_error
 from mbda.storage import NODELESS
 from mbda.storage.levels import NOT_ABOUT_THE_ENERGY
@@ -148,13 +147,13 @@ def _level_rows(summary: Mapping[str, Any], units: str) -> Rows:
         )
     ]
     if len(levels) == 1:
-        rows.append(("State", name_of(levels[0])))
+        rows.append(("State", levels[0]["state"]))
     elif levels:
         cells = (
             (
                 energy_text(own["energy"], own["error"], units),
                 energy_text(own["gap"], own["gap_error"], units) if own["gap"] else "0",
-                name_of(own) + f"  WARNING: {', '.join(own['warning_kinds'])}" * bool(own["warning_kinds"]),
+                own["state"] + f"  WARNING: {', '.join(own['warning_kinds'])}" * bool(own["warning_kinds"]),
             )
             for own in levels
         )

@@ -30,7 +30,7 @@ MOST_TRIED, HIGHEST_COST = 30_000, 100.0  # configurations of any parity; quanta
 FIRST_CAP = 1000  # configurations, among which a species must have shown a function
 ANGLES = 1.3, 1.0  # over the angular momentum. No other one has the same cosine at both.
 GRID_DEGREE = 12  # the angular momentum that a product of one-body levels is taken to stay below
-INDEPENDENT, SATISFIED, ROUNDING = 1e-5, 0.05, 1e-10  # singular values, the last of a sum that is zero
+INDEPENDENT, SATISFIED, ROUNDING = 1e-9, 0.05, 1e-10  # singular values, the last of a sum that is zero
 
 
 class Adapted(NamedTuple):
@@ -162,6 +162,9 @@ class Configurations:
         evaluate = partial(evaluate_program, program, outputs=len(formulas))
         cloud = self._orbitals.cloud
         points = cloud[:, :: max(1, cloud.shape[1] // (256 + 3 * max(map(len, families))))]
+        # A high power is too small in the lowest state's cloud to be told from the rest.
+        reach = 1 + self._highest_degree**0.5 * self._orbitals.is_complete
+        points = points * np.geomspace(1, reach, points.shape[1])
         values, defects = evaluate(points), np.array(list(self._defects(evaluate, points)))
         # Along a free axis the offsets from the centre of mass add up to zero.
         is_free = self._orbitals.is_complete and self._orbitals.jastrow.shared.variables.scales.free_axes
@@ -214,10 +217,12 @@ def _family(orbitals: Sequence[Orbital]) -> tuple[object, ...]:
 
 def _null_space(values: Array, defects: Array) -> Array:
     """Return, as rows, the sums of (m, n) `values` whose (any, m, n) `defects` are all zero."""
-    sizes = np.linalg.norm(values, axis=1, keepdims=True)
-    heights = np.linalg.norm(values / sizes, axis=0)
-    scale = 1 / (sizes * (heights + 1e-3 * heights.max()))
+    squares, sizes = values**2 + (defects**2).sum(axis=0), np.ones((len(values), 1))
+    for _ in range(3):  # so that every point and every function counts alike
+        heights = np.sqrt((squares / sizes**2).sum(axis=0)) + 1e-150
+        sizes = np.sqrt((squares / heights**2).sum(axis=1, keepdims=True))
+    scale = 1 / (sizes * heights)
     axes, norms, _ = np.linalg.svd(values * scale, full_matrices=False)
-    independent = (axes / norms).T[norms > INDEPENDENT * norms[0]]
+    independent = (axes / norms).T[norms > INDEPENDENT]
     mixtures, misses, _ = np.linalg.svd(independent @ np.hstack(list(defects * scale)), full_matrices=False)
     return mixtures.T[misses < SATISFIED] @ independent / sizes.T

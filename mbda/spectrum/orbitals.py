@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from mbda.arrays import Array
 from mbda.formula.graph import Expr, number, substitute, total
 from mbda.formula.reference import Values
@@ -12,7 +14,7 @@ from mbda.spectrum.sampling import Cover, Jumps
 from mbda.survey.fillings import Group
 from mbda.wavefunction.jastrow import Jastrow
 
-NEAR_CUSPS, NEAREST = 0.2, 0.03  # the weight of the points drawn to cusps; how near, in a distance's scale
+NEAR_ZEROS, NEAREST = 0.2, 0.01  # the weight of the points drawn to a distance's zero; how near, in its scale
 
 
 class Orbital(NamedTuple):
@@ -66,21 +68,21 @@ class OrbitalBasis(ABC):
         """The variance of the local energy that the splines' own errors make."""
         return sum(factor.variance for factor in self.jastrow.two_body_factors.values())
 
-    def near_cusps(self) -> Expr:
-        """Return a factor for a density, which draws points to where charges meet.
+    def near_zeros(self) -> Expr:
+        """Return a factor for a density, which draws points to where a distance is zero.
 
-        High polynomials can change quickly there, in a volume that a fit's points would else miss.
+        In the small volume there a fit could else follow an irregular solution, which has any energy.
         """
         variables, leaders = self.jastrow.shared.variables, self.jastrow.shared.leaders
-        pairs = (v for v, own in enumerate(variables.coordinates) if own in variables.coulomb_pairs)
-        scales = {v: self.jastrow.scalings[leaders[v]] for v in pairs if leaders[v] in self.jastrow.scalings}
+        radial = np.flatnonzero(variables.radial).tolist()
+        scales = {v: self.jastrow.scalings[leaders[v]] for v in radial if leaders[v] in self.jastrow.scalings}
         peaks = [
             ((variables.expression(v) / own.width) ** 2 + NEAREST**2)
-            ** ((1 - variables.frame.dimensions) / 2)
+            ** ((1 - len(variables.coordinates[v].forms)) / 2)
             for v, own in scales.items()
             if not own.peaked
         ]
-        return 1 + NEAR_CUSPS / max(len(peaks), 1) * total(peaks)
+        return 1 + NEAR_ZEROS / max(len(peaks), 1) * total(peaks)
 
     def exponent(self, apart: Sequence[range]) -> Expr:
         """Return U, with the softer cusp of a node between any two particles of the sets that are `apart`."""

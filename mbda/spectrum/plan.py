@@ -79,7 +79,7 @@ def make_spectrum_plan(problem: SpectrumProblem, control: Control) -> SpectrumPl
         first_step=_first_step(pilots),
         notes=[*problem.notes, *unvisited_holes(problem.plain.hamiltonian, problem.settings)],
         challengers=challengers,
-        unexplored=[*_open_momenta(search), *_unreached_wells(problem.plain, search)],
+        unexplored=[*_open_ends(problem, search), *_unreached_wells(problem.plain, search)],
         decisions=[decision],
         species={str(index): own.stored() for index, own in enumerate(trials)},
     )
@@ -94,7 +94,14 @@ def _first_step(pilots: Pilots) -> float:
     return step * (2 if is_smooth and not problem.hamiltonian.coulomb_pairs else 1)
 
 
-def _open_momenta(search: Search) -> Iterator[tuple[str, float]]:
+def _open_ends(problem: SpectrumProblem, search: Search) -> Iterator[tuple[str, float]]:
+    for own in search.subspaces:
+        if own.is_saturated:
+            name = problem.conserved.describe(own.species)
+            yield (
+                f"beyond the first {own.wanted} with {name}",
+                own.energies[-1] + own.members[-1].shift + own.margins[-1],
+            )
     for spins in search.open_ends():
         whose = f" with S = {' and '.join(map(as_fraction, spins))}" if spins else ""
         yield f"at higher angular momenta{whose}", search.last_floor(spins)

@@ -72,6 +72,11 @@ class Projector:
         walking = self.walk.cost * schedule.steps_per_leg * int(AGES[schedule.last])
         return points * self._trial.levels.functions.cost + STEPS * self._sampler.graph.cost + walking
 
+    def warm_up(self, walkers: int) -> None:
+        """Load or compile all that a projection needs."""
+        with self._populations(walkers):
+            pass
+
     def project(
         self,
         chain: Array,

@@ -8,7 +8,7 @@ import numpy as np
 
 from mbda.analysis.levels import APART, LevelEstimate
 from mbda.spectrum.schedule import step_bias
-from mbda.spectrum.species import Member
+from mbda.spectrum.species import Member, as_fraction
 from mbda.spectrum.species_run import SpeciesRun
 
 UNSEEN = 0.25  # of the spread of the local energy
@@ -31,6 +31,15 @@ class Level(NamedTuple):
     @property
     def energy(self) -> float:
         return self.estimate.energy + self.member.shift
+
+    @property
+    def name(self) -> str:
+        """Its species, and the projections that tell it from the others of its multiplet."""
+        name, labels = self.run.name, self.member.labels
+        if (momentum := labels.get("angular_momentum_z")) is not None:
+            name = name.replace(f"|L_z| = {abs(momentum)}", f"L_z = {momentum}")
+            name += f", L_z = {momentum}" * bool(labels.get("angular_momentum"))
+        return name + (f", S_z = {as_fraction(labels['spin_z'])}" if "spin_z" in labels else "")
 
     @property
     def is_bound(self) -> bool:
@@ -74,7 +83,8 @@ class Level(NamedTuple):
             "gap_error": self.gap_error(lowest),
             "bias": self.estimate.bias,
             "time_step_error": self.step_bias,
-            "state": self.run.name,
+            "state": self.name,
+            "species": self.run.name,
             **self.member.labels,
         }
 

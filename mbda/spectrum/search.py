@@ -90,9 +90,9 @@ class Search:
         return bool(np.quantile(there, 0.75) > np.quantile(own, 0.02))
 
     def last_floor(self, spins: tuple[float, ...]) -> float:
-        """Return an energy below the levels of the highest angular momentum tried with some spins."""
-        last = (own for shell in self._shells[spins][-1:] for own in shell.subspaces)
-        return min((self._floor(own, True) for own in last), default=-math.inf)
+        """Return an energy below the levels of higher angular momenta than were tried with some spins."""
+        floors = self._floors(spins, True)
+        return min(floors[-self._patience :]) if self._is_rising(floors) else -math.inf
 
     @property
     def subspaces(self) -> list[Subspace]:
@@ -118,22 +118,27 @@ class Search:
 
     def open_ends(self, with_margins: bool = True) -> Iterator[tuple[float, ...]]:
         """Yield the spins for which a higher angular momentum may still hold one of the levels."""
-        # With exchange the lowest level does not rise steadily with L, but in periods of up to the particles.
-        patience, cutoff = min(self._conserved.vectors, MOST_PATIENCE), self.cutoff
-        patience += any(len(kind) > 1 for kind in self._conserved.kinds()) and patience == 1
-        for spins, shells in self._shells.items():
-            floors = [
-                min((self._floor(own, with_margins) for own in shell.subspaces), default=math.inf)
-                for shell in shells
-            ]
-            is_rising = (
-                len(floors) > patience and min(floors[-patience:]) >= min(floors[:-patience]) - self._slack
-            )
-            if not shells or (
-                self._conserved.momenta_are_open
-                and not (is_rising and min(floors[-patience:]) >= cutoff - self._slack)
-            ):
+        cutoff = self.cutoff - self._slack
+        for spins in sorted(self._shells, key=lambda own: len(self._shells[own])):
+            floors = self._floors(spins, with_margins)
+            is_past = self._is_rising(floors) and min(floors[-self._patience :]) >= cutoff
+            if not floors or (self._conserved.momenta_are_open and not is_past):
                 yield spins
+
+    def _floors(self, spins: tuple[float, ...], with_margins: bool) -> list[float]:
+        """Return the lowest energy of each angular momentum so far."""
+        each = ([self._floor(own, with_margins) for own in shell.subspaces] for shell in self._shells[spins])
+        return [min(own, default=math.inf) for own in each]
+
+    def _is_rising(self, floors: list[float]) -> bool:
+        last = len(floors) - self._patience
+        return last > 0 and min(floors[last:]) >= min(floors[:last]) - self._slack
+
+    @property
+    def _patience(self) -> int:
+        """With exchange the lowest level does not rise steadily with L, but in periods of up to so many."""
+        has_exchange = any(len(kind) > 1 for kind in self._conserved.kinds())
+        return max(min(self._conserved.vectors, MOST_PATIENCE), 1 + has_exchange)
 
     @property
     def _slack(self) -> float:
@@ -157,14 +162,14 @@ class Search:
         for spins in self.open_ends(with_margins=not is_crude):
             shells = self._shells[spins]
             momentum = shells[-1].momentum + 1 if shells else self._conserved.least_momentum
-            if momentum <= MAX_MOMENTUM and not (is_late and self.subspaces and shells):
+            if momentum <= MAX_MOMENTUM and not (self._control.is_overdue() and self.subspaces and shells):
                 each = self._conserved.species(spins, momentum)
                 shells.append(
                     Shell(momentum, [Subspace(own, self._problem.count, self._shared) for own in each])
                 )
                 return True
         if due and not is_late:
-            due[0].refine(due[0].wanted)
+            due[0].refine(min(due[0].wanted * (1 + due[0].is_saturated), due[0].most))
         return bool(due) and not is_late
 
     def _is_due(self, subspace: Subspace) -> bool:
@@ -173,7 +178,8 @@ class Search:
         if not (levels and wanted) or subspace.stage == len(SIZES) - 1:
             return False
         variance = levels.variances[:wanted].max()
-        if variance < (1e-6 * self._context.rate) ** 2 + 4 * self.orbitals.hidden_variance and subspace.stage:
+        is_exact = variance < (1e-6 * self._context.rate) ** 2 + 4 * self.orbitals.hidden_variance
+        if is_exact and subspace.stage and not subspace.is_saturated:
             return False
         is_short = len(levels.energies) < wanted + spares(wanted) and len(levels.energies) < len(
             levels.functions.basis

@@ -56,6 +56,7 @@ class SpeciesRun:
         affordable = 2 ** round(math.log2(1 + samples / BINS))
         self.walkers = run.walkers or int(np.clip(affordable, FEWEST_WALKERS, MOST_WALKERS))
         self.chains = np.resize(trial.start.T, (BINS, self.walkers, len(trial.start))).swapaxes(1, 2).copy()
+        self.projector.warm_up(self.walkers)
         self.rounds, self.work, self.walker_steps = 0, 0.0, 0
         self.hole: Hole | None = None
 
@@ -162,7 +163,6 @@ class SpeciesRun:
             own.restore(checkpoint["histograms"][own.histogram.name])
         vars(self).update({name: np.asarray(checkpoint[name]).item() for name in _COUNTS})
         self.chains, self._visits = np.array(checkpoint["chains"]), np.array(checkpoint["visits"])
-        self.walkers = self.chains.shape[2]
         self.hole = Hole(**checkpoint["hole"]) if "hole" in checkpoint else None
 
     def _projector(self, schedule: Schedule) -> Projector:

@@ -28,6 +28,7 @@ FALL = 1.5  # the power of its rank with which a higher function's share of the 
 SPARE_WEIGHT, LEAST_WEIGHT = 0.1, 0.25  # in the guide, of a spare level and of a quiet one
 COVERED, DEFENSIVE = 0.5, 0.25  # the cover's share in fits, and in walks: residuals lie all over it
 PROBES, SYMMETRIC = 128, 3e-3  # points at which a function's symmetry is tested; the fault that is let pass
+FIRST_OF_MANY = 4  # levels that a species begins with, where ever more species share them
 STARTING_POINTS, COSTLY = 8192, 20_000  # operations of a guide whose populations will be of the smallest
 LOOSEST = 0.7  # of a bound level; see `OrbitalBasis.looseness`
 
@@ -74,7 +75,7 @@ class Subspace:
         self._guiding: Levels | None = None
         self._sampler: Sampler | None = None
         self._points, self.work = shared.covered, 0.0
-        self.refine(self.most)
+        self.refine(min(self.most, FIRST_OF_MANY) if shared.conserved.momenta_are_open else self.most)
 
     @property
     def energies(self) -> Array:
@@ -88,6 +89,11 @@ class Subspace:
             return 0
         threshold = self._shared.orbitals.threshold(self._context.lowest)
         return int(np.cumprod((levels.looseness < LOOSEST) & (levels.energies < threshold)).sum())
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether all its levels are wanted, so that those beyond may be too."""
+        return bool(self.levels and len(self.levels.energies) == self.wanted == self.bound < self.most)
 
     @property
     def falls(self) -> Array:
@@ -155,6 +161,8 @@ class Subspace:
             if self._asymmetry(functions, judged.part(slice(PROBES))) < SYMMETRIC:
                 break
         else:
+            if self.levels:
+                return
             raise NoTrialFunction("its functions do not keep the symmetry that is asked for")
         judge = partial(
             ritz.diagonalised,
@@ -221,7 +229,7 @@ class Subspace:
             return self._points
         if is_new := not self._sampler:
             self._sampler = self._sampler_for(
-                root_of(self._density(COVERED) * self._shared.orbitals.near_cusps())
+                root_of(self._density(COVERED) * self._shared.orbitals.near_zeros())
             )
         assert self._sampler
         self._points = self._followed(self._sampler, count, 1 + is_new)

@@ -117,6 +117,26 @@ def test_exchange_images_carry_every_function(count, monkeypatch):
     assert result.images == count * (count - 1)
 
 
+def test_every_shell_of_an_oscillator_is_complete():
+    result = run({"system": {"external": "r^2 / 2"}, "state": {"levels": 10}})
+    assert_levels(result, np.repeat([1.5, 2.5, 3.5], [1, 3, 6]), 1e-4)
+    assert sorted(level["angular_momentum"] for level in result.levels) == [0, 0, 1, 1, 1, 2, 2, 2, 2, 2]
+
+
+def test_a_fit_does_not_follow_the_irregular_solution_at_the_origin():
+    well = "-1.2 / (1 + exp((r - 3.2) / 0.65))"
+    result = run({"system": {"external": well}, "state": {"levels": 1, "angular_momentum": 0}}, 1e-5)
+    exact = grids.levels(lambda r: -1.2 / (1 + np.exp((r - 3.2) / 0.65)), [grids.ray(20, 0.04, 1, 0.5)], 1)
+    assert_levels(result, exact, 1e-5, known_to=1e-8)
+
+
+def test_a_search_that_is_cut_short_doubts_every_level_that_it_may_have_misnumbered(monkeypatch):
+    monkeypatch.setattr(search, "MAX_MOMENTUM", 0)
+    result = run(dot(2, 1) | {"state": {"levels": 2}}, 1e-2)
+    assert result.warning_kinds == ["missing_level"] and "TRUSTED" in result.report()
+    assert all(level["warning_kinds"] for level in result.levels)
+
+
 def test_a_rydberg_series():
     assert_levels(
         run(atom(1, levels=3, spin=0.5, angular_momentum=1), 1e-5), -0.5 / np.arange(2, 5) ** 2, 1e-5
