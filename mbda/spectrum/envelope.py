@@ -177,8 +177,9 @@ class Envelope(OrbitalBasis):
         pieces = {f"power {n}": apply("exp", 2 * power * whole) for n, power in enumerate(powers)}
         shares = [dict.fromkeys(pieces, 1.0)]
         if self._tails:
+            beyond = 2 if self._shares_tails else 4  # the halves of a shared tail would overflow further out
             names = {
-                kind: [f"rung {kind[0]} {rung}" for rung in range(RUNGS + 4)]
+                kind: [f"rung {kind[0]} {rung}" for rung in range(RUNGS + beyond)]
                 for kind in self._kinds
                 if self._own_tails(kind[0])
             }

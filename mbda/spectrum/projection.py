@@ -105,8 +105,6 @@ class Projector:
                     matrices = [weight * self._measured(own, images) for own in walks]
                 _record(sums, row, matrices, functions)
             hole = deeper(fine.hole(), coarse.hole())
-        if not all(np.isfinite(part).all() for part in sums):
-            raise RunError("The functions of the levels are undefined at a place that a walker has reached.")
         return Projected(chain, start, sums, hole)
 
     @property
@@ -173,6 +171,10 @@ class Projector:
         """Return the (2 functions, S, n) functions and then their residuals, at (K, S, n) points."""
         levels = self._trial.levels
         values, applied = levels.functions(points.reshape(len(points), -1))
+        if not np.isfinite(applied).all():
+            place = points.reshape(len(points), -1)[:, np.isfinite(applied).all(axis=0).argmin()]
+            where = self._problem.frame.describe(self._problem.frame.from_cartesian @ place)
+            raise RunError(f"The potential, or a function of the levels, is undefined at {where}.")
         return np.vstack([values, applied - levels.energies[:, None] * values]).reshape(-1, *points.shape[1:])
 
     def _densities(self, points: Array) -> Array:
