@@ -22,3 +22,17 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def crude(monkeypatch):
+    """Keep the functions of levels few and too wide, so that it is the projection that must be right."""
+    from mbda.spectrum import configurations, orbitals, search, subspace
+
+    exponent = orbitals.OrbitalBasis.exponent
+    monkeypatch.setattr(orbitals.OrbitalBasis, "exponent", lambda *known: 0.8 * exponent(*known))
+    monkeypatch.setattr(search.Search, "_is_due", lambda *known: False)
+    monkeypatch.setattr(configurations, "LEAST_SPAN", 0)
+    monkeypatch.setattr(search, "RICHEST_ENVELOPE", 0)
+    monkeypatch.setattr(subspace, "SIZES", [(4, 5)])
+    monkeypatch.setattr(subspace, "MEMBERS_PER_FUNCTION", 1)

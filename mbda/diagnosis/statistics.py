@@ -10,6 +10,7 @@ from mbda.analysis.equilibration import FEWEST_LEGS, drift
 from mbda.diagnosis.caution import Caution
 
 FEWEST_EFFECTIVE_WALKERS = 10
+RARE_LEGS = 1e-3  # of all legs. The very worst is ever worse in a longer run, but matters ever less.
 
 NOT_EQUILIBRATED = Caution(
     "not_equilibrated",
@@ -74,7 +75,8 @@ def _disagreement(analysis: EnergyAnalysis, time_step_error: float) -> Iterator[
 def _population(analysis: EnergyAnalysis) -> Iterator[Caution]:
     kept, remaining, best = analysis.kept, analysis.remaining_bias, analysis.best
     evenness = kept.evenness()
-    if evenness.min() < min(0.1, FEWEST_EFFECTIVE_WALKERS / analysis.walkers) or np.median(evenness) < 0.15:
+    worst = np.quantile(evenness, RARE_LEGS, method="lower")
+    if worst < min(0.1, FEWEST_EFFECTIVE_WALKERS / analysis.walkers) or np.median(evenness) < 0.15:
         yield Caution(
             "collapse",
             f"The population collapsed: at one point only {evenness.min():.2%} of the walkers carried "

@@ -27,6 +27,8 @@ def remarks(hamiltonian: Hamiltonian, settings: Settings) -> Iterator[str]:
             f"The mirrors follow the nuclei: {placement.describe()}. Formulas and histograms are in the "
             "config's own frame."
         )
+    if system.magnetic_field and not any(group.charge or group.g_factor for group in system.particles):
+        yield "system.magnetic_field does nothing, since no particle has a charge or a g_factor."
     if system.screening:
         yield _screening(system, named("angstrom" if settings.output.unit.dimension else "none"))
     if hamiltonian.frame.internal_axes:

@@ -145,10 +145,9 @@ class Configurations:
 
     def _formula(self, configuration: Configuration) -> Expr:
         def part(group: Group) -> Expr:
-            own = configuration[group.particles.start : group.particles.stop]
-            return antisymmetrised(
-                [[self._orbitals.formula(o, i) for o in own] for i in group.particles], group.sign
-            )
+            own = group.particles
+            entries = [[self._orbitals.entry(configuration, place, i) for place in own] for i in own]
+            return antisymmetrised(entries, group.sign)
 
         return paired_product(list(map(part, self._groups)))
 

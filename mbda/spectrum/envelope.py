@@ -5,31 +5,31 @@ ladder of ever slower tails, from which Rydberg and halo states are made.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import ONE, Expr, apply, paired_product, paired_total, symbol, total
+from mbda.formula.graph import ONE, ZERO, Expr, apply, paired_product, paired_total, symbol, total
 from mbda.model.field import Field
 from mbda.model.splitting import S
+from mbda.spectrum.extension import with_least_polynomial
 from mbda.spectrum.orbitals import Orbital, OrbitalBasis, with_numbers
 from mbda.spectrum.sampling import Cover, Jumps
 from mbda.spectrum.species import Conserved
 from mbda.vmc.candidate import Candidate
 from mbda.wavefunction.jastrow import name_of
 from mbda.wavefunction.orbitals import hermite
-from mbda.wavefunction.protocol import WaveFunction
 from mbda.wavefunction.scaling import TAIL
 from mbda.wavefunction.shared import Factor
-from mbda.wavefunction.slater_jastrow import NORM
 from mbda.wavefunction.two_body import log_spline
 
 RUNGS, SLOWER = 9, 1.6  # of the ladder; and each tail's length over that of the one before
 # In quanta. One particle may go to any rung at little cost. Any other pays to leave, and for each rung.
 RUNG_COST, LEAVING_COST, LATER_RUNG_COST = 0.05, 0.3, 0.2
+BEHIND = 2  # rungs of a cluster that one has left. It is more loosely bound than the whole was.
 STIFFEST = 3.0  # quanta, that a stiff motion costs at most. It still needs correcting in the low levels.
 SLIGHT = 0.1  # of a particle's steepest tail: one that does nothing to hold it
 HIGHEST_DEGREE = 80
@@ -46,15 +46,18 @@ class Envelope(OrbitalBasis):
         self._variables = variables = self.jastrow.shared.variables
         self._frame, self._kinds = variables.frame, conserved.kinds()
         self.cloud = self.together = optimiser.drawn(2048)
-        norm = optimiser.values[NORM] - float(np.median(optimiser.parts_at(self.cloud)[0]))
-        whole = with_numbers(optimiser.form.exponent, optimiser.values | {NORM: norm})
+        values = optimiser.values
+        if variables.scales.allows_escape and len(self._frame.particles) > 2:
+            values = with_least_polynomial(optimiser, self.cloud)
+        whole = with_numbers(optimiser.form.exponent, values)
+        whole -= float(np.median(Field(self._frame, whole, self.values)(self.cloud)))
 
         # A free system's orbitals are those of all but its heaviest particle, if that one is unique.
         alone = [kind[0] for kind in self._kinds if len(kind) == 1 and self._is_free]
         masses = self._frame.cartesian_masses[:: self._frame.dimensions]
         self._hub = next((i for i in alone if masses[i] == masses.max()), None)
-        slopes = dict(self._slopes(optimiser.psi)) if variables.scales.allows_escape else {}
-        tails = {v: slope * self._distance(v) for v, slope in slopes.items()}
+        slopes = dict(self._slopes(values)) if variables.scales.allows_escape else {}
+        tails = {v: slope * self._distance(v) + self._spreading(v) for v, slope in slopes.items()}
         self._exponent = whole + paired_total(list(tails.values()))
         self._holders = {v: variables.particles[v] - {self._hub} for v in slopes}
         steepest = {
@@ -92,14 +95,24 @@ class Envelope(OrbitalBasis):
         return sorted(own for own in found if own.cost <= cost)
 
     def formula(self, orbital: Orbital, particle: int) -> Expr:
-        polynomial = paired_product(list(map(hermite, self._scaled[particle], orbital.numbers)))
-        return polynomial * apply("exp", self._log_of_rung(particle, orbital.shell))
+        return self._polynomial(orbital, particle) * apply("exp", self._log_of_rung(particle, orbital.shell))
+
+    def entry(self, configuration: Sequence[Orbital], place: int, particle: int) -> Expr:
+        """Where tails lie between particles, the outermost orbital has them all, and the rest one rung."""
+        if not self._shares_tails:
+            return super().entry(configuration, place, particle)
+        rungs = {i: own.shell for i, own in enumerate(configuration) if self._own_tails(i)}
+        polynomial = self._polynomial(configuration[place], particle)
+        if place != max(rungs, key=rungs.__getitem__):
+            return polynomial
+        return polynomial * apply("exp", self._log_apart(particle, rungs[place], min(rungs.values())))
 
     def surcharge(self, orbitals: Sequence[Orbital]) -> float:
-        later = sorted(own.shell for own in orbitals if own.shell)[:-1]
-        if later and self._shares_tails:  # between two that leave, the tail would rise
-            return math.inf
-        return LEAVING_COST * len(later) + LATER_RUNG_COST * sum(later)
+        later = sorted(own.shell for i, own in enumerate(orbitals) if self._own_tails(i))[:-1]
+        if self._shares_tails:
+            behind = max(later, default=0)
+            return LATER_RUNG_COST * behind if len(set(later)) < 2 and behind < BEHIND else math.inf
+        return LEAVING_COST * np.count_nonzero(later) + LATER_RUNG_COST * sum(later)
 
     def looseness(self, points: Array) -> Array:
         reach = self._frame.dimensions / 2 * SLOWER**RUNGS
@@ -109,7 +122,7 @@ class Envelope(OrbitalBasis):
     def _is_free(self) -> bool:
         return bool(self._variables.scales.free_axes)
 
-    def _slopes(self, psi: WaveFunction) -> Iterator[tuple[int, float]]:
+    def _slopes(self, values: Mapping[str, float]) -> Iterator[tuple[int, float]]:
         """Yield each variable in which a particle may escape, with the slope at which U falls far out."""
         jastrow, variables = self.jastrow, self._variables
         for leader, members in jastrow.shared.members().items():
@@ -117,7 +130,7 @@ class Envelope(OrbitalBasis):
             if (scaling.peaked and coordinate.radial) or variables.confines(coordinate):
                 continue
             name = name_of("u", {(-1, (Factor(min(members), TAIL),)): 1})
-            slope = float(np.asarray(psi.values.get(name, 0.0))) / scaling.width
+            slope = values.get(name, 0.0) / scaling.width
             if leader in jastrow.two_body_factors and jastrow.two_body_factors[leader].holds:
                 sides = np.array([1.0] if jastrow.two_body_factors[leader].folded else [1.0, -1.0])
                 far = scaling.centre + 1e3 * scaling.width * np.outer([1, 2], sides)
@@ -129,13 +142,28 @@ class Envelope(OrbitalBasis):
         """Return the size of a variable, rounded off where it is small."""
         return -self.jastrow.scalings[self.jastrow.shared.leaders[v]].width * self.jastrow.function(v, TAIL)
 
+    def _spreading(self, v: int) -> Expr:
+        """Return the power law in a pair's own state. One that left would have it from every partner."""
+        leader = self.jastrow.shared.leaders[v]
+        factor, size = self.jastrow.two_body_factors.get(leader), len(self._variables.coordinates[v].forms)
+        if not (factor and factor.holds and len(self._frame.particles) > 2):
+            return ZERO
+        scaled = self._variables.expression(v) / self.jastrow.scalings[leader].width
+        return (size - 1) / 4 * apply("log", 1 + scaled**2)
+
     def _own_tails(self, particle: int) -> list[int]:
         return [v for v in self._tails if particle in self._holders[v]]
 
     def _log_of_rung(self, particle: int, rung: int) -> Expr:
-        """Return a particle's share of the tails, less the part of its own that a rung takes away."""
-        own = self._own_tails(particle)
-        return total((1 - SLOWER**-rung - 1 / len(self._holders[v])) * self._tails[v] for v in own)
+        return -(SLOWER**-rung) * total(self._tails[v] for v in self._own_tails(particle))
+
+    def _log_apart(self, particle: int, rung: int, others: int) -> Expr:
+        """Return the tails of a particle on one rung, and of those that it leaves behind on another."""
+        behind = self._log_of_rung(particle, others) + SLOWER**-others * self._all_tails
+        return self._log_of_rung(particle, rung) - behind
+
+    def _polynomial(self, orbital: Orbital, particle: int) -> Expr:
+        return paired_product(list(map(hermite, self._scaled[particle], orbital.numbers)))
 
     def _quanta(self, particle: int) -> Array:
         """Return the (d,) cost of a degree along each axis, which like particles and turning axes share."""
@@ -177,9 +205,8 @@ class Envelope(OrbitalBasis):
         pieces = {f"power {n}": apply("exp", 2 * power * whole) for n, power in enumerate(powers)}
         shares = [dict.fromkeys(pieces, 1.0)]
         if self._tails:
-            beyond = 2 if self._shares_tails else 4  # the halves of a shared tail would overflow further out
             names = {
-                kind: [f"rung {kind[0]} {rung}" for rung in range(RUNGS + beyond)]
+                kind: [f"rung {kind[0]} {rung}" for rung in range(RUNGS + 4)]
                 for kind in self._kinds
                 if self._own_tails(kind[0])
             }
@@ -200,15 +227,13 @@ class Envelope(OrbitalBasis):
     def _on_rungs(self, weights: dict[int, list[str]]) -> Expr:
         """Return the sum of the squares of all products of rungs, given each particle's weights for those."""
         if self._shares_tails:
-            logs = {
-                (i, name): self._exponent
-                - self._all_tails
-                + (1 - SLOWER**-rung) * total(self._tails[v] for v in self._own_tails(i))
+            apart = [
+                symbol(name) * apply("exp", 2 * (self._exponent + self._log_apart(i, rung, BEHIND - 1)))
                 for i, own in weights.items()
                 for rung, name in enumerate(own)
                 if rung
-            }
-            return paired_total([symbol(name) * apply("exp", 2 * log) for (_, name), log in logs.items()])
+            ]
+            return paired_total(apart)
         each = (
             total(
                 symbol(name) * apply("exp", 2 * self._log_of_rung(i, rung)) for rung, name in enumerate(own)

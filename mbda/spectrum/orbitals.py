@@ -47,6 +47,10 @@ class OrbitalBasis(ABC):
     def formula(self, orbital: Orbital, particle: int) -> Expr:
         """Return an orbital at a particle's position."""
 
+    def entry(self, configuration: Sequence[Orbital], place: int, particle: int) -> Expr:
+        """Return the orbital at one place of a configuration, as an entry of its determinant."""
+        return self.formula(configuration[place], particle)
+
     def surcharge(self, orbitals: Sequence[Orbital]) -> float:
         """Return what a product costs beyond the sum of its orbitals."""
         return 0.0

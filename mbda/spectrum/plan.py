@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mbda.errors import InputError
 from mbda.model.remarks import unvisited_holes
 from mbda.parallel.control import Control
 from mbda.planning.pilots import Pilots
@@ -48,10 +49,13 @@ def make_spectrum_plan(problem: SpectrumProblem, control: Control) -> SpectrumPl
     try:
         search = Search(problem, pilots.seed, pilots.control)
         trials = search.trials()
-        if not trials:
-            raise NoTrialFunction("no function of these particles has that symmetry")
     except NoTrialFunction as reason:
         raise problem.without_function(str(reason)) from None
+    if not trials:
+        raise InputError(
+            "state: no state of these particles was found with that symmetry, which their exchange may "
+            "forbid. Change the spin, angular momentum or parity, or leave it out."
+        )
 
     sizes = (
         f"{conserved.describe(own.species)}: {own.wanted} of {len(own.levels.functions.basis)}"

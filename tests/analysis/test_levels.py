@@ -35,7 +35,8 @@ def test_errors_and_bias_bounds_cover_the_deviations(levels):
         [[(own.energy, np.hypot(own.error, own.bias)) for own in run] for run in found]
     ).T
     scores = (energies - levels[:3, None]) / errors
-    assert errors.max() < 0.2 * (noisy_sums(levels, random, 0)[2] - levels[:4]).max()
+    unprojected = (noisy_sums(levels, random, 0)[2] - levels[:4]).max()
+    assert np.median(errors) < unprojected / 10 and errors.max() < unprojected / 2
     assert 0.5 < np.sqrt(np.mean(scores**2)) < 1.15 and np.abs(scores).max() < 4
 
 

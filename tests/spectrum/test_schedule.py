@@ -27,7 +27,7 @@ def test_a_step_is_shortened_only_for_a_bias_beyond_its_noise_and_if_it_is_free(
 
 def test_projections_grow_while_a_level_falls_and_its_overlap_lasts():
     falling = QUIET._replace(unsettled=np.full(len(AGES), 1e-3))
-    assert AGES[after(falling).last] == 2 * AGES[FIRST.last] and after(falling).walks_like(FIRST)
+    assert after(falling).last == FIRST.last + 2 and after(falling).walks_like(FIRST)
     assert after(falling._replace(lasts=False)).last == FIRST.last
 
 

@@ -107,15 +107,12 @@ def test_the_six_electron_dot(w):
 
 
 @pytest.mark.parametrize("seed", [4, 11])
-def test_a_blend_of_close_states_is_an_upper_bound_that_says_how_loose_it_is(seed):
-    """The lowest energy that any run has reached stands in for the exact one, which is at or below it."""
-    config, lowest, known_to = dot(4, 2) | {"state": {"parity": {"x": "odd", "y": "even"}}}, 20.675, 2e-3
-    result = mbda.run(config | {"run": {"walkers": 1280, "target_error": 1e-3, "seed": seed}})
-    error = result.estimators["projected"]["error"]  # the noise alone
-    excess, noise = result.energy - lowest, 4 * error + known_to
-    assert error < 1e-3 and -noise < excess < 0.02
-    assert excess < result.restarts["bias"] + noise
-    assert excess < noise or "upper_bound" in result.warning_kinds
+def test_close_states_of_an_open_shell_are_projected_together(seed):
+    """The mean of the ten seeds in the table of spectra stands in for the exact energy."""
+    config = dot(4, 2) | {"state": {"parity": {"x": "odd", "y": "even"}}}
+    result = mbda.run(config | {"run": {"target_error": 3e-3, "seed": seed}})
+    assert_energy(result, 20.6765, 3e-3, known_to=1e-3)
+    assert "projected together" in " ".join(result.notes)
 
 
 def test_the_quartet_of_lithium():

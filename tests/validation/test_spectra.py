@@ -67,9 +67,8 @@ CASES = {
 
 def timed(config, target, levels, seed=1):
     began = time.monotonic()
-    result = mbda.run(
-        config, overrides={"run": {"target_error": target, "seed": seed}, "state.levels": levels}
-    )
+    run = {"target_error": target, "seed": seed, "max_seconds": 900}
+    result = mbda.run(config, overrides={"run": run, "state.levels": levels})
     return result, f"{time.monotonic() - began:.0f}"
 
 
