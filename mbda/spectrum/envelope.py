@@ -112,7 +112,7 @@ class Envelope(OrbitalBasis):
         if self._shares_tails:
             behind = max(later, default=0)
             return LATER_RUNG_COST * behind if len(set(later)) < 2 and behind < BEHIND else math.inf
-        return LEAVING_COST * np.count_nonzero(later) + LATER_RUNG_COST * sum(later)
+        return LEAVING_COST * sum(map(bool, later)) + LATER_RUNG_COST * sum(later)
 
     def looseness(self, points: Array) -> Array:
         reach = self._frame.dimensions / 2 * SLOWER**RUNGS
