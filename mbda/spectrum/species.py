@@ -68,12 +68,13 @@ class Conserved:
         self._with_spin = [group for group in self._system.particles if group.spin]
         self.lowest_spins = tuple(group.count % 2 / 2 for group in self._with_spin)
         self._check_rotations()
+        self._is_nodeless = _asks_for_the_nodeless_state(settings)
 
     @property
     def momenta_are_open(self) -> bool:
         """Whether the search must go on to ever higher angular momenta."""
         stated = self._state.angular_momentum if self.turning == 3 else self._state.angular_momentum_z
-        return bool(self.turning) and stated is None
+        return bool(self.turning) and stated is None and not self._is_nodeless
 
     @property
     def least_momentum(self) -> int:
@@ -82,12 +83,13 @@ class Conserved:
     def spins(self) -> list[tuple[float, ...]]:
         """Return each way to give the groups total spins that suits the config, the lowest first."""
         each = ([twice / 2 for twice in range(g.count % 2, g.count + 1, 2)] for g in self._with_spin)
-        return [spins for spins in product(*each) if self._spin_members(spins)]
+        found = [spins for spins in product(*each) if self._spin_members(spins)]
+        return found[:1] if self._is_nodeless else found
 
     def species(self, spins: tuple[float, ...], momentum: int) -> list[Species]:
         """Return those with these spins and this angular momentum that have any member that is asked for."""
         found = (Species(spins, momentum, signs) for signs in self._signs(momentum))
-        return [species for species in found if self.members(species)]
+        return [own for own in found if self.members(own) and not (self._is_nodeless and self.has_nodes(own))]
 
     def first_species(self) -> list[Species]:
         """Return those of the lowest few angular momenta that are open."""
@@ -255,6 +257,16 @@ class Conserved:
     def _named(self, signs: Mapping[int, int]) -> dict[str, str]:
         name = self._plain.frame.placement.name
         return {name(axis): WORDS[signs[1 << axis]] for axis in range(3) if 1 << axis in signs}
+
+
+def _asks_for_the_nodeless_state(settings: Settings) -> bool:
+    """Return whether one level is asked for, and may be positive. Then no other can be lower."""
+    state, groups = settings.state, settings.system.particles
+    is_pauli_free = all(g.exchange != "antisymmetric" and (g.count < 3 or not g.spin) for g in groups)
+    stated = state.levels, state.spin, state.angular_momentum, state.angular_momentum_z
+    return is_pauli_free and not (
+        any(stated) or settings.system.magnetic_field or "odd" in state.parity.values()
+    )
 
 
 def _coupled(first: float, second: float) -> list[float]:

@@ -51,10 +51,12 @@ def spares(wanted: int) -> int:
 
 
 def _better(old: Levels, new: Levels, wanted: int) -> Levels:
-    """Return the `new` levels, unless they are noisier and none is lower. A large basis can be overfitted."""
+    """Return the lower levels, or else the `new` unless they are noisier. A large basis can be overfitted."""
     own = slice(min(wanted, len(new.energies)))
-    is_lower = new.energies[own] < old.energies[own] - 3 * np.hypot(new.errors[own], old.errors[own])
-    return new if is_lower.any() or new.variances[own].max() < 2 * old.variances[own].max() else old
+    falls = old.energies[own] - new.energies[own]
+    if gain := falls[np.abs(falls) > 3 * np.hypot(new.errors[own], old.errors[own])].sum():
+        return new if gain > 0 else old
+    return new if new.variances[own].max() < 2 * old.variances[own].max() else old
 
 
 class Subspace:
