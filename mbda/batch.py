@@ -26,6 +26,7 @@ from mbda.report.levels import level_cells
 from mbda.report.spreadsheet import write_table
 from mbda.result import Result
 from mbda.storage.hdf5 import strict
+from mbda.storage.levels import NO_PROPERTIES
 
 ESTIMATORS = ("growth", "flux", "projected")
 Plotted = TypeVar("Plotted", Scan, Convergence)
@@ -109,7 +110,13 @@ class Batch:
         return self._with_plot(Scan(summary | {"warnings": warnings}, results))
 
     def converge(self, time_steps: Sequence[float], estimator: str | None) -> Convergence:
-        from mbda.jobs.ladder import SharedFunctions, default_ladder, expected_orders, extrapolated_levels
+        from mbda.jobs.ladder import (
+            OF_THE_STEP,
+            SharedFunctions,
+            default_ladder,
+            expected_orders,
+            extrapolated_levels,
+        )
 
         settings = read_settings(self.config, self.overrides)
         shared = SharedFunctions(settings)
@@ -136,7 +143,7 @@ class Batch:
             kinds = point.pop("warning_kinds", None) or [""] * len(point["warnings"])
             # Being too large is what a ladder's steps are for.
             point["warnings"] = [
-                text for kind, text in zip(kinds, point["warnings"], strict=True) if kind != "time_step"
+                text for kind, text in zip(kinds, point["warnings"], strict=True) if kind not in OF_THE_STEP
             ]
             warnings += [f"At time step {point['time_step']:g}: {text}" for text in point["warnings"]]
         files = self._save_table("converge", points)
@@ -170,6 +177,7 @@ class Batch:
             "error": fit.error,
             "fit": {name: value for name, value in fit._asdict().items() if name not in ("energy", "error")},
             "observed_order": order and {"mean": order[0], "error": order[1]},
+            **{key: levels[0][key] for key in NO_PROPERTIES},
             "levels": levels,
             "points": points,
             "warnings": warnings + doubts,

@@ -12,10 +12,11 @@ from mbda.arrays import Array
 from mbda.config.reader import energy_unit
 from mbda.config.values import Entry
 from mbda.report.histogram import Histogram, histograms_of
+from mbda.report.samples import Samples, samples_of
 from mbda.report.text import layout, summary_rows
 from mbda.storage import hdf5
 from mbda.storage.hdf5 import Record
-from mbda.storage.levels import levels_in
+from mbda.storage.levels import NO_PROPERTIES, levels_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,6 +33,8 @@ class Result:
     sign_free: bool
     mean_sign: float | None
     observables: dict[str, dict[str, float]]
+    derivatives: dict[str, dict[str, float]]
+    forces: dict[str, list[list[float]]] | None
     walker_steps: int
     sampling_seconds: float
     seed: int
@@ -41,7 +44,7 @@ class Result:
     def __init__(self, record: Record, file: Path | None) -> None:
         self._record = record
         self.file = file
-        vars(self).update(self.summary, levels=levels_in(self.summary))
+        vars(self).update({**copy.deepcopy(NO_PROPERTIES), **self.summary}, levels=levels_in(self.summary))
 
     if TYPE_CHECKING:
 
@@ -60,12 +63,19 @@ class Result:
     @property
     def series(self) -> dict[str, Array]:
         """The run's history: `time`, `energy`, `mean_sign` and `sector_shares` by leg, and `sector_names`."""
-        return {name: values for name, values in self._record.series.items() if name != "sums"}
+        return {
+            name: values for name, values in self._record.series.items() if name not in ("sums", "samples")
+        }
 
     @property
     def histograms(self) -> dict[str, Histogram]:
         """The histograms that were measured, by name."""
         return histograms_of(self._record)
+
+    @property
+    def samples(self) -> Samples | None:
+        """The `positions` and `weights` that output.samples asked for, of the lowest level."""
+        return samples_of(self._record)
 
     def plot(self, units: str | None = None) -> Figure:
         """Draw the energy trace, sector shares, reblocking and wave function; or the levels and densities."""

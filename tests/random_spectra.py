@@ -54,7 +54,7 @@ def plane(random):
     """Axes that do not separate, and whose frequencies may be nearly equal."""
     stiffness = round(0.5 + random.choice([0.001, 0.02, 0.3]) * random.random(), 5)
     first = wells_along_x(random) if random.random() < 0.6 else "x^2 / 2 + 0.02 * x^4"
-    coupling = random.choice(["x * y", "x^2 * y", "x^2 * y^2"])
+    coupling = random.choice(["x * y", "x^2 * y / sqrt(1 + y^2)", "x^2 * y^2"])
     formula = f"{first} + {stiffness} * y^2 + 0.02 * y^4 + {uniform(random, 0.02, 0.12)} * {coupling}"
     axes, count = [grids.line(9, 0.18), grids.line(6, 0.25)], int(random.integers(2, 9))
     return {"dimensions": 2, "external": formula}, {}, grids.levels(function(formula, "xy"), axes, count)

@@ -24,10 +24,11 @@ class Sums(NamedTuple):
     residuals: Array  # likewise
     squares: Array  # (bins, ages, wanted)
     pairs: Array  # (bins, ages, 2, 2, wanted): the diagonals of S and R, in a fine walk and a coarse one
+    own_squares: Array  # (bins, ages, wanted): in a power series, Z between the terms of this order alone
 
     @classmethod
     def zeros(cls, bins: int, ages: int, functions: int, wanted: int) -> "Sums":
-        shapes = (functions, functions), (functions, functions), (wanted,), (2, 2, wanted)
+        shapes = (functions, functions), (functions, functions), (wanted,), (2, 2, wanted), (wanted,)
         return cls(*(np.zeros((bins, ages, *shape)) for shape in shapes))
 
 
@@ -43,10 +44,25 @@ class LevelEstimate(NamedTuple):
     unsettled: Array  # (ages,) the part of the bias that is beyond its noise; 0 where nothing is known
     lasts: bool  # whether its overlap is still clear at the last age
     curve: Array  # (any, 3): the time, the diagonal energy and its error
+    step_order: float | None = None  # of the time-step error, unless it is that of the walk
 
     @property
     def error(self) -> float:
         return float(np.linalg.norm(self.fluctuation))
+
+    def plus(self, share: float, other: "LevelEstimate") -> "LevelEstimate":
+        """Return this estimate with a share of another added, which comes from the same walkers."""
+        signed = {
+            name: getattr(self, name) + share * getattr(other, name)
+            for name in ("energy", "fluctuation", "step_shift")
+        }
+        sizes = {
+            name: getattr(self, name) + abs(share) * getattr(other, name)
+            for name in ("bias", "step_noise", "unsettled")
+        }
+        return self._replace(
+            **signed, **sizes, curve=self.curve + share * np.outer(other.curve[:, 1], [0, 1, 0])
+        )
 
 
 def unprojected(energy: float, error: float, variance: float) -> LevelEstimate:
@@ -79,27 +95,70 @@ def estimated_levels(sums: Sums, times: Array, energies: Array) -> list[LevelEst
     ]
 
 
-def _level(sums: Sums, times: Array, energies: Array, j: int) -> LevelEstimate:
+def clear_ages(sums: Sums, j: int) -> Array:
+    """Return the places among the ages that were measured, up to where a level's overlap is lost in noise."""
     measured = np.flatnonzero(sums.overlaps[:, :, j, j].any(axis=0))
     is_clear = clearness(sums.overlaps[:, measured, j, j]) > CLEAR
-    ages = measured[: max(1, int(np.cumprod(is_clear).sum()))]
+    return measured[: max(1, int(np.cumprod(is_clear).sum()))]
+
+
+def best_window(deviations: Array, biases: Array) -> tuple[int, Array]:
+    """Return the age from which pooling errs least, and the (ages,) weights, from (bins, ages) deviations."""
+    errors = np.linalg.norm(deviations, axis=0)
+    relative = (errors + 1e-100) / (errors.max() + 1e-100)
+    windows = np.triu(np.tile(np.maximum(relative, 1e-12) ** -2, (len(errors), 1)))
+    windows /= windows.sum(axis=1, keepdims=True)
+    first = int(np.maximum(np.linalg.norm(deviations @ windows.T, axis=0), 2 * windows @ biases).argmin())
+    return first, windows[first]
+
+
+def lasting_times(times: Array, variances: Array, gap: float) -> Array:
+    """Return for how long a variance will last after each time, if it decays as it has so far."""
+    decay_times = times / np.log(np.maximum(variances[0] / (variances + 1e-300), 1.0))
+    slowest = 1 / max(gap, 1e-100)
+    return np.minimum(np.maximum(np.nan_to_num(SLOWEST_TAIL * decay_times, nan=slowest), times), slowest)
+
+
+def remaining(
+    times: Array, rates: Array, certain: Array, lasting: Array, gap: float, most: Array | float = math.inf
+) -> Array:
+    """Return how far something that changes at these `rates` has yet to go after each time.
+
+    The part that is `certain` to remain may be slower than it has been, down to the `gap` to the states that
+    are left out, and is given the geometric mean of the two times.
+    """
+    biases = np.minimum(np.maximum(rates * lasting, certain * np.sqrt(lasting / max(gap, 1e-100))), most)
+    for k in reversed(range(len(times) - 1)):
+        between = (rates[k] + rates[k + 1]) / 2 * (times[k + 1] - times[k])
+        biases[k] = min(biases[k], biases[k + 1] + between)
+    return biases
+
+
+def usable_functions(overlaps: Array, residuals: Array, energies: Array, j: int) -> tuple[Array, Array]:
+    """Return the functions whose noise cannot spoil level j, and each one's error, from binned matrices."""
+    norms = np.einsum("bii->bi", overlaps)
+    errors = np.linalg.norm(ratios(np.einsum("bii->bi", residuals), norms)[1], axis=0)
+    is_safe = (APART * errors < energies - energies[j]) | (errors < APART * errors[j])
+    return np.flatnonzero((np.arange(len(energies)) <= j) | ((clearness(norms) > CLEAR) & is_safe)), errors
+
+
+def gap_beyond(energies: Array, j: int) -> float:
+    """Return that from a level to the states that its species' functions leave out."""
+    return float(energies[-1] - energies[j])
+
+
+def _level(sums: Sums, times: Array, energies: Array, j: int) -> LevelEstimate:
+    ages, gap = clear_ages(sums, j), gap_beyond(energies, j)
     overlaps = sums.overlaps[:, ages, j, j]
     shifts, deviations = ratios(sums.residuals[:, ages, j, j], overlaps)
     squares, square_deviations = ratios(sums.squares[:, ages, j], overlaps)
     variances, noises = squares - shifts**2, np.linalg.norm(square_deviations, axis=0)
 
-    gap = energies[-1] - energies[j] if j < len(energies) - 1 else 0.0
     certain = np.maximum(variances - RESOLVED * noises, 0)
     biases = _biases(times[ages], np.maximum(variances, 0) + noises, certain, gap)
     unsettled = np.zeros(len(times))
     unsettled[ages] = _biases(times[ages], certain, certain, gap)
-
-    errors = np.linalg.norm(deviations, axis=0)
-    relative = (errors + 1e-100) / (errors.max() + 1e-100)
-    windows = np.triu(np.tile(np.maximum(relative, 1e-12) ** -2, (len(ages), 1)))
-    windows /= windows.sum(axis=1, keepdims=True)
-    first = int(np.maximum(np.linalg.norm(deviations @ windows.T, axis=0), 2 * windows @ biases).argmin())
-    weights = windows[first]
+    first, weights = best_window(deviations, biases)
 
     energy, fluctuation = _eigenvalue(sums, ages[first:], weights[first:], energies, j)
     return LevelEstimate(
@@ -109,38 +168,23 @@ def _level(sums: Sums, times: Array, energies: Array, j: int) -> LevelEstimate:
         *_step_shift(sums.pairs[..., j][:, ages[first:]], weights[first:]),
         first_age=int(ages[first]),
         unsettled=unsettled,
-        lasts=bool(is_clear.all()),
-        curve=np.column_stack([times[ages], energies[j] + shifts, errors]),
+        lasts=not sums.overlaps[:, ages[-1] + 1 :, j, j].any(),
+        curve=np.column_stack([times[ages], energies[j] + shifts, np.linalg.norm(deviations, axis=0)]),
     )
 
 
 def _biases(times: Array, variances: Array, certain: Array, gap: float) -> Array:
-    """Return how far the energy has yet to fall after each time. It falls at the rate of its variance.
-
-    That is taken to decay as it has so far. The part that is `certain` to remain may also be slower, down to
-    the `gap` to the states that are left out, and is given the geometric mean of the two times.
-    """
-    decay_times = times / np.log(np.maximum(variances[0] / (variances + 1e-300), 1.0))
-    slowest = 1 / max(gap, 1e-100)
-    lasting = np.minimum(np.maximum(np.nan_to_num(SLOWEST_TAIL * decay_times, nan=slowest), times), slowest)
-    biases = np.maximum(variances * lasting, certain * np.sqrt(lasting * slowest))
-    biases = np.minimum(biases, np.sqrt(variances))  # since some level lies within that
-    for k in reversed(range(len(times) - 1)):
-        between = (variances[k] + variances[k + 1]) / 2 * (times[k + 1] - times[k])
-        biases[k] = min(biases[k], biases[k + 1] + between)
-    return biases
+    """An energy falls at the rate of its variance, and some level lies within the root of that."""
+    return remaining(times, variances, certain, lasting_times(times, variances, gap), gap, np.sqrt(variances))
 
 
 def _eigenvalue(sums: Sums, ages: Array, weights: Array, energies: Array, j: int) -> tuple[float, Array]:
     """Return root j of the pooled matrices, and its (bins,) fluctuation. Noisy functions are left out."""
     scales = weights / sums.overlaps[:, ages, j, j].sum(axis=0)
     overlaps, residuals = (np.tensordot(part[:, ages], scales, (1, 0)) for part in sums[:2])
-    norms = np.einsum("bii->bi", overlaps)
-    errors = np.linalg.norm(ratios(np.einsum("bii->bi", residuals), norms)[1], axis=0)
-    is_safe = (APART * errors < energies - energies[j]) | (errors < APART * errors[j])
-    kept = np.flatnonzero((np.arange(len(energies)) <= j) | ((clearness(norms) > CLEAR) & is_safe))
+    kept, _ = usable_functions(overlaps, residuals, energies, j)
 
-    sizes = np.abs(norms.sum(axis=0)[kept]) ** 0.5
+    sizes = np.abs(np.einsum("bii->i", overlaps)[kept]) ** 0.5
     inverse = np.linalg.pinv(overlaps.sum(axis=0)[np.ix_(kept, kept)] / np.outer(sizes, sizes))
     levels = energies[kept] - energies[j]
     matrix = np.diag(levels) + inverse @ (residuals.sum(axis=0)[np.ix_(kept, kept)] / np.outer(sizes, sizes))

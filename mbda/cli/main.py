@@ -172,6 +172,24 @@ def plot(file: Path, image: Path | None, units: str | None) -> None:
     click.echo(image)
 
 
+@commands.command()
+@click.argument("file", type=_PATH)
+@click.option("-o", "--output", "target", type=_PATH, help="XYZ, CSV or NPZ. Default: FILE's stem, as XYZ.")
+@click.option("--force", is_flag=True, help="Overwrite a file of that name.")
+def export(file: Path, target: Path | None, force: bool) -> None:
+    """Write the weighted geometries that output.samples has kept."""
+    from mbda.report import samples
+    from mbda.storage import hdf5
+
+    record, target = hdf5.read(file), target or Path(f"{file.stem}.xyz")
+    if target.exists() and (not force or target.samefile(file)):
+        raise InputError(
+            f"-o: {target} exists. Choose another name, or use --force if it is an earlier export."
+        )
+    samples.export(record, target)
+    click.echo(target)
+
+
 _always_resumes = click.option(
     "--resume", is_flag=True, expose_value=False, help="The default: points go on from their files."
 )

@@ -1,6 +1,5 @@
 """Validation of a config's tables, section by section."""
 
-import math
 import re
 from collections.abc import Mapping
 from os import PathLike
@@ -8,9 +7,10 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from mbda.config.functions import definitions_of, read_functions
+from mbda.config.histograms import read_histograms
 from mbda.config.isotopes import find_isotope
+from mbda.config.properties import read_derivatives, read_observables
 from mbda.config.settings import (
-    Histogram,
     Method,
     Output,
     Propagate,
@@ -21,6 +21,7 @@ from mbda.config.settings import (
     Trial,
     keys_of,
 )
+from mbda.config.shifts import Numbers, numbers_in
 from mbda.config.source import overridden, read_tables
 from mbda.config.state import read_state
 from mbda.config.system import read_system, with_formulas
@@ -33,14 +34,12 @@ from mbda.formula.parser import NAME
 Config: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 
 MAX_WALKERS = 2_000_000_000
-MAX_HISTOGRAMS = 20
-MAX_OBSERVABLES = 100
-MAX_BINS = 4_000_000
-DEFAULT_BINS = {1: 100, 2: 64, 3: 32}
+MAX_SAMPLES = 1_000_000
 
-
-_SECTIONS = {"system": System, "state": State, "method": Method, "trial": Trial, "run": Run, "output": Output}
-_HOMES = {key: name for name, section in _SECTIONS.items() for key in keys_of(section)}
+_KINDS = {"system": System, "state": State, "method": Method, "trial": Trial, "run": Run, "output": Output}
+_SECTIONS = {name: keys_of(kind) for name, kind in _KINDS.items()}
+_SECTIONS["output"] += ["densities", "rotational_constants"]  # which stand for histograms and observables
+_HOMES = {key: name for name, keys in _SECTIONS.items() for key in keys}
 
 
 def read_settings(config: Config, overrides: Mapping[str, Any] | None = None) -> Settings:
@@ -69,21 +68,29 @@ def read_settings(config: Config, overrides: Mapping[str, Any] | None = None) ->
 def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
     parameters: dict[str, float] = {}
     root = Entry(tables, "", parameters, folder).table(keys_of(Settings), _HOMES)
-    for name, section in _SECTIONS.items():
-        root[name].table(keys_of(section), _HOMES)
+    for name, keys in _SECTIONS.items():
+        root[name].table(keys, _HOMES)
     if root["system"].absent:
         root["system"].fail("is missing. Every config needs a [system]; `mbda init` lists examples.")
-    for name in root["parameters"].names():
-        parameters[name] = root["parameters"][name].number(None)
-
-    system, atoms = read_system(root["system"])
+    system, atoms = _system(root, parameters)
     variables = system.variables()
     for name in parameters:
         root["parameters"][name].symbol(name, variables)
     functions = read_functions(root["functions"], {*variables, *parameters})
     constants = Vocabulary(parameters, definitions_of(functions, parameters))
-    system, names = with_formulas(system, atoms, root["system"], constants), constants.plus(variables)
-    observables, method = root["observables"], _method(root["method"])
+
+    def reread(key: str, value: float) -> Numbers:
+        changed: dict[str, float] = {}
+        return _numbers(
+            _system(Entry(overridden(tables, key, value), "", changed, folder), changed)[0], changed
+        )
+
+    derivatives = read_derivatives(root, _numbers(system, parameters), reread)
+    system, method = with_formulas(system, atoms, root["system"], constants), _method(root["method"])
+    observables, output = (
+        read_observables(root, system, constants),
+        _output(root["output"], system, constants),
+    )
     return Settings(
         title=root["title"].otherwise("").label(),
         system=system,
@@ -91,21 +98,24 @@ def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
         functions=functions,
         state=read_state(root["state"], system),
         method=method,
-        trial=_trial(root["trial"], method, names),
-        run=_run(root["run"], system, atoms, observables.names(MAX_OBSERVABLES)),
-        observables={
-            _name(observables[name], name): observables[name].formula(names)
-            for name in observables.names(MAX_OBSERVABLES)
-        },
-        output=_output(root["output"], names),
+        trial=_trial(root["trial"], method, constants.plus(variables)),
+        run=_run(root["run"], system, atoms, [*observables, *derivatives, *["forces"] * bool(output.forces)]),
+        observables=observables,
+        derivatives=derivatives or None,
+        output=output,
         propagate=None if root["propagate"].absent else _propagate(root["propagate"], system),
     )
 
 
-def _name(entry: Entry, name: str) -> str:
-    if not re.fullmatch(r"[^/.]{1,64}", name) or not name.isprintable() or not name.strip():
-        entry.fail("a name must have 1 to 64 printable characters, without '/' or '.'.")
-    return name
+def _system(root: Entry, parameters: dict[str, float]) -> tuple[System, list[Atom]]:
+    """Fill in the `parameters` that the entries use, and read the system without its formulas."""
+    for name in root["parameters"].names():
+        parameters[name] = root["parameters"][name].number(None)
+    return read_system(root["system"])
+
+
+def _numbers(system: System, parameters: Mapping[str, float]) -> Numbers:
+    return dict([*numbers_in(parameters, "parameters"), *numbers_in(system, "system")])
 
 
 def _method(table: Entry) -> Method:
@@ -114,6 +124,7 @@ def _method(table: Entry) -> Method:
         scheme=table["scheme"].choice("auto", "switching", "averaged"),
         action=table["action"].choice("auto", "trotter", "semiclassical"),
         classes=table["classes"].choice("lowest", "all"),
+        averages=None if table["averages"].choice("auto", "forward") == "auto" else "forward",
     )
 
 
@@ -143,7 +154,7 @@ def _trial(table: Entry, method: Method, names: Vocabulary) -> Trial:
 
 def _run(table: Entry, system: System, atoms: list[Atom], observables: list[str]) -> Run:
     walkers, errors = table["walkers"], table["observable_errors"]
-    for name in errors.names(MAX_OBSERVABLES):
+    for name in errors.names():
         if name not in observables:
             hint = suggestion(name, observables) if observables else "Define it under [observables]."
             errors[name].fail(f"there is no such observable. {hint}")
@@ -173,47 +184,23 @@ def energy_unit(entry: Entry) -> str:
     return BARE.name if word.lower() == BARE.name else entry.unit(word, "energy").name
 
 
-def _output(table: Entry, names: Vocabulary) -> Output:
-    histograms = tuple(_histogram(entry, names) for entry in table["histograms"].items(MAX_HISTOGRAMS))
-    if len({histogram.name for histogram in histograms}) < len(histograms):
-        table["histograms"].fail("two histograms have the same name. Give each its own.")
-    file = None if table["file"].absent else table["file"].text()
+def _output(table: Entry, system: System, constants: Vocabulary) -> Output:
+    file, lengths = None if table["file"].absent else table["file"].text(), table["length_units"]
     if file is not None and not (file.strip() and file.isprintable()):
         table["file"].expected("a file name")
+    if table["forces"].flag() and not system.nuclei:
+        table["forces"].fail(
+            "there are no fixed nuclei. Add system.nuclei, or use [derivatives] in a parameter."
+        )
     return Output(
         file=file,
         units=energy_unit(table["units"]),
         checkpoint_seconds=table["checkpoint_seconds"].otherwise(2).positive(),
-        histograms=None if table["histograms"].absent else histograms,
+        histograms=read_histograms(table, system, constants),
+        length_units=None if lengths.absent else lengths.unit(lengths.text().strip(), "length").name,
+        forces=table["forces"].flag() or None,
+        samples=table["samples"].otherwise(0).integer(0, MAX_SAMPLES) or None,
     )
-
-
-def _histogram(table: Entry, names: Vocabulary) -> Histogram:
-    table.table(keys_of(Histogram))
-    axes = tuple(axis.formula(names) for axis in table["axes"].items(3))
-    if not axes:
-        table["axes"].fail('needs one to three formulas, such as ["r1", "r2"].')
-    counts = table["bins"].otherwise(DEFAULT_BINS[len(axes)])
-    per_axis = counts.items(3) * len(axes) if len(counts.items(3)) == 1 else counts.exactly(len(axes), "axis")
-    bins = tuple(count.integer(1, MAX_BINS) for count in per_axis)
-    if math.prod(bins) > MAX_BINS:
-        table["bins"].fail(f"makes {math.prod(bins)} bins; the limit is {MAX_BINS}.")
-
-    limits = None
-    if not table["range"].automatic:
-        flat = len(axes) == 1 and len(table["range"].items(1000)) > 1
-        limits = tuple(
-            map(_interval, [table["range"]] if flat else table["range"].exactly(len(axes), "axis"))
-        )
-    name = table["name"].otherwise(re.sub(r"\W+", "_", " ".join(axes))[:64]).text()
-    return Histogram(_name(table["name"], name), axes, bins, limits, table["squared"].flag())
-
-
-def _interval(entry: Entry) -> tuple[float, float]:
-    low, high = (end.number(None) for end in entry.exactly(2, "end"))
-    if not high - low > 1e-30:
-        entry.fail("the lower end must come first, and be less than the upper.")
-    return low, high
 
 
 def _propagate(table: Entry, system: System) -> Propagate:

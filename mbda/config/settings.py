@@ -10,6 +10,8 @@ from mbda.config.units import Unit, named
 
 AXES = "xyz"
 
+Moves = Mapping[str, tuple[float, float]]  # by key, a number's first two derivatives in a parameter
+
 
 @dataclass(frozen=True)
 class Particles:
@@ -131,6 +133,7 @@ class Method:
     scheme: str
     action: str
     classes: str
+    averages: str | None = None  # "forward", if they are to be taken by forward walking
 
 
 @dataclass(frozen=True)
@@ -174,6 +177,26 @@ class Histogram:
     bins: tuple[int, ...]
     range: tuple[tuple[float, float], ...] | None = None
     squared: bool = False
+    density: tuple[int, ...] | None = None  # the particles, from 1, over whose own x, y, z and r it is summed
+    pair: tuple[tuple[int, ...], ...] | None = None  # likewise, two sets between which the separations lie
+
+
+@dataclass(frozen=True)
+class Observable:
+    """An entry of [observables] that has units. Any other is its formula alone."""
+
+    formula: str
+    units: str
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """One entry of [derivatives]: of the energy, in the number at a key."""
+
+    of: str
+    order: int
+    units: str | None
+    moves: Moves
 
 
 @dataclass(frozen=True)
@@ -184,10 +207,17 @@ class Output:
     units: str
     checkpoint_seconds: float
     histograms: tuple[Histogram, ...] | None
+    length_units: str | None = None
+    forces: bool | None = None
+    samples: int | None = None
 
     @property
     def unit(self) -> Unit:
         return named(self.units)
+
+    @property
+    def length_unit(self) -> Unit:
+        return named(self.length_units or ("bohr" if self.unit.dimension else self.units))
 
 
 @dataclass(frozen=True)
@@ -211,8 +241,14 @@ class Settings:
     trial: Trial
     propagate: Propagate | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
-    observables: Mapping[str, str] = field(default_factory=dict)
+    observables: Mapping[str, str | Observable] = field(default_factory=dict)
     functions: Mapping[str, Function | Tabulated] = field(default_factory=dict)
+    derivatives: Mapping[str, Derivative] | None = None
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """The text of each observable."""
+        return {name: own if isinstance(own, str) else own.formula for name, own in self.observables.items()}
 
     @property
     def forward_walking(self) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class Unit(NamedTuple):
-    """A unit of energy, length, mass, angle or magnetic field."""
+    """A unit of energy, length, mass, angle, voltage or magnetic field."""
 
     dimension: str
     name: str
@@ -61,6 +61,8 @@ _SPELLINGS = {
     Unit("energy", "THz", 1e12, _HERTZ): (),
     Unit("length", "bohr"): ("a0",),
     Unit("length", "angstrom", 1e-10, _BOHR): ("angstroms", "\u00e5ngstr\u00f6m", "\u00c5"),
+    Unit("length", "m", 1, _BOHR): (),
+    Unit("length", "cm", 1e-2, _BOHR): (),
     Unit("length", "um", 1e-6, _BOHR): ("\u00b5m", "\u03bcm"),
     Unit("length", "nm", 1e-9, _BOHR): (),
     Unit("length", "pm", 1e-12, _BOHR): (),
@@ -72,6 +74,10 @@ _SPELLINGS = {
     Unit("mass", "GeV/c^2", 1e3, _REST): ("GeV/c2", "GeV/c\u00b2"),
     Unit("angle", "deg", math.pi / 180): ("degrees",),
     Unit("angle", "rad"): ("radians",),
+    Unit("voltage", "V", 1, _EV): ("volt",),
+    Unit("voltage", "mV", 1e-3, _EV): (),
+    Unit("voltage", "kV", 1e3, _EV): (),
+    Unit("voltage", "MV", 1e6, _EV): (),
     Unit("magnetic field", "T", 1, _TESLA): ("tesla",),
     Unit("magnetic field", "mT", 1e-3, _TESLA): (),
     Unit("magnetic field", "gauss", 1e-4, _TESLA): (),
@@ -80,8 +86,11 @@ BARE = Unit("", "none")  # of a number that is shown or read as it is
 UNITS = {spelling: unit for unit, others in _SPELLINGS.items() for spelling in (unit.name, *others)}
 
 # Letter case is free, except where it could turn milli into mega.
-_BY_LOWER_CASE = {spelling.lower(): unit for spelling, unit in UNITS.items()} | {"mev": UNITS["meV"]}
-_MILLI_OR_MEGA = ("mev", "mk", "mhz", "mt", "mev/c^2", "mev/c2", "mev/c\u00b2")
+_BY_LOWER_CASE = {spelling.lower(): unit for spelling, unit in UNITS.items()} | {
+    "mev": UNITS["meV"],
+    "mv": UNITS["mV"],
+}
+_MILLI_OR_MEGA = ("mev", "mv", "mk", "mhz", "mt", "mev/c^2", "mev/c2", "mev/c\u00b2")
 
 
 def find_unit(word: str) -> Unit | None:

@@ -132,6 +132,12 @@ class Entry:
             self.fail("this name already has a meaning in formulas. Choose another.")
         return name
 
+    def name(self, name: str) -> str:
+        """Check that `name` can be that of a result in the file, and return it."""
+        if not re.fullmatch(r"[^/.]{1,64}", name) or not name.isprintable() or not name.strip():
+            self.fail("a name must have 1 to 64 printable characters, without '/' or '.'.")
+        return name
+
     def point(self, dimensions: int) -> tuple[float, ...]:
         return tuple(coordinate.number("length") for coordinate in self.exactly(dimensions, "dimension"))
 
@@ -190,6 +196,22 @@ class Entry:
             self.fail(f"{word[:40]!r} is not a unit of {dimension or 'any kind'}. Use {', '.join(allowed)}.")
         return unit
 
+    def compound_unit(self) -> Unit:
+        """Read a product of powers of units, such as "angstrom^-3" or "eV/nm"."""
+        text = self.label()
+        whole = text if text == "1/cm" else text.removeprefix("1")
+        factors = [("", whole, "")] if find_unit(whole) else re.findall(_FACTOR, whole)
+        if not factors or (re.sub(_FACTOR, "", whole) and not find_unit(whole)):
+            self.expected('units such as "angstrom^2" or "eV/nm"')
+        if not SMALLEST**3 < (size := self._size_of(factors)) < LARGEST**3:
+            self.fail("these units are too far from atomic ones. Use lower powers.")
+        return Unit("compound", text, size)
+
+    def _size_of(self, factors: Sequence[tuple[str, str, str]]) -> float:
+        powers = [(-1 if mark == "/" else 1) * int(power or 1) for mark, _, power in factors]
+        with np.errstate(all="ignore"):
+            return float(np.prod(np.power([self.unit(word, None).size for _, word, _ in factors], powers)))
+
     def _product_of_units(self, text: str) -> float | None:
         """Read a quantity such as "197.3 MeV fm", "722 MeV/fm" or "1e7 cm^-1 angstrom^6"."""
         if not (found := re.fullmatch(rf"({_PLAIN_NUMBER})\s+([^\W\d].*)", text)) or len(text) > 200:
@@ -201,11 +223,7 @@ class Entry:
             return None
         if not all(find_unit(word) or is_ambiguous(word) for word in words):
             return None
-        powers = [(-1 if mark == "/" else 1) * int(power or 1) for mark, _, power in factors]
-        with np.errstate(all="ignore"):
-            return float(
-                float(found[1]) * np.prod(np.power([self.unit(w, None).size for w in words], powers))
-            )
+        return float(found[1]) * self._size_of(factors)
 
     def _quantity(self, text: str, dimension: str | None) -> float:
         if dimension is None and (product := self._product_of_units(text)) is not None:

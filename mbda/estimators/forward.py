@@ -25,6 +25,7 @@ from mbda.estimators.estimator import NEVER, Estimator, Tree
 from mbda.estimators.histograms import HistogramEstimator
 from mbda.estimators.unfolding import Unfolding
 from mbda.kernel.walker import DESCENDANT
+from mbda.properties.catalogue import operators_of
 
 FAMILIES = 16  # groups of ancestors whose descendants are summed apart, for the error bar
 RELAXATION_TIMES = 6  # in an automatic forward-walking time
@@ -41,8 +42,8 @@ class ForwardWalk(Estimator):
         self.population, self.walk = simulation.population, simulation.population.walk
         problem = self.walk.problem
         self.observables = {
-            name: Unfolding(problem, [text], f"observables.{name}")
-            for name, text in problem.settings.observables.items()
+            key.removeprefix("observables."): Unfolding(problem, [problem.frame.resolved(own.local)])
+            for key, own in operators_of(problem.settings).items()
         }
         self.first_leg = self.half_cycle = 0  # in legs
         self.cycles: list[Array] = []  # each (families, lags, 1 + observables); the last is under way
@@ -72,7 +73,7 @@ class ForwardWalk(Estimator):
         )
         self.cycles, self.ends = [], []
         for histogram in self.histograms:
-            histogram.sums[1] = 0
+            histogram.forget_square()
 
     def first_forward_time(self) -> float:
         """Return the config's forward-walking time, or else a few of the cloud's slowest relaxation times."""
@@ -148,7 +149,7 @@ class ForwardWalk(Estimator):
                 total += part
         self.cycles[-1][:, lag] = ranks.total(totals[0]).T
         for density, histogram in zip(totals[1:], histograms, strict=True):
-            histogram.sums[1] += ranks.total(density)
+            histogram.add_square(ranks.total(density))
 
     def _read_descendants(self, histograms: Sequence[HistogramEstimator], slab: Slab) -> list[Array]:
         """Return the weight and each observable by family, and then each histogram's density."""

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from mbda.analysis.batches import Batches, share_errors
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.arrays import Array
-from mbda.config.reader import DEFAULT_BINS
+from mbda.config.histograms import DEFAULT_BINS
 from mbda.config.settings import AXES, Histogram
 from mbda.dmc.population import Population
 from mbda.dmc.simulation import Simulation
 from mbda.dmc.slab import Slab
 from mbda.dmc.walk import Walk
+from mbda.estimators.axes import axes_of, volumes_of
 from mbda.estimators.estimator import Estimator, Tree
 from mbda.estimators.unfolding import Unfolding
+from mbda.parallel.ranks import Ranks
 from mbda.symmetry.flips import chi
 from mbda.symmetry.image_group import SampledImage
 
@@ -38,8 +41,11 @@ def default_histogram(walk: Walk) -> Histogram:
     else:
         views = [(f"{x}1", f"{x}2") for x in ("r" + letters if len(letters) > 1 else letters)]
     labels = np.array(walk.labels)
-    axes = next((view for view in views if Unfolding(problem, view, "").multiplicity(labels).any()), views[0])
-    return Histogram("wave_function", axes, (DEFAULT_BINS[len(axes)],) * len(axes))
+    each = [Histogram("wave_function", view, (DEFAULT_BINS[len(view)],) * len(view)) for view in views]
+    return next(
+        (own for own in each if Unfolding(problem, *axes_of(own, problem)).multiplicity(labels).any()),
+        each[0],
+    )
 
 
 def limits_around(values: Array) -> Array:
@@ -64,11 +70,14 @@ class HistogramEstimator(Estimator):
 
     def __init__(self, histogram: Histogram, walk: Walk) -> None:
         self.histogram, self.walk = histogram, walk
-        self.unfolding = Unfolding(walk.problem, histogram.axes, "output.histograms")
+        self.unfolding = Unfolding(walk.problem, *axes_of(histogram, walk.problem))
         self.limits = None if histogram.range is None else np.array(histogram.range)
         self._bins = math.prod(histogram.bins)
         # Rows: psi, |psi|^2, then each sector. The last column catches whatever falls outside the range.
         self.sums = np.zeros((2 + len(walk.sector_labels), self._bins + 1))
+        self._batches = [
+            Batches(self._bins + 2) for _ in range(1 + walk.forward_walking)
+        ]  # with the norm last
 
     @classmethod
     def wanted_by(cls, simulation: Simulation, earlier: Sequence[Estimator]) -> Iterable[Estimator]:
@@ -81,6 +90,7 @@ class HistogramEstimator(Estimator):
     def begin(self, population: Population) -> None:
         """Where the config gave no range, take one that holds nearly all of the cloud."""
         super().begin(population)
+        self._batches = [Batches(self._bins + 2) for _ in self._batches]
         if self.histogram.range is None:
             points = self.walk.group.all_around(population.sample(4096).points)
             values = np.nan_to_num(np.hstack([values for _, values in self.unfolding.equivalents(points)]))
@@ -91,6 +101,19 @@ class HistogramEstimator(Estimator):
         for slab in slabs:
             self._add(slab, sums, seed, leg)
         return sums
+
+    def merge(self, sums: Array, scale: float, ranks: Ranks) -> None:
+        sums = scale * ranks.total(sums)
+        self.sums += sums
+        self._batches[0].add(np.append(sums[0], sums[2:].sum()))
+
+    def add_square(self, density: Array) -> None:
+        """Add one cycle of forward walking."""
+        self.sums[1] += density
+        self._batches[1].add(np.append(density, density.sum()))
+
+    def forget_square(self) -> None:
+        self.sums[1], self._batches[1] = 0, Batches(self._bins + 2)
 
     def _add(self, slab: Slab, sums: Array, seed: int, leg: int) -> None:
         walk, positions, labels, amplitudes = self.walk, slab["position"], slab["label"][0], slab["amplitude"]
@@ -133,7 +156,11 @@ class HistogramEstimator(Estimator):
         if self.limits is None or not self.sums.any():
             return None
         bins, sectors = self.histogram.bins, self.walk.group
-        densities = self.sums[:, :-1].reshape(-1, *bins) / np.prod(np.diff(self.limits)[:, 0] / bins)
+        volumes = volumes_of(self.histogram, self.limits, self.walk.frame.dimensions)
+        densities = self.sums[:, :-1].reshape(-1, *bins) / volumes
+        errors = [
+            share_errors(own.sums[:, :-2], own.sums[:, -1]).reshape(bins) / volumes for own in self._batches
+        ]
         norm = 1.0 if psi_norm else self.sums[2:].sum()
         return {
             "axes": self.histogram.axes,
@@ -145,17 +172,26 @@ class HistogramEstimator(Estimator):
             "psi_sectors": densities[2:] / norm,
             "sector_names": tuple(map(sectors.name, self.walk.sector_labels.tolist())),
             "psi_squared": densities[1] / self.sums[1].sum() if self.sums[1].any() else None,
+            "psi_error": None if psi_norm else errors[0],
+            "psi_squared_error": errors[-1] if self.sums[1].any() else None,
         }
 
     def stored(self, analysis: EnergyAnalysis | None) -> Tree:
         return {"histograms": {self.histogram.name: tree}} if (tree := self.tree()) else {}
 
     def checkpoint(self) -> Tree:
-        return {"histograms": {self.histogram.name: {"limits": self.limits, "sums": self.sums}}}
+        batches = {str(row): own.checkpoint() for row, own in enumerate(self._batches)}
+        return {
+            "histograms": {
+                self.histogram.name: {"limits": self.limits, "sums": self.sums, "batches": batches}
+            }
+        }
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
         own = checkpoint["histograms"][self.histogram.name]
         self.limits, self.sums = own.get("limits"), own["sums"]
+        for row, batches in own.get("batches", {}).items():  # which formats 1 and 2 lack
+            self._batches[int(row)].restore(batches)
 
 
 def histograms_of(walk: Walk) -> list[HistogramEstimator]:

@@ -6,7 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.model.field import Field, difference
+from mbda.formula.graph import Expr
+from mbda.model.field import difference
 from mbda.problem import Problem
 from mbda.symmetry.flips import chi, generators_of, span, symmetries
 
@@ -14,13 +15,12 @@ from mbda.symmetry.flips import chi, generators_of, span, symmetries
 class Unfolding:
     """Formulas taken over a group. Symmetries that change them are `active`, and idle ones only counted."""
 
-    def __init__(self, problem: Problem, formulas: Sequence[str], key: str) -> None:
+    def __init__(self, problem: Problem, *terms: Sequence[Expr]) -> None:
+        """Take the same formulas for each of several `terms`, over which they are then taken too."""
         frame, group = problem.frame, problem.group.symmetries
-        self.fields: list[Field] = [
-            problem.hamiltonian.field(frame.formula(text, problem.settings.parameters, key))
-            for text in formulas
-        ]
-        self._frame, self._idle = frame, symmetries(self.fields, group, problem.survey.probes)
+        self._terms = [list(map(problem.hamiltonian.field, formulas)) for formulas in terms]
+        self.fields, every = self._terms[0], [field for own in self._terms for field in own]
+        self._frame, self._idle = frame, symmetries(every, group, problem.survey.probes)
         self._idle_generators = generators_of(self._idle)
         swaps = (
             frame.swap(i, j) @ problem.survey.probes
@@ -39,11 +39,12 @@ class Unfolding:
     def equivalents(self, points: Array) -> Iterator[tuple[int, Array]]:
         """Yield each active symmetry, with the (formulas, n) values where it takes the (K, n) points."""
         for flips in self.active.tolist():
-            yield flips, self.values(points * self._frame.signs(flips) if flips else points)
+            there = points * self._frame.signs(flips) if flips else points
+            yield from ((flips, np.array([field(there) for field in own])) for own in self._terms)
 
     def multiplicity(self, labels: Array) -> Array:
         """Sum chi over the idle symmetries for (n,) labels: their number, or 0 where psi cancels itself."""
         survives = np.full(len(labels), not self._cancels)
         for flips in self._idle_generators:
             survives &= chi(labels, flips) > 0
-        return survives * float(len(self._idle))
+        return survives * (len(self._idle) / len(self._terms))

@@ -69,6 +69,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "interpolated": interpolated,
     "keldysh": keldysh,
     "soft_coulomb": soft_coulomb,
+    "delta": lambda x: x * np.nan,  # in an observable. It has no value at a point.
     "external": _called,
     "batched": _called,
 }

@@ -20,7 +20,11 @@ def plan_for_the_lowest(problem: Problem, control: Control) -> Plan | SpectrumPl
     """Take several functions for an open shell, unless the config prescribes a walk with one."""
     pilots, settings = Pilots(problem, control), problem.settings
     selection = Selector(pilots).select()
-    is_prescribed = settings.method.mirrors != "auto" or settings.run.equilibration is not None
+    is_prescribed = (
+        settings.method.mirrors != "auto"
+        or settings.run.equilibration is not None
+        or settings.forward_walking
+    )
     if selection.is_blend and problem.frame.many_fermions and not (is_prescribed or pilots.control.is_late()):
         with suppress(InputError):  # which says that it cannot be done. The run then warns of the blend.
             plan = make_spectrum_plan(SpectrumProblem(settings.updated({"run.seed": pilots.seed})), control)

@@ -12,7 +12,7 @@ from mbda.jobs.footprint import check_footprint, walker_bytes
 from mbda.model.frame import coordinate_names
 from mbda.model.remarks import unvisited_holes
 from mbda.problem import NOMINAL_SPEED, Problem
-from mbda.spectrum.problem import SpectrumProblem
+from mbda.spectrum.problem import SpectrumProblem, spectrum_problem_for
 from mbda.survey.search import resolving_step
 
 GUIDED = 4  # about the cost of a step with a trial function, over that of one without
@@ -21,7 +21,7 @@ MOST_CUTS = 6
 
 def checked(settings: Settings) -> tuple[Problem, dict[str, Any]]:
     """Return the problem and its summary, at a first guess of the time step if the config gives none."""
-    spectrum = SpectrumProblem(settings) if settings.spectrum_key and not settings.propagate else None
+    spectrum = None if settings.propagate else spectrum_problem_for(settings)
     problem = spectrum.plain if spectrum else Problem(settings, propagating=settings.propagate is not None)
     check_footprint(problem)
     if not (settings.run.time_step or problem.propagating):

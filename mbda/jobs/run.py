@@ -15,6 +15,7 @@ from mbda.jobs.resuming import check_same_physics
 from mbda.parallel.control import Control, Progress
 from mbda.parallel.ranks import Ranks
 from mbda.problem import Problem
+from mbda.spectrum.problem import SpectrumProblem, needs_projections, spectrum_problem_for
 from mbda.storage import files, hdf5
 from mbda.storage.hdf5 import Record
 from mbda.storage.migration import upgraded
@@ -74,8 +75,18 @@ def _prepare(
     shared: Shared | None,
 ) -> Driver | SpectrumDriver:
     stored = ranks.on_root(lambda: _resumable(path)) if path and resuming else None
-    if settings.spectrum_key or (stored and "species" in stored.trial):
-        return _prepare_spectrum(settings, path, stored, control, ranks, shared)
+    if stored and "species" in stored.trial:
+        return _prepare_spectrum(SpectrumProblem(settings), path, stored, control, ranks, shared)
+    if stored and needs_projections(settings):
+        check_same_physics(
+            stored_form(SpectrumProblem(settings).plain, settings), stored.given_config, stored.config
+        )
+    if not stored and (spectrum := spectrum_problem_for(settings)):
+        try:
+            return _prepare_spectrum(spectrum, path, None, control, ranks, shared)
+        except InputError:  # no functions were found, but forward walking needs none
+            if needs_projections(settings) or shared:
+                raise
     problem = Problem(settings)
     share = ranks.neighbours / ranks.size * (1 if ranks.size == 1 else WITH_MARGINS)
     check_footprint(problem, share)
@@ -93,7 +104,7 @@ def _prepare(
         )
         if not isinstance(made, Plan):
             return _prepare_spectrum(
-                settings.updated({"run.seed": made.choices["run.seed"]}),
+                SpectrumProblem(settings.updated({"run.seed": made.choices["run.seed"]})),
                 path,
                 None,
                 control,
@@ -123,16 +134,14 @@ def _prepare(
 
 
 def _prepare_spectrum(
-    settings: Settings,
+    problem: SpectrumProblem,
     path: Path | None,
     stored: Record | None,
     control: Control,
     ranks: Ranks,
     shared: Shared | None,
 ) -> SpectrumDriver:
-    from mbda.spectrum.problem import SpectrumProblem
-
-    problem = SpectrumProblem(settings)
+    settings = problem.settings
     control.tell(Progress("preparing"))
 
     from mbda.jobs.spectrum_driver import SpectrumDriver

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from mbda.diagnosis.levels import LevelCaution, level_cautions
-from mbda.jobs.description import description
+from mbda.diagnosis.properties import property_cautions
+from mbda.jobs.description import description, with_units
 from mbda.jobs.ending import Ending
 from mbda.jobs.summary import missed_target
+from mbda.spectrum.densities import geometries
+from mbda.spectrum.properties import properties_of, property_entries
 from mbda.spectrum.ranking import Level
 from mbda.spectrum.schedule import AGES
 from mbda.spectrum.simulation import SpectrumSimulation
@@ -17,13 +20,21 @@ from mbda.spectrum.species_run import BINS
 
 def summarise_spectrum(simulation: SpectrumSimulation, ending: Ending, seconds: float) -> dict[str, Any]:
     plan, count, everything = simulation.plan, simulation.problem.count, simulation.levels
-    levels, target = everything[:count], simulation.limits.target_error
+    levels, target = everything[:count], simulation.has_target
     cautions = [LevelCaution(own, range(len(levels))) for own in ending.cautions]
     cautions += level_cautions(simulation, levels)
     entries = [
         level.as_json(levels[0]) | {"warning_kinds": [own.kind for own, places in cautions if n in places]}
         for n, level in enumerate(levels)
     ]
+    for n, (level, entry) in enumerate(zip(levels, entries, strict=True), 1):
+        each = [
+            list(property_cautions(own, f" of level {n}" * (count > 1)))
+            for own in properties_of(level, simulation.problem)
+        ]
+        cautions += [LevelCaution(caution, ()) for own in each for caution in own]
+        kinds = [[caution.kind for caution in own] for own in each] or [[]] * len(simulation.problem.targets)
+        entry |= with_units(property_entries(level, simulation.problem, kinds), simulation.problem.settings)
     share, notes = simulation.share_done(), [*plan.notes, *_close_calls(everything, count)]
     if target and 0 < share < 1:
         notes.append(missed_target(seconds, share))
@@ -37,6 +48,7 @@ def summarise_spectrum(simulation: SpectrumSimulation, ending: Ending, seconds: 
         "status": ending.status,
         "stop_reason": ending.reason,
         **_of_the_lowest(levels[0]),
+        **{key: entries[0][key] for key in ("observables", "derivatives", "forces")},
         "levels": entries,
         "species": [run.name for run in simulation.runs],
         "walker_steps": sum(run.walker_steps for run in simulation.runs),
@@ -63,7 +75,7 @@ def stored_trees(simulation: SpectrumSimulation) -> dict[str, Any]:
     count = simulation.problem.count
     levels = simulation.levels[:count]
     curves = [own.estimate.curve + np.array([0, own.member.shift, 0]) for own in levels]
-    series = {
+    series: dict[str, Any] = {
         "time": curves[0][:, 0],
         "energy": curves[0][:, 1],
         "levels": {str(n): curve for n, curve in enumerate(curves, 1)},
@@ -72,6 +84,9 @@ def stored_trees(simulation: SpectrumSimulation) -> dict[str, Any]:
         "sector_names": ("all",),
         "reblocking": np.zeros((0, 3)),
     }
+    if (kept := levels[0].run.kept).points.size:
+        weights = kept.squared[0] / kept.squared[0].sum()
+        series["samples"] = {"positions": geometries(kept.points, simulation.problem), "weights": weights}
     histograms = {
         own.histogram.name + f" level {n}" * (count > 1): tree
         for n, level in enumerate(levels, 1)
@@ -112,11 +127,13 @@ def _of_the_lowest(level: Level) -> dict[str, Any]:
         "trial": "auto",
         "duration": run.duration,
         "equilibration": left_out,
+        "projection_time": AGES[schedule.forward if run.projector.walk.forward_walking else schedule.last]
+        * schedule.leg_time
+        / 2,
         "sectors": {"all": 1.0},
         "sector_errors": {"all": 0.0},
         "sign_free": False,
         "negative_rates": 0,
-        "observables": {},
         "population_bias": {"correction": 0.0, "remaining": 0.0, "remaining_error": 0.0},
         **dict.fromkeys(
             (
@@ -125,7 +142,6 @@ def _of_the_lowest(level: Level) -> dict[str, Any]:
                 "sign_decay_rate",
                 "relaxation_time",
                 "block_time",
-                "projection_time",
             )
         ),
     }

@@ -6,10 +6,11 @@ from mbda.analysis.energy import EnergyAnalysis
 from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.challengers import level_notes
 from mbda.estimators.measurements import Measurements
-from mbda.jobs.description import description
+from mbda.jobs.description import description, with_units
 from mbda.jobs.ending import share_done
 from mbda.planning.plan import Plan
 from mbda.storage import NODELESS
+from mbda.storage.levels import NO_PROPERTIES
 from mbda.vmc.challengers import Challenger
 
 
@@ -27,7 +28,7 @@ def summarise(
     has_target = limits.target_error or limits.observable_errors
     summary = {
         **description(walk.problem),
-        **measurements.summary(analysis),
+        **with_units({**NO_PROPERTIES, **measurements.summary(analysis)}, walk.problem.settings),
         "trial": "auto" if walk.built else "typed" if walk.psi else "none",
         "trial_parameters": plan.trial_parameters,
         "variational_energy": {"mean": vmc.energy, "error": vmc.error} if vmc else None,

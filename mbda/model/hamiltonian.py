@@ -55,8 +55,13 @@ class Hamiltonian:
     """
 
     def __init__(
-        self, settings: Settings, placement: Placement | None = None, internal_axes: Sequence[int] = ()
+        self,
+        settings: Settings,
+        placement: Placement | None = None,
+        internal_axes: Sequence[int] = (),
+        snaps: bool = True,
     ) -> None:
+        """Unless it `snaps`, nuclei that nearly have the placement's mirrors are left where they are."""
         self.system = system = settings.system
         functions = definitions_of(settings.functions, settings.parameters)
         placement = placement or Placement.unmoved(system.dimensions)
@@ -64,7 +69,8 @@ class Hamiltonian:
         self.interaction, self._parameters = Interaction(system.screening), settings.parameters
         self.assembly = Assembly(frame, {**self._parameters, SCREENING_LENGTH: system.screening or 0.0})
         self._start = settings.run.start
-        self.nuclei = symmetrised(system.nuclei, frame.placement)
+        positions = [nucleus.position for nucleus in system.nuclei]
+        self.nuclei = symmetrised(system.nuclei, placement) if snaps else placement.inner(positions)
         self.coulomb_pairs = list(self._coulomb_pairs())
         if system.dimensions == 1 and system.interaction == "coulomb" and self.attractions:
             raise InputError(
@@ -149,6 +155,17 @@ class Hamiltonian:
         offset = 0.0 if pair.coordinate.radial else line(pair.separation[0])[2]
         return pair.coupling * self.interaction.bare((S + offset) ** 2)
 
+    def terms_of(self, formula: Expr) -> tuple[dict[Coordinate, Expr], Expr]:
+        """Return the shapes of a parsed formula's terms in one coordinate each, and the rest of it."""
+        shapes, rest = self._split_whole(formula)
+        return {coordinate: summed(own) for coordinate, own in shapes.items()}, rest
+
+    def _split_whole(self, formula: Expr) -> tuple[dict[Coordinate, list[Expr]], Expr]:
+        used = self.frame.variables.keys() & symbols_in(formula)
+        return self._split(
+            formula, {name: self.frame.vector(name) for name in used}, self.frame.cartesian_masses
+        )
+
     def _read_potential(self) -> tuple[Expr, Expr]:
         """Return system.potential as it was parsed, and its mixed part in the frame's coordinates."""
         frame, potential = self.frame, self.system.potential
@@ -159,10 +176,7 @@ class Hamiltonian:
             return ZERO, apply("external", symbol(_FUNCTION), *frame.positions())
         self.potential_text = potential
         formula = frame.parse(potential or "0", self._parameters, "system.potential")
-        used = frame.variables.keys() & symbols_in(formula)
-        shapes, rest = self._split(
-            formula, {name: frame.vector(name) for name in used}, frame.cartesian_masses
-        )
+        shapes, rest = self._split_whole(formula)
         for coordinate, own in shapes.items():
             self._shapes[coordinate] += own
         self._typed_rest = rest

@@ -15,6 +15,8 @@ class Histogram:
     psi: Array  # over the whole space; it integrates to 1 over the domain
     psi_sectors: dict[str, Array]  # on the domain; each integrates to its sector's share
     psi_squared: Array | None  # integrates to 1; measured by forward walking, or for each of several levels
+    psi_error: Array | None = None  # one standard error in each bin; None in a file of format 1 or 2
+    psi_squared_error: Array | None = None
 
     @property
     def centres(self) -> tuple[Array, ...]:
@@ -32,7 +34,7 @@ def histograms_of(record: Record) -> dict[str, Histogram]:
             edges=tuple(tree["edges"][str(i)] for i in range(len(tree["axes"]))),
             psi=tree["psi"],
             psi_sectors=dict(zip(tree["sector_names"], tree["psi_sectors"], strict=True)),
-            psi_squared=tree.get("psi_squared"),
+            **{key: tree.get(key) for key in ("psi_squared", "psi_error", "psi_squared_error")},
         )
         for name, tree in record.histograms.items()
     }

@@ -1,9 +1,11 @@
 """A check, a scan and a ladder as plain text."""
 
 from collections.abc import Mapping
+from itertools import groupby
 from typing import Any
 
 from mbda.report.numbers import with_error
+from mbda.report.properties import joined_text, shown_properties
 from mbda.report.text import Rows, energy_text, layout, table
 
 
@@ -80,20 +82,33 @@ def _group(group: Mapping[str, Any]) -> str:
 
 
 def _points_table(outcome: Mapping[str, Any], heading: str, units: str) -> str:
-    rows, has_states = [], any("species" in point for point in outcome["points"])
+    rows = []
     for point in outcome["points"]:
-        states = [level["state"] for level in point["levels"]] if "species" in point else []
         status = point["status"] + " WITH WARNINGS" * bool(
             point["warnings"] and point["status"] == "finished"
         )
-        energy, seed = (
-            energy_text(point["energy"], point["error"], units),
-            "" if point["seed"] is None else point["seed"],
-        )
-        rows.append([str(point["value"]), energy, status, str(seed), *[*states, ""][:has_states]])
-        for level, state in zip(point["levels"][1:] if states else (), states[1:], strict=True):
-            rows.append(["", energy_text(level["energy"], level["error"], units), "", "", state])
-    return table([heading, "energy", "status", "seed", *["state"] * has_states], rows)
+        first = {
+            heading: str(point["value"]),
+            "status": status,
+            "seed": "" if point["seed"] is None else str(point["seed"]),
+        }
+        for n, level in enumerate([point, *(point.get("levels") or ())[1:]]):
+            row = {"energy": energy_text(level["energy"], level["error"], units)} | (first if n == 0 else {})
+            shown = groupby(shown_properties(level, point, units), lambda own: own.label)
+            row |= {
+                f"{label} ": joined_text(list(own)) for label, own in shown
+            }  # a space parts it from the rest
+            rows.append(row | ({"state": level["state"]} if "species" in point and point["levels"] else {}))
+    further = dict.fromkeys(column for row in rows for column in row if column.endswith(" "))
+    columns = [
+        heading,
+        "energy",
+        *further,
+        "status",
+        "seed",
+        *["state"] * any("state" in row for row in rows),
+    ]
+    return table(columns, ([row.get(column, "") for column in columns] for row in rows))
 
 
 def _files_and_warnings(outcome: Mapping[str, Any], *keys: str) -> Rows:
@@ -114,6 +129,14 @@ def convergence_text(outcome: Mapping[str, Any], units: str) -> str:
         *(
             (f"  level {n}", f"{energy_text(own['energy'], own['error'], units)}   {own['state']}")
             for n, own in enumerate(outcome["levels"][1:], 2)
+        ),
+        *(
+            (
+                own.column + f" of {n}" * (len(outcome["levels"]) > 1),
+                f"{joined_text([own])} at zero time step",
+            )
+            for n, level in enumerate(outcome["levels"], 1)
+            for own in shown_properties(level, outcome["points"][0], units)
         ),
         (
             "Fit",

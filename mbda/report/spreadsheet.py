@@ -13,7 +13,9 @@ def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, 
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([columns, *([_cell(row[key]) for key in columns] for row in rows)])
+            csv.writer(file).writerows(
+                [map(_cell, columns), *([_cell(row[key]) for key in columns] for row in rows)]
+            )
     except OSError as error:
         raise RunError(f"Cannot write {path}: {error.strerror}.") from None
 

@@ -3,10 +3,12 @@
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 from mbda.config.units import named
 from mbda.report.numbers import scaled, with_error
+from mbda.report.properties import joined_text, shown_properties
 from mbda.storage import NODELESS
 from mbda.storage.levels import NOT_ABOUT_THE_ENERGY
 
@@ -102,10 +104,7 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
     if variational := summary.get("variational_energy"):
         energy = energy_text(variational["mean"], variational["error"], units)
         rows.append(("  variational", f"{energy}   (of the automatic trial function: an upper bound)"))
-    rows += [
-        (f"<{name}>", with_error(entry["mean"], entry["error"]))
-        for name, entry in summary["observables"].items()
-    ]
+    rows += _property_rows(summary, summary, units)
     rows.append(("State", summary["state"]))
     if challengers := summary.get("challengers"):
         rows.append(("Tested against", _challengers(challengers, units)))
@@ -159,6 +158,11 @@ def _level_rows(summary: Mapping[str, Any], units: str) -> Rows:
         )
         lines = table(("energy", "above the first", "state"), cells).splitlines()
         rows += zip(["Levels", *(f"  {n}" for n in range(1, len(lines)))], lines, strict=True)
+    for n, level in enumerate(levels, 1):
+        rows += [
+            (label + f" of {n}" * (len(levels) > 1), text)
+            for label, text in _property_rows(level, summary, units)
+        ]
     if summary["challengers"]:
         rows.append(("Tested against", _challengers(summary["challengers"], units)))
     if levels:
@@ -171,6 +175,13 @@ def _level_rows(summary: Mapping[str, Any], units: str) -> Rows:
             ("Time-step error", f"up to {unit.show(step, '.1e')}"),
         ]
     return rows
+
+
+def _property_rows(level: Mapping[str, Any], summary: Mapping[str, Any], units: str) -> Rows:
+    """Return a row for each property, in which the components of a force stand together."""
+    shown = groupby(shown_properties(level, summary, units), lambda own: own.label)
+    each = ((label, list(own)) for label, own in shown)
+    return [(label, joined_text(own) + DOUBTED * own[0].is_doubted) for label, own in each]
 
 
 def _challengers(challengers: Sequence[Mapping[str, Any]], units: str) -> str:

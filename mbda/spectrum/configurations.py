@@ -43,8 +43,12 @@ class Adapted(NamedTuple):
 class Configurations:
     """The source of one species' functions, from the lowest up."""
 
-    def __init__(self, orbitals: OrbitalBasis, conserved: Conserved, species: Species) -> None:
-        self._orbitals, self._conserved, self._species = orbitals, conserved, species
+    def __init__(
+        self, orbitals: OrbitalBasis, conserved: Conserved, species: Species, turning: int | None = None
+    ) -> None:
+        """Impose the rotations among so many `turning` axes, or by default all that are conserved."""
+        self._turning = conserved.turning if turning is None else turning
+        self._orbitals, self._species = orbitals, species
         self._frame, self._kinds = (
             orbitals.jastrow.shared.variables.frame,
             list(conserved.groups(species.spins)),
@@ -52,6 +56,12 @@ class Configurations:
         self._groups = orbitals.groups([group for kind in self._kinds for group in kind])
         self._families: list[tuple[float, list[Configuration]]] = []
         self._ceiling, self._is_exhausted, self._highest_degree = 0.0, False, 0
+        self._last_shell = math.inf
+
+    def keep_within(self, shell: float) -> None:
+        """Leave out orbitals beyond a shell. A fit would use their near ends, and leave false peaks far out."""
+        if shell != self._last_shell:
+            self._last_shell, self._families, self._ceiling, self._is_exhausted = shell, [], 0.0, False
 
     def adapted(self, wanted: int, fewest: int) -> Adapted:
         """Return the sums of about so many configurations, or of more until there are the `fewest` sums."""
@@ -103,7 +113,8 @@ class Configurations:
 
     def _products(self, ceiling: float) -> Iterator[tuple[float, Configuration]]:
         """Yield every configuration up to a cost, after that cost."""
-        lists = [self._orbitals.up_to(group.particles[0], ceiling) for group in self._groups]
+        each = (self._orbitals.up_to(group.particles[0], ceiling) for group in self._groups)
+        lists = [[orbital for orbital in own if orbital.shell <= self._last_shell] for own in each]
         slots = [
             (g, left) for g, group in enumerate(self._groups) for left in range(len(group.particles), 0, -1)
         ]
@@ -196,7 +207,7 @@ class Configurations:
                 )
             elif len(first.particles) == 2:
                 yield evaluate(frame.swap(*first.particles) @ points) - first.sign * values
-        momentum, turning = self._species.momentum, self._conserved.turning
+        momentum, turning = self._species.momentum, self._turning
         along_z = momentum * (turning == 2)
         for angle in np.array(ANGLES if turning else ()) / (along_z + 1):
             both = moved(turn(d, (0, 1), angle)) + moved(turn(d, (0, 1), -angle))

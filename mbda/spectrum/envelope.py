@@ -29,6 +29,7 @@ from mbda.wavefunction.two_body import log_spline
 RUNGS, SLOWER = 9, 1.6  # of the ladder; and each tail's length over that of the one before
 # In quanta. One particle may go to any rung at little cost. Any other pays to leave, and for each rung.
 RUNG_COST, LEAVING_COST, LATER_RUNG_COST = 0.05, 0.3, 0.2
+SPARE_RUNGS = 2  # beyond the one that is as wide as a level
 BEHIND = 2  # rungs of a cluster that one has left. It is more loosely bound than the whole was.
 STIFFEST = 3.0  # quanta, that a stiff motion costs at most. It still needs correcting in the low levels.
 SLIGHT = 0.1  # of a particle's steepest tail: one that does nothing to hold it
@@ -117,6 +118,9 @@ class Envelope(OrbitalBasis):
     def looseness(self, points: Array) -> Array:
         reach = self._frame.dimensions / 2 * SLOWER**RUNGS
         return Field(self._frame, self._all_tails, self.values)(points) / reach
+
+    def last_shell(self, looseness: float) -> float:
+        return min(max(round(RUNGS + math.log(looseness + 1e-100, SLOWER)), 0) + SPARE_RUNGS, RUNGS)
 
     @property
     def _is_free(self) -> bool:

@@ -63,6 +63,10 @@ class OrbitalBasis(ABC):
         """Return how far out (K, n) points lie, where 1 is the reach of the most diffuse orbital."""
         return 0 * points[0]
 
+    def last_shell(self, looseness: float) -> float:
+        """Return the highest shell that is of use to a level with this `looseness`."""
+        return math.inf
+
     def threshold(self, lowest: float) -> float:
         """Return the energy at which a particle can leave, given the `lowest`, if no orbital shows it."""
         return math.inf

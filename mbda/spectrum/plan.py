@@ -19,6 +19,8 @@ from mbda.spectrum.search import Search
 from mbda.spectrum.species import as_fraction
 from mbda.vmc.failures import NoTrialFunction
 
+SCATTERED = 8192  # points, among which a region is sought that no function enters
+
 
 @dataclass(frozen=True)
 class SpectrumPlan:
@@ -83,7 +85,11 @@ def make_spectrum_plan(problem: SpectrumProblem, control: Control) -> SpectrumPl
         first_step=_first_step(pilots),
         notes=[*problem.notes, *unvisited_holes(problem.plain.hamiltonian, problem.settings)],
         challengers=challengers,
-        unexplored=[*_open_ends(problem, search), *_unreached_wells(problem.plain, search)],
+        unexplored=[
+            *_open_ends(problem, search),
+            *_unreached_wells(problem.plain, search),
+            *_walled_off(problem.plain, search),
+        ],
         decisions=[decision],
         species={str(index): own.stored() for index, own in enumerate(trials)},
     )
@@ -123,3 +129,18 @@ def _unreached_wells(plain: Problem, search: Search) -> Iterator[tuple[str, floa
             floor = (well.variational_energy(potential) + float(potential(centre[:, None])[0])) / 2
             if math.isfinite(floor):
                 yield f"in the well at {plain.frame.describe(centre)}", floor
+
+
+def _walled_off(plain: Problem, search: Search) -> Iterator[tuple[str, float]]:
+    """Yield the lowest place at which all functions vanish, though the potential is finite."""
+    random = np.random.default_rng(54)
+    cloud = plain.survey.landscape.scales.cloud(SCATTERED, random, np.geomspace(1, 30, SCATTERED))
+    with np.errstate(all="ignore"):
+        values = plain.hamiltonian.exact(cloud)
+        is_cut_off = search.vanishes_at(cloud) & (values < search.cutoff)
+    if is_cut_off.any() and plain.action.pair_terms and not plain.hamiltonian.attractions:
+        lowest = np.flatnonzero(is_cut_off)[values[is_cut_off].argmin()]
+        yield (
+            f"behind the barrier that cuts off {plain.frame.describe(cloud[:, lowest])}",
+            float(values[lowest]),
+        )

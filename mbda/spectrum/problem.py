@@ -3,21 +3,27 @@
 import copy
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 from mbda.config.settings import Method, Particles, Settings, State
 from mbda.errors import InputError
 from mbda.model.frame import LAST_BIT
 from mbda.model.remarks import remarks
 from mbda.problem import Problem
-from mbda.spectrum.species import Conserved
+from mbda.properties.catalogue import catalogue_of, property_key
+from mbda.properties.perturbation import Setting
+from mbda.spectrum.species import Conserved, reversal
 from mbda.symmetry.choice import of_exchange_alone
 from mbda.symmetry.limits import MAX_ELEMENTS, MAX_IN_A_DETERMINANT
 from mbda.symmetry.state import check_demands
 from mbda.vmc.building import obstacle
 
+MOST_UNASKED = 8  # particles, beyond which a linear basis does little for plain observables
 MOST_IMAGES = 600  # each of which carries an amplitude for every function
 
 
@@ -28,7 +34,7 @@ class SpectrumProblem:
     """
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.key = settings, settings.spectrum_key or "state.levels"
+        self.settings, self.key = settings, settings.spectrum_key or property_key(settings) or "state.levels"
         self.count = settings.state.levels or 1
         self._check_settings()
         self.plain = plain = Problem(_distinguishable(settings))
@@ -39,6 +45,17 @@ class SpectrumProblem:
             raise self.without_function(reason)
         self._check_state()
         self.with_exchange = cache(self._with_exchange)
+        self.catalogue = catalogue_of(settings, self._setting())
+
+    @property
+    def targets(self) -> list[float | None]:
+        """The error that is asked of each perturbation, if any."""
+        return [(self.settings.run.observable_errors or {}).get(name) for name in self.catalogue.names]
+
+    @property
+    def descends(self) -> bool:
+        """Whether densities or geometries are asked for, which are then walked forward."""
+        return bool(self.settings.output.histograms or self.settings.output.samples)
 
     def with_keys(self, changes: Mapping[str, Any]) -> "SpectrumProblem":
         """Return the same problem with new values for keys of [run]."""
@@ -50,7 +67,8 @@ class SpectrumProblem:
         """Return the refusal for a system that has no automatic trial function."""
         return InputError(
             f"{self.key}: needs an automatic trial function, and there is none: {reason}. Mend the "
-            "potential, or ask for the lowest state alone, with `exchange` and state.parity."
+            "potential if it is at fault. Otherwise ask for the lowest state alone, with `exchange` and "
+            "state.parity, and for plain observables."
         )
 
     def images_for(self, spins: tuple[float, ...]) -> int | None:
@@ -75,6 +93,16 @@ class SpectrumProblem:
         problem = Problem(replace(settings, state=State({})), placement=self.plain.frame.placement)
         return problem.with_symmetry(of_exchange_alone(problem.symmetry.demands, problem.survey))
 
+    def _setting(self) -> Setting:
+        frame, scales = self.plain.frame, self.plain.survey.start
+        return Setting(
+            self.plain,
+            [frame.swap(i, i + 1) for kind in self.conserved.kinds() for i in kind[:-1]],
+            [reversal(frame.dimensions, axes) for axes in self.conserved.reversals],
+            scales.cloud(1024, np.random.default_rng(55), 1.0),
+            0.1 / self.plain.survey.scales.natural_step,
+        )
+
     def _check_settings(self) -> None:
         settings, method = self.settings, self.settings.method
         unsuited = {
@@ -83,7 +111,7 @@ class SpectrumProblem:
             "method.action": method.action != "auto",
             "method.mirrors": method.mirrors == "full",
             "trial.psi": settings.trial.psi != "auto",
-            "observables": bool(settings.observables),
+            "method.averages": method.averages == "forward",
         }
         if key := next((key for key, is_set in unsuited.items() if is_set), None):
             raise InputError(
@@ -103,6 +131,22 @@ class SpectrumProblem:
                 "state.parity: no state of these particles has this parity together with that angular "
                 "momentum. Remove it, and the levels of every parity are compared."
             )
+
+
+def spectrum_problem_for(settings: Settings) -> SpectrumProblem | None:
+    """Return the problem for projections of several functions, if the config needs or gains by those."""
+    if needs_projections(settings):
+        return SpectrumProblem(settings)
+    run, summed = settings.run, (own.density or own.pair for own in settings.output.histograms or ())
+    is_prescribed = settings.method.mirrors != "auto" or run.projection_time or run.equilibration is not None
+    if (settings.observables or any(summed)) and not is_prescribed and settings.system.count <= MOST_UNASKED:
+        with suppress(InputError):  # which says that it cannot be done. Forward walking then serves.
+            return SpectrumProblem(settings)
+    return None
+
+
+def needs_projections(settings: Settings) -> bool:
+    return bool(settings.spectrum_key or property_key(settings))
 
 
 def _distinguishable(settings: Settings) -> Settings:

@@ -35,6 +35,10 @@ class Points(NamedTuple):
     def part(self, which: slice) -> "Points":
         return Points(self.places[:, which], self.log_density[which])
 
+    def parted(self, share: float) -> tuple["Points", "Points"]:
+        count = int(share * len(self.log_density))
+        return self.part(slice(count)), self.part(slice(count, None))
+
 
 class Levels(NamedTuple):
     """Normalised functions, the lowest first, with (functions,) statistics of their local energies."""
@@ -50,7 +54,7 @@ class Levels(NamedTuple):
         return Levels(functions, *(part[:count] for part in self[1:]))
 
 
-def _weighed(functions: Basis | Functions, points: Points) -> Array:
+def weighed(functions: Basis | Functions, points: Points) -> Array:
     """Return (2, any, n) values over the root of the density. Points where any is undefined get zeros."""
     with np.errstate(all="ignore"):
         both = functions(points.places)
@@ -59,19 +63,21 @@ def _weighed(functions: Basis | Functions, points: Points) -> Array:
     return both
 
 
+def _effective_samples(values: Array) -> Array:
+    return np.nan_to_num((values**2).sum(axis=1) ** 2 / (values**4).sum(axis=1))
+
+
 def least_energy(basis: Basis, points: Points) -> float:
     """Return the lowest energy of any one member that the points can judge."""
-    values, applied = _weighed(basis, points)
-    norms = (values**2).sum(axis=1)
-    effective = norms**2 / (values**4).sum(axis=1)
-    judged = effective >= min(FEWEST_EFFECTIVE, np.nanmax(effective, initial=0.0))
-    if not judged.any():
+    values, applied = weighed(basis, points)
+    if not (effective := _effective_samples(values)).any():
         raise VanishingTrial
-    return float(((values * applied).sum(axis=1) / norms)[judged].min())
+    judged = effective >= min(FEWEST_EFFECTIVE, effective.max())
+    return float(((values * applied).sum(axis=1) / (values**2).sum(axis=1))[judged].min())
 
 
 def _moments(basis: Basis, shift: float, points: Points) -> Array:
-    values, applied = _weighed(basis, points)
+    values, applied = weighed(basis, points)
     applied -= shift * values
     return np.array([applied @ applied.T, applied @ values.T])
 
@@ -81,13 +87,17 @@ def _inverses(
 ) -> Iterator[tuple[Array, Array]]:
     """Yield, for each cut, (M, m) independent sums of members and the (m, m) matrix of 1 / (H - shift)."""
     squares, mixed = reduce(np.add, each(partial(_moments, basis, shift), points.blocks()))
+    return ((sums, sums.T @ mixed @ sums) for sums in independent_sums(squares, cuts))
+
+
+def independent_sums(squares: Array, cuts: Sequence[float]) -> Iterator[Array]:
+    """Yield, for each cut, (M, m) sums of members that are orthonormal under their (M, M) products."""
     sizes = np.sqrt(np.diag(squares)) + 1e-300
     norms, axes = np.linalg.eigh(squares / sizes / sizes[:, None])
     for cut in cuts:
         if not (kept := norms > cut * norms[-1] + 1e-300).any():
             raise VanishingTrial
-        sums = axes[:, kept] / np.sqrt(norms[kept]) / sizes[:, None]
-        yield sums, sums.T @ mixed @ sums
+        yield axes[:, kept] / np.sqrt(norms[kept]) / sizes[:, None]
 
 
 def by_energy(basis: Basis, shift: float, points: Points, each: Mapper) -> Array:
@@ -96,18 +106,22 @@ def by_energy(basis: Basis, shift: float, points: Points, each: Mapper) -> Array
     return (axes @ np.linalg.eigh(inverse + inverse.T)[1]).T[::-1]
 
 
-def lowest(basis: Basis, shift: float, count: int, points: Points, each: Mapper) -> Iterator[Functions]:
+def lowest(
+    basis: Basis, shift: float, count: int, points: Points, each: Mapper, cut: float
+) -> Iterator[Functions]:
     """Yield functions that span the lowest few eigenvectors, each time with less cancellation among members.
 
-    The `shift` must lie below all levels.
+    The `shift` must lie below all levels, and the `cut` is the first of the `DEPENDENT`.
     """
-    for axes, inverse in _inverses(basis, shift, points, each, DEPENDENT):
+    for axes, inverse in _inverses(
+        basis, shift, points, each, [cut, *(own for own in DEPENDENT if own > cut)]
+    ):
         yield Functions(basis, (axes @ _real_vectors(inverse, -1)[:, :count]).T)
 
 
 def diagonalised(functions: Functions, points: Points, looseness: Array, each: Mapper) -> Levels:
     """Return the eigenvectors among a few functions, on points that had no part in choosing those."""
-    both = np.concatenate(list(each(partial(_weighed, functions), points.blocks())), axis=2)
+    both = np.concatenate(list(each(partial(weighed, functions), points.blocks())), axis=2)
     both /= (sizes := np.linalg.norm(both[0], axis=1) + 1e-300)[:, None]
     mixing = _real_vectors(np.linalg.lstsq(both[0] @ both[0].T, both[0] @ both[1].T, rcond=1e-10)[0], 1).T
     values, applied = mixing @ both

@@ -29,6 +29,8 @@ class Schedule(NamedTuple):
     first: int = 1
     last: int = FIRST_LENGTH
     pairing: int = 1  # one projection in so many has a coarse walk beside it
+    forward: int = FIRST_LENGTH  # the place of the age at which densities are read, from half that age
+    has_tangents: bool = False  # then legs shorten with the step, and only even ages are measured
 
     @property
     def leg_time(self) -> float:
@@ -36,7 +38,15 @@ class Schedule(NamedTuple):
 
     @property
     def places(self) -> list[int]:
-        return [0, *range(self.first, self.last + 1)]
+        return sorted({0, self.forward, *range(max(self.first, 1 + self.has_tangents), self.last + 1)})
+
+    @property
+    def is_finest(self) -> bool:
+        return (
+            self.last + 2 * DOUBLING >= len(AGES)
+            if self.has_tangents
+            else self.steps_per_leg >= MOST_STEPS_PER_LEG
+        )
 
     def walks_like(self, other: "Schedule") -> bool:
         """Return whether the sums of the two may be pooled."""
@@ -45,7 +55,9 @@ class Schedule(NamedTuple):
 
 def step_bias(level: LevelEstimate, order: float, noises: float = 1.0) -> float:
     """Return the size of a level's time-step error, with so many `noises` added to what was measured."""
-    return max(abs(level.step_shift) + noises * level.step_noise, 0.0) / (STRIDE**order - 1)
+    return max(abs(level.step_shift) + noises * level.step_noise, 0.0) / (
+        STRIDE ** min(order, level.step_order or order) - 1
+    )
 
 
 def revised(
@@ -63,11 +75,9 @@ def revised(
     """
     both = list(zip(levels, tolerances, strict=True))
     is_coarse = order and any(step_bias(own, order, -SURE) > GOAL * error for own, error in both)
-    if order and is_coarse and schedule.steps_per_leg < MOST_STEPS_PER_LEG:
+    if order and is_coarse and not schedule.is_finest:
         excess = max(step_bias(own, order, 0.0) / (GOAL * error) for own, error in both)
-        factor = min(math.ceil((MARGIN * excess) ** (1 / order)), STRIDE)
-        steps = schedule.steps_per_leg * factor
-        return Schedule(schedule.time_step / factor, steps, schedule.exchanges, last=schedule.last)
+        return _refined(schedule, min(math.ceil((MARGIN * excess) ** (1 / order)), STRIDE))
     if images and not schedule.exchanges and noise_growth > MARGIN * images:
         return schedule._replace(exchanges=True, first=1, pairing=1)
 
@@ -83,3 +93,14 @@ def revised(
     )
     first = max(min(own.first_age for own in levels) - 1, 1)
     return schedule._replace(first=first, last=last, pairing=1 if is_vague else SELDOM)
+
+
+def _refined(schedule: Schedule, factor: int) -> Schedule:
+    """Return a schedule for as long a time, in steps that are shorter by a factor."""
+    schedule = schedule._replace(time_step=schedule.time_step / factor, first=1, pairing=1)
+    if not schedule.has_tangents:
+        return schedule._replace(steps_per_leg=schedule.steps_per_leg * factor)
+    last, forward = (
+        int(np.searchsorted(AGES, factor * AGES[own])) for own in (schedule.last, schedule.forward)
+    )
+    return schedule._replace(last=last, forward=forward)

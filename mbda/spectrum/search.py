@@ -16,6 +16,8 @@ from mbda.spectrum.envelope import Envelope
 from mbda.spectrum.invariants import InvariantVariables, Polynomials
 from mbda.spectrum.orbitals import OrbitalBasis
 from mbda.spectrum.problem import SpectrumProblem
+from mbda.spectrum.response import Responses
+from mbda.spectrum.response_fit import fitted_responses
 from mbda.spectrum.ritz import Points
 from mbda.spectrum.sampling import balanced
 from mbda.spectrum.subspace import SIZES, Subspace, Workspace, spares
@@ -36,6 +38,8 @@ ENVELOPE_WORK, RICHEST_ENVELOPE = 1e10, 2  # the work after which the envelope i
 LONGEST = 30.0  # times that
 GROWTH = 4.0  # of the work, from one stage to the next
 SETTLED = 10.0  # errors, by which a level may still fall with a stage. Projection removes about so much.
+LOOSE = 1e-3  # of the gap: an error in the energy that does for a run whose targets are for properties
+VANISHED = 100.0  # in the log of a density, below that of the remotest sample
 BINDING = 3  # the stage up to which a larger basis may yet bind a level
 MOST_PATIENCE, MOST_ORBITALS = 6, 60
 FOR_CORRELATION = 10  # further one-body levels, where the particles interact
@@ -54,6 +58,8 @@ class Search:
     def __init__(self, problem: SpectrumProblem, seed: int, control: Control) -> None:
         self._problem, self._control, self._conserved = problem, control, problem.conserved
         self._context = context = optimiser_context(problem.plain, self._on_work)
+        run = problem.settings.run
+        self._target = run.target_error or (LOOSE * context.rate if run.observable_errors else None)
         self._shells: dict[tuple[float, ...], list[Shell]] = {spins: [] for spins in self._conserved.spins()}
         random = np.random.default_rng([seed, 50])
         with in_blocks(control.threads) as context.mapper, np.errstate(all="ignore"):
@@ -82,12 +88,39 @@ class Search:
     def trials(self) -> list[TrialLevels]:
         """Return the functions of each species that may hold one of the levels."""
         with in_blocks(self._control.threads) as self._context.mapper, np.errstate(all="ignore"):
-            return [own.trial() for own in self.subspaces if own.wanted]
+            return [own.trial(self._responses(own)) for own in self.subspaces if own.wanted]
+
+    def _responses(self, subspace: Subspace) -> Responses:
+        """Fit a species' series, in ever larger bases for as long as the targets make that pay."""
+        perturbations, targets = self._problem.catalogue.perturbations, self._problem.targets
+        while True:
+            began, responses = self._context.work, fitted_responses(subspace, perturbations)
+            each = zip(responses.slots, targets, strict=True)
+            samples = max(
+                (
+                    responses.variances[own[-1]].max() * (len(own) - 1) ** 2 / target**2
+                    for own, target in each
+                    if target
+                ),
+                default=0.0,
+            )
+            work, is_last = subspace.work + self._context.work - began, subspace.stage == len(SIZES) - 1
+            if (
+                is_last
+                or self._control.is_late()
+                or SAMPLES_NEEDED * samples * responses.cost < GROWTH * work
+            ):
+                return responses
+            subspace.refine(subspace.wanted)
 
     def reaches(self, cloud: Array) -> bool:
         """Return whether the bases are as large at a fair share of (K, n) points as in their outskirts."""
         there, own = self._cover.log_density(cloud), self._shared.covered.log_density
         return bool(np.quantile(there, 0.75) > np.quantile(own, 0.02))
+
+    def vanishes_at(self, points: Array) -> Array:
+        """Return at which of (K, n) points the bases are zero to all intents."""
+        return self._cover.log_density(points) < self._shared.covered.log_density.min() - VANISHED
 
     def last_floor(self, spins: tuple[float, ...]) -> float:
         """Return an energy below the levels of higher angular momenta than were tried with some spins."""
@@ -143,7 +176,7 @@ class Search:
     @property
     def _slack(self) -> float:
         """An energy too small to matter. Without it, the search of a Landau level would never end."""
-        return (self._problem.settings.run.target_error or 1e-6 * self._context.rate) / 4
+        return (self._target or 1e-6 * self._context.rate) / 4
 
     def _floor(self, subspace: Subspace, with_margin: bool) -> float:
         if not subspace.bound:
@@ -174,7 +207,7 @@ class Search:
 
     def _is_due(self, subspace: Subspace) -> bool:
         """Return whether a larger basis would save more than it costs, or may still move a level."""
-        levels, wanted, run = subspace.levels, subspace.wanted, self._problem.settings.run
+        levels, wanted, target = subspace.levels, subspace.wanted, self._target
         if not (levels and wanted) or subspace.stage == len(SIZES) - 1:
             return False
         variance = levels.variances[:wanted].max()
@@ -187,13 +220,13 @@ class Search:
         if subspace.stage == 0 or is_short or (subspace.bound < wanted and subspace.stage < BINDING):
             return True
         # The further the energy has to fall, the longer and noisier are the projections.
-        length = 1 + min(2 * variance / self._context.rate / (run.target_error or math.inf), LONGEST)
+        length = 1 + min(2 * variance / self._context.rate / (target or math.inf), LONGEST)
         price = SAMPLES_NEEDED * length * variance * levels.functions.cost
-        sampling = price / run.target_error**2 if run.target_error else DEFAULT_WORK / 2
+        sampling = price / target**2 if target else DEFAULT_WORK / 2
         error = math.sqrt(price / sampling)
         is_moving = subspace.falls[:wanted].max() > SETTLED * error
-        return is_moving or (
-            sampling > GROWTH * subspace.work and not (subspace.has_stalled and subspace.stage > 2)
+        return (is_moving or sampling > GROWTH * subspace.work) and not (
+            subspace.stage > 2 and subspace.has_stalled
         )
 
     def _on_work(self, work: float) -> None:

@@ -10,8 +10,9 @@ from mbda.parallel.ranks import Ranks
 from mbda.problem import DEFAULT_WORK, NOMINAL_SPEED
 from mbda.spectrum.plan import SpectrumPlan
 from mbda.spectrum.problem import SpectrumProblem
+from mbda.spectrum.properties import UNASKED, properties_of
 from mbda.spectrum.ranking import Level, contending, ranked
-from mbda.spectrum.schedule import AGES, MOST_STEPS_PER_LEG, STEP_SHARE, Schedule
+from mbda.spectrum.schedule import AGES, STEP_SHARE, Schedule, step_bias
 from mbda.spectrum.species_run import BINS, SpeciesRun
 from mbda.spectrum.trial import TrialLevels
 
@@ -27,21 +28,28 @@ class SpectrumSimulation:
     def __init__(self, problem: SpectrumProblem, plan: SpectrumPlan) -> None:
         self.problem, self.plan, self.limits = problem, plan, problem.settings.run
         trials = (
-            TrialLevels.restored(plan.species[str(i)], problem.plain.hamiltonian.exact)
+            TrialLevels.restored(
+                plan.species[str(i)], problem.plain.hamiltonian.exact, problem.catalogue.perturbations
+            )
             for i in range(len(plan.species))
         )
         self.runs = [
             SpeciesRun(problem, trial, plan.first_step, [plan.choices["run.seed"], 52, index])
             for index, trial in enumerate(trials)
         ]
-        self._negligible = NEGLIGIBLE / plan.first_step
+        self._negligible, self.has_target = (
+            NEGLIGIBLE / plan.first_step,
+            bool(self.limits.target_error or self.limits.observable_errors),
+        )
+        # Where only properties have targets, an energy's error covers whatever bias is left.
+        self._target = self.limits.target_error or (math.inf if self.has_target else None)
 
     @property
     def levels(self) -> list[Level]:
         """All that are projected, the lowest first."""
         target = self.limits.target_error
         return ranked(
-            self.runs, target, min(max((target or 0) / 8, self._negligible / 2), target or math.inf)
+            self.runs, self._target, min(max((target or 0) / 8, self._negligible / 2), target or math.inf)
         )
 
     def ending(self) -> str | None:
@@ -52,10 +60,11 @@ class SpectrumSimulation:
             and min(run.duration for run in self._contenders() or self.runs) >= limits.duration
         ):
             return "duration" if all(run.pooled_rounds for run in self.runs) else None
-        is_unlimited = not (limits.duration or limits.target_error or limits.max_seconds)
-        if (limits.target_error or is_unlimited) and self.share_done() >= 1:
-            return "target_error" if limits.target_error else "duration"
+        is_unlimited = not (limits.duration or self.has_target or limits.max_seconds)
+        if (self.has_target or is_unlimited) and self.share_done() >= 1:
+            return "target_error" if self.has_target else "duration"
         is_spent = is_unlimited and self._share_of_limits() >= 1 and all(map(has_enough, self.runs))
+        is_spent = is_spent and self._missing_samples() <= 1
         return "duration" if is_spent else None
 
     def share_done(self) -> float:
@@ -72,7 +81,7 @@ class SpectrumSimulation:
 
     def share_of_work(self) -> float:
         """Return how far the run has come, by the nearest of its limits."""
-        return max(self._share_of_limits(), self.share_done() if self.limits.target_error else 0.0)
+        return max(self._share_of_limits(), self.share_done() if self.has_target else 0.0)
 
     def advance(self, ranks: Ranks, each: Mapper, abandon: Callable[[], object]) -> None:
         """Make one round of the species that is furthest behind. One that is abandoned changes nothing."""
@@ -93,34 +102,49 @@ class SpectrumSimulation:
         for index, run in enumerate(self.runs):
             run.restore(checkpoint["species"][str(index)])
 
-    def _contenders(self) -> dict[SpeciesRun, dict[int, LevelEstimate]]:
-        found: dict[SpeciesRun, dict[int, LevelEstimate]] = {}
-        for level in contending(self.levels, self.problem.count):
-            found.setdefault(level.run, {})[level.place] = level.estimate
+    def _contenders(self) -> dict[SpeciesRun, list[tuple[LevelEstimate, float | None]]]:
+        """Return the estimates that matter in each species, each with any target that it has."""
+        found: dict[SpeciesRun, list[tuple[LevelEstimate, float | None]]] = {}
+        for level in {
+            (own.run, own.place): own for own in contending(self.levels, self.problem.count)
+        }.values():
+            defined = (
+                own for own in properties_of(level, self.problem) if math.isfinite(own.mean + own.noise)
+            )
+            each = [(own.estimate, own.target and max(own.target, 2 * own.least_error)) for own in defined]
+            found.setdefault(level.run, []).extend([(level.estimate, self._target), *each])
         return found
 
     def _shortfalls(self) -> dict[SpeciesRun, float]:
         """Return how many times its samples so far each species needs."""
-        target = self.limits.target_error or self._negligible
         shortfalls = {run: _least_rounds(run) / max(run.pooled_rounds, 0.5) for run in self.runs}
-        for level in contending(self.levels, self.problem.count):
-            run, estimate = level.run, level.estimate
-            if run.pooled_rounds:
+        for run, estimates in self._contenders().items():
+            for estimate, given in estimates if run.pooled_rounds else ():
+                target = given or (math.inf if self.has_target else self._least(estimate))
                 # What no further work could lower is left to a warning.
                 is_longest = run.schedule.last == len(AGES) - 1 and estimate.unsettled[-1] > target / 4
-                is_finest = self.limits.time_step or run.schedule.steps_per_leg >= MOST_STEPS_PER_LEG
+                is_finest = self.limits.time_step or run.schedule.is_finest
                 worst = max(
                     CAUTION * estimate.error,
                     0.0 if is_longest else 2 * estimate.bias,
-                    0.0 if is_finest else level.step_bias / STEP_SHARE,
+                    0.0 if is_finest else step_bias(estimate, run.order) / STEP_SHARE,
                 )
                 shortfalls[run] = max(shortfalls[run], min(worst / target, 1e100) ** 2)
-        return shortfalls
+        lowest = self.levels[0].run
+        return shortfalls | {lowest: max(shortfalls[lowest], self._missing_samples())}
+
+    def _least(self, estimate: LevelEstimate) -> float:
+        """Return the error beyond which no run takes an energy or a property unasked."""
+        return UNASKED * abs(estimate.energy) + 1e-14 if estimate.step_order else self._negligible
+
+    def _missing_samples(self) -> float:
+        """Return how many times the geometries that have been kept are asked for."""
+        return (self.problem.settings.output.samples or 0) / max(self.levels[0].run.kept.points.shape[1], 1)
 
     def _share_of_limits(self) -> float:
         """Return the share that is used of the time or the work that the run is allowed."""
         limits, work = self.limits, sum(run.work for run in self.runs)
-        if not (limits.duration or limits.max_seconds or limits.target_error):
+        if not (limits.duration or limits.max_seconds or self.has_target):
             return work / UNASKED_WORK
         timed = min(run.duration for run in self._contenders() or self.runs) / (limits.duration or math.inf)
         return max(timed, work / NOMINAL_SPEED / (limits.max_seconds or math.inf))
@@ -134,10 +158,17 @@ class SpectrumSimulation:
         if not (run.pooled_rounds and run in contenders):
             return self.runs.index(run), run.schedule
         share = min(self._share_of_limits(), 1.0)
-        shrinking = math.sqrt(share * run.pooled_rounds / run.rounds)
-        least = limits.target_error or self._negligible
-        tolerances = {j: max(least, own.error * shrinking) for j, own in contenders[run].items()}
-        return self.runs.index(run), run.revision(tolerances, may_restart=share < 0.5)
+        shrinking = math.sqrt(
+            max(share, self.has_target * self.share_done()) * run.pooled_rounds / run.rounds
+        )
+        by_limits = math.sqrt(share * run.pooled_rounds / run.rounds)
+        tolerances = [
+            max(target, own.error * by_limits) if target else max(self._least(own), own.error * shrinking)
+            for own, target in contenders[run]
+        ]
+        return self.runs.index(run), run.revision(
+            [own for own, _ in contenders[run]], tolerances, may_restart=share < 0.5
+        )
 
 
 def has_enough(run: SpeciesRun) -> bool:

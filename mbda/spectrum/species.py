@@ -1,11 +1,13 @@
 """The symmetry species of a system's levels, and the degenerate members that each level stands for."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from itertools import product
+from operator import xor
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from mbda.arrays import Array
 from mbda.config.settings import AXES, Settings
@@ -18,8 +20,11 @@ from mbda.survey.fillings import Group
 from mbda.symmetry.flips import generators_of
 
 BOHR_MAGNETON = 0.5
+NEGLIGIBLE = 1e-5  # of an operator that comes from differences
 X, Y, Z = 1, 2, 4  # reversals, as bits
 WORDS = {1: "even", -1: "odd"}
+
+Signs = tuple[tuple[int, int], ...]  # under reversals of sets of axes
 
 
 class Species(NamedTuple):
@@ -27,7 +32,7 @@ class Species(NamedTuple):
 
     spins: tuple[float, ...]  # of each group that has one
     momentum: int  # L, or else the size of L_z, or else 0
-    signs: tuple[tuple[int, int], ...]  # under reversals of sets of axes
+    signs: Signs
 
 
 class Member(NamedTuple):
@@ -59,6 +64,8 @@ class Conserved:
         """Test the potential of the `plain` problem, in which the particles are distinguishable."""
         self._state, self._system, self._plain = settings.state, settings.system, plain
         d, free = plain.frame.dimensions, plain.survey.free_axes
+        wells = plain.survey.landscape.scales.cloud(256, np.random.default_rng(53))
+        self._probes = np.hstack([plain.survey.probes[:, :256], wells])
         self._rate = magnetism_of(self._system).rate
         self.reversals = [axes for axes in range(2**d) if self._keeps(reversal(d, axes))]
         is_axial = d > 1 and {X, Y} <= set(self.reversals) and self._keeps(turn(d, (0, 1), 0.7))
@@ -130,6 +137,32 @@ class Conserved:
         has_fermions = any(group.sign < 0 and len(group.particles) > 1 for group in groups)
         return has_fermions or species.momentum > 0 or any(sign < 0 for _, sign in species.signs)
 
+    def parts_of(self, operator: Callable[[Array], Array], points: Array, species: Species) -> list[Signs]:
+        """Return the signs of the functions that an operator makes of a species', judged at (K, n) points."""
+        d, each = self._system.dimensions, list(product((1, -1), repeat=len(species.signs)))
+        sets = (
+            reduce(xor, (axes * (own < 0) for (axes, _), own in zip(species.signs, flips, strict=True)), 0)
+            for flips in each
+        )
+        values = np.array([operator(self._on_all(reversal(d, axes)) @ points) for axes in sets])
+        sizes = np.abs(np.tensordot(hadamard(len(each)), np.nan_to_num(values), 1)).mean(axis=2)
+        return [
+            tuple((axes, sign * own) for (axes, sign), own in zip(species.signs, flips, strict=True))
+            for flips, size in zip(each, sizes, strict=True)
+            if size[0] > NEGLIGIBLE * sizes[:, 0].max()
+        ]
+
+    def keeps_rotations(self, operator: Callable[[Array], Array], points: Array) -> bool:
+        """Return whether an operator has all the rotations of the Hamiltonian, judged at (K, n) points."""
+        values, planes = np.nan_to_num(operator(points)), ((0, 1), (1, 2))[: max(self.turning - 1, 0)]
+        turned = (
+            operator(self._on_all(turn(self._system.dimensions, plane, 0.7)) @ points) for plane in planes
+        )
+        sizes = np.abs(values).mean(axis=1)
+        return all(
+            (np.abs(np.nan_to_num(own) - values).mean(axis=1) <= NEGLIGIBLE * sizes).all() for own in turned
+        )
+
     def pauli_degree(self, kind: range) -> int:
         """Return the degree of the lowest polynomial that a kind of particles has with all spins alike."""
         group = [own for own in self._system.particles for _ in range(own.count)][kind[0]]
@@ -154,10 +187,12 @@ class Conserved:
     def _firsts(self) -> list[int]:
         return [first for first, _ in self._plain.frame.groups]
 
+    def _on_all(self, matrix: Array) -> Array:
+        return np.kron(np.eye(self._system.count), matrix)
+
     def _keeps(self, matrix: Array) -> bool:
-        frame, probes = self._plain.frame, self._plain.survey.probes[:, :256]
-        whole = np.kron(np.eye(len(frame.particles)), matrix)
-        potential = self._plain.hamiltonian.exact
+        frame, probes = self._plain.frame, self._probes
+        whole, potential = self._on_all(matrix), self._plain.hamiltonian.exact
         return frame.keeps_masses(whole) and difference(potential, probes, whole @ probes) is None
 
     def _check_rotations(self) -> None:
@@ -188,7 +223,7 @@ class Conserved:
                 f"state.parity.{axis}: is not conserved in a field. Use state.angular_momentum_z."
             )
 
-    def _signs(self, momentum: int) -> Iterator[tuple[tuple[int, int], ...]]:
+    def _signs(self, momentum: int) -> Iterator[Signs]:
         """Yield the signs under reversals that a function with this angular momentum can have."""
         if not self.turning:
             axes = generators_of(np.array(sorted(self.reversals, key=int.bit_count)))

@@ -10,12 +10,13 @@ from mbda.arrays import Array
 from mbda.formula.graph import ONE, Expr
 from mbda.spectrum import ritz
 from mbda.spectrum.basis import BLAS_SPEED, Basis, Functions
-from mbda.spectrum.configurations import Configurations
+from mbda.spectrum.configurations import Adapted, Configurations
 from mbda.spectrum.invariants import Polynomials
 from mbda.spectrum.orbitals import OrbitalBasis, with_numbers
+from mbda.spectrum.response import Responses
 from mbda.spectrum.ritz import Levels, Points
 from mbda.spectrum.sampling import STEPS, Cover, Sampler, root_of
-from mbda.spectrum.species import Conserved, Species
+from mbda.spectrum.species import Conserved, Signs, Species
 from mbda.spectrum.trial import TrialLevels
 from mbda.vmc.context import OptimiserContext
 from mbda.vmc.failures import NoTrialFunction
@@ -30,6 +31,9 @@ COVERED, DEFENSIVE = 0.5, 0.25  # the cover's share in fits, and in walks: resid
 PROBES, SYMMETRIC = 128, 3e-3  # points at which a function's symmetry is tested; the fault that is let pass
 FIRST_OF_MANY = 4  # levels that a species begins with, where ever more species share them
 STARTING_POINTS, COSTLY = 8192, 20_000  # operations of a guide whose populations will be of the smallest
+RISK = (
+    3e-4  # see `Subspace.cut`. Helium and its tetramer, whose noises differ 4,000-fold, both do best near it.
+)
 LOOSEST = 0.7  # of a bound level; see `OrbitalBasis.looseness`
 
 
@@ -63,7 +67,8 @@ class Subspace:
     """A species' `levels` so far, if it has any function, of which the lowest few are `wanted`."""
 
     def __init__(self, species: Species, most: int, shared: Workspace) -> None:
-        self.species, self._shared, self._context = species, shared, shared.context
+        self.species, self._shared, self.context = species, shared, shared.context
+        self.conserved = shared.conserved
         self.members, self.stage, self.wanted = shared.conserved.members(species), -1, 0
         has_shifts = self.members[0].shift != self.members[-1].shift
         self.most = most if has_shifts else math.ceil(most / len(self.members))
@@ -74,6 +79,7 @@ class Subspace:
         )
         self.levels: Levels | None = None
         self._earlier: Levels | None = None
+        self._variances: list[Array] = []  # of each stage
         self._guiding: Levels | None = None
         self._sampler: Sampler | None = None
         self._points, self.work = shared.covered, 0.0
@@ -89,7 +95,7 @@ class Subspace:
         """How many of the levels lie well within the basis's reach, and below any known threshold."""
         if not (levels := self.levels):
             return 0
-        threshold = self._shared.orbitals.threshold(self._context.lowest)
+        threshold = self._shared.orbitals.threshold(self.context.lowest)
         return int(np.cumprod((levels.looseness < LOOSEST) & (levels.energies < threshold)).sum())
 
     @property
@@ -113,21 +119,35 @@ class Subspace:
         """How far below each of the `energies` the true level may lie. It is never beyond their spread."""
         if not (levels := self.levels):
             return np.zeros(0)
-        excess = np.minimum(np.sqrt(levels.variances), 2 * self.falls + levels.variances / self._context.rate)
+        excess = np.minimum(np.sqrt(levels.variances), 2 * self.falls + levels.variances / self.context.rate)
         return (4 * levels.errors + excess)[: len(self.energies)]
 
     @property
     def has_stalled(self) -> bool:
-        """Whether the last stage did little for the noisiest level that is wanted."""
-        if not (self.levels and self._earlier) or len(self._earlier.energies) < self.wanted:
-            return False
-        return bool(
-            self.levels.variances[: self.wanted].max() > 0.8 * self._earlier.variances[: self.wanted].max()
+        """Whether the last stage did little for the noisiest level that is wanted, beside the best before."""
+        noises = [own[: self.wanted].max() for own in self._variances if len(own) >= self.wanted]
+        return len(noises) > 1 and bool(noises[-1] > 0.8 * min(noises[:-1]))
+
+    @property
+    def shift(self) -> float:
+        """An energy below the levels, by as much as in the objective of a single function."""
+        assert self.levels
+        return float(self.levels.energies[0]) - 2 / self.context.interval
+
+    @property
+    def cut(self) -> float:
+        """The squared norm below which a sum of members is left out of a fit.
+
+        Such a sum may be huge where no point lies. It is worth that risk only for a residual as small as it is.
+        """
+        noise = min((own[: max(self.wanted, 1)].max() for own in self._variances), default=0.0)
+        return float(
+            np.clip(RISK * noise * (self.context.interval / 2) ** 2, ritz.DEPENDENT[0], ritz.DEPENDENT[2])
         )
 
     def refine(self, wanted: int) -> None:
         """Solve for so many levels, and a few spare ones, in the next larger basis."""
-        began, count = self._context.work, wanted + spares(wanted)
+        began, count = self.context.work, wanted + spares(wanted)
         # Only functions of an earlier stage guide, so that any false peak of theirs has been in a fit.
         if self.levels and (
             self.stage <= LAST_GUIDING or (self._guiding and len(self._guiding.energies) < wanted)
@@ -136,30 +156,28 @@ class Subspace:
         self.stage += 1
         configurations, members = SIZES[self.stage]
         growth = max(1.0, MEMBERS_PER_FUNCTION * count / SIZES[0][1]) ** (1 / (1 + self.stage))
+        if self.levels and len(self.levels.energies) >= wanted:
+            self._configurations.keep_within(self._outermost(wanted))
         adapted = self._configurations.adapted(int(configurations * growth), count)
         if not len(adapted.sums):
             return
-        points = self._sample(max(FEWEST_SAMPLES, int(SAMPLES_PER_MEMBER * members * growth)))
-        fitted, judged = (
-            points.part(slice(len(points.log_density) * 3 // 4)),
-            points.part(slice(len(points.log_density) * 3 // 4, None)),
-        )
+        points = self.sample(max(FEWEST_SAMPLES, int(SAMPLES_PER_MEMBER * members * growth)))
+        fitted, judged = points.parted(0.75)
 
         each, few = (
-            self._context.each,
+            self.context.each,
             points.part(slice(max(FEWEST_SAMPLES, SAMPLES_PER_MEMBER * len(adapted.sums)))),
         )
-        plain = self._basis(adapted.formulas, adapted.sums, np.ones(len(adapted.sums), np.int64), few)
-        floor = self.levels.energies[0] if self.levels else ritz.least_energy(plain, few)
-        shift = floor - 2 / self._context.interval  # as in the objective of a single function
-        sums = (ritz.by_energy(plain, shift, few, each) @ adapted.sums)[
+        plain = self._plain(adapted, few)
+        shift = self.shift if self.levels else ritz.least_energy(plain, few) - 2 / self.context.interval
+        sums = (ritz.by_energy(plain, shift, few, each) @ plain.sums)[
             : max(count, int(members * growth) // 3)
         ]
         basis = self._basis(
-            adapted.formulas, sums, self._counts(len(sums), wanted, int(members * growth)), points
+            plain.configurations, sums, self._counts(len(sums), wanted, int(members * growth)), points
         )
         # Members that nearly cancel would blow their own small faults up into states of another symmetry.
-        for functions in ritz.lowest(basis, shift, count, fitted, each):
+        for functions in ritz.lowest(basis, shift, count, fitted, each, self.cut):
             if self._asymmetry(functions, judged.part(slice(PROBES))) < SYMMETRIC:
                 break
         else:
@@ -172,14 +190,33 @@ class Subspace:
             looseness=self._shared.orbitals.looseness(judged.places),
             each=each,
         )
-        found = judge(functions)
-        if self.levels and len(self.levels.energies) >= len(found.energies):
-            found = _better(judge(self.levels.functions), found, wanted)
-        self._earlier, self.levels, self.work = self.levels, found, self._context.work - began
-        self._context.lowest = min(self._context.lowest, found.energies[0] + 2 * found.errors[0])
+        # On the same points, since a few rare ones may decide a variance.
+        found, self._earlier = judge(functions), self.levels and judge(self.levels.functions)
+        if self._earlier and len(self._earlier.energies) >= len(found.energies):
+            found = _better(self._earlier, found, wanted)
+        self.levels, self.work = found, self.context.work - began
+        self._variances.append(found.variances)
+        self.context.lowest = min(self.context.lowest, found.energies[0] + 2 * found.errors[0])
 
-    def trial(self) -> TrialLevels:
-        """Return the wanted levels and a few spare ones, with a guide that covers them."""
+    def of_other_signs(self, signs: Signs) -> Basis | None:
+        """Return sums of configurations with these spins, but with other signs and any angular momentum."""
+        source = Configurations(
+            self._shared.orbitals, self.conserved, Species(self.species.spins, 0, signs), turning=0
+        )
+        source.keep_within(self._outermost(self.wanted))
+        adapted = source.adapted(SIZES[self.stage][0] * (1 + self.species.momentum), self.wanted + 2)
+        few = self._points.part(slice(max(FEWEST_SAMPLES, SAMPLES_PER_MEMBER * len(adapted.sums))))
+        return self._plain(adapted, few) if len(adapted.sums) else None
+
+    def enriched(self, plain: Basis, leading: Array, members: int, points: Points) -> Basis:
+        """Return a basis of some `leading` sums of a plain one, and then of its lowest, times polynomials."""
+        lowest = ritz.by_energy(plain, self.shift, points, self.context.each)
+        leading = leading[np.abs(leading).max(axis=1) > 0]
+        sums = (np.vstack([leading, lowest]) @ plain.sums)[: max(len(leading) + 2, members // 3)]
+        return self._basis(plain.configurations, sums, self._counts(len(sums), len(leading), members), points)
+
+    def trial(self, responses: Responses) -> TrialLevels:
+        """Return the wanted levels and a few spare ones, with their series and a guide that covers them."""
         assert self.levels
         levels, guide, orbitals = (
             self.levels.first(self.wanted + spares(self.wanted)),
@@ -199,7 +236,13 @@ class Subspace:
             start,
             orbitals.jumps,
             orbitals.hidden_variance,
+            responses,
         )
+
+    def _outermost(self, wanted: int) -> float:
+        """Return the last shell that so many levels have use for."""
+        assert self.levels
+        return self._shared.orbitals.last_shell(float(self.levels.looseness[:wanted].max()))
 
     def _density(self, covered: float) -> Expr:
         """Return a density that has a share of the cover, and the rest from the levels."""
@@ -226,7 +269,8 @@ class Subspace:
             lambda places: np.nan_to_num(functions(places)[0]), points.places, weights
         )
 
-    def _sample(self, count: int) -> Points:
+    def sample(self, count: int) -> Points:
+        """Return about so many points for a fit, wherever the levels or their bases are."""
         if not self._guiding:
             return self._points
         if is_new := not self._sampler:
@@ -239,9 +283,9 @@ class Subspace:
 
     def _sampler_for(self, guide: Expr) -> Sampler:
         orbitals = self._shared.orbitals
-        sampler = Sampler(self._context.scales, guide, orbitals.jumps)
+        sampler = Sampler(self.context.scales, guide, orbitals.jumps)
         sampler.bind(orbitals.values, self._points.places)
-        self._context.spend(NODE_WORK * sampler.graph.size)
+        self.context.spend(NODE_WORK * sampler.graph.size)
         return sampler
 
     def _followed(self, sampler: Sampler, count: int, rounds: int) -> Points:
@@ -249,9 +293,12 @@ class Subspace:
         points = Points(sampler.resampled(*self._points, count, random), np.zeros(0))
         sampler.bind(self._shared.orbitals.values, points.places)
         for _ in range(rounds):
-            points = Points(*sampler.moved(points.places, random, each=self._context.each))
-            self._context.spend(count * STEPS * (sampler.graph.cost + 40 * len(points.places)))
+            points = Points(*sampler.moved(points.places, random, each=self.context.each))
+            self.context.spend(count * STEPS * (sampler.graph.cost + 40 * len(points.places)))
         return points
+
+    def _plain(self, adapted: Adapted, points: Points) -> Basis:
+        return self._basis(*adapted, np.ones(len(adapted.sums), np.int64), points)
 
     def _counts(self, functions: int, wanted: int, members: int) -> Array:
         """Share the members out: the most to the lowest functions, and at least one to each."""
@@ -265,13 +312,13 @@ class Subspace:
     def _basis(self, formulas: tuple[Expr, ...], sums: Array, counts: Array, points: Points) -> Basis:
         """Return a basis, and count the work of solving in it on some points."""
         polynomials = self._shared.polynomials.first(counts[0]) or (ONE,)
-        potential, values = self._context.scales.hamiltonian.exact, self._shared.orbitals.values
+        potential, values = self.context.scales.hamiltonian.exact, self._shared.orbitals.values
         basis = Basis(
             potential, values, self._exponent, formulas, np.ascontiguousarray(sums), polynomials, counts
         )
         solving = (
             len(points.log_density) * (basis.cost + 1.5 * len(basis) ** 2 / BLAS_SPEED) + 20 * len(basis) ** 3
         )
-        self._context.spend(solving + NODE_WORK * sum(graph.size for graph in basis.graphs) / 2)
+        self.context.spend(solving + NODE_WORK * sum(graph.size for graph in basis.graphs) / 2)
         assert basis.programs  # made here, before several threads ask for them
         return basis

@@ -1,6 +1,6 @@
 """The functions that a search has settled on, in the form in which they are walked and stored."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,9 @@ from mbda.formula.reference import Values
 from mbda.formula.spline import Spline
 from mbda.formula.stored import from_table, tabulated
 from mbda.model.field import Field
+from mbda.properties.perturbation import Perturbation
 from mbda.spectrum.basis import Functions
+from mbda.spectrum.response import Responses
 from mbda.spectrum.ritz import Levels
 from mbda.spectrum.sampling import Jumps
 from mbda.spectrum.species import Species
@@ -31,6 +33,7 @@ class TrialLevels(NamedTuple):
     start: Array  # (K, n) points that follow its square
     jumps: Jumps
     hidden_variance: float
+    responses: Responses
 
     def stored(self) -> dict[str, Any]:
         """Return them as a tree of arrays."""
@@ -42,6 +45,7 @@ class TrialLevels(NamedTuple):
             "statistics": {name: getattr(self.levels, name) for name in _STATISTICS},
             "splines": {name: own.numbers for name, own in values.items() if isinstance(own, Spline)},
             "guide": tabulated([self.guide], values),
+            "responses": self.responses.stored(),
             "jumps": self.jumps._asdict(),
             **{
                 name: getattr(self, name)
@@ -50,7 +54,9 @@ class TrialLevels(NamedTuple):
         }
 
     @classmethod
-    def restored(cls, tree: Mapping[str, Any], potential: Field) -> "TrialLevels":
+    def restored(
+        cls, tree: Mapping[str, Any], potential: Field, perturbations: Sequence[Perturbation]
+    ) -> "TrialLevels":
         """Rebuild them from the tree that `stored` gave."""
         splines: Values = {name: Spline(np.array(numbers)) for name, numbers in tree["splines"].items()}
         functions, species = Functions.restored(tree["functions"], potential, splines), tree["species"]
@@ -65,4 +71,5 @@ class TrialLevels(NamedTuple):
             tree["start"],
             Jumps(bool(tree["jumps"]["dilates"]), tree["jumps"].get("sites")),
             float(tree["hidden_variance"]),
+            Responses.restored(tree["responses"], functions, perturbations),
         )

@@ -162,7 +162,7 @@ def test_the_vibrations_of_water():
 
 
 # Lower series were used in development, so they prove nothing. The environment may name another.
-SERIES, PROBLEMS = int(os.environ.get("MBDA_SERIES", 10)), 100
+SERIES, PROBLEMS = int(os.environ.get("MBDA_SERIES", 11)), 100
 
 
 def solve(number):

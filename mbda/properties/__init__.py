@@ -1,0 +1,1 @@
+"""Averages, derivatives and forces, each as a perturbation of the Hamiltonian."""

@@ -1,0 +1,78 @@
+"""The properties that a config asks for, and the perturbations from which they come."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.config.functions import definitions_of
+from mbda.config.operators import Operator, operator_of
+from mbda.config.settings import Settings
+from mbda.config.values import Vocabulary
+from mbda.properties.average import Average
+from mbda.properties.derivative import ParameterDerivative
+from mbda.properties.perturbation import Perturbation, Setting
+
+ROUNDING = 1e-9
+
+
+class Catalogue(NamedTuple):
+    """A run's perturbations. Each gives the result of its name, but for those of the forces."""
+
+    perturbations: list[Perturbation]
+    names: list[str]  # by which run.observable_errors knows them
+    forces: Array  # (nuclei, d, perturbations), that turns their derivatives into forces
+
+
+def operators_of(settings: Settings) -> dict[str, Operator]:
+    """Return the config's observables by their keys."""
+    constants = Vocabulary(settings.parameters, definitions_of(settings.functions, settings.parameters))
+    keys = {f"observables.{name}": text for name, text in settings.formulas.items()}
+    return {key: operator_of(text, key, settings.system, constants) for key, text in keys.items()}
+
+
+def property_key(settings: Settings) -> str | None:
+    """Return the first key that asks for something that forward walking does not give, if any does."""
+    keys = [key for key, own in operators_of(settings).items() if own.energies or own.contacts]
+    keys += [f"derivatives.{name}" for name in settings.derivatives or ()]
+    return next(
+        iter([*keys, *(f"output.{key}" for key in ("forces", "samples") if getattr(settings.output, key))]),
+        None,
+    )
+
+
+def catalogue_of(settings: Settings, setting: Setting) -> Catalogue:
+    derivatives = settings.derivatives or {}
+    found: list[Perturbation] = [Average(key, own, setting) for key, own in operators_of(settings).items()]
+    found += [
+        ParameterDerivative(f"derivatives.{name}", own.moves, own.order, setting)
+        for name, own in derivatives.items()
+    ]
+
+    modes, shares = list[Array](), dict[tuple[int, int], tuple[int, float]]()
+    for place, mode in _displacements(setting) if settings.output.forces else ():
+        size = mode.flat[np.argmax(np.abs(mode) > np.abs(mode).max() / 2)]
+        if not (same := [n for n, own in enumerate(modes) if np.allclose(own, mode / size, atol=ROUNDING)]):
+            modes.append(mode / size)
+        shares[place] = len(found) + (same[0] if same else len(modes) - 1), -size
+    for mode in modes:
+        moves = {f"system.nuclei[{i}].position[{k}]": (float(mode[i, k]), 0.0) for i, k in np.argwhere(mode)}
+        found.append(ParameterDerivative("output.forces", moves, 1, setting))
+    forces = np.zeros((len(settings.system.nuclei), settings.system.dimensions, len(found)))
+    for place, (index, share) in shares.items():
+        forces[(*place, index)] = share
+    return Catalogue(found, [*settings.observables, *derivatives, *["forces"] * len(modes)], forces)
+
+
+def _displacements(setting: Setting) -> Iterator[tuple[tuple[int, int], Array]]:
+    """Yield each coordinate of a nucleus, with the symmetric part of a move along it, unless that is none."""
+    hamiltonian = setting.problem.hamiltonian
+    axes, nuclei = hamiltonian.frame.placement.axes, hamiltonian.nuclei
+    for i, k in np.ndindex(*nuclei.shape):
+        mode = np.zeros(nuclei.shape)
+        for reversal in setting.reversals:
+            partner = np.linalg.norm(nuclei - reversal @ nuclei[i], axis=1).argmin()
+            mode[partner] += axes @ reversal @ axes[k] / len(setting.reversals)
+        if np.abs(mode).max() > ROUNDING:
+            yield (i, k), mode * (np.abs(mode) > ROUNDING)

@@ -1,0 +1,191 @@
+"""A derivative of the energy in a number of the Hamiltonian, whose W comes from central differences.
+
+A mass is moved into the potential, by stretching the coordinates until the kinetic energy is as it was.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from mbda.arrays import Array
+from mbda.config.settings import Moves, Nucleus
+from mbda.config.shifts import numbers_in, shifted
+from mbda.errors import InputError
+from mbda.formula.graph import ZERO, Expr, ordered, symbol
+from mbda.model.coordinate import Coordinate
+from mbda.model.field import Field
+from mbda.model.frame import squared
+from mbda.model.hamiltonian import Hamiltonian
+from mbda.model.magnetic import magnetism_of
+from mbda.properties.perturbation import Perturbation, Setting, Shifted, outside_walls
+from mbda.properties.singularities import Distance
+
+CHANGES = 3e-5, 3e-4  # of the potential over the gap, and of any number, in a step for each order
+BISECTIONS = 60
+
+
+class ParameterDerivative(Perturbation):
+    """The derivative in a parameter with which some numbers of the config move."""
+
+    precision = 1e-6
+
+    def __init__(self, key: str, moves: Moves, order: int, setting: Setting) -> None:
+        self.key, self.order, self._moves, self._setting = key, order, moves, setting
+        self._middle = middle = setting.problem.hamiltonian
+        places = middle.frame.placement.outer(middle.nuclei).tolist()
+        nuclei = (
+            Nucleus(own.charge, tuple(at)) for own, at in zip(middle.system.nuclei, places, strict=True)
+        )
+        self._settings = setting.problem.settings.updated({"system.nuclei": tuple(nuclei)})
+        self._has_masses = any(".mass" in key and key.startswith("system") for key in moves)
+
+        self.step = self._chosen_step()
+        self._sides = [self._at(sign * self.step) for sign in (-1, 1)]
+        self._check_smooth()
+        shifts = [self._shifted(*side) for side in self._sides]
+        if self._has_masses or any(own.values for own in shifts):
+            self.shifts = shifts
+
+    def terms(self, points: Array) -> Array:
+        below, above = (self._potential(*side, points) for side in self._sides)
+        slope = (above - below) / (2 * self.step)
+        if self.order == 1:
+            return slope[None]
+        middle = self._potential(self._middle, np.eye(len(points)), points)
+        return np.array([slope, (above + below - 2 * middle) / (2 * self.step**2)])
+
+    def offset(self, shift: float, labels: Mapping[str, Any]) -> float:
+        of_spins = (shift - self._setting.orbital_shift(labels)) / (self._middle.system.magnetic_field or 1.0)
+        systems = self._sides[0][0].system, self._middle.system, self._sides[1][0].system
+        shifts = [
+            of_spins * (own.magnetic_field or 0.0)
+            - magnetism_of(own).rate * labels.get("angular_momentum_z", 0)
+            for own in systems
+        ]
+        return float(
+            np.dot(shifts, (-0.5, 0, 0.5) if self.order == 1 else (1, -2, 1)) / self.step**self.order
+        )
+
+    def _at(self, by: float) -> tuple[Hamiltonian, Array]:
+        """Return the Hamiltonian at another value, and the (K, K) stretch from the walkers' coordinates."""
+        frame = self._middle.frame
+        hamiltonian = Hamiltonian(shifted(self._settings, self._moves, by), frame.placement, snaps=False)
+        if not self._has_masses:
+            return hamiltonian, np.eye(frame.size)
+        # Along a free axis only the internal motion counts, and the centre is left alone.
+        translations = (
+            np.arange(frame.size) % frame.dimensions
+            == np.array(self._setting.problem.survey.free_axes)[:, None]
+        )
+        internal = linalg.null_space(translations * 1.0) if len(translations) else np.eye(frame.size)
+        new, old = (internal.T / own.cartesian_masses @ internal for own in (hamiltonian.frame, frame))
+        change = np.real(linalg.sqrtm(new @ np.linalg.inv(old))) - np.eye(len(old))
+        return hamiltonian, np.eye(frame.size) + internal @ change @ internal.T
+
+    def _potential(
+        self, hamiltonian: Hamiltonian, stretch: Array, points: Array, walls: bool = False
+    ) -> Array:
+        values = (
+            hamiltonian.exact(stretch @ points)
+            if self._has_masses
+            else hamiltonian.exact.without_surface(points)
+        )
+        return values if walls else outside_walls(values)
+
+    def _chosen_step(self) -> float:
+        """Return a step that changes the potential far more than rounding does, and yet in proportion."""
+        numbers = dict(
+            [
+                *numbers_in(self._settings.parameters, "parameters"),
+                *numbers_in(self._settings.system, "system"),
+            ]
+        )
+        share, cloud = CHANGES[self.order - 1], self._setting.cloud
+        sizes = [
+            abs(numbers[key] / slope) for key, (slope, _) in self._moves.items() if slope and numbers[key]
+        ]
+        step, middle = (
+            share * min(sizes, default=1.0),
+            self._potential(self._middle, np.eye(len(cloud)), cloud),
+        )
+        for _ in range(40):
+            below, above = (self._potential(*self._at(sign * step), cloud) - middle for sign in (-1, 1))
+            change, bend = (np.nanquantile(np.abs(own), 0.75) for own in (above, above + below))
+            if change > 10 * share * self._setting.rate:
+                step /= 8
+            elif change < 1e-2 * share * self._setting.rate and bend < 1e-4 * change and not self._has_masses:
+                step *= 8  # as for a field that is nearly zero
+            else:
+                break
+        return step
+
+    def _check_smooth(self) -> None:
+        """Refuse to move a jump, or for the second order a kink, since W would be a delta function."""
+        if not (points := np.hstack([self._setting.cloud[:, :0], *self._at_breaks()])).size:
+            return
+        middle = self._potential(self._middle, np.eye(len(points)), points, walls=True)
+        wide, narrow = (
+            np.abs(
+                sum(self._potential(*self._at(sign * step), points, walls=True) - middle for sign in (-1, 1))
+            )
+            for step in (self.step, self.step / 4)
+        )
+        is_clear = wide > 1e-2 * CHANGES[self.order - 1] ** self.order * self._setting.rate + 1e-12 * np.abs(
+            middle
+        )
+        if (is_clear & (wide < (2, 8)[self.order - 1] * narrow)).any():  # a smooth one gives 16, and a kink 4
+            raise InputError(
+                f"{self.key}: this moves a wall, a step or a kink of the potential, or a mass beside one, "
+                "so the derivative is no average over the state. Take it from `mbda scan`."
+            )
+
+    def _at_breaks(self) -> Iterator[Array]:
+        """Yield (K, n) points at which the potential may jump or bend."""
+        potential, cloud = self._middle.exact.without_surface.written_out(), self._setting.cloud[:, :256]
+        centre = cloud.mean(axis=1, keepdims=True)
+        cloud = centre + (cloud - centre) * np.geomspace(0.2, 5, cloud.shape[1])
+        kinds = ("sign", "wall", "abs", "min", "max")[: 2 if self.order == 1 else None]
+        for node in [node for node in ordered([potential.expression]) if node.op in kinds][:32]:
+            switch = potential.with_expression(node.args[0] - (node.args[1] if node.args[1:] else ZERO))
+            is_above = switch(cloud) > 0
+            count = min(is_above.sum(), (~is_above).sum(), 16)
+            high, low = cloud[:, is_above][:, :count], cloud[:, ~is_above][:, :count]
+            for _ in range(BISECTIONS if count else 0):
+                is_above = switch(middle := (high + low) / 2) > 0
+                high, low = np.where(is_above, middle, high), np.where(is_above, low, middle)
+            yield low
+
+    def _shifted(self, hamiltonian: Hamiltonian, stretch: Array) -> Shifted:
+        """Return what makes a function's cusps follow the poles of another Hamiltonian."""
+        frame, cloud = self._middle.frame, self._setting.cloud
+        squares, exponent, values = dict[Expr, Expr](), ZERO, dict[str, float]()
+        for n, (before, after) in enumerate(_matched(self._middle, hamiltonian)):
+            old, new = Distance.of(before, self._middle, cloud), Distance.of(after, hamiltonian, cloud)
+            names = [f"shift {n} {axis}" for axis in range(len(before.forms))]
+            vector = [frame.expression(form) for form in before.forms]
+            offsets = (after.matrix(frame.size)[1] - before.matrix(frame.size)[1])[:, 0]
+            if old.charge and offsets.any():
+                squares[squared(vector)] = squared(
+                    own + symbol(name) for own, name in zip(vector, names, strict=True)
+                )
+                values |= dict(zip(names, offsets.tolist(), strict=True))
+            cusp = new.cusp * (new.volume / old.volume) ** (1 / len(vector))
+            if not math.isclose(cusp, old.cusp, rel_tol=1e-8):
+                exponent, values[f"cusp {n}"] = exponent + symbol(f"cusp {n}") * old.rising, cusp - old.cusp
+        potential: Field = hamiltonian.exact if self._has_masses else replace(hamiltonian.exact, frame=frame)
+        return Shifted(potential, stretch, squares, exponent, values)
+
+
+def _matched(before: Hamiltonian, after: Hamiltonian) -> Iterator[tuple[Coordinate, Coordinate]]:
+    """Yield each distance in one Hamiltonian, with the nearest of its kind in the other."""
+    size, charged = before.frame.size, [pair.coordinate for pair in before.coulomb_pairs]
+    for own in dict.fromkeys([*charged, *before.terms]):
+        rows, offsets = own.matrix(size)
+        among = [pair.coordinate for pair in after.coulomb_pairs] if own in charged else after.terms
+        alike = [other for other in among if np.array_equal(other.matrix(size)[0], rows)]
+        if own.radial and alike:
+            yield own, min(alike, key=lambda other: float(np.abs(other.matrix(size)[1] - offsets).sum()))

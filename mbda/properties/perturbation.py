@@ -1,0 +1,80 @@
+"""What every property is: a derivative of the energy of H + s W_1 + s^2 W_2, at s = 0."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.graph import ZERO, Expr
+from mbda.formula.operations import OPAQUE
+from mbda.model.field import Field
+from mbda.model.magnetic import magnetism_of
+from mbda.problem import Problem
+from mbda.properties.singularities import Distance
+
+
+class Setting(NamedTuple):
+    """What all the perturbations of a system share. Its coordinates are Cartesian."""
+
+    problem: Problem
+    exchanges: Sequence[Array]  # (K, K) matrices, that generate those of identical particles
+    reversals: Sequence[Array]  # (d, d) matrices that keep the Hamiltonian
+    cloud: Array  # (K, n) points, roughly where the lowest state is
+    rate: float  # a typical gap
+
+    def on_all(self, matrix: Array) -> Array:
+        """Return the (K, K) matrix that applies a (d, d) one to every particle."""
+        return np.kron(np.eye(len(self.problem.frame.particles)), matrix)
+
+    def orbital_shift(self, labels: Mapping[str, Any]) -> float:
+        """Return the part of a level's energy that is linear in a magnetic field, and not from spins."""
+        return -magnetism_of(self.problem.settings.system).rate * labels.get("angular_momentum_z", 0)
+
+
+class Shifted(NamedTuple):
+    """The Hamiltonian at one small value of s, and how a function must change to keep its cusps there."""
+
+    potential: Field  # whose frame has the masses
+    stretch: Array  # (K, K), from the coordinates in which the masses are unchanged
+    squares: Mapping[Expr, Expr]  # of distances, with what takes their place
+    exponent: Expr  # that is added to log psi
+    values: Mapping[str, float]  # of the names in those
+
+
+class Perturbation(ABC):
+    """One property's W. The walkers carry its `order` derivatives of their amplitudes."""
+
+    key: str
+    order = 1
+    energy_share = 0.0  # of a level's energy, that the property also has
+    precision = 1e-9  # relative, beyond which its differences are not good
+
+    # A part of the first-order function that is known: psi times a `factor` which cancels W's singularities.
+    factor: Expr = ZERO
+    contacts: Sequence[tuple[Distance, float]] = ()  # delta functions, and their strengths
+    may_reflect = False  # whether psi is smooth enough to be reflected through a contact
+    # Or, where cusps move or masses change, the Hamiltonians at s = -step and +step.
+    shifts: Sequence[Shifted] = ()
+    step = 0.0
+
+    @abstractmethod
+    def terms(self, points: Array) -> Array:
+        """Return the (order, n) values of W at (K, n) points, without any delta function."""
+
+    def smeared(self, points: Array, time_step: float) -> Array:
+        """Return them with each delta function spread over the length of a step."""
+        terms = self.terms(points)
+        for distance, strength in self.contacts:
+            terms[0] += strength * distance.smeared_delta(points, time_step)
+        return terms
+
+    def offset(self, shift: float, labels: Mapping[str, Any]) -> float:
+        """Return what a magnetic field adds for one member of a multiplet, given its `shift` in energy."""
+        return 0.0
+
+
+def outside_walls(values: Array) -> Array:
+    """Return a potential's values, with zeros behind a hard wall, where the state is zero."""
+    return np.where(np.abs(values) > OPAQUE, 0.0, values)

@@ -1,0 +1,191 @@
+"""Fitting the terms of a level's series, by solving (H - E) f_n = -(what lower orders leave) on samples."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from mbda.arrays import Array
+from mbda.formula.graph import Expr, total
+from mbda.properties.perturbation import Perturbation
+from mbda.spectrum import ritz
+from mbda.spectrum.basis import BLAS_SPEED, Basis, Functions
+from mbda.spectrum.response import Part, Responses
+from mbda.spectrum.ritz import Points
+from mbda.spectrum.species import Signs
+from mbda.spectrum.subspace import FEWEST_SAMPLES, SIZES, Subspace, spares
+
+SAMPLES_PER_MEMBER = 24
+MOST_MEMBERS = 1200  # in all the bases of other symmetries together
+CUSPED = 3  # members of the levels' basis, for each that is given a cusp
+RIDGE = 1e-12
+TYPICAL = 0.999  # of the points. The rest would decide a variance by chance, and no larger basis lowers them.
+PROBES = 256
+
+
+class Needs(NamedTuple):
+    """The bases that one term of a series lies in."""
+
+    other_signs: tuple[Signs, ...]  # of any angular momentum. With none, it is in the levels' own basis.
+    cusp: Expr | None  # a factor for more members beside those, where a delta function acts
+
+
+def fitted_responses(subspace: Subspace, perturbations: Sequence[Perturbation]) -> Responses:
+    """Return the series of a subspace's wanted levels."""
+    assert subspace.levels
+    levels = subspace.levels.first(subspace.wanted + spares(subspace.wanted))
+    responses = Responses.unfitted(levels.functions, levels.energies, subspace.wanted, perturbations)
+    if not perturbations:
+        return responses
+    count = SAMPLES_PER_MEMBER * max(len(levels.functions.basis) * 4 // 3, _members(subspace))
+    fitted, judged = subspace.sample(max(FEWEST_SAMPLES, count * 5 // 4)).parted(0.8)
+    needs = [_needs(subspace, own, judged.places[:, :PROBES]) for own in perturbations]
+    for order in (1, 2):
+        alike = defaultdict(list)
+        for own, slots in zip(needs, responses.slots, strict=True):
+            if order < len(slots):
+                alike[own[order - 1]].append(slots[order])
+        for shared, slots in alike.items():
+            responses = _with_terms(responses, slots, shared, subspace, fitted)
+        if alike:
+            responses = _judged(responses, order, needs, subspace, judged)
+    return responses
+
+
+def _members(subspace: Subspace) -> int:
+    return min(SIZES[subspace.stage][1], MOST_MEMBERS)
+
+
+def _needs(subspace: Subspace, perturbation: Perturbation, points: Array) -> tuple[Needs, Needs]:
+    """Return those of the first and second orders, from the symmetries that W breaks."""
+    species, conserved = subspace.species, subspace.conserved
+    parts = conserved.parts_of(lambda places: perturbation.smeared(places, np.inf), points, species)
+    keeps_rotations = conserved.keeps_rotations(lambda places: perturbation.smeared(places, np.inf), points)
+    is_own = keeps_rotations and parts in ([], [species.signs])
+    in_space = [distance.rising for distance, _ in perturbation.contacts if len(distance.rows) > 1]
+    cusp = total(in_space) if in_space else None
+    return Needs(() if is_own else tuple(parts), cusp), Needs(
+        () if keeps_rotations else (species.signs,), None
+    )
+
+
+def _with_terms(
+    responses: Responses, slots: list[int], needs: Needs, subspace: Subspace, points: Points
+) -> Responses:
+    """Return the series with the terms of some slots fitted."""
+    series = _weighed(responses, subspace, points)
+    solve = partial(_solved, subspace, series[0, 0], series[slots, 1, : subspace.wanted])
+    bases = [] if needs.other_signs else [responses.functions.basis]
+    for signs in needs.other_signs:
+        plain = subspace.of_other_signs(signs)
+        if plain is not None:  # its best few sums, without polynomials, lead those that get them
+            few = points.part(slice(max(FEWEST_SAMPLES, SAMPLES_PER_MEMBER * len(plain))))
+            leading = solve([plain], few).reshape(-1, len(plain))
+            bases.append(subspace.enriched(plain, leading, _members(subspace) // len(needs.other_signs), few))
+    if needs.cusp is not None and bases:
+        counts = -(-bases[0].counts[: -(-len(bases[0].counts) // CUSPED)] // CUSPED)
+        polynomials = tuple(needs.cusp * own for own in bases[0].polynomials[: counts[0]])
+        bases.append(
+            replace(bases[0], sums=bases[0].sums[: len(counts)], polynomials=polynomials, counts=counts)
+        )
+    if not bases:
+        return responses
+
+    own, parts = responses.own.copy(), list(responses.parts)
+    for basis, rows in zip(
+        bases, np.split(solve(bases, points), np.cumsum(list(map(len, bases))), 2), strict=False
+    ):
+        if basis is responses.functions.basis:
+            own[np.array(slots) - 1] = rows
+        else:
+            parts.append(Part(slots, Functions(basis, rows.reshape(-1, len(basis)))))
+    return replace(responses, own=own, parts=parts)
+
+
+def _weighed(responses: Responses, subspace: Subspace, points: Points) -> Array:
+    """Return the series over the root of the points' density, with zeros where it is undefined."""
+    subspace.context.spend(responses.cost * len(points.log_density))
+    series = np.concatenate(
+        list(subspace.context.each(lambda own: responses(own.places), points.blocks())), axis=3
+    )
+    return np.nan_to_num(series * np.exp(-points.log_density / 2), nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def _solved(
+    subspace: Subspace, values: Array, sources: Array, bases: Sequence[Basis], points: Points
+) -> Array:
+    """Return (slots, wanted, M) coefficients that cancel (slots, wanted, n) sources, but for an energy.
+
+    The test functions are those of `ritz`. Least squares would neglect the states that lie close.
+    """
+    assert subspace.levels
+    levels, shift, size = subspace.levels, subspace.shift, sum(map(len, bases))
+    assert all(basis.programs for basis in bases)
+    count = min(len(points.log_density), SAMPLES_PER_MEMBER * size + FEWEST_SAMPLES)
+    known = np.vstack([values, sources.reshape(-1, sources.shape[2])])
+
+    def moments(start: int) -> Array:
+        own = slice(start, min(start + ritz.BLOCK, count))
+        members, applied = np.concatenate([ritz.weighed(basis, points.part(own)) for basis in bases], axis=1)
+        applied -= shift * members
+        return np.hstack([applied @ applied.T, applied @ members.T, applied @ known[:, own].T])
+
+    subspace.context.spend(
+        count * (sum(own.cost for own in bases) + 1.5 * size**2 / BLAS_SPEED) + 20 * size**3
+    )
+    squares, mixed, with_values, with_sources = np.split(
+        reduce(np.add, subspace.context.each(moments, range(0, count, ritz.BLOCK))),
+        np.cumsum([size, size, len(values)]),
+        1,
+    )
+    axes = next(ritz.independent_sums(squares, [subspace.cut]))
+    mixed, with_values = (
+        axes.T @ mixed @ axes,
+        axes.T @ with_values / np.linalg.norm(values[:, :count], axis=1),
+    )
+    with_sources = (axes.T @ with_sources).reshape(len(mixed), *sources.shape[:2])
+    coefficients = np.zeros((*sources.shape[:2], size))
+    for j, (energy, error) in enumerate(
+        zip(levels.energies[: sources.shape[1]], levels.errors, strict=False)
+    ):
+        is_level = np.abs(levels.energies - energy) <= 4 * np.hypot(levels.errors, error) + 1e-9 * (
+            energy - shift
+        )
+        matrix = np.hstack(
+            [np.eye(len(mixed)) - (energy - shift) * mixed, with_values[:, is_level[: len(values)]]]
+        )
+        # The shortest solution, which has next to no part along the level itself.
+        solution = matrix.T @ np.linalg.solve(
+            matrix @ matrix.T + RIDGE * np.eye(len(matrix)), -with_sources[..., j]
+        )
+        coefficients[:, j] = (axes @ solution[: len(mixed)]).T
+    return coefficients
+
+
+def _judged(
+    responses: Responses, order: int, needs: Sequence[Sequence[Needs]], subspace: Subspace, points: Points
+) -> Responses:
+    """Return the series with one order's energies and variances, from points outside the fit."""
+    series, wanted = _weighed(responses, subspace, points), subspace.wanted
+    values = series[0, 0]
+    norms = (values**2).sum(axis=1)
+    energies, variances, gaps = responses.energies.copy(), responses.variances.copy(), responses.gaps.copy()
+    variances[0] = ((series[0, 1] ** 2).sum(axis=1) / norms)[:wanted]
+    for index, slots in enumerate(responses.slots):
+        if order < len(slots):
+            terms, residuals = series[slots[order]]
+            change = (values * residuals).sum(axis=1) / norms
+            energies[slots[order]] += change
+            squares = np.sort((residuals - change[:, None] * values) ** 2)[
+                :, : int(TYPICAL * values.shape[1])
+            ]
+            variances[slots[order]] = (squares.sum(axis=1) / norms)[:wanted]
+            if order == 1 and needs[index][0].other_signs:  # from the Rayleigh quotient of the response
+                source = responses.perturbations[index].smeared(points.places, 1 / subspace.context.rate)[0]
+                source = np.nan_to_num(source - energies[slots[1], :, None]) * values
+                squares = (terms**2).sum(axis=1) - (terms * values).sum(axis=1) ** 2 / norms
+                gaps[index] = (np.abs((terms * source).sum(axis=1)) / (squares + 1e-300))[:wanted]
+    return replace(responses, energies=energies, variances=variances, gaps=gaps)
