@@ -91,7 +91,7 @@ class Scan(_Points):
         return scan_text(self._summary, units_for(units or self.units))
 
     def plot(self, units: str | None = None) -> Figure:
-        from mbda.report.figures import scan_figure
+        from mbda.report.scan_figures import scan_figure
 
         return scan_figure(self._summary, units_for(units or self.units))
 
@@ -114,6 +114,6 @@ class Convergence(_Points):
         return convergence_text(self._summary, units_for(units or self.units))
 
     def plot(self, units: str | None = None) -> Figure:
-        from mbda.report.figures import extrapolation_figure
+        from mbda.report.scan_figures import extrapolation_figure
 
         return extrapolation_figure(self._summary, self._fit, units_for(units or self.units))

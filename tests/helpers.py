@@ -18,6 +18,9 @@ from mbda.problem import Problem
 
 CASES = Path(__file__).parent / "fixtures" / "cases"
 OSCILLATOR = {"dimensions": 1, "potential": "x^2 / 2"}
+PLANAR_PAIR = {
+    "system": {"dimensions": 2, "particles": [{"mass": 2, "charge": 1}, {"mass": 2, "charge": -1}]}
+}
 
 
 def long(*values):
@@ -44,6 +47,21 @@ def dot(count, w, **state):
     return {
         "system": {"dimensions": 2, "particles": particles, "external": f"{w**2 / 2} * r^2"},
         "state": state,
+    }
+
+
+def hydrogen_molecule(distance):
+    nuclei = [{"charge": 1, "position": [0, 0, f"{sign}R / 2"]} for sign in "-+"]
+    return {"system": {"particles": electrons("symmetric"), "nuclei": nuclei}, "parameters": {"R": distance}}
+
+
+def in_a_field(config):
+    """Electrons in an electric field of zero. The energy's curvature in it is minus the polarisability."""
+    derivatives = {"curvature": {"of": "parameters.F", "order": 2}}
+    return config | {
+        "system": config["system"] | {"external": "F * z"},
+        "parameters": {"F": 0},
+        "derivatives": derivatives,
     }
 
 

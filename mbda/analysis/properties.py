@@ -24,7 +24,7 @@ from mbda.analysis.levels import (
 from mbda.arrays import Array
 
 STEP_ORDER = 1.0  # of the time-step error. A softened pole or a delta function has no higher one.
-HEAVIEST = 1.65  # the power of a tail. A pole of 1 / r^2 in space gives 3/2, and a harmless logarithm 2.
+HEAVIEST = 1.25  # the power of a tail. Up to 2 a few hundred samples cannot tell it from a harmless mixture.
 
 
 class PropertyEstimate(NamedTuple):
@@ -94,7 +94,7 @@ def estimated_property(
 
 
 def has_infinite_variance(largest: Array) -> bool:
-    """Return whether sorted values fall off as a power below 2, by Hill's estimate at every depth."""
+    """Return whether sorted values fall off as a very low power, by Hill's estimate at every depth."""
     if not largest[0] > 0:
         return False
     tails = (largest[-(len(largest) // 4**depth) :] for depth in range(3))

@@ -66,7 +66,9 @@ def _missing(simulation: SpectrumSimulation, levels: Sequence[Level]) -> Iterato
         finding = (
             f"{_named(above)}: lower levels may be missing, since none was sought {', or '.join(places)}."
         )
-        remedy = "Run each symmetry by itself, or start in each well with run.start."
+        remedy = (
+            "Run each symmetry, well or region by itself: with [state], run.start, or a wall() on the rest."
+        )
         hurried = "A larger run.max_seconds lets the search go on. " * bool(simulation.limits.max_seconds)
         yield LevelCaution(Caution("missing_level", finding, hurried + remedy), above)
     if len(levels) < simulation.problem.count and all(level.is_bound for level in levels):

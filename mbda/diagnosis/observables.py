@@ -1,16 +1,18 @@
 """Warnings about averages over |psi|^2."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from mbda.analysis.expectation import surviving_ancestors
 from mbda.diagnosis.caution import Caution
+from mbda.diagnosis.properties import step_caution
 from mbda.estimators.forward import ForwardWalk
+from mbda.planning.observables import StepError
 
 FEWEST_ANCESTORS = 40
 
 
-def observable_cautions(forward: ForwardWalk) -> Iterator[Caution]:
+def observable_cautions(forward: ForwardWalk, step_errors: Mapping[str, StepError]) -> Iterator[Caution]:
     """Warn if forward walking was too short, kept too few ancestors, or met undefined values."""
     if len(forward.cycles) < 2:
         yield Caution(
@@ -37,3 +39,5 @@ def observable_cautions(forward: ForwardWalk) -> Iterator[Caution]:
                 f"{forward.forward_time:.3g}.",
                 "Set a longer run.projection_time.",
             )
+        if name in step_errors and step_errors[name].certain > result.value.error:
+            yield step_caution(f"observables.{name}", step_errors[name].bound)

@@ -17,7 +17,8 @@ def property_cautions(own: Property, whose: str) -> Iterator[Caution]:
         yield Caution("observable", f"{name} is NaN or infinite where some walkers went.")
         return
     largest = run.largest_terms(own.number, own.level.place)
-    if has_infinite_variance(largest) and largest.max() > own.error * run.samples / 10:
+    is_heavy = has_infinite_variance(largest) and largest.max() > own.error * run.samples / 10
+    if is_heavy or run.trial.responses.has_poles[own.number, own.level.place]:
         finding = f"{name} has an infinite variance, from rare huge values, so its error bar means little."
         yield Caution("infinite_variance", finding, "Soften the formula's pole, or take it from `mbda scan`.")
     is_adrift = own.found.is_drifting and estimate.bias > 2 * own.noise
@@ -27,13 +28,17 @@ def property_cautions(own: Property, whose: str) -> Iterator[Caution]:
             "projection", finding, "A longer run projects further, unless the level mixes with a lower one."
         )
     if own.step_bias > own.error:
-        finding = f"The time step may shift {name} by {own.step_bias:.1g}, more than its error."
-        yield Caution("property_time_step", finding, "Set a shorter run.time_step, or use `mbda converge`.")
+        yield step_caution(name, own.step_bias)
     if own.found.ambiguity > 4 * own.error or _depends_on_the_member(own):
         finding = f"{name} differs among states of this energy, and is given for just one mixture of them."
         yield Caution(
             "degenerate", finding, "Use an operator with the system's symmetry, or lift the degeneracy."
         )
+
+
+def step_caution(name: str, size: float) -> Caution:
+    finding = f"The time step may shift {name} by {size:.1g}, more than its error."
+    return Caution("property_time_step", finding, "Set a shorter run.time_step, or use `mbda converge`.")
 
 
 def _depends_on_the_member(own: Property) -> bool:

@@ -48,4 +48,4 @@ def run_cautions(
             yield from challenger_cautions(analysis, walk.problem, plan)
             yield from class_cautions(analysis, plan)
     if (forward := measurements.find(ForwardWalk)) and simulation.kept_legs:
-        yield from observable_cautions(forward)
+        yield from observable_cautions(forward, plan.observable_evidence)

@@ -2,6 +2,7 @@
 
 import math
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -58,3 +59,12 @@ def _vectors(histogram: Histogram, problem: Problem) -> list[list[Expr]]:
         )
         places = places - np.array([share * centre for share in frame.placement.axes[:, axis].tolist()])
     return [list(places[number - 1]) for number in histogram.density or ()]
+
+
+def grid_of(histogram: Histogram, limits: Array, dimensions: int) -> dict[str, Any]:
+    """Return the entries that describe a stored histogram's bins."""
+    edges = {
+        str(i): np.linspace(limits[i, 0], limits[i, 1], count + 1) for i, count in enumerate(histogram.bins)
+    }
+    is_radial = (histogram.density or histogram.pair) and histogram.axes == ("r",)
+    return {"axes": histogram.axes, "edges": edges, "dimensions": dimensions if is_radial else None}

@@ -25,11 +25,17 @@ from mbda.estimators.estimator import NEVER, Estimator, Tree
 from mbda.estimators.histograms import HistogramEstimator
 from mbda.estimators.unfolding import Unfolding
 from mbda.kernel.walker import DESCENDANT
+from mbda.problem import Problem
 from mbda.properties.catalogue import operators_of
 
 FAMILIES = 16  # groups of ancestors whose descendants are summed apart, for the error bar
 RELAXATION_TIMES = 6  # in an automatic forward-walking time
 _STARTING = 2
+
+
+def unfolded_observables(problem: Problem) -> dict[str, Unfolding]:
+    each = zip(problem.settings.observables, operators_of(problem.settings).values(), strict=True)
+    return {name: Unfolding(problem, [problem.frame.resolved(own.local)]) for name, own in each}
 
 
 class ForwardWalk(Estimator):
@@ -40,11 +46,7 @@ class ForwardWalk(Estimator):
     def __init__(self, simulation: Simulation, histograms: Sequence[HistogramEstimator]) -> None:
         self.simulation, self.histograms = simulation, histograms
         self.population, self.walk = simulation.population, simulation.population.walk
-        problem = self.walk.problem
-        self.observables = {
-            key.removeprefix("observables."): Unfolding(problem, [problem.frame.resolved(own.local)])
-            for key, own in operators_of(problem.settings).items()
-        }
+        self.observables = unfolded_observables(self.walk.problem)
         self.first_leg = self.half_cycle = 0  # in legs
         self.cycles: list[Array] = []  # each (families, lags, 1 + observables); the last is under way
         self.ends: list[int] = []  # the legs at which they ended

@@ -17,7 +17,7 @@ from mbda.dmc.population import Population
 from mbda.dmc.simulation import Simulation
 from mbda.dmc.slab import Slab
 from mbda.dmc.walk import Walk
-from mbda.estimators.axes import axes_of, volumes_of
+from mbda.estimators.axes import axes_of, grid_of, volumes_of
 from mbda.estimators.estimator import Estimator, Tree
 from mbda.estimators.unfolding import Unfolding
 from mbda.parallel.ranks import Ranks
@@ -163,11 +163,7 @@ class HistogramEstimator(Estimator):
         ]
         norm = 1.0 if psi_norm else self.sums[2:].sum()
         return {
-            "axes": self.histogram.axes,
-            "edges": {
-                str(i): np.linspace(self.limits[i, 0], self.limits[i, 1], count + 1)
-                for i, count in enumerate(bins)
-            },
+            **grid_of(self.histogram, self.limits, self.walk.frame.dimensions),
             "psi": densities[0] / (psi_norm or norm),
             "psi_sectors": densities[2:] / norm,
             "sector_names": tuple(map(sectors.name, self.walk.sector_labels.tolist())),

@@ -26,7 +26,7 @@ def summarise(
     vmc = walk.built.statistics if walk.built else None
     limits = walk.problem.settings.run
     has_target = limits.target_error or limits.observable_errors
-    summary = {
+    summary: dict[str, Any] = {
         **description(walk.problem),
         **with_units({**NO_PROPERTIES, **measurements.summary(analysis)}, walk.problem.settings),
         "trial": "auto" if walk.built else "typed" if walk.psi else "none",
@@ -42,6 +42,8 @@ def summarise(
         "target_reached": False if has_target else None,
         "notes": list(plan.notes),
     }
+    for name, entry in summary["observables"].items():
+        entry["time_step_error"] = own.bound if (own := plan.observable_evidence.get(name)) else None
     leader = plan.classes[0]
     if analysis:
         evidence, leader = plan.step_evidence, plan.classes[analysis.leading_class(len(plan.classes))]

@@ -5,6 +5,7 @@ of their noise is common, so the difference of their energies is known long befo
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import takewhile
 
@@ -41,8 +42,17 @@ LEG_WORK = 5e5  # what a leg costs in Python, in the operations of `Walk.cost`
 
 
 class Pilot:
-    def __init__(self, walk: Walk, walkers: int, paired: bool, seed: int, control: Control) -> None:
-        problem, self._span, self._control = walk.problem, 1, control
+    def __init__(
+        self,
+        walk: Walk,
+        walkers: int,
+        paired: bool,
+        seed: int,
+        control: Control,
+        watch: Callable[[Sequence[Population]], None] | None = None,
+    ) -> None:
+        """Any `watch` is shown the walkers now and then, once they have forgotten how a cycle began."""
+        problem, self._span, self._control, self._watch = walk.problem, 1, control, watch
         if paired:
             steps = problem.steps_per_leg
             # A coarse step may span legs, but they can be measured only where it ends.
@@ -106,6 +116,13 @@ class Pilot:
             if self._control.is_overdue():
                 return
             rows.append(self._advance(self._populations, request))
+            if (
+                self._watch
+                and keep
+                and 2 * len(rows) > min(legs, self._lifetime)
+                and len(rows) % (1 + legs // 16) == 0
+            ):
+                self._watch(self._populations)
             signs = (
                 [self._series(np.array([row[0], row[0]])).signal() for row in (rows[0], rows[-1])]
                 if self._source

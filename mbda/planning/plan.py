@@ -2,14 +2,15 @@
 
 import math
 import secrets
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from mbda.config.settings import Settings
 from mbda.planning.measurement import BiasEstimate
+from mbda.planning.observables import StepError
 from mbda.problem import Problem
 from mbda.vmc.challengers import Challenger
 from mbda.wavefunction.automatic import AutomaticTrial
@@ -30,6 +31,7 @@ class Plan:
     placement: dict[str, Any]  # of the frame in which the walkers are stored
     challengers: Sequence[Any]  # each a Challenger, which is stored as a list
     decisions: list[dict[str, Any]]
+    step_errors: Mapping[str, Sequence[float]] = field(default_factory=dict)  # each observable's StepError
     plain: bool = False  # see Problem
     built: dict[str, Any] | None = None  # an automatic trial function, as it is stored
 
@@ -41,6 +43,10 @@ class Plan:
     def step_evidence(self) -> BiasEstimate | None:
         """The estimate of the time-step error, if one could be had."""
         return BiasEstimate(*self.rung) if self.rung else None
+
+    @property
+    def observable_evidence(self) -> dict[str, StepError]:
+        return {name: StepError(*own) for name, own in self.step_errors.items()}
 
     @property
     def challenged_by(self) -> list[Challenger]:

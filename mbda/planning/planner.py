@@ -1,20 +1,25 @@
 """Making a plan: the state, and then the time step and the population that suit it."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mbda.dmc.walk import Walk
 from mbda.model.remarks import unvisited_holes
 from mbda.parallel.control import Control
 from mbda.planning.measurement import BiasEstimate
+from mbda.planning.observables import PURPOSE, StepError, observable_step_errors
 from mbda.planning.pilots import Pilots, State
 from mbda.planning.plan import Plan, choices_of
 from mbda.planning.selection import Selection, Selector
+from mbda.planning.time_step import GOAL
 from mbda.problem import FEWEST_WALKERS, Problem
 from mbda.wavefunction.automatic import AutomaticTrial
 
 GIVEN = "the config sets it"
+MOST_REFINED = 16  # times, by which an observable may shorten the step. Beyond that it gets a warning.
 
 
 def select(problem: Problem, control: Control) -> Selection:
@@ -39,6 +44,7 @@ def plan_for(pilots: Pilots, selection: Selection) -> Plan:
         state = state._replace(psi=AutomaticTrial.restored(built, problem.frame))
     pilots.decisions = list(selection.decisions)
     choices, bias = _run_keys(pilots, state)
+    choices, step_errors = _for_observables(pilots, state, choices)
 
     notes = [*problem.notes, *selection.notes]
     if (count := len(problem.symmetry.open_classes)) > 1 and not problem.together:
@@ -59,6 +65,7 @@ def plan_for(pilots: Pilots, selection: Selection) -> Plan:
         placement={name: values.tolist() for name, values in problem.frame.placement._asdict().items()},
         challengers=selection.challengers,
         decisions=pilots.decisions,
+        step_errors=step_errors,
         built=built,
     )
 
@@ -88,3 +95,30 @@ def _run_keys(pilots: Pilots, state: State) -> tuple[dict[str, Any], BiasEstimat
     )
     pilots.log("walkers", walkers, GIVEN if run.walkers else for_walkers)
     return choices, chosen.bias
+
+
+def _for_observables(
+    pilots: Pilots, state: State, choices: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, StepError]]:
+    """Return the choices with a step that suits the observables' targets too, and their errors at it."""
+    problem = pilots.problem
+    if not problem.settings.observables or problem.together:
+        return choices, {}
+    with pilots.timed(PURPOSE):
+        walk = Walk(problem.with_keys(choices), [state.label], state.psi)
+        errors = observable_step_errors(walk, pilots.seed, pilots.control)
+    targets = {} if problem.settings.run.time_step else problem.settings.run.observable_errors or {}
+    each = (
+        (errors[name], target) for name, target in targets.items() if name in errors and errors[name].certain
+    )
+    factor = min(
+        math.ceil(max(((own.size / (GOAL * target)) ** (1 / own.order) for own, target in each), default=1)),
+        MOST_REFINED,
+    )
+    if factor > 1:
+        steps = problem.settings.run.steps_per_leg or choices["run.steps_per_leg"] * factor
+        choices = choices | {"run.time_step": choices["run.time_step"] / factor, "run.steps_per_leg": steps}
+        pilots.log(
+            "time step", choices["run.time_step"], "an observable's target needs a shorter one", PURPOSE
+        )
+    return choices, {name: own.at(1 / factor) for name, own in errors.items()}

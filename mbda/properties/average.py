@@ -13,7 +13,7 @@ from mbda.formula.graph import ZERO, Expr, paired_total, total
 from mbda.model.coordinate import CONSTANT, Coordinate
 from mbda.model.hamiltonian import Hamiltonian, coordinate_of
 from mbda.model.splitting import S, has_wall
-from mbda.properties.perturbation import Perturbation, Setting, outside_walls
+from mbda.properties.perturbation import MOST_DISTANCES, Perturbation, Setting, outside_walls
 from mbda.properties.singularities import Distance
 
 MOST_EQUIVALENTS = 720
@@ -40,7 +40,11 @@ class Average(Perturbation):
         ]
         self._check_free_axes()
         self.may_reflect = not has_wall(hamiltonian.exact.written_out().expression)
-        poles, images = self._poles(hamiltonian.terms_of(operator.local)[0]), self._equivalents()
+        terms, images = hamiltonian.terms_of(operator.local)[0], self._equivalents()
+        poles, self.distances = self._poles(terms), [own for own, _ in self.contacts]
+        self.distances += [Distance.of(own, hamiltonian, setting.cloud) for own in terms if own.radial][
+            :MOST_DISTANCES
+        ]
         own = paired_total([frame.transformed(self._local.expression, matrix) for matrix in images])
         self._local = hamiltonian.field(own / len(images))
         self.contacts = [

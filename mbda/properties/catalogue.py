@@ -52,10 +52,15 @@ def catalogue_of(settings: Settings, setting: Setting) -> Catalogue:
 
     modes, shares = list[Array](), dict[tuple[int, int], tuple[int, float]]()
     for place, mode in _displacements(setting) if settings.output.forces else ():
-        size = mode.flat[np.argmax(np.abs(mode) > np.abs(mode).max() / 2)]
-        if not (same := [n for n, own in enumerate(modes) if np.allclose(own, mode / size, atol=ROUNDING)]):
-            modes.append(mode / size)
-        shares[place] = len(found) + (same[0] if same else len(modes) - 1), -size
+        same = (
+            (n, sign)
+            for n, own in enumerate(modes)
+            for sign in (1, -1)
+            if np.allclose(own, sign * mode, atol=ROUNDING)
+        )
+        index, sign = next(same, (len(modes), 1))
+        modes += [mode] * (index == len(modes))
+        shares[place] = len(found) + index, -sign
     for mode in modes:
         moves = {f"system.nuclei[{i}].position[{k}]": (float(mode[i, k]), 0.0) for i, k in np.argwhere(mode)}
         found.append(ParameterDerivative("output.forces", moves, 1, setting))

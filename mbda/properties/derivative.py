@@ -21,7 +21,7 @@ from mbda.model.field import Field
 from mbda.model.frame import squared
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.magnetic import magnetism_of
-from mbda.properties.perturbation import Perturbation, Setting, Shifted, outside_walls
+from mbda.properties.perturbation import MOST_DISTANCES, Perturbation, Setting, Shifted, outside_walls
 from mbda.properties.singularities import Distance
 
 CHANGES = 3e-5, 3e-4  # of the potential over the gap, and of any number, in a step for each order
@@ -46,6 +46,10 @@ class ParameterDerivative(Perturbation):
         self.step = self._chosen_step()
         self._sides = [self._at(sign * self.step) for sign in (-1, 1)]
         self._check_smooth()
+        radial = dict.fromkeys([*(own.coordinate for own in middle.coulomb_pairs), *middle.terms])
+        self.distances = [Distance.of(own, middle, setting.cloud) for own in radial if own.radial][
+            :MOST_DISTANCES
+        ]
         shifts = [self._shifted(*side) for side in self._sides]
         if self._has_masses or any(own.values for own in shifts):
             self.shifts = shifts

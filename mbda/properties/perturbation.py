@@ -14,6 +14,8 @@ from mbda.model.magnetic import magnetism_of
 from mbda.problem import Problem
 from mbda.properties.singularities import Distance
 
+MOST_DISTANCES = 12  # that are searched for a pole
+
 
 class Setting(NamedTuple):
     """What all the perturbations of a system share. Its coordinates are Cartesian."""
@@ -54,6 +56,7 @@ class Perturbation(ABC):
     # A part of the first-order function that is known: psi times a `factor` which cancels W's singularities.
     factor: Expr = ZERO
     contacts: Sequence[tuple[Distance, float]] = ()  # delta functions, and their strengths
+    distances: Sequence[Distance] = ()  # at whose zeros the estimator may be singular
     may_reflect = False  # whether psi is smooth enough to be reflected through a contact
     # Or, where cusps move or masses change, the Hamiltonians at s = -step and +step.
     shifts: Sequence[Shifted] = ()

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import io
 import math
-from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from matplotlib import rc_context
@@ -16,15 +15,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mbda.arrays import Array
-from mbda.config.units import named
+from mbda.config.units import BARE, Unit, named
 from mbda.errors import InputError
+from mbda.formula.dimension import length_power
 from mbda.formula.operations import OPAQUE
 from mbda.report.histogram import Histogram, histograms_of
-from mbda.report.text import energy_text, printable
+from mbda.report.properties import length_unit
+from mbda.report.text import energy_text, has_plain_shares, printable
 from mbda.storage.hdf5 import Record
-
-if TYPE_CHECKING:
-    from mbda.analysis.extrapolate import Fit
 
 TRACE_POINTS = 300
 MOST_CURVES = 8
@@ -69,6 +67,12 @@ def of_time(label: str, units: str) -> str:
     return f"{label} (1/Ha)" if named(units).dimension else label
 
 
+def _of_length(power: float | None, unit: Unit) -> str:
+    if not unit.dimension or power == 0:
+        return ""
+    return " (a.u.)" if power is None else f" ({unit.name}{f'^{power:g}' * (power != 1)})"
+
+
 def panels(count: int, title: str, columns: int = 0) -> tuple[Figure, list[Axes]]:
     """Return a new figure, and its `count` axes in a grid."""
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3)
@@ -97,19 +101,35 @@ def result_figure(record: Record, units: str) -> Figure:
         energy = energy_text(record.summary["energy"], record.summary["error"], units)
         title, symbol = f"{title}   E = {energy}", "ψ"
         painters.append(partial(draw_trace, record=record, units=units))
-        if len(record.series["sector_names"]) > 1:
+        if len(record.series["sector_names"]) > 1 and has_plain_shares(record.summary):
             painters.append(partial(draw_shares, record=record, units=units))
         if "projection" in record.series and record.summary["restarts"]:
             painters.append(partial(draw_transient, record=record, units=units))
         painters.append(partial(_draw_reblocking, record=record, units=units))
     for name, histogram in histograms_of(record).items():
-        draw = partial(draw_density, histogram=histogram)
-        if histogram.psi.any() or list(histogram.psi_sectors) != ["all"]:
-            painters.append(partial(draw, values=histogram.psi, title=f"{name}: {symbol}, whole space"))
-        else:  # among many fermions, psi cancels itself in nearly every view
+        draw = partial(draw_density, histogram=histogram, length=length_unit(record.summary, units))
+        if histogram.psi.any():
+            painters.append(
+                partial(
+                    draw,
+                    values=histogram.psi,
+                    errors=histogram.psi_error,
+                    title=f"{name}: {symbol}, whole space",
+                )
+            )
+        elif list(histogram.psi_sectors) == [
+            "all"
+        ]:  # among many fermions, psi cancels itself in nearly every view
             painters.append(partial(draw, values=histogram.psi_sectors["all"], title=f"{name}: |{symbol}|"))
         if histogram.psi_squared is not None:
-            painters.append(partial(draw, values=histogram.psi_squared, title=f"{name}: |ψ|²"))
+            painters.append(
+                partial(
+                    draw,
+                    values=histogram.psi_squared,
+                    errors=histogram.psi_squared_error,
+                    title=f"{name}: |ψ|²",
+                )
+            )
         if record.summary["kind"] == "propagator":
             for sector, values in list(histogram.psi_sectors.items())[:MOST_CURVES]:
                 painters.append(partial(draw, values=values, title=f"{name}: sector {sector}"))
@@ -194,24 +214,47 @@ def _draw_reblocking(axes: Axes, record: Record, units: str) -> None:
     axes.set(xlabel=of_time("block length", units), ylabel=of_energy("error", units), title="Reblocking")
 
 
-def draw_density(axes: Axes, histogram: Histogram, values: Array, title: str) -> None:
+def draw_density(
+    axes: Axes,
+    histogram: Histogram,
+    values: Array,
+    title: str,
+    errors: Array | None = None,
+    length: Unit = BARE,
+) -> None:
     """Draw `values`, shaped as the histogram's bins. Of three axes, the weightiest slice is shown."""
     if values.ndim == 3:
         values = values[:, :, np.argmax(np.abs(values).sum(axis=(0, 1)))]
         title += f", a slice of {histogram.axes[2]}"
-    axes.set(xlabel=plain(histogram.axes[0]), title=plain(title))
+    powers = list(map(length_power, histogram.axes))
+    labels = [
+        plain(text) + _of_length(power, length) for text, power in zip(histogram.axes, powers, strict=True)
+    ]
+    edges = [own / length.size ** (power or 0) for own, power in zip(histogram.edges, powers, strict=True)]
+    per = None if None in powers else -(histogram.dimensions or sum(own or 0 for own in powers))
+    scale, label = length.size ** -(per or 0), "density" + _of_length(per, length)
+    values = scale * values
+    axes.set(xlabel=labels[0], title=plain(title))
     if not values.any():
-        axes.text(
-            0.5, 0.5, "zero: out of range, or\ncancelled by symmetry", ha="center", transform=axes.transAxes
-        )
+        axes.text(0.5, 0.5, "zero within this range", ha="center", transform=axes.transAxes)
     elif values.ndim == 1:
-        axes.stairs(values, histogram.edges[0], linewidth=1.5)
+        axes.stairs(values, edges[0], linewidth=1.5)
+        if errors is not None and np.isfinite(errors).all():
+            axes.stairs(
+                values + scale * errors,
+                edges[0],
+                baseline=values - scale * errors,
+                fill=True,
+                alpha=0.3,
+                color="C0",
+            )
+        axes.set_ylabel(label)
     else:
         peak, signed = np.abs(values).max(), values.min() < -0.1 * values.max()
         colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -peak} if signed else {"cmap": "Reds", "vmin": 0}
-        mesh = axes.pcolormesh(*histogram.edges[:2], values.T, vmax=peak, rasterized=True, **colours)
-        axes.figure.colorbar(mesh, ax=axes)
-        axes.set_ylabel(plain(histogram.axes[1]))
+        mesh = axes.pcolormesh(*edges[:2], values.T, vmax=peak, rasterized=True, **colours)
+        axes.figure.colorbar(mesh, ax=axes, label=label)
+        axes.set_ylabel(labels[1])
 
 
 @without_tex
@@ -225,76 +268,7 @@ def cuts_figure(title: str, cuts: Mapping[str, tuple[Array, Array]], units: str)
         if low < middle < high:  # a steep core would flatten all else
             top = min(high, middle + 5 * (middle - low))
             panel.set_ylim(low - (top - low) / 20, top)
-        panel.set(xlabel=name, ylabel=of_energy("potential", units))
-    return figure
-
-
-@without_tex
-def scan_figure(scan: Mapping[str, Any], units: str) -> Figure:
-    figure, (axes,) = panels(1, scan["title"])
-    values = [point["value"] for point in scan["points"]]
-    numeric = all(isinstance(value, int | float) and abs(value) < 1e300 for value in values)
-    x = values if numeric else [plain(str(value))[:40] for value in values]
-    (_draw_curves if any("species" in point for point in scan["points"]) else _draw_points)(
-        axes, x, scan["points"], units
-    )
-    axes.set_xlabel(plain(scan["key"]))
-    return figure
-
-
-def _draw_curves(axes: Axes, x: Sequence[Any], points: Sequence[dict[str, Any]], units: str) -> None:
-    """Draw the levels. A curve joins those of one symmetry and one rank within it, so curves may cross."""
-    size, curves, doubted = named(units).size, defaultdict(list), []
-    for place, point in zip(x, points, strict=True):
-        seen = Counter[str]()
-        for level in point.get("levels") or ():
-            name, mark = level["state"], (place, level["energy"] / size)
-            curves[name, seen[name]].append((*mark, (level["error"] or 0) / size))
-            doubted += [mark] * bool(level["warning_kinds"])
-            seen[name] += 1
-    names = list(dict.fromkeys(name for name, _ in curves))
-    for (name, rank), marks in curves.items():
-        label = None if rank or names.index(name) >= 10 else plain(name)
-        places, energies, errors = zip(*(marks if isinstance(x[0], str) else sorted(marks)), strict=True)
-        axes.errorbar(
-            places, energies, errors, fmt="o-", markersize=3, color=f"C{names.index(name)}", label=label
+        panel.set(
+            xlabel=name + " (bohr)" * bool(named(units).dimension), ylabel=of_energy("potential", units)
         )
-    if doubted:
-        axes.plot(*zip(*doubted, strict=True), "rx", markersize=11, label="with warnings")
-    if curves:
-        axes.legend(fontsize="small")
-    axes.set_ylabel(of_energy("energy", units))
-
-
-def _draw_points(axes: Axes, x: Sequence[Any], points: Sequence[dict[str, Any]], units: str) -> None:
-    energies, errors = (
-        np.array([point[key] for point in points], dtype=float) / named(units).size
-        for key in ("energy", "error")
-    )
-    axes.errorbar(x, energies, errors, fmt="o", capsize=3)
-    doubted = [i for i, point in enumerate(points) if point["warnings"]]
-    if doubted:
-        axes.plot([x[i] for i in doubted], energies[doubted], "rx", markersize=11, label="with warnings")
-        axes.legend()
-    axes.set_ylabel(of_energy("energy", units))
-    axes.ticklabel_format(axis="y", useOffset=False)
-
-
-@without_tex
-def extrapolation_figure(ladder: Mapping[str, Any], fit: Fit, units: str) -> Figure:
-    figure, (axes,) = panels(1, ladder["title"])
-    points = [point for point in ladder["points"] if point["error"] is not None]
-    size, steps = named(units).size, [point["time_step"] for point in points]
-    _draw_points(axes, steps, points, units)
-    grid = np.linspace(0, max(steps), 100)
-    axes.plot(
-        grid,
-        fit.at(grid) / size,
-        color="0.4",
-        label="fit of order " + " and ".join(f"{o:g}" for o in fit.orders),
-    )
-    label = energy_text(fit.energy, fit.error, units)
-    axes.errorbar(0, fit.energy / size, fit.error / size, fmt="s", color="C1", capsize=3, label=label)
-    axes.set_xlabel(of_time("time step", units))
-    axes.legend()
     return figure

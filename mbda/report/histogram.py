@@ -17,6 +17,9 @@ class Histogram:
     psi_squared: Array | None  # integrates to 1; measured by forward walking, or for each of several levels
     psi_error: Array | None = None  # one standard error in each bin; None in a file of format 1 or 2
     psi_squared_error: Array | None = None
+    dimensions: int | None = (
+        None  # of the space in which a density along r is one, rather than along its axis
+    )
 
     @property
     def centres(self) -> tuple[Array, ...]:
@@ -34,7 +37,7 @@ def histograms_of(record: Record) -> dict[str, Histogram]:
             edges=tuple(tree["edges"][str(i)] for i in range(len(tree["axes"]))),
             psi=tree["psi"],
             psi_sectors=dict(zip(tree["sector_names"], tree["psi_sectors"], strict=True)),
-            **{key: tree.get(key) for key in ("psi_squared", "psi_error", "psi_squared_error")},
+            **{key: tree.get(key) for key in ("psi_squared", "psi_error", "psi_squared_error", "dimensions")},
         )
         for name, tree in record.histograms.items()
     }

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from itertools import groupby
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mbda.config.units import named
 from mbda.report.figures import MOST_CURVES, draw_density, of_energy, of_time, panels, plain, without_tex
 from mbda.report.histogram import histograms_of
+from mbda.report.properties import length_unit
 from mbda.report.text import energy_text
 from mbda.storage.hdf5 import Record
 
@@ -21,12 +22,17 @@ MOST_DENSITIES = 34  # panels
 def spectrum_figure(record: Record, units: str) -> Figure:
     summary, levels = record.summary, record.summary["levels"]
     painters: list[Callable[[Axes], None]] = [
-        partial(_draw_diagram, levels=levels, units=units),
+        *[partial(_draw_diagram, levels=levels, units=units)] * (len(levels) > 1),
         partial(_draw_projections, record=record, units=units),
     ]
     for name, own in list(histograms_of(record).items())[:MOST_DENSITIES]:
         assert own.psi_squared is not None
-        painters.append(partial(draw_density, histogram=own, values=own.psi_squared, title=f"{name}: |ψ|²"))
+        shown: dict[str, Any] = {
+            "values": own.psi_squared,
+            "errors": own.psi_squared_error,
+            "length": length_unit(summary, units),
+        }
+        painters.append(partial(draw_density, histogram=own, title=f"{name}: |ψ|²", **shown))
     title = f"{summary['title']}   E = {energy_text(summary['energy'], summary['error'], units)}"
     figure, axes = panels(
         len(painters), title + "   (with warnings)" * bool(summary["warnings"]), 4 * (len(painters) > 9)
@@ -39,16 +45,26 @@ def spectrum_figure(record: Record, units: str) -> Figure:
 def _draw_diagram(axes: Axes, levels: Sequence[Mapping[str, Any]], units: str) -> None:
     """Draw a column for each species. A line has the numbers of its levels, and is dashed if in doubt."""
     size, names = named(units).size, list(dict.fromkeys(level["species"] for level in levels))
-    for (name, energy), group in groupby(
-        enumerate(levels, 1), lambda own: (own[1]["species"], own[1]["energy"])
-    ):
-        (first, level), *others = group
-        x = names.index(name)
-        axes.plot(
-            [x - 0.35, x + 0.2], [energy / size] * 2, "--" if level["warning_kinds"] else "-", color=f"C{x}"
-        )
-        label = f"{first}-{others[-1][0]}" if others else str(first)
-        axes.text(x + 0.23, energy / size, label, va="center", fontsize="small")
+    near = np.ptp([level["energy"] for level in levels]) / 30  # levels closer than this share a label
+    for x, name in enumerate(names):
+        runs: list[list[int]] = []
+        for number, level in enumerate(levels, 1):
+            if level["species"] == name:
+                axes.plot(
+                    [x - 0.35, x + 0.2],
+                    [level["energy"] / size] * 2,
+                    "--" if level["warning_kinds"] else "-",
+                    color=f"C{x}",
+                )
+                runs += [[]] * (not runs or level["energy"] - levels[runs[-1][0] - 1]["energy"] > near)
+                runs[-1].append(number)
+        for first, *others in runs:
+            label = (
+                f"{first}-{others[-1]}"
+                if others[1:] and others[-1] - first == len(others)
+                else ",".join(map(str, (first, *others)))
+            )
+            axes.text(x + 0.23, levels[first - 1]["energy"] / size, label, va="center", fontsize="small")
     axes.set_xticks(range(len(names)), [plain(name).replace(", ", "\n") for name in names], fontsize="small")
     axes.set(xlim=(-0.5, max(len(names), 1) - 0.5), ylabel=of_energy("energy", units), title="Levels")
     axes.ticklabel_format(axis="y", useOffset=False)

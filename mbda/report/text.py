@@ -14,6 +14,7 @@ from mbda.storage.levels import NOT_ABOUT_THE_ENERGY
 
 Rows = list[tuple[str, str]]
 MOST_SECTORS_LISTED, MOST_CHALLENGERS_LISTED = 8, 4
+CANCELLING = 1.5  # the sum of the sizes of shares that add up to 1
 DOUBTED = "   NOT TO BE TRUSTED: see the warnings"
 
 
@@ -108,7 +109,8 @@ def _run_rows(summary: Mapping[str, Any], units: str) -> Rows:
     rows.append(("State", summary["state"]))
     if challengers := summary.get("challengers"):
         rows.append(("Tested against", _challengers(challengers, units)))
-    if list(summary["sectors"]) == ["all"] and summary["state"] != NODELESS and summary["estimators"]:
+    is_whole = list(summary["sectors"]) == ["all"] and summary["state"] != NODELESS
+    if (is_whole or not has_plain_shares(summary)) and summary["estimators"]:
         rows += [("Images", f"{summary['images']:,}"), ("Sign", _sign(summary))]
     elif summary["mirrors"] != "none" and summary["estimators"]:
         rows += [("Sectors", _shares(summary["sectors"])), ("Sign", _sign(summary))]
@@ -202,6 +204,11 @@ def explanation(summary: Mapping[str, Any]) -> str:
         for own in summary.get("decisions", ())
     ]
     return layout("Decisions", rows or [("None", "were recorded, since an earlier release planned this run")])
+
+
+def has_plain_shares(summary: Mapping[str, Any]) -> bool:
+    """Return whether the sectors' shares say anything, which they do not where their amplitudes cancel."""
+    return sum(abs(share or 0) for share in summary["sectors"].values()) < CANCELLING
 
 
 def _shares(sectors: Mapping[str, float | None]) -> str:

@@ -59,7 +59,7 @@ class Configurations:
         self._last_shell = math.inf
 
     def keep_within(self, shell: float) -> None:
-        """Leave out orbitals beyond a shell. A fit would use their near ends, and leave false peaks far out."""
+        """Leave out the orbitals beyond a shell, which make room for others that are of more use."""
         if shell != self._last_shell:
             self._last_shell, self._families, self._ceiling, self._is_exhausted = shell, [], 0.0, False
 

@@ -10,7 +10,7 @@ from mbda.analysis.batches import batches_for, share_errors
 from mbda.arrays import Array
 from mbda.config.histograms import DEFAULT_BINS
 from mbda.config.settings import AXES, Histogram
-from mbda.estimators.axes import axes_of, volumes_of
+from mbda.estimators.axes import axes_of, grid_of, volumes_of
 from mbda.estimators.histograms import cells_of, limits_around
 from mbda.spectrum.descendants import Weighted
 from mbda.spectrum.problem import SpectrumProblem
@@ -98,10 +98,7 @@ class Densities:
         ) / volumes
         errors = [share_errors(sums[row], norms[row])[:-1].reshape(bins) / volumes for row in (0, 2)]
         return {
-            "axes": self.histogram.axes,
-            "edges": {
-                str(i): np.linspace(limits[i, 0], limits[i, 1], count + 1) for i, count in enumerate(bins)
-            },
+            **grid_of(self.histogram, limits, self._dimensions),
             **{"psi": signed, "psi_error": errors[0], "psi_squared": square, "psi_squared_error": errors[1]},
             **{"psi_sectors": size[None], "sector_names": ("all",)},
         }

@@ -16,6 +16,8 @@ from mbda.properties.perturbation import Perturbation, Shifted
 from mbda.properties.singularities import Distance
 from mbda.spectrum.basis import Functions
 
+_FINDINGS = "variances", "gaps", "has_poles"
+
 
 class Part(NamedTuple):
     """Fitted terms in a basis of their own, with a row for each wanted level in each of their slots."""
@@ -41,6 +43,7 @@ class Responses:
     parts: Sequence[Part]
     variances: Array  # (slots, wanted) of the residuals
     gaps: Array  # (perturbations, wanted) to the states of another symmetry that each mixes in, or infinite
+    has_poles: Array  # (perturbations, wanted): whether the last residual is too singular to have a variance
 
     @classmethod
     def unfitted(
@@ -52,7 +55,7 @@ class Responses:
             np.full((len(perturbations), wanted), np.inf),
         )
         series = np.vstack([energies, np.zeros((count, len(energies)))])
-        return cls(functions, perturbations, series, own, (), np.zeros((1 + count, wanted)), gaps)
+        return cls(functions, perturbations, series, own, (), np.zeros((1 + count, wanted)), gaps, gaps < 0)
 
     @cached_property
     def slots(self) -> list[list[int]]:
@@ -98,7 +101,7 @@ class Responses:
         }
         return {
             "parts": parts,
-            **{name: getattr(self, name) for name in ("energies", "own", "variances", "gaps")},
+            **{name: getattr(self, name) for name in ("energies", "own", *_FINDINGS)},
         }
 
     @classmethod
@@ -111,7 +114,12 @@ class Responses:
             for own in trees
         ]
         return cls(
-            functions, perturbations, tree["energies"], tree["own"], parts, tree["variances"], tree["gaps"]
+            functions,
+            perturbations,
+            tree["energies"],
+            tree["own"],
+            parts,
+            *(tree[name] for name in _FINDINGS),
         )
 
     @cached_property

@@ -23,6 +23,7 @@ MOST_MEMBERS = 1200  # in all the bases of other symmetries together
 CUSPED = 3  # members of the levels' basis, for each that is given a cusp
 RIDGE = 1e-12
 TYPICAL = 0.999  # of the points. The rest would decide a variance by chance, and no larger basis lowers them.
+NEARER = 2e-2, 2e-3  # factors on a distance. Nearer still, a moving cusp would be within one step of s.
 PROBES = 256
 
 
@@ -52,7 +53,7 @@ def fitted_responses(subspace: Subspace, perturbations: Sequence[Perturbation]) 
             responses = _with_terms(responses, slots, shared, subspace, fitted)
         if alike:
             responses = _judged(responses, order, needs, subspace, judged)
-    return responses
+    return replace(responses, has_poles=_poles(responses, judged.part(slice(PROBES))))
 
 
 def _members(subspace: Subspace) -> int:
@@ -189,3 +190,24 @@ def _judged(
                 squares = (terms**2).sum(axis=1) - (terms * values).sum(axis=1) ** 2 / norms
                 gaps[index] = (np.abs((terms * source).sum(axis=1)) / (squares + 1e-300))[:wanted]
     return replace(responses, energies=energies, variances=variances, gaps=gaps)
+
+
+def _poles(responses: Responses, points: Points) -> Array:
+    """Return which estimators have an infinite variance, from points ever nearer to a distance's zero."""
+    wanted, weights = responses.own.shape[1], np.exp(-points.log_density)
+    norms = responses(points.places)[0, 0, :wanted] ** 2 @ weights
+    found = np.zeros(responses.gaps.shape, dtype=bool)
+    for index, (perturbation, slots) in enumerate(zip(responses.perturbations, responses.slots, strict=True)):
+        for distance in perturbation.distances:
+            lengths, each = distance.lengths(points.places), []
+            shell = weights * (lengths > distance.scale / 2) * (lengths < 2 * distance.scale)
+            for share in NEARER:  # the variance within that shell, once it has shrunk by so much
+                moved = points.places + (distance.reflected(points.places) - points.places) * (1 - share) / 2
+                residuals = np.nan_to_num(responses(moved)[slots[-1], 1, :wanted])
+                each.append(residuals**2 @ shell * share ** len(distance.rows) / norms)
+            noise = (
+                responses.variances[slots[-1]]
+                + (perturbation.precision * responses.energies[slots[-1], :wanted]) ** 2
+            )
+            found[index] |= (each[1] > 4 * each[0]) & (each[1] > noise)
+    return found

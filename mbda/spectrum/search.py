@@ -105,8 +105,10 @@ class Search:
                 default=0.0,
             )
             work, is_last = subspace.work + self._context.work - began, subspace.stage == len(SIZES) - 1
+            is_rival = subspace.energies[0] + subspace.members[0].shift > self.cutoff
             if (
                 is_last
+                or is_rival
                 or self._control.is_late()
                 or SAMPLES_NEEDED * samples * responses.cost < GROWTH * work
             ):

@@ -174,6 +174,8 @@ class Conserved:
         """Name a species by its quantum numbers."""
         name, signs = self._plain.frame.placement.name, dict(species.signs)
         parts = [f"S = {' and '.join(map(as_fraction, species.spins))}"] if species.spins else []
+        if len(species.spins) > 1 and isinstance(self._state.spin, float):
+            parts[0] += f" coupled to {as_fraction(self._state.spin)}"
         if self.turning == 3:
             return ", ".join([*parts, f"L = {species.momentum}", WORDS[signs[X] * signs[Y] * signs[Z]]])
         if self.turning:

@@ -138,7 +138,7 @@ class Subspace:
     def cut(self) -> float:
         """The squared norm below which a sum of members is left out of a fit.
 
-        Such a sum may be huge where no point lies. It is worth that risk only for a residual as small as it is.
+        Such a sum may be huge where no point lies. That risk pays only for a residual as small.
         """
         noise = min((own[: max(self.wanted, 1)].max() for own in self._variances), default=0.0)
         return float(
