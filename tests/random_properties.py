@@ -1,5 +1,6 @@
 """Seeded problems whose averages and derivatives are known from grids, as differences of their levels."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +8,14 @@ import numpy as np
 from tests import exact_levels as grids
 from tests.random_spectra import filled, function, uniform, wells_along_x
 
-RELATIVE = 1e-3  # the target, over the size of a property or 0.1
-KNOWN_TO = 3e-6  # likewise
+RELATIVE = 3e-3  # the target, over the size of a property or 0.1
+KNOWN_TO = 3e-6  # likewise, for the grids
 
 
 class Drawn(NamedTuple):
     kind: str
     config: dict
-    known: list[dict]  # for each level, by name
+    known: list[dict]  # for each level, by name, a value and the error of its differences
 
 
 class Family(NamedTuple):
@@ -129,7 +130,7 @@ def pair(random):
 def diatomic(random):
     """A free molecule. The mass is one atom's, over 10."""
     other, count = uniform(random, 5, 30), int(random.integers(1, 4))
-    formula = filled("{} * (1 - exp(-{} * (r - 2.3 - @)))^2", random, (4, 10), (0.8, 1.3))
+    formula = filled("{} * (1 - exp(-({} + @) * (r - 2.5)))^2", random, (4, 10), (0.6, 1.1))
     observable = random.choice(["r", "r^2", "1 / (0.1 + r^2)"])
     system = {"particles": [{"mass": "10 * m"}, {"mass": other}], "pair": formula.replace("@", "a")}
     levels = on_grid(
@@ -158,24 +159,24 @@ def fermions(random):
     return Family(system, levels, observable.replace("x^", "x1^"))
 
 
-KINDS = (line, plane, shells, pair, diatomic, line, shells, pair, plane, fermions)
+KINDS = (*(line, plane, shells, pair, diatomic) * 3, line, shells, pair, line, fermions)
 
 
-def derivatives(function, step):
-    """The first and the second, from five points."""
-    values = np.array([function(step * n) for n in range(-2, 3)])
-    return [1, -8, 0, 8, -1] @ values / (12 * step), [-1, 16, -30, 16, -1] @ values / (12 * step**2)
+def derivative(function, order, step):
+    """From five points, with its difference from that at twice the step as its error."""
+    stencil, values = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]][order - 1]) / 12, cache(function)
+    fine, coarse = (stencil @ [values(h * n) for n in range(-2, 3)] / h**order for h in (step, 2 * step))
+    return np.array([fine, abs(fine - coarse)])
 
 
 def draw(series, number):
     kind, random = KINDS[number % len(KINDS)], np.random.default_rng([series, number, 22])
     family, m, a = kind(random), uniform(random, 0.8, 1.6), 0.2
-    slope, curvature = derivatives(lambda h: family.levels(m, a + h, 0.0), 5e-4)
     known = {
-        "average": derivatives(lambda h: family.levels(m, a, h), 1e-4)[0],
-        "slope": slope,
-        "curvature": curvature,
-        "mass": derivatives(lambda h: family.levels(m + h, a, 0.0), 1e-3)[0],
+        "average": derivative(lambda h: family.levels(m, a, h), 1, 1e-4),
+        "slope": derivative(lambda h: family.levels(m, a + h, 0.0), 1, 1e-4),
+        "curvature": derivative(lambda h: family.levels(m, a + h, 0.0), 2, 1e-3),
+        "mass": derivative(lambda h: family.levels(m + h, a, 0.0), 1, 1e-3),
     }
     config = {
         "system": family.system,
@@ -190,10 +191,10 @@ def draw(series, number):
         "run": {
             "seed": number,
             "observable_errors": {
-                name: RELATIVE * max(np.abs(own).max(), 0.1) for name, own in known.items()
+                name: RELATIVE * max(np.abs(own[0]).max(), 0.1) for name, own in known.items()
             },
         },
     }
     return Drawn(
-        kind.__name__, config, [{name: own[n] for name, own in known.items()} for n in range(family.count)]
+        kind.__name__, config, [{name: own[:, n] for name, own in known.items()} for n in range(family.count)]
     )

@@ -19,6 +19,7 @@ from mbda.analysis.levels import (
     clear_ages,
     lasting_times,
     remaining,
+    unprojected,
     usable_functions,
 )
 from mbda.arrays import Array
@@ -42,6 +43,8 @@ def estimated_property(
 
     No state that the functions leave out, and that the perturbation mixes in, lies closer than `gap`.
     """
+    if not all(np.isfinite(own.residuals).all() for own in series):
+        return PropertyEstimate(unprojected(math.nan, math.nan, math.nan), 0.0, False)
     with np.errstate(all="ignore"):
         ages, factor = clear_ages(series[0], j), math.factorial(len(series) - 1)
         overlaps, residuals, squares = (

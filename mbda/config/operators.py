@@ -39,7 +39,7 @@ def operator_of(text: str, key: str, system: System, constants: Vocabulary) -> O
         whole = substitute(whole, _rotational_constants(system, turning, key))
 
     names = [*energies, *(own.name for own in deltas.values())]
-    is_nested = any(symbols_in(node.args[0]) & {*used} or node.args[0].op == "delta" for node in deltas)
+    is_nested = any(own in deltas or own.name in used for node in deltas for own in ordered(node.args))
     if is_nested or not _is_linear(whole, names, variables):
         raise InputError(
             f"{key}: kinetic, potential and delta(...) can only be added up, or multiplied by constants. "

@@ -51,7 +51,9 @@ class ParameterDerivative(Perturbation):
             :MOST_DISTANCES
         ]
         shifts = [self._shifted(*side) for side in self._sides]
-        if self._has_masses or any(own.values for own in shifts):
+        if order == 1 and self._is_odd():  # so that its average is zero, with no need to sample that
+            self._sides = self._sides[:1] * 2
+        elif self._has_masses or any(own.values for own in shifts):
             self.shifts = shifts
 
     def terms(self, points: Array) -> Array:
@@ -99,6 +101,11 @@ class ParameterDerivative(Perturbation):
             else hamiltonian.exact.without_surface(points)
         )
         return values if walls else outside_walls(values)
+
+    def _is_odd(self) -> bool:
+        setting = self._setting
+        terms = np.nan_to_num([self.terms(setting.on_all(own) @ setting.cloud) for own in setting.reversals])
+        return bool(np.abs(terms.mean(axis=0)).mean() < self.precision * np.abs(terms).mean())
 
     def _chosen_step(self) -> float:
         """Return a step that changes the potential far more than rounding does, and yet in proportion."""
@@ -161,7 +168,7 @@ class ParameterDerivative(Perturbation):
             for _ in range(BISECTIONS if count else 0):
                 is_above = switch(middle := (high + low) / 2) > 0
                 high, low = np.where(is_above, middle, high), np.where(is_above, low, middle)
-            yield low
+            yield high
 
     def _shifted(self, hamiltonian: Hamiltonian, stretch: Array) -> Shifted:
         """Return what makes a function's cusps follow the poles of another Hamiltonian."""

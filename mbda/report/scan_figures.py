@@ -42,7 +42,7 @@ def scan_figure(scan: Mapping[str, Any], units: str) -> Figure:
 def _properties_along(
     points: Sequence[Mapping[str, Any]], units: str
 ) -> dict[str, dict[int, list[tuple[int, float, float]]]]:
-    """Return each level's (point, mean, error) by the property's label. One that is always zero is left out."""
+    """Return each level's (point, mean, error) by the property's label, but for one that is always zero."""
     found: dict[str, dict[int, list[tuple[int, float, float]]]] = defaultdict(lambda: defaultdict(list))
     for place, point in enumerate(points):
         for number, level in enumerate(point.get("levels") or (), 1):

@@ -20,7 +20,7 @@ from mbda.spectrum.response import Responses
 from mbda.spectrum.response_fit import fitted_responses
 from mbda.spectrum.ritz import Points
 from mbda.spectrum.sampling import balanced
-from mbda.spectrum.subspace import SIZES, Subspace, Workspace, spares
+from mbda.spectrum.subspace import Subspace, Workspace, spares
 from mbda.spectrum.trial import TrialLevels
 from mbda.spectrum.wells import Wells
 from mbda.survey.fillings import groups_of
@@ -104,7 +104,7 @@ class Search:
                 ),
                 default=0.0,
             )
-            work, is_last = subspace.work + self._context.work - began, subspace.stage == len(SIZES) - 1
+            work, is_last = subspace.work + self._context.work - began, subspace.is_richest
             is_rival = subspace.energies[0] + subspace.members[0].shift > self.cutoff
             if (
                 is_last
@@ -210,7 +210,7 @@ class Search:
     def _is_due(self, subspace: Subspace) -> bool:
         """Return whether a larger basis would save more than it costs, or may still move a level."""
         levels, wanted, target = subspace.levels, subspace.wanted, self._target
-        if not (levels and wanted) or subspace.stage == len(SIZES) - 1:
+        if not (levels and wanted) or subspace.is_richest:
             return False
         variance = levels.variances[:wanted].max()
         is_exact = variance < (1e-6 * self._context.rate) ** 2 + 4 * self.orbitals.hidden_variance

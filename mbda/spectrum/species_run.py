@@ -236,7 +236,11 @@ class SpeciesRun:
         found = estimated_property(
             [self._sums[own] for own in slots], times, responses.energies[slots], place, gap
         )
-        return found._replace(value=found.value.plus(share, energy)) if share else found
+        return (
+            found._replace(value=found.value.plus(share, energy))
+            if share and found.value.step_order
+            else found
+        )
 
     def _for_densities(self, schedule: Schedule) -> Schedule:
         """Lengthen the forward walk until it has projected the functions, or its weights are too uneven."""

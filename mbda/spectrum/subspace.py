@@ -123,6 +123,10 @@ class Subspace:
         return (4 * levels.errors + excess)[: len(self.energies)]
 
     @property
+    def is_richest(self) -> bool:
+        return self.stage == len(SIZES) - 1
+
+    @property
     def has_stalled(self) -> bool:
         """Whether the last stage did little for the noisiest level that is wanted, beside the best before."""
         noises = [own[: self.wanted].max() for own in self._variances if len(own) >= self.wanted]

@@ -127,6 +127,16 @@ def test_a_search_that_is_cut_short_doubts_every_level_that_it_may_have_misnumbe
     assert all(level["warning_kinds"] for level in result.levels)
 
 
+def test_a_region_behind_a_wall_is_not_passed_over_in_silence():
+    system = {"dimensions": 1, "external": "x^2 / 2 + wall(0.3 - abs(x - 0.4))"}
+    assert run({"system": system, "state": {"levels": 2}}, 1e-2).warning_kinds == ["missing_level"]
+
+
+def test_a_far_well_breaks_the_parity():
+    system = {"dimensions": 1, "external": "-3 * sech(x)^2 - 3 * exp(-4 * (x - 25)^2)"}
+    assert mbda.check({"system": system, "state": {"levels": 3}}).conserved == []
+
+
 def test_a_rydberg_series():
     assert_levels(
         run(atom(1, levels=3, spin=0.5, angular_momentum=1), 1e-5), -0.5 / np.arange(2, 5) ** 2, 1e-5
@@ -199,7 +209,8 @@ def test_a_killed_run_resumes_to_the_same_bits_on_any_threads_or_ranks(launcher)
         "target_error = 1e-5", "duration = 600\nwalkers = 64"
     )
     Path("well.toml").write_text(
-        text.replace("tilt = 0", "tilt = 0.1") + "[output]\ncheckpoint_seconds = 0.01\n"
+        text.replace("tilt = 0", "tilt = 0.1")
+        + "[output]\ncheckpoint_seconds = 0.01\nsamples = 99\n[observables]\nx = 'x'"
     )
     whole = mbda.run("well.toml", output="whole.h5", threads=1)
     process = start("run", "well.toml", "--threads", 1)

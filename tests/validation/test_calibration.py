@@ -69,8 +69,9 @@ def test_the_earliest_stop_errs_no_more_often_than_students_t():
     tuned = {"a": 0.65, "c": 0.38, "d": 3.6, "e": 1.49, "z": 2, "k": 1.78}
     config["trial"] |= {"parameters": tuned, "optimize": False}
     run = {"walkers": 1024, "time_step": 0.01, "target_error": 1e-3}  # met as soon as a run may stop
-    scores, warned, _ = scores_of(config, run, 200, ENERGIES["ortho_helium"])
-    record("ortho_helium_guided, 1024 walkers, the earliest stop", scores, warned)
+    scores, warned, noises = scores_of(config, run, 200, ENERGIES["ortho_helium"])
+    scores = scores / noises  # since so loose a target lets the error grow to cover the bounds on biases
+    record("ortho_helium_guided, 1024 walkers, the earliest stop, noise alone", scores, warned)
     far = (abs(scores) > 3).sum()
     publish(
         "earliest stop", ("Seeds", "Three errors off", "The worst"), [(200, far, f"{abs(scores).max():.1f}")]

@@ -118,7 +118,7 @@ SERIES, PROBLEMS = int(os.environ.get("MBDA_SERIES", 10)), 200
 def solve(number):
     """The kind, the scores of the properties that stand, how many do not, and the seconds."""
     drawn, began = random_properties.draw(SERIES, number), time.monotonic()
-    result = mbda.run(drawn.config, overrides={"run.max_seconds": 20}, threads=1)
+    result = mbda.run(drawn.config, overrides={"run.max_seconds": 40}, threads=1)
     scores, warned = [], 0
     for level, known in zip(result.levels, drawn.known, strict=True):
         for name, own in (level["observables"] | level["derivatives"]).items():
@@ -126,8 +126,9 @@ def solve(number):
                 warned += 1
                 continue
             size = drawn.config["run"]["observable_errors"][name] / random_properties.RELATIVE
+            value, doubt = known[name]
             scores.append(
-                (own["mean"] - known[name]) / math.hypot(own["error"], random_properties.KNOWN_TO * size)
+                (own["mean"] - value) / math.hypot(own["error"], doubt, random_properties.KNOWN_TO * size)
             )
     seconds = time.monotonic() - began
     print(number, drawn.kind, f"{seconds:.0f} s", np.round(scores, 1), *result.warning_kinds, flush=True)

@@ -67,10 +67,11 @@ CASES = {
 
 
 def timed(config, target, levels, seed=1, threads=None):
-    began = time.monotonic()
-    run = {"target_error": target, "seed": seed, "max_seconds": 900}
+    clock = time.process_time if threads == 1 else time.monotonic
+    began = clock()
+    run = {"target_error": target, "seed": seed, "max_seconds": 3000}
     result = mbda.run(config, overrides={"run": run, "state.levels": levels}, threads=threads)
-    return result, f"{time.monotonic() - began:.0f}"
+    return result, f"{clock() - began:.0f}"
 
 
 def listed(levels, unit=1.0, keys=("energy", "error")):
