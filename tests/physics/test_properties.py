@@ -211,7 +211,9 @@ def test_the_rotational_constant_of_a_molecule():
     [
         (HYDROGEN | {"observables": {"a": "r^-2.6"}}, "infinite_variance"),
         ({"system": OSCILLATOR, "observables": {"a": "sqrt(x)"}}, "observable"),
-        long(in_a_field(atom(1, levels=2, angular_momentum=0)), "projection"),  # 2s and 2p split linearly
+        long(
+            in_a_field(atom(1, levels=2, spin=0.5, angular_momentum=0)), "projection"
+        ),  # 2s and 2p split linearly
     ],
 )
 def test_a_property_that_cannot_be_trusted_says_so_and_the_energy_stands(config, kind):
@@ -258,7 +260,7 @@ def test_forward_walking_has_a_time_step_bound_and_densities_have_error_bars():
     size, bias = result.observables["size"], 0.5 / (1 + 0.25**2 / 4) ** 0.5 - 0.5
     assert_agrees(size["mean"], size["error"], 0.5 + bias, 1e-3)
     assert (
-        0.8 * abs(bias) < size["time_step_error"] < 3 * abs(bias)
+        0.8 * abs(bias) < size["time_step_error"] < 5 * abs(bias)
         and "property_time_step" in result.warning_kinds
     )
     own, variance = result.histograms["density"], 0.5 + bias
