@@ -102,7 +102,7 @@ def _of_the_lowest(level: Level) -> dict[str, Any]:
     trial, left_out = run.trial.levels, AGES[estimate.first_age] * schedule.leg_time
     return {
         **description(run.projector.walk.problem),
-        "walkers": run.walkers,
+        "walkers": run.projector.walk.problem.settings.run.walkers or run.walkers,
         "energy": level.energy,
         "error": level.error,
         "error_uncertainty": level.error / math.sqrt(2 * BINS),

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -45,7 +44,7 @@ def spectrum_figure(record: Record, units: str) -> Figure:
 def _draw_diagram(axes: Axes, levels: Sequence[Mapping[str, Any]], units: str) -> None:
     """Draw a column for each species. A line has the numbers of its levels, and is dashed if in doubt."""
     size, names = named(units).size, list(dict.fromkeys(level["species"] for level in levels))
-    near = np.ptp([level["energy"] for level in levels]) / 30  # levels closer than this share a label
+    near = (levels[-1]["energy"] - levels[0]["energy"]) / 30  # levels closer than this share a label
     for x, name in enumerate(names):
         runs: list[list[int]] = []
         for number, level in enumerate(levels, 1):

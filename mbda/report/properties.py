@@ -1,13 +1,10 @@
 """A level's observables, derivatives and forces, as text, tables and plots show them."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from mbda.config.settings import AXES
 from mbda.config.units import BARE, Unit, named
-from mbda.config.values import Entry
 from mbda.report.numbers import scaled, with_error
 
 
@@ -45,11 +42,11 @@ def shown_properties(level: Mapping[str, Any], summary: Mapping[str, Any], units
             if energy.dimension and length.dimension
             else BARE
         )
-        for i, k in np.ndindex(np.shape(forces["mean"])):
+        for i, k in product(range(len(forces["mean"])), range(len(forces["mean"][0]))):
             numbers = forces["mean"][i][k], forces["error"][i][k]
             yield Shown(
                 f"Force on nucleus {i + 1}",
-                f"force_{i + 1}_{AXES[k]}",
+                f"force_{i + 1}_{'xyz'[k]}",
                 *numbers,
                 unit,
                 bool(forces["warning_kinds"]),
@@ -66,6 +63,8 @@ def length_unit(summary: Mapping[str, Any], units: str) -> Unit:
 
 
 def _unit(text: str | None, energy: Unit) -> Unit:
+    from mbda.config.values import Entry  # which brings NumPy, that `mbda --help` does without
+
     if text is None:
         return Unit("any", "a.u.") if energy.dimension else BARE
     return energy if text == "energy" else Entry(text, "units", {}).compound_unit()

@@ -4,6 +4,7 @@ The population's total weight is kept, so its size biases nothing. A walker has 
 each function and each wanted residual; the same again for each term of a series; and last any descendant.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -68,7 +69,7 @@ class Projector:
         )
         self._carriers, rate = Carriers(self.walk), 0.1 / problem.survey.scales.natural_step
         self._tangents = [Tangents(self._responses, trial.start, own.time_step, rate) for own in walked]
-        self._idle: list[tuple[Population, Population]] = []
+        self._idle: dict[int, list[tuple[Population, Population]]] = defaultdict(list)  # by size
         self._measuring_cost = self._responses.cost
 
     def cost(self, schedule: Schedule) -> float:
@@ -136,7 +137,7 @@ class Projector:
     def _populations(self, walkers: int) -> Iterator[tuple[Population, Population]]:
         """Lend a fine and a coarse population, which are too slow to make for each projection."""
         try:
-            both = self._idle.pop()
+            both = self._idle[walkers].pop()
         except IndexError:
             energy = float(self._trial.levels.energies[0])
             fine, coarse = (
@@ -145,7 +146,7 @@ class Projector:
             free = {name: getattr(fine.rules.step, name) for name in ("time", "spread", "stiffness")}
             coarse.rules, both = coarse.rules.changed("step", stride=STRIDE, **free), (fine, coarse)
         yield both
-        self._idle.append(both)
+        self._idle[walkers].append(both)
 
     def _start(self, population: Population, chain: Array, seed: int) -> tuple[Array, Weighted, Array]:
         """Make the walkers stand for each function and each residual. Return what they give as they are."""

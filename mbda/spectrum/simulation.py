@@ -59,7 +59,7 @@ class SpectrumSimulation:
             limits.duration
             and min(run.duration for run in self._contenders() or self.runs) >= limits.duration
         ):
-            return "duration" if all(run.pooled_rounds for run in self.runs) else None
+            return "duration" if all(map(has_enough, self.runs)) else None
         is_unlimited = not (limits.duration or self.has_target or limits.max_seconds)
         if (self.has_target or is_unlimited) and self.share_done() >= 1:
             return "target_error" if self.has_target else "duration"
@@ -153,7 +153,7 @@ class SpectrumSimulation:
         shortfalls, contenders, limits = self._shortfalls(), self._contenders(), self.limits
         behind = [run for run in contenders if run.duration < (limits.duration or math.inf)]
         unstarted = [run for run in self.runs if not run.pooled_rounds]
-        young = [run for run in self.runs if not (has_enough(run) or limits.duration)]
+        young = [run for run in self.runs if not has_enough(run)]
         run = max(unstarted or young or behind or self.runs, key=shortfalls.__getitem__)
         if not (run.pooled_rounds and run in contenders):
             return self.runs.index(run), run.schedule

@@ -68,7 +68,9 @@ class SpeciesRun:
             ROUND_WORK * (1 + 3 * schedule.has_tangents) / self.projector.cost(schedule), self._useful()
         )
         affordable = 2 ** round(math.log2(1 + samples / BINS))
-        self.walkers = run.walkers or int(np.clip(affordable, FEWEST_WALKERS, MOST_WALKERS))
+        # A large population is shared among the projections of a round.
+        given = run.walkers and min(run.walkers, max(MOST_WALKERS, run.walkers // BINS))
+        self.walkers = given or int(np.clip(affordable, FEWEST_WALKERS, MOST_WALKERS))
         self.chains = np.resize(trial.start.T, (BINS, self.walkers, len(trial.start))).swapaxes(1, 2).copy()
         self.projector.warm_up(self.walkers)
         self.rounds, self.work, self.walker_steps = 0, 0.0, 0
@@ -208,6 +210,7 @@ class SpeciesRun:
             own.restore(checkpoint["histograms"][own.histogram.name])
         vars(self).update({name: np.asarray(checkpoint[name]).item() for name in _COUNTS})
         self.chains, self._visits = np.array(checkpoint["chains"]), np.array(checkpoint["visits"])
+        self.walkers = self.chains.shape[2]  # whatever a new target would have chosen
         self.hole = Hole(**checkpoint["hole"]) if "hole" in checkpoint else None
 
     def _useful(self) -> float:

@@ -82,10 +82,10 @@ def test_check_prints_and_plots():
     check = mbda.check(config, overrides={"run.time_step": 0.01})
     assert (check.mirrors, check.time_step, check.warnings) == ("exchange", 0.01, [])
     assert "Mirrors" in repr(check) and [axes.get_xlabel() for axes in check.plot().axes] == [
-        "x1",
-        "y1",
-        "x2",
-        "y2",
+        "x1 (bohr)",
+        "y1 (bohr)",
+        "x2 (bohr)",
+        "y2 (bohr)",
     ]
 
 

@@ -177,7 +177,7 @@ def test_a_step_that_is_too_long_is_flagged():
         "particles": [{"count": 2}],
         "potential": "x1^2 + x2^2 / 2 + 0.4 * (x1 + x2)^4",
     }
-    result = run({"system": system, "state": {"levels": 2}}, 1e-3, time_step=0.25)
+    result = run({"system": system, "state": {"levels": 2}}, 3e-3, time_step=0.4, duration=1000)
     assert "time_step" in result.warning_kinds
 
 
@@ -206,7 +206,7 @@ def test_converge_extrapolates_each_level():
 @pytest.mark.parametrize("launcher", [(), long(ranks(2))], ids=["threads", "ranks"])
 def test_a_killed_run_resumes_to_the_same_bits_on_any_threads_or_ranks(launcher):
     text = DOUBLE_WELL.replace("levels = 3", "levels = 2").replace(
-        "target_error = 1e-5", "duration = 600\nwalkers = 64"
+        "target_error = 1e-5", "duration = 250\nwalkers = 64"
     )
     Path("well.toml").write_text(
         text.replace("tilt = 0", "tilt = 0.1")
