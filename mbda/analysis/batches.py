@@ -18,7 +18,9 @@ def share_errors(sums: Array, norms: Array) -> Array:
     if len(norms) < 2:
         return np.full(sums.shape[1], np.nan)
     deviations = sums - np.outer(norms, sums.sum(axis=0) / norms.sum())
-    return np.linalg.norm(deviations, axis=0) * (len(norms) / (len(norms) - 1)) ** 0.5 / abs(norms.sum())
+    errors = np.linalg.norm(deviations, axis=0) * (len(norms) / (len(norms) - 1)) ** 0.5 / abs(norms.sum())
+    # A cell that is empty might as well have had one sample, as those with the least errors did.
+    return np.where(errors > 0, errors, np.quantile(errors[errors > 0], 0.05)) if errors.any() else errors
 
 
 class Batches:

@@ -72,5 +72,7 @@ def _rotational_constants(system: System, names: list[str], key: str) -> dict[st
     masses = [
         group.mass for group in system.particles if isinstance(group.mass, float) for _ in range(group.count)
     ]
+    if system.count == 2:  # written so that its pole can be seen
+        return dict.fromkeys(ROTATIONAL[1:], (1 / masses[0] + 1 / masses[1]) / 2 / symbol("r12") ** 2)
     positions = [[symbol(f"{x}{i + 1}") for x in AXES] for i in range(system.count)]
     return dict(zip(ROTATIONAL, rotational_constants(masses, positions), strict=True))

@@ -1,27 +1,35 @@
 """The warnings about a level's properties. None of them touches its energy."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mbda.analysis.levels import APART
 from mbda.analysis.properties import has_infinite_variance
+from mbda.arrays import Array
 from mbda.diagnosis.caution import Caution
 from mbda.spectrum.properties import Property
+from mbda.spectrum.ranking import Level
+from mbda.spectrum.shells import has_pole
+from mbda.spectrum.species import reversal
 
 
-def property_cautions(own: Property, whose: str) -> Iterator[Caution]:
-    """Yield every warning that applies to a property, which is named with `whose` it is."""
+def property_cautions(own: Property, whose: str, levels: Sequence[Level]) -> Iterator[Caution]:
+    """Yield every warning that applies to a property, named with `whose` it is among the `levels`."""
     name, estimate, run = own.perturbation.key + whose, own.estimate, own.level.run
     if not math.isfinite(own.mean + own.noise):
         yield Caution("observable", f"{name} is NaN or infinite where some walkers went.")
         return
     largest = run.largest_terms(own.number, own.level.place)
+    variance = run.trial.responses.variances[run.trial.responses.slots[own.number][-1], own.level.place]
     is_heavy = has_infinite_variance(largest) and largest.max() > own.error * run.samples / 10
-    if is_heavy or run.trial.responses.has_poles[own.number, own.level.place]:
+    if is_heavy or has_pole(own.shells, variance, own.mean):
         finding = f"{name} has an infinite variance, from rare huge values, so its error bar means little."
         yield Caution("infinite_variance", finding, "Soften the formula's pole, or take it from `mbda scan`.")
-    is_adrift = own.found.is_drifting and estimate.bias > 2 * own.noise
+    is_adrift = (
+        own.found.is_drifting or estimate.bias > max(abs(own.mean), own.target or 0) / 3
+    ) and estimate.bias > 2 * own.noise
     if is_adrift or estimate.bias > own.error:
         finding = f"{name} was still changing at the end of a projection, by {estimate.bias:.1g} or more."
         yield Caution(
@@ -29,7 +37,7 @@ def property_cautions(own: Property, whose: str) -> Iterator[Caution]:
         )
     if own.step_bias > own.error:
         yield step_caution(name, own.step_bias)
-    if own.found.ambiguity > 4 * own.error or _depends_on_the_member(own):
+    if own.found.ambiguity > 4 * own.error or _depends_on_the_member(own) or _has_a_partner(own, levels):
         finding = f"{name} differs among states of this energy, and is given for just one mixture of them."
         yield Caution(
             "degenerate", finding, "Use an operator with the system's symmetry, or lift the degeneracy."
@@ -42,12 +50,33 @@ def step_caution(name: str, size: float) -> Caution:
 
 
 def _depends_on_the_member(own: Property) -> bool:
-    """Return whether the real function that is walked may differ in this from the member that is listed."""
+    """Return whether the members of a level's multiplet may differ in this, or mix under it."""
     trial, conserved = own.level.run.trial, own.problem.conserved
-    if not trial.species.momentum or (
-        conserved.turning == 3 and own.level.member.labels.get("angular_momentum_z") == 0
-    ):
+    if not trial.species.momentum or own.level.member.labels.get("angular_momentum_z") == 0:
         return False
-    return not conserved.keeps_rotations(
-        lambda points: own.perturbation.smeared(points, np.inf), trial.start[:, :256]
+    d, given = own.problem.plain.frame.dimensions, own.perturbation.as_given
+    inversion = conserved.on_all(reversal(d, 2**conserved.turning - 1))
+
+    def even_part(points: Array) -> Array:  # the rest has no element within a multiplet
+        here, there = given(points), given(inversion @ points)
+        return np.where(np.abs(here + there) > 1e-5 * np.abs(here), here + there, 0.0)
+
+    return not conserved.keeps_rotations(even_part, trial.start[:, :256])
+
+
+def _has_a_partner(own: Property, levels: Sequence[Level]) -> bool:
+    """Return whether a level of another species is as low, and the perturbation may mix the two."""
+    level, conserved, given = own.level, own.problem.conserved, own.perturbation.as_given
+    species, points = level.run.trial.species, level.run.trial.start[:, :256]
+    reached = conserved.parts_of(given, points, species)
+    reached = [] if reached == [species.signs] and conserved.keeps_rotations(given, points) else reached
+    return any(
+        other.run.trial.species.signs in reached and other.run.trial.species.spins == species.spins
+        for other in levels
+        if other.run is not level.run
+        and max(other.floor, level.floor) <= min(_ceiling(other), _ceiling(level))
     )
+
+
+def _ceiling(level: Level) -> float:
+    return level.energy + APART * level.estimate.error + 1e-9 * abs(level.energy)

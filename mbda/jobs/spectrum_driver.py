@@ -21,6 +21,8 @@ from mbda.spectrum.simulation import SpectrumSimulation
 from mbda.storage import hdf5
 from mbda.storage.hdf5 import Record
 
+FIRST_ROUND_SECONDS = 10.0  # beyond twice run.max_seconds, since before that round there is no result at all
+
 
 class SpectrumDriver:
     """A planned run for several levels, which is started or resumed and then run to its end."""
@@ -68,7 +70,11 @@ class SpectrumDriver:
                 return Ending("failed", "error", (failure(error, self._problem.plain),))
 
     def _is_late(self) -> bool:
-        return time.monotonic() - self._started >= (self._given.run.max_seconds or math.inf)
+        limit, has_result = (
+            self._given.run.max_seconds or math.inf,
+            any(own.rounds for own in self._simulation.runs),
+        )
+        return time.monotonic() - self._started >= (limit if has_result else 2 * limit + FIRST_ROUND_SECONDS)
 
     def _should_abandon(self, report: Progress) -> bool:
         self._control.tell(report)

@@ -29,7 +29,7 @@ def summarise_spectrum(simulation: SpectrumSimulation, ending: Ending, seconds: 
     ]
     for n, (level, entry) in enumerate(zip(levels, entries, strict=True), 1):
         each = [
-            list(property_cautions(own, f" of level {n}" * (count > 1)))
+            list(property_cautions(own, f" of level {n}" * (count > 1), everything))
             for own in properties_of(level, simulation.problem)
         ]
         cautions += [LevelCaution(caution, ()) for own in each for caution in own]

@@ -10,10 +10,10 @@ from mbda.config.operators import Operator
 from mbda.errors import InputError
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ZERO, Expr, paired_total, total
-from mbda.model.coordinate import CONSTANT, Coordinate
+from mbda.model.coordinate import CONSTANT, Coordinate, rounded
 from mbda.model.hamiltonian import Hamiltonian, coordinate_of
-from mbda.model.splitting import S, has_wall
-from mbda.properties.perturbation import MOST_DISTANCES, Perturbation, Setting, outside_walls
+from mbda.model.splitting import has_wall
+from mbda.properties.perturbation import Perturbation, Setting, outside_walls
 from mbda.properties.singularities import Distance
 
 MOST_EQUIVALENTS = 720
@@ -38,13 +38,12 @@ class Average(Perturbation):
         self.contacts = [
             self._contact(argument, self._number(own)) for argument, own in operator.contacts.items()
         ]
-        self._check_free_axes()
+        self._given = self._local, self.contacts
+        setting.check_internal(key, self.as_given)
         self.may_reflect = not has_wall(hamiltonian.exact.written_out().expression)
         terms, images = hamiltonian.terms_of(operator.local)[0], self._equivalents()
-        poles, self.distances = self._poles(terms), [own for own, _ in self.contacts]
-        self.distances += [Distance.of(own, hamiltonian, setting.cloud) for own in terms if own.radial][
-            :MOST_DISTANCES
-        ]
+        poles = self._poles(terms)
+        self.distances = [*self.distances, *(own for own in terms if own.radial)]
         own = paired_total([frame.transformed(self._local.expression, matrix) for matrix in images])
         self._local = hamiltonian.field(own / len(images))
         self.contacts = [
@@ -63,6 +62,13 @@ class Average(Perturbation):
     def terms(self, points: Array) -> Array:
         potential = outside_walls(self._potential(points)) if self._potential else 0.0
         return (self._local(points) + self._potential_share * potential)[None]
+
+    def as_given(self, points: Array) -> Array:
+        local, contacts = self._given
+        return (
+            local(points)
+            + sum(strength / (1 + own.lengths(points) / own.scale) for own, strength in contacts)
+        )[None]
 
     def offset(self, shift: float, labels: Mapping[str, Any]) -> float:
         return self.energy_share * self._setting.orbital_shift(labels)
@@ -94,41 +100,37 @@ class Average(Perturbation):
 
     def _contact(self, argument: Expr, strength: float) -> tuple[Distance, float]:
         """Return the distance in a delta function, and its strength as one of that distance's own forms."""
-        hamiltonian, frame = self._hamiltonian, self._hamiltonian.frame
-        shapes, rest = hamiltonian.terms_of(argument)
-        if argument.name.startswith("r") and argument.name in frame.variables and frame.dimensions > 1:
-            shapes, rest = {coordinate_of(frame.vector(argument.name)): S}, ZERO  # whatever the masses
-        if len(shapes) == 1 and hamiltonian.field(frame.resolved(rest)).is_constant:
-            ((coordinate, shape),) = shapes.items()
-            places = np.abs(coordinate.value(self._setting.cloud)).max() * np.array(
-                [2.0, 3.0, 1.0, 0.1, -0.3, -2.0]
-            )
-            places = places[: 4 if coordinate.radial else None]
-            values = evaluate([shape + rest], {**hamiltonian.assembly.values, S.name: places})[0]
-            slope = float((values[1] - values[0]) / (places[1] - places[0]))
-            root = float(places[0] - values[0] / slope) if slope else np.nan
-            is_linear = np.allclose(
-                np.abs(values), np.abs(slope * (places - root)), rtol=1e-9, atol=1e-9 * abs(values[0])
-            )
-            if (
-                is_linear
-                and not (coordinate.radial and abs(root) > 1e-9 * places[0])
-                and len(coordinate.forms) <= 3
-            ):
-                if not coordinate.radial:
-                    coordinate = Coordinate(((*coordinate.forms[0], (CONSTANT, -root)),))
-                distance = Distance.of(coordinate, hamiltonian, self._setting.cloud)
-                return distance, strength * distance.volume / abs(slope) ** len(coordinate.forms)
+        hamiltonian, frame, cloud = self._hamiltonian, self._hamiltonian.frame, self._setting.cloud
+        field = hamiltonian.field(frame.resolved(argument))
+        # A linear form, from its slopes at a point that lies well to one side; or else a distance.
+        far, step = cloud[:, np.nan_to_num(np.abs(field(cloud))).argmax(), None], cloud.std() / 100
+        slopes = (field(far + step * np.eye(frame.size)) - field(far)) / step
+        form = [
+            *((int(k), rounded(slopes[k])) for k in np.flatnonzero(slopes)),
+            (CONSTANT, (field(far) - slopes @ far).item()),
+        ]
+        candidates = [
+            Coordinate((tuple(form),)),
+            *(own for own in hamiltonian.terms_of(argument)[0] if own.radial),
+        ]
+        if argument.name in frame.variables and argument.name.startswith("r") and frame.dimensions > 1:
+            candidates = [coordinate_of(frame.vector(argument.name))]  # whatever the masses
+        for own in candidates if np.isfinite(slopes).all() and slopes.any() else ():
+            factors = np.abs(field(cloud) / own.value(cloud))
+            if np.ptp(np.quantile(factors, [0.01, 0.99])) < 1e-6 * factors.mean() and len(own.forms) <= 3:
+                distance = Distance.of(own, hamiltonian, cloud)
+                self.distances = [*self.distances, *[own] * own.radial]
+                return distance, strength * distance.volume / float(np.median(factors)) ** len(own.forms)
         raise InputError(
-            f"{self.key}: delta takes a distance, as in delta(r12), or one linear coordinate, as in "
+            f"{self.key}: delta takes a distance, as in delta(r12), or a linear formula, as in "
             "delta(x1 - 0.5). For a density at other places, use output.densities."
         )
 
-    def _fingerprint(self, matrix: Array, shift: Array | float = 0.0) -> Array:
+    def _fingerprint(self, matrix: Array) -> Array:
         """Return values of the operator after a symmetry, near and far, which tell it from any other."""
-        points = matrix @ (self._setting.cloud[:, :PROBES] * np.geomspace(0.3, 8, PROBES)) + shift
-        bumps = (strength / (1 + own.lengths(points) / own.scale) for own, strength in self.contacts)
-        return np.nan_to_num(self._local(points) + sum(bumps))
+        return np.nan_to_num(
+            self.as_given(matrix @ (self._setting.cloud[:, :PROBES] * np.geomspace(0.3, 8, PROBES)))[0]
+        )
 
     def _equivalents(self) -> list[Array]:
         """Return one (K, K) symmetry for each distinct operator that they make of this one."""
@@ -146,14 +148,3 @@ class Average(Perturbation):
                     "of it, which is the limit. Name fewer particles in it."
                 )
         return found
-
-    def _check_free_axes(self) -> None:
-        frame, size = self._hamiltonian.frame, self._setting.cloud.std()
-        for axis in self._setting.problem.survey.free_axes:
-            shift = size * (np.arange(frame.size) % frame.dimensions == axis)[:, None]
-            here, there = (self._fingerprint(np.eye(frame.size), own) for own in (0.0, shift))
-            if not np.allclose(here, there, rtol=1e-6, atol=1e-9 * np.abs(here).max()):
-                raise InputError(
-                    f"{self.key}: depends on the centre of mass, which is free and has no average. Write it "
-                    "in distances between the particles, such as r12."
-                )

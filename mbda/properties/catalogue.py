@@ -1,6 +1,7 @@
 """The properties that a config asks for, and the perturbations from which they come."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,14 @@ from mbda.config.functions import definitions_of
 from mbda.config.operators import Operator, operator_of
 from mbda.config.settings import Settings
 from mbda.config.values import Vocabulary
+from mbda.model.hamiltonian import coordinate_of
 from mbda.properties.average import Average
 from mbda.properties.derivative import ParameterDerivative
 from mbda.properties.perturbation import Perturbation, Setting
+from mbda.properties.singularities import Distance
 
 ROUNDING = 1e-9
+MOST_DISTANCES = 16
 
 
 class Catalogue(NamedTuple):
@@ -23,6 +27,7 @@ class Catalogue(NamedTuple):
     perturbations: list[Perturbation]
     names: list[str]  # by which run.observable_errors knows them
     forces: Array  # (nuclei, d, perturbations), that turns their derivatives into forces
+    distances: list[Distance]  # at whose zeros their estimators may be singular
 
 
 def operators_of(settings: Settings) -> dict[str, Operator]:
@@ -67,7 +72,12 @@ def catalogue_of(settings: Settings, setting: Setting) -> Catalogue:
     forces = np.zeros((len(settings.system.nuclei), settings.system.dimensions, len(found)))
     for place, (index, share) in shares.items():
         forces[(*place, index)] = share
-    return Catalogue(found, [*settings.observables, *derivatives, *["forces"] * len(modes)], forces)
+    return Catalogue(
+        found,
+        [*settings.observables, *derivatives, *["forces"] * len(modes)],
+        forces,
+        _distances(found, setting),
+    )
 
 
 def _displacements(setting: Setting) -> Iterator[tuple[tuple[int, int], Array]]:
@@ -81,3 +91,21 @@ def _displacements(setting: Setting) -> Iterator[tuple[tuple[int, int], Array]]:
             mode[partner] += axes @ reversal @ axes[k] / len(setting.reversals)
         if np.abs(mode).max() > ROUNDING:
             yield (i, k), mode * (np.abs(mode) > ROUNDING)
+
+
+def _distances(perturbations: Sequence[Perturbation], setting: Setting) -> list[Distance]:
+    """Return the perturbations' own distances, the Hamiltonian's, and the first few between particles."""
+    if not perturbations:
+        return []
+    hamiltonian, frame = setting.problem.hamiltonian, setting.problem.frame
+    pairs = (
+        coordinate_of(frame.separation(*own)) for own in combinations(range(len(frame.particles))[:4], 2)
+    )
+    charged = (own.coordinate for own in hamiltonian.coulomb_pairs)
+    every = dict.fromkeys(
+        [*(c for own in perturbations for c in own.distances), *charged, *hamiltonian.terms, *pairs]
+    )
+    return [
+        Distance.of(own, hamiltonian, setting.cloud)
+        for own in [c for c in every if c.radial][:MOST_DISTANCES]
+    ]

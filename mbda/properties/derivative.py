@@ -21,17 +21,18 @@ from mbda.model.field import Field
 from mbda.model.frame import squared
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.magnetic import magnetism_of
-from mbda.properties.perturbation import MOST_DISTANCES, Perturbation, Setting, Shifted, outside_walls
+from mbda.properties.perturbation import Perturbation, Setting, Shifted, outside_walls
 from mbda.properties.singularities import Distance
 
 CHANGES = 3e-5, 3e-4  # of the potential over the gap, and of any number, in a step for each order
+STRETCH = 3e-3  # of a mass. In a shorter step, too few samples would cross a spline's knot to measure it.
 BISECTIONS = 60
 
 
 class ParameterDerivative(Perturbation):
     """The derivative in a parameter with which some numbers of the config move."""
 
-    precision = 1e-6
+    precision, _vanishes = 1e-6, False
 
     def __init__(self, key: str, moves: Moves, order: int, setting: Setting) -> None:
         self.key, self.order, self._moves, self._setting = key, order, moves, setting
@@ -46,17 +47,17 @@ class ParameterDerivative(Perturbation):
         self.step = self._chosen_step()
         self._sides = [self._at(sign * self.step) for sign in (-1, 1)]
         self._check_smooth()
-        radial = dict.fromkeys([*(own.coordinate for own in middle.coulomb_pairs), *middle.terms])
-        self.distances = [Distance.of(own, middle, setting.cloud) for own in radial if own.radial][
-            :MOST_DISTANCES
-        ]
+        setting.check_internal(key, self.terms)
         shifts = [self._shifted(*side) for side in self._sides]
         if order == 1 and self._is_odd():  # so that its average is zero, with no need to sample that
-            self._sides = self._sides[:1] * 2
+            self._vanishes = True
         elif self._has_masses or any(own.values for own in shifts):
             self.shifts = shifts
 
     def terms(self, points: Array) -> Array:
+        return np.zeros((1, points.shape[1])) if self._vanishes else self.as_given(points)
+
+    def as_given(self, points: Array) -> Array:
         below, above = (self._potential(*side, points) for side in self._sides)
         slope = (above - below) / (2 * self.step)
         if self.order == 1:
@@ -123,12 +124,15 @@ class ParameterDerivative(Perturbation):
             share * min(sizes, default=1.0),
             self._potential(self._middle, np.eye(len(cloud)), cloud),
         )
+        if self._has_masses:
+            self.precision = STRETCH**2
+            return STRETCH * min(sizes, default=1.0)
         for _ in range(40):
             below, above = (self._potential(*self._at(sign * step), cloud) - middle for sign in (-1, 1))
             change, bend = (np.nanquantile(np.abs(own), 0.75) for own in (above, above + below))
             if change > 10 * share * self._setting.rate:
                 step /= 8
-            elif change < 1e-2 * share * self._setting.rate and bend < 1e-4 * change and not self._has_masses:
+            elif change < 1e-2 * share * self._setting.rate and bend < 1e-4 * change:
                 step *= 8  # as for a field that is nearly zero
             else:
                 break

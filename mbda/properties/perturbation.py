@@ -1,20 +1,20 @@
 """What every property is: a derivative of the energy of H + s W_1 + s^2 W_2, at s = 0."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.errors import InputError
 from mbda.formula.graph import ZERO, Expr
 from mbda.formula.operations import OPAQUE
+from mbda.model.coordinate import Coordinate
 from mbda.model.field import Field
 from mbda.model.magnetic import magnetism_of
 from mbda.problem import Problem
 from mbda.properties.singularities import Distance
-
-MOST_DISTANCES = 12  # that are searched for a pole
 
 
 class Setting(NamedTuple):
@@ -29,6 +29,17 @@ class Setting(NamedTuple):
     def on_all(self, matrix: Array) -> Array:
         """Return the (K, K) matrix that applies a (d, d) one to every particle."""
         return np.kron(np.eye(len(self.problem.frame.particles)), matrix)
+
+    def check_internal(self, key: str, operator: Callable[[Array], Array]) -> None:
+        """Refuse an operator that depends on where a free system is."""
+        frame, here = self.problem.frame, np.nan_to_num(operator(self.cloud))
+        for axis in self.problem.survey.free_axes:
+            shift = self.cloud.std() * (np.arange(frame.size) % frame.dimensions == axis)[:, None]
+            if np.abs(np.nan_to_num(operator(self.cloud + shift)) - here).mean() > 1e-5 * np.abs(here).mean():
+                raise InputError(
+                    f"{key}: depends on the centre of mass, which is free and has no average. Write it "
+                    "in distances between the particles, such as r12."
+                )
 
     def orbital_shift(self, labels: Mapping[str, Any]) -> float:
         """Return the part of a level's energy that is linear in a magnetic field, and not from spins."""
@@ -56,7 +67,7 @@ class Perturbation(ABC):
     # A part of the first-order function that is known: psi times a `factor` which cancels W's singularities.
     factor: Expr = ZERO
     contacts: Sequence[tuple[Distance, float]] = ()  # delta functions, and their strengths
-    distances: Sequence[Distance] = ()  # at whose zeros the estimator may be singular
+    distances: Sequence[Coordinate] = ()  # its own, at whose zeros it may be singular
     may_reflect = False  # whether psi is smooth enough to be reflected through a contact
     # Or, where cusps move or masses change, the Hamiltonians at s = -step and +step.
     shifts: Sequence[Shifted] = ()
@@ -65,6 +76,10 @@ class Perturbation(ABC):
     @abstractmethod
     def terms(self, points: Array) -> Array:
         """Return the (order, n) values of W at (K, n) points, without any delta function."""
+
+    def as_given(self, points: Array) -> Array:
+        """Return values of W as it was before any averaging, from which its symmetries can be told."""
+        return self.terms(points)
 
     def smeared(self, points: Array, time_step: float) -> Array:
         """Return them with each delta function spread over the length of a step."""

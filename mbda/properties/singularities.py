@@ -29,6 +29,7 @@ class Distance(NamedTuple):
     offsets: Array  # (d, 1)
     volume: float  # of a cell in these forms, over that in the plain ones
     charge: float  # the coefficient of 1 / rho in the potential
+    power: float  # of rho, as which psi begins. A pole of 1 / rho^2 in the potential makes it other than 0.
     scale: float  # over which the state changes
 
     @classmethod
@@ -41,15 +42,17 @@ class Distance(NamedTuple):
             hamiltonian.shape_of(own) for own in hamiltonian.coulomb_pairs if own.coordinate == coordinate
         ]
         shape = total(shapes) + hamiltonian.terms.get(coordinate, ZERO)
-        plain = cls(frame, scaling @ rows, scaling @ offsets, volume, 0.0, 1.0)
+        plain = cls(frame, scaling @ rows, scaling @ offsets, volume, 0.0, 0.0, 1.0)
         plain = plain._replace(scale=math.exp(np.log(plain.lengths(cloud)).mean()))
-        charge = plain.poles(shape, hamiltonian)[0] * coordinate.radial
-        return plain._replace(charge=charge, scale=1 / max(1 / plain.scale, abs(charge)))
+        charge, barrier = plain.poles(shape, hamiltonian) if coordinate.radial else (0.0, 0.0)
+        order = len(rows) / 2 - 1
+        power = max(order**2 + 2 * barrier, 0.0) ** 0.5 - order if barrier else 0.0
+        return plain._replace(charge=charge, power=power, scale=1 / max(1 / plain.scale, abs(charge)))
 
     @property
     def cusp(self) -> float:
         """The slope of log psi at zero."""
-        return 2 * self.charge / max(len(self.rows) - 1, 1)
+        return 2 * self.charge / max(len(self.rows) - 1 + 2 * self.power, 1)
 
     @property
     def squared(self) -> Expr:
@@ -69,16 +72,15 @@ class Distance(NamedTuple):
 
     def poles(self, shape: Expr, hamiltonian: Hamiltonian) -> tuple[float, float]:
         """Return the coefficients of 1 / rho and 1 / rho^2 in a shape, or zeros if it has no such pole."""
-        rho = NEAR * self.scale * np.array([1.0, 2.0, 3.0, 4.0])
+        rho = NEAR * self.scale * np.outer([1.0, 2.0, 3.0], [1.0, 0.1])
         known = {**hamiltonian.assembly.values, S.name: rho / self.volume ** (1 / len(self.rows))}
-        values = (evaluate([shape], known)[0] + 0 * rho) * rho**2
-        if not np.isfinite(values).all():
-            return 0.0, 0.0
-        terms = np.linalg.solve(np.vander([1.0, 2.0, 3.0], increasing=True), values[:3])
-        size = np.abs(values).max()
-        terms *= (np.abs(terms) > 1e-3 * size) | (np.arange(3) == 2)
-        is_a_pole = abs(terms @ [1, 4, 16] - values[3]) < 1e-2 * size
-        return (float(terms[1] / rho[0]), float(terms[0])) if is_a_pole else (0.0, 0.0)
+        with np.errstate(all="ignore"):
+            values = (evaluate([shape], known)[0] + 0 * rho) * rho**2
+            second, first, _ = np.linalg.inv(np.vander([1.0, 2.0, 3.0], increasing=True)) @ values
+            # A true pole is the same at both scales, as a logarithm or rounding is not.
+            each = (own[0] * (abs(own[1] / own[0] - 1) < 1e-2) for own in (first / rho[0], second))
+            first, second = np.nan_to_num(list(each), posinf=0.0, neginf=0.0).tolist()
+        return first, second
 
     def cancelling(self, delta: float, first: float, second: float) -> Expr:
         """Return Q for a delta function of the scaled forms, and for poles of the first and second order."""
@@ -86,6 +88,9 @@ class Distance(NamedTuple):
         if d == 1:
             return delta * self.rising
         logarithm = apply("log", squared / (squared + self.scale**2)) / 2
+        if self.power > 0:  # so that there is no contact
+            logs = 2 * second / (d - 2 + 2 * self.power)
+            return logs * logarithm + 2 * (first - logs * self.cusp) / (d - 1 + 2 * self.power) * self.rising
         if d == 2:
             return delta / math.pi * logarithm + 2 * (first - delta * self.cusp / math.pi) * self.rising
         green = apply("inverse_length", squared) - apply("inverse_length", squared + self.scale**2)

@@ -70,7 +70,7 @@ def of_time(label: str, units: str) -> str:
 def _of_length(power: float | None, unit: Unit) -> str:
     if not unit.dimension or power == 0:
         return ""
-    return " (a.u.)" if power is None else f" ({unit.name}{f'^{power:g}' * (power != 1)})"
+    return " (a.u.)" if power is None else f" ({unit.name}{'' if power == 1 else f'^{power:g}'})"
 
 
 def panels(count: int, title: str, columns: int = 0) -> tuple[Figure, list[Axes]]:

@@ -36,7 +36,7 @@ def export(record: Record, path: Path) -> None:
         raise InputError(f"-o: cannot tell the format of {path}. End its name with {', '.join(SUFFIXES)}.")
     if (samples := samples_of(record)) is None:
         raise InputError(
-            "output.samples: this run kept no geometries. Set it, as in samples = 10000, and run again."
+            "output.samples: this file has no geometries. Set it, as in samples = 10000, and run for longer."
         )
     try:
         with path.open("wb") as file, io.TextIOWrapper(file, "utf-8", newline="") as text:

@@ -32,7 +32,9 @@ class InvariantVariables(Variables):
         planes = ((0, 1), (1, 2))[: max(self._turning - 1, 0)]
         turned = [np.kron(np.eye(len(frame.particles)), turn(d, plane, 0.7)) @ point for plane in planes]
         for own in super()._natural():
-            whose = sorted(own.particles(d))
+            whose, rows = sorted(own.particles(d)), own.matrix(frame.size)[0]
+            if any(np.abs(rows[:, axis::d].sum(axis=1)).max() > 1e-9 for axis in self.scales.free_axes):
+                continue  # its term is zero, or cancels another
             if all(np.allclose(own.value(there), own.value(point), rtol=1e-9, atol=0) for there in turned):
                 yield own
             elif len(whose) == 1:

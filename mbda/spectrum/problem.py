@@ -45,6 +45,7 @@ class SpectrumProblem:
             raise self.without_function(reason)
         self._check_state()
         self.with_exchange = cache(self._with_exchange)
+        self.rate = 0.1 / plain.survey.scales.natural_step  # a typical gap
         self.catalogue = catalogue_of(settings, self._setting())
 
     @property
@@ -100,7 +101,7 @@ class SpectrumProblem:
             [frame.swap(i, i + 1) for kind in self.conserved.kinds() for i in kind[:-1]],
             [reversal(frame.dimensions, axes) for axes in self.conserved.reversals],
             scales.cloud(1024, np.random.default_rng(55), 1.0),
-            0.1 / self.plain.survey.scales.natural_step,
+            self.rate,
         )
 
     def _check_settings(self) -> None:

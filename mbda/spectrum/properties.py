@@ -8,12 +8,14 @@ import numpy as np
 
 from mbda.analysis.levels import LevelEstimate
 from mbda.analysis.properties import PropertyEstimate
+from mbda.arrays import Array
 from mbda.properties.perturbation import Perturbation
 from mbda.spectrum.problem import SpectrumProblem
 from mbda.spectrum.ranking import UNSEEN, Level
 from mbda.spectrum.schedule import step_bias
+from mbda.spectrum.shells import unseen_part
 
-UNASKED = 1e-7  # of a property, below which samples alone are not believed if it has no target
+UNASKED = 2e-5  # of a property, below which samples alone are not believed if it has no target
 
 
 class Property(NamedTuple):
@@ -48,6 +50,10 @@ class Property(NamedTuple):
         return step_bias(self.estimate, self.level.run.order)
 
     @property
+    def shells(self) -> Array:
+        return self.level.run.trial.responses.shells[self.number, self.level.place]
+
+    @property
     def least_error(self) -> float:
         return self.perturbation.precision * abs(self.estimate.energy)
 
@@ -56,8 +62,17 @@ class Property(NamedTuple):
         """Its statistical error. Nearly exact functions may err in places that no sample has met."""
         responses, size = self.level.run.trial.responses, abs(self.estimate.energy)
         spread = responses.variances[responses.slots[self.number][-1], self.level.place] ** 0.5
+        # An error in the function itself, of its residual over a gap, shifts an average in proportion.
+        trial, gap = self.level.run.trial, UNSEEN * self.problem.rate
+        spread = max(
+            spread, size * (trial.levels.variances[self.level.place] + trial.hidden_variance) ** 0.5 / gap
+        )
         unseen = min(UNSEEN * spread, self.target / 8 if self.target else UNASKED * size)
-        return math.hypot(max(self.estimate.error, unseen), self.least_error)
+        return math.hypot(
+            max(self.estimate.error, unseen),
+            self.least_error,
+            unseen_part(self.shells, self.level.run.samples),
+        )
 
     @property
     def error(self) -> float:

@@ -16,7 +16,7 @@ from mbda.properties.perturbation import Perturbation, Shifted
 from mbda.properties.singularities import Distance
 from mbda.spectrum.basis import Functions
 
-_FINDINGS = "variances", "gaps", "has_poles"
+_FINDINGS = "variances", "gaps", "shells"
 
 
 class Part(NamedTuple):
@@ -43,7 +43,7 @@ class Responses:
     parts: Sequence[Part]
     variances: Array  # (slots, wanted) of the residuals
     gaps: Array  # (perturbations, wanted) to the states of another symmetry that each mixes in, or infinite
-    has_poles: Array  # (perturbations, wanted): whether the last residual is too singular to have a variance
+    shells: Array  # see `inner_shells`
 
     @classmethod
     def unfitted(
@@ -55,7 +55,9 @@ class Responses:
             np.full((len(perturbations), wanted), np.inf),
         )
         series = np.vstack([energies, np.zeros((count, len(energies)))])
-        return cls(functions, perturbations, series, own, (), np.zeros((1 + count, wanted)), gaps, gaps < 0)
+        return cls(
+            functions, perturbations, series, own, (), np.zeros((1 + count, wanted)), gaps, np.zeros(0)
+        )
 
     @cached_property
     def slots(self) -> list[list[int]]:

@@ -11,10 +11,12 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.formula.graph import Expr, total
 from mbda.properties.perturbation import Perturbation
+from mbda.properties.singularities import Distance
 from mbda.spectrum import ritz
 from mbda.spectrum.basis import BLAS_SPEED, Basis, Functions
 from mbda.spectrum.response import Part, Responses
 from mbda.spectrum.ritz import Points
+from mbda.spectrum.shells import inner_shells
 from mbda.spectrum.species import Signs
 from mbda.spectrum.subspace import FEWEST_SAMPLES, SIZES, Subspace, spares
 
@@ -22,8 +24,8 @@ SAMPLES_PER_MEMBER = 24
 MOST_MEMBERS = 1200  # in all the bases of other symmetries together
 CUSPED = 3  # members of the levels' basis, for each that is given a cusp
 RIDGE = 1e-12
+GAPS, SPREADS = 2.0, 5.0  # of the levels, and of the local energy, by which the shift lies below the lowest
 TYPICAL = 0.999  # of the points. The rest would decide a variance by chance, and no larger basis lowers them.
-NEARER = 2e-2, 2e-3  # factors on a distance. Nearer still, a moving cusp would be within one step of s.
 PROBES = 256
 
 
@@ -34,7 +36,9 @@ class Needs(NamedTuple):
     cusp: Expr | None  # a factor for more members beside those, where a delta function acts
 
 
-def fitted_responses(subspace: Subspace, perturbations: Sequence[Perturbation]) -> Responses:
+def fitted_responses(
+    subspace: Subspace, perturbations: Sequence[Perturbation], distances: Sequence[Distance]
+) -> Responses:
     """Return the series of a subspace's wanted levels."""
     assert subspace.levels
     levels = subspace.levels.first(subspace.wanted + spares(subspace.wanted))
@@ -53,7 +57,7 @@ def fitted_responses(subspace: Subspace, perturbations: Sequence[Perturbation]) 
             responses = _with_terms(responses, slots, shared, subspace, fitted)
         if alike:
             responses = _judged(responses, order, needs, subspace, judged)
-    return replace(responses, has_poles=_poles(responses, judged.part(slice(PROBES))))
+    return replace(responses, shells=inner_shells(responses, distances, judged.part(slice(PROBES))))
 
 
 def _members(subspace: Subspace) -> int:
@@ -120,10 +124,13 @@ def _solved(
 ) -> Array:
     """Return (slots, wanted, M) coefficients that cancel (slots, wanted, n) sources, but for an energy.
 
-    The test functions are those of `ritz`. Least squares would neglect the states that lie close.
+    The test functions are (H - shift) times the members. With the shift at the level, as in least squares,
+    states that lie close would be neglected. With it far below, they would take up the noise of the fit.
     """
     assert subspace.levels
-    levels, shift, size = subspace.levels, subspace.shift, sum(map(len, bases))
+    levels, size = subspace.levels, sum(map(len, bases))
+    depth = GAPS * np.ptp(levels.energies[: len(values)]) + SPREADS * levels.variances[0] ** 0.5
+    shift = max(levels.energies[0] - (depth or np.inf), subspace.shift)
     assert all(basis.programs for basis in bases)
     count = min(len(points.log_density), SAMPLES_PER_MEMBER * size + FEWEST_SAMPLES)
     known = np.vstack([values, sources.reshape(-1, sources.shape[2])])
@@ -190,24 +197,3 @@ def _judged(
                 squares = (terms**2).sum(axis=1) - (terms * values).sum(axis=1) ** 2 / norms
                 gaps[index] = (np.abs((terms * source).sum(axis=1)) / (squares + 1e-300))[:wanted]
     return replace(responses, energies=energies, variances=variances, gaps=gaps)
-
-
-def _poles(responses: Responses, points: Points) -> Array:
-    """Return which estimators have an infinite variance, from points ever nearer to a distance's zero."""
-    wanted, weights = responses.own.shape[1], np.exp(-points.log_density)
-    norms = responses(points.places)[0, 0, :wanted] ** 2 @ weights
-    found = np.zeros(responses.gaps.shape, dtype=bool)
-    for index, (perturbation, slots) in enumerate(zip(responses.perturbations, responses.slots, strict=True)):
-        for distance in perturbation.distances:
-            lengths, each = distance.lengths(points.places), []
-            shell = weights * (lengths > distance.scale / 2) * (lengths < 2 * distance.scale)
-            for share in NEARER:  # the variance within that shell, once it has shrunk by so much
-                moved = points.places + (distance.reflected(points.places) - points.places) * (1 - share) / 2
-                residuals = np.nan_to_num(responses(moved)[slots[-1], 1, :wanted])
-                each.append(residuals**2 @ shell * share ** len(distance.rows) / norms)
-            noise = (
-                responses.variances[slots[-1]]
-                + (perturbation.precision * responses.energies[slots[-1], :wanted]) ** 2
-            )
-            found[index] |= (each[1] > 4 * each[0]) & (each[1] > noise)
-    return found

@@ -32,7 +32,7 @@ class Points(NamedTuple):
         starts = range(0, len(self.log_density), BLOCK)
         return [self.part(slice(start, start + BLOCK)) for start in starts]
 
-    def part(self, which: slice) -> "Points":
+    def part(self, which: slice | Array) -> "Points":
         return Points(self.places[:, which], self.log_density[which])
 
     def parted(self, share: float) -> tuple["Points", "Points"]:

@@ -94,26 +94,33 @@ class Search:
         """Fit a species' series, in ever larger bases for as long as the targets make that pay."""
         perturbations, targets = self._problem.catalogue.perturbations, self._problem.targets
         while True:
-            began, responses = self._context.work, fitted_responses(subspace, perturbations)
+            began, responses = (
+                self._context.work,
+                fitted_responses(subspace, perturbations, self._problem.catalogue.distances),
+            )
             each = zip(responses.slots, targets, strict=True)
             samples = max(
                 (
-                    responses.variances[own[-1]].max() * (len(own) - 1) ** 2 / target**2
+                    self._samples(responses.variances[own].max(axis=1), target)
                     for own, target in each
                     if target
                 ),
                 default=0.0,
             )
-            work, is_last = subspace.work + self._context.work - began, subspace.is_richest
+            is_cheap = SAMPLES_NEEDED * samples * responses.cost < GROWTH * (
+                subspace.work + self._context.work - began
+            )
             is_rival = subspace.energies[0] + subspace.members[0].shift > self.cutoff
-            if (
-                is_last
-                or is_rival
-                or self._control.is_late()
-                or SAMPLES_NEEDED * samples * responses.cost < GROWTH * work
-            ):
+            if is_cheap or is_rival or subspace.is_richest or self._control.is_late():
                 return responses
             subspace.refine(subspace.wanted)
+
+    def _samples(self, variances: Array, target: float) -> float:
+        """Return how many short projections a target takes, given the variance of each term of a series."""
+        factor, spreads = len(variances) - 1, np.sqrt(variances)
+        # The further a value has to go, the longer and noisier are the projections.
+        length = 1 + min(2 * factor * (spreads @ spreads[::-1]) / self._context.rate / target, LONGEST)
+        return float(length * variances[-1] * (factor / target) ** 2)
 
     def reaches(self, cloud: Array) -> bool:
         """Return whether the bases are as large at a fair share of (K, n) points as in their outskirts."""

@@ -15,6 +15,7 @@ from mbda.model.surface import Hole, deeper
 from mbda.parallel.blocks import Mapper
 from mbda.planning.measurement import STRIDE
 from mbda.planning.pilot import lowest_order
+from mbda.problem import NOMINAL_SPEED
 from mbda.spectrum.densities import Densities, histograms_for, joined, scrambled
 from mbda.spectrum.descendants import Weighted
 from mbda.spectrum.problem import SpectrumProblem
@@ -25,6 +26,7 @@ from mbda.spectrum.trial import TrialLevels
 
 BINS = 64  # so that an error is known to a tenth
 ROUND_WORK = 5e9  # operations, that the population is to make a first round take
+ROUNDS_IN_A_LIMIT = 30  # of run.max_seconds, at the least. Small walks fall far short of the nominal speed.
 FEWEST_WALKERS, MOST_WALKERS = 64, 512
 TAIL = 400  # samples, from which the power of an estimator's tail is judged
 SETTLED = 3e-3  # the share of other states in a function, that a density may keep
@@ -64,9 +66,11 @@ class SpeciesRun:
         self._tails = np.zeros((len(trial.responses.own), trial.wanted, TAIL))
         self.kept = Weighted(trial.start[:, :0], *np.zeros((2, trial.wanted, 0)))  # the latest geometries
         self._begin(self._projector(schedule), schedule)
-        samples = min(
-            ROUND_WORK * (1 + 3 * schedule.has_tangents) / self.projector.cost(schedule), self._useful()
+        work = min(
+            ROUND_WORK * (1 + 3 * schedule.has_tangents),
+            (run.max_seconds or math.inf) * NOMINAL_SPEED / ROUNDS_IN_A_LIMIT,
         )
+        samples = min(work / self.projector.cost(schedule), self._useful())
         affordable = 2 ** round(math.log2(1 + samples / BINS))
         # A large population is shared among the projections of a round.
         given = run.walkers and min(run.walkers, max(MOST_WALKERS, run.walkers // BINS))

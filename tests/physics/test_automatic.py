@@ -166,8 +166,9 @@ def test_histograms_shares_and_the_flux_stay_right():
 
 
 def test_a_run_stops_on_the_error_of_an_observable():
-    config = shipped("double_well_observables") | {"method": {"averages": "forward"}}
-    result = automatic(config, walkers=4096, observable_errors={"x": 4e-3})
+    result = automatic(
+        shipped("double_well_observables"), walkers=4096, projection_time=4, observable_errors={"x": 4e-3}
+    )
     found = result.observables["x"]
     assert result.stop_reason == "target_error" and result.warnings == [] and found["error"] > 1e-3
     assert_agrees(found["mean"], found["error"], exact.DOUBLE_WELL_MOMENTS["x"], 4e-3)

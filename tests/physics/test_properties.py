@@ -157,7 +157,7 @@ def test_exchange_images_carry_the_tangents(monkeypatch):
 
 def test_each_level_has_its_own_with_a_delta_function_and_a_surface():
     surface = mbda.batched(lambda places: places[:, 0, 0] ** 2 / 2)
-    observables = {"size": "x^2", "V": "potential", "at": "delta(2 * x - 1)"}
+    observables = {"size": "x^2", "V": "potential", "at": "delta(3 * x - x - 1)"}
     result = run(
         {
             "system": {"dimensions": 1, "potential": surface},
@@ -289,3 +289,30 @@ def test_a_ladder_extrapolates_the_properties():
     ladder = mbda.converge("spring.toml", [0.2, 0.1])
     assert_agrees(ladder.derivatives["slope"]["mean"], ladder.derivatives["slope"]["error"], 0.25, 1e-4)
     assert "slope" in ladder.report()
+
+
+def test_the_energies_of_a_potential_with_an_inverse_square():
+    """Here psi begins as the root of r, and a fit could hide the pole where no sample goes."""
+    result = run(
+        {"system": {"potential": "r^2 / 2 + 0.375 / r^2"}, "observables": {"T": "kinetic"}},
+        observable_errors={},
+        target_error=3e-3,
+    )
+    assert_properties(result.summary, {"T": 0.625})
+
+
+def test_a_free_exciton_in_a_field_whose_degenerate_levels_say_so():
+    system = {"particles": [{"charge": -1}, {"charge": 1}], "potential": "F * (z1 - z2)"}
+    config = {
+        "system": system,
+        "parameters": {"F": 0},
+        "derivatives": {"dipole": "F"},
+        "state": {"levels": 3},
+    }
+    levels = run(config, observable_errors={}, target_error=1e-3).levels
+    assert [level["derivatives"]["dipole"]["warning_kinds"] for level in levels] == [
+        [],
+        ["degenerate"],
+        ["degenerate"],
+    ]
+    assert levels[0]["derivatives"]["dipole"]["mean"] == 0

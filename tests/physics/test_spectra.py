@@ -177,7 +177,7 @@ def test_a_step_that_is_too_long_is_flagged():
         "particles": [{"count": 2}],
         "potential": "x1^2 + x2^2 / 2 + 0.4 * (x1 + x2)^4",
     }
-    result = run({"system": system, "state": {"levels": 2}}, 3e-3, time_step=0.4, duration=1000)
+    result = run({"system": system, "state": {"levels": 2}}, 1e-3, time_step=0.25, duration=8000)
     assert "time_step" in result.warning_kinds
 
 

@@ -147,3 +147,12 @@ def test_forward_walking_serves_a_config_that_prescribes_its_walk(keys, walks_fo
 )
 def test_the_power_of_length_in_a_formula(text, power):
     assert length_power(text) == power
+
+
+def test_a_logarithm_is_not_taken_for_a_pole():
+    screened = {"system": PLANAR_PAIR["system"] | {"interaction": "keldysh", "screening_length": 30}}
+    found = [
+        perturbations(own | {"observables": {"a": "delta(r12)"}}).distances[0]
+        for own in (screened, PLANAR_PAIR)
+    ]
+    assert [value for own in found for value in (own.cusp, own.power)] == pytest.approx([0, 0, -2, 0])
