@@ -4,7 +4,7 @@ F_a is a sum of configurations, which has a species' symmetry, and P_p is a poly
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -109,14 +109,25 @@ class Functions:
         """Return the functions that the rows of a matrix make of these."""
         return Functions(self.basis, matrix @ self.coefficients)
 
+    def contracted(self) -> "Functions":
+        """Return the same functions in a smaller basis, in which members with no polynomial are added up."""
+        basis, plain = self.basis, int((self.basis.counts == 1).sum())  # which come last
+        if plain <= len(self):
+            return self
+        sums = np.vstack([basis.sums[:-plain], self.coefficients[:, -plain:] @ basis.sums[-plain:]])
+        counts = np.append(basis.counts[:-plain], np.ones(len(self), np.int64))
+        coefficients = np.hstack([self.coefficients[:, :-plain], np.eye(len(self))])
+        return Functions(replace(basis, sums=sums, counts=counts), coefficients)
+
     def sum_of_squares(self) -> Expr:
         """Return the sum of their squares as a formula."""
-        basis = self.basis
+        contracted = self.contracted()
+        basis = contracted.basis
         sums = [_combined(row, basis.configurations) for row in basis.sums]
         members = tuple(
             f * p for f, count in zip(sums, basis.counts, strict=True) for p in basis.polynomials[:count]
         )
-        squares = [_combined(row, members) ** 2 for row in self.coefficients]
+        squares = [_combined(row, members) ** 2 for row in contracted.coefficients]
         return apply("exp", 2 * basis.exponent) * paired_total(squares)
 
     def stored(self) -> dict[str, Any]:

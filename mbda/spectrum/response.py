@@ -127,7 +127,7 @@ class Responses:
     @cached_property
     def _stacked(self) -> Functions:
         rows = self.own.reshape(-1, len(self.functions.basis))
-        return Functions(self.functions.basis, np.vstack([self.functions.coefficients, rows]))
+        return Functions(self.functions.basis, np.vstack([self.functions.coefficients, rows])).contracted()
 
     @cached_property
     def _dependences(self) -> list[list["Dependence"]]:
@@ -153,6 +153,7 @@ class Dependence:
     """How some functions, and H applied to them, change with a perturbation at fixed coefficients."""
 
     def __init__(self, perturbation: Perturbation, functions: Functions) -> None:
+        functions = functions.contracted()
         self._step, self._potential = perturbation.step, functions.basis.potential
         self._shifts = [(own.stretch, _following(functions, own)) for own in perturbation.shifts]
         self._factors = [_times(functions, perturbation.factor)] if perturbation.factor != ZERO else []

@@ -106,7 +106,7 @@ def _with_terms(
         if basis is responses.functions.basis:
             own[np.array(slots) - 1] = rows
         else:
-            parts.append(Part(slots, Functions(basis, rows.reshape(-1, len(basis)))))
+            parts.append(Part(slots, Functions(basis, rows.reshape(-1, len(basis))).contracted()))
     return replace(responses, own=own, parts=parts)
 
 

@@ -79,7 +79,7 @@ class Subspace:
         )
         self.levels: Levels | None = None
         self._earlier: Levels | None = None
-        self._variances: list[Array] = []  # of each stage
+        self._stages: list[Levels] = []
         self._guiding: Levels | None = None
         self._sampler: Sampler | None = None
         self._points, self.work = shared.covered, 0.0
@@ -128,9 +128,13 @@ class Subspace:
 
     @property
     def has_stalled(self) -> bool:
-        """Whether the last stage did little for the noisiest level that is wanted, beside the best before."""
-        noises = [own[: self.wanted].max() for own in self._variances if len(own) >= self.wanted]
-        return len(noises) > 1 and bool(noises[-1] > 0.8 * min(noises[:-1]))
+        """Whether the last stage has neither lowered a wanted level nor the noise, beside the best before."""
+        stages = [own.first(self.wanted) for own in self._stages if len(own.energies) >= self.wanted]
+        if len(stages) < 2:
+            return False
+        *earlier, now = stages
+        is_lower = now.energies + now.errors < np.min([own.energies - own.errors for own in earlier], axis=0)
+        return not (is_lower.any() or now.variances.max() < 0.8 * min(own.variances.max() for own in earlier))
 
     @property
     def shift(self) -> float:
@@ -144,7 +148,7 @@ class Subspace:
 
         Such a sum may be huge where no point lies. That risk pays only for a residual as small.
         """
-        noise = min((own[: max(self.wanted, 1)].max() for own in self._variances), default=0.0)
+        noise = min((own.variances[: max(self.wanted, 1)].max() for own in self._stages), default=0.0)
         return float(
             np.clip(RISK * noise * (self.context.interval / 2) ** 2, ritz.DEPENDENT[0], ritz.DEPENDENT[2])
         )
@@ -199,7 +203,7 @@ class Subspace:
         if self._earlier and len(self._earlier.energies) >= len(found.energies):
             found = _better(self._earlier, found, wanted)
         self.levels, self.work = found, self.context.work - began
-        self._variances.append(found.variances)
+        self._stages.append(found)
         self.context.lowest = min(self.context.lowest, found.energies[0] + 2 * found.errors[0])
 
     def of_other_signs(self, signs: Signs) -> Basis | None:

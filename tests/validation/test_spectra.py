@@ -71,6 +71,7 @@ def timed(config, target, levels, seed=1, threads=None):
     began = clock()
     run = {"target_error": target, "seed": seed, "max_seconds": 3000}
     result = mbda.run(config, overrides={"run": run, "state.levels": levels}, threads=threads)
+    print(seed, listed(result.levels), *result.warning_kinds, f"{clock() - began:.0f} s", flush=True)
     return result, f"{clock() - began:.0f}"
 
 
