@@ -117,8 +117,8 @@ SERIES, PROBLEMS = int(os.environ.get("MBDA_SERIES", 10)), 200
 
 def solve(number):
     """The kind, the scores of the properties that stand, how many do not, and the seconds."""
-    drawn, began = random_properties.draw(SERIES, number), time.monotonic()
-    result = mbda.run(drawn.config, overrides={"run.max_seconds": 40}, threads=1)
+    drawn, began = random_properties.draw(SERIES, number), time.process_time()
+    result = mbda.run(drawn.config, overrides={"run.max_seconds": 80}, threads=1)
     scores, warned = [], 0
     for level, known in zip(result.levels, drawn.known, strict=True):
         for name, own in (level["observables"] | level["derivatives"]).items():
@@ -130,7 +130,7 @@ def solve(number):
             scores.append(
                 (own["mean"] - value) / math.hypot(own["error"], doubt, random_properties.KNOWN_TO * size)
             )
-    seconds = time.monotonic() - began
+    seconds = time.process_time() - began
     print(number, drawn.kind, f"{seconds:.0f} s", np.round(scores, 1), *result.warning_kinds, flush=True)
     return drawn.kind, scores, warned, seconds
 

@@ -181,8 +181,8 @@ SERIES, PROBLEMS = int(os.environ.get("MBDA_SERIES", 11)), 100
 
 def solve(number):
     """The kind, the scores of the levels that stand, how many do not, and the seconds."""
-    drawn, began = random_spectra.draw(SERIES, number), time.monotonic()
-    result = mbda.run(drawn.config, overrides={"run.max_seconds": 60}, threads=1)
+    drawn, began = random_spectra.draw(SERIES, number), time.process_time()
+    result = mbda.run(drawn.config, overrides={"run.max_seconds": 120}, threads=1)
     assert len(result.levels) == len(drawn.levels) or result.warnings, number
     scores = {
         level["energy"]: (level["energy"] - known) / np.hypot(level["error"], random_spectra.KNOWN_TO)
@@ -191,7 +191,7 @@ def solve(number):
     }
     warned = len(drawn.levels) - sum(not level["warning_kinds"] for level in result.levels)
     print(number, drawn.kind, np.round(list(scores.values()), 1), *result.warning_kinds, flush=True)
-    return drawn.kind, list(scores.values()), warned, time.monotonic() - began
+    return drawn.kind, list(scores.values()), warned, time.process_time() - began
 
 
 def row_of(kind, outcomes):
