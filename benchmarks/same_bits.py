@@ -63,7 +63,10 @@ RUNS = {
         "argon_13",
         {"trial.psi": "none", "run.walkers": 512, "run.duration": 300, "run.equilibration": 50},
     ),
-    "permutations": ({"system": TRIO}, {"run.target_error": 3e-3, "observables.size": "r1^2"}),
+    "permutations": (
+        {"system": TRIO},
+        {"run.target_error": 3e-3, "observables.size": "r1^2", "method.averages": "forward"},
+    ),
     "permutations, unguided": (
         {"system": TRIO},
         {

@@ -3,7 +3,8 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from mbda.config.settings import AXES, System
+from mbda.config.functions import definitions_of
+from mbda.config.settings import AXES, Settings, System
 from mbda.config.values import Vocabulary
 from mbda.errors import InputError
 from mbda.formula.calculus import dependents, gradient
@@ -52,6 +53,28 @@ def operator_of(text: str, key: str, system: System, constants: Vocabulary) -> O
         {node.args[0]: factors[own.name] for node, own in deltas.items()},
         is_rotational=text.strip() in turning,
     )
+
+
+def operators_of(settings: Settings) -> dict[str, Operator]:
+    """Return the config's observables by their keys."""
+    constants = Vocabulary(settings.parameters, definitions_of(settings.functions, settings.parameters))
+    keys = {f"observables.{name}": text for name, text in settings.formulas.items()}
+    return {key: operator_of(text, key, settings.system, constants) for key, text in keys.items()}
+
+
+def property_key(settings: Settings) -> str | None:
+    """Return the first key that asks for something that forward walking does not give, if any does."""
+    keys = [key for key, own in operators_of(settings).items() if own.energies or own.contacts]
+    keys += [f"derivatives.{name}" for name in settings.derivatives or ()]
+    return next(
+        iter([*keys, *(f"output.{key}" for key in ("forces", "samples") if getattr(settings.output, key))]),
+        None,
+    )
+
+
+def needs_projections(settings: Settings) -> bool:
+    """Return whether a config asks for something that only projections of several functions give."""
+    return bool(settings.spectrum_key or property_key(settings))
 
 
 def _is_linear(formula: Expr, names: Collection[str], variables: Collection[str]) -> bool:

@@ -17,6 +17,7 @@ import numpy as np
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.analysis.expectation import Expectation, expectations
 from mbda.arrays import Array
+from mbda.config.operators import operators_of
 from mbda.dmc.cloud import sloshing_time
 from mbda.dmc.population import Population
 from mbda.dmc.simulation import Simulation
@@ -26,7 +27,6 @@ from mbda.estimators.histograms import HistogramEstimator
 from mbda.estimators.unfolding import Unfolding
 from mbda.kernel.walker import DESCENDANT
 from mbda.problem import Problem
-from mbda.properties.catalogue import operators_of
 
 FAMILIES = 16  # groups of ancestors whose descendants are summed apart, for the error bar
 RELAXATION_TIMES = 6  # in an automatic forward-walking time

@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mbda.config.operators import Operator
+from mbda.config.operators import Operator, operators_of
 from mbda.config.settings import Settings
 from mbda.formula.dimension import power_of
 from mbda.formula.graph import ZERO
 from mbda.problem import Problem
-from mbda.properties.catalogue import operators_of
 
 
 def description(problem: Problem) -> dict[str, Any]:

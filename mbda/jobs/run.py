@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mbda.config.operators import needs_projections
 from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.jobs.description import stored_form
@@ -15,7 +16,6 @@ from mbda.jobs.resuming import check_same_physics
 from mbda.parallel.control import Control, Progress
 from mbda.parallel.ranks import Ranks
 from mbda.problem import Problem
-from mbda.spectrum.problem import SpectrumProblem, needs_projections, spectrum_problem_for
 from mbda.storage import files, hdf5
 from mbda.storage.hdf5 import Record
 from mbda.storage.migration import upgraded
@@ -23,6 +23,7 @@ from mbda.storage.migration import upgraded
 if TYPE_CHECKING:
     from mbda.jobs.driver import Driver
     from mbda.jobs.spectrum_driver import SpectrumDriver
+    from mbda.spectrum.problem import SpectrumProblem
 
 Shared = Callable[[], Any]  # gives the `Selection` or the `SpectrumPlan` of another run, to serve again
 
@@ -75,17 +76,11 @@ def _prepare(
     shared: Shared | None,
 ) -> Driver | SpectrumDriver:
     stored = ranks.on_root(lambda: _resumable(path)) if path and resuming else None
-    if stored and "species" in stored.trial:
-        return _prepare_spectrum(SpectrumProblem(settings), path, stored, control, ranks, shared)
-    if stored and needs_projections(settings):
-        check_same_physics(
-            stored_form(SpectrumProblem(settings).plain, settings), stored.given_config, stored.config
-        )
-    if not stored and (spectrum := spectrum_problem_for(settings)):
+    if spectrum := _spectrum_problem(settings, stored):
         try:
-            return _prepare_spectrum(spectrum, path, None, control, ranks, shared)
+            return _prepare_spectrum(spectrum, path, stored, control, ranks, shared)
         except InputError:  # no functions were found, but forward walking needs none
-            if needs_projections(settings) or shared:
+            if needs_projections(settings) or shared or stored:
                 raise
     problem = Problem(settings)
     share = ranks.neighbours / ranks.size * (1 if ranks.size == 1 else WITH_MARGINS)
@@ -103,6 +98,8 @@ def _prepare(
             lambda: make_plan(problem, control, shared()) if shared else plan_for_the_lowest(problem, control)
         )
         if not isinstance(made, Plan):
+            from mbda.spectrum.problem import SpectrumProblem
+
             return _prepare_spectrum(
                 SpectrumProblem(settings.updated({"run.seed": made.choices["run.seed"]})),
                 path,
@@ -131,6 +128,16 @@ def _prepare(
     driver = Driver(problem, plan, settings, path, control, ranks)
     driver.resume(stored, path)
     return driver
+
+
+def _spectrum_problem(settings: Settings, stored: Record | None) -> SpectrumProblem | None:
+    """Return the problem for projections of several functions, if they serve, or if a stored run had them."""
+    is_needed = needs_projections(settings) or (stored and "species" in stored.trial)
+    if not (is_needed or (settings.forward_walking and not stored)):
+        return None
+    from mbda.spectrum.problem import SpectrumProblem, spectrum_problem_for
+
+    return SpectrumProblem(settings) if is_needed else spectrum_problem_for(settings)
 
 
 def _prepare_spectrum(

@@ -7,10 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.config.functions import definitions_of
-from mbda.config.operators import Operator, operator_of
+from mbda.config.operators import operators_of
 from mbda.config.settings import Settings
-from mbda.config.values import Vocabulary
 from mbda.model.hamiltonian import coordinate_of
 from mbda.properties.average import Average
 from mbda.properties.derivative import ParameterDerivative
@@ -28,23 +26,6 @@ class Catalogue(NamedTuple):
     names: list[str]  # by which run.observable_errors knows them
     forces: Array  # (nuclei, d, perturbations), that turns their derivatives into forces
     distances: list[Distance]  # at whose zeros their estimators may be singular
-
-
-def operators_of(settings: Settings) -> dict[str, Operator]:
-    """Return the config's observables by their keys."""
-    constants = Vocabulary(settings.parameters, definitions_of(settings.functions, settings.parameters))
-    keys = {f"observables.{name}": text for name, text in settings.formulas.items()}
-    return {key: operator_of(text, key, settings.system, constants) for key, text in keys.items()}
-
-
-def property_key(settings: Settings) -> str | None:
-    """Return the first key that asks for something that forward walking does not give, if any does."""
-    keys = [key for key, own in operators_of(settings).items() if own.energies or own.contacts]
-    keys += [f"derivatives.{name}" for name in settings.derivatives or ()]
-    return next(
-        iter([*keys, *(f"output.{key}" for key in ("forces", "samples") if getattr(settings.output, key))]),
-        None,
-    )
 
 
 def catalogue_of(settings: Settings, setting: Setting) -> Catalogue:

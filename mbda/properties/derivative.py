@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from mbda.arrays import Array
 from mbda.config.settings import Moves, Nucleus
@@ -83,6 +82,8 @@ class ParameterDerivative(Perturbation):
         hamiltonian = Hamiltonian(shifted(self._settings, self._moves, by), frame.placement, snaps=False)
         if not self._has_masses:
             return hamiltonian, np.eye(frame.size)
+        from scipy import linalg
+
         # Along a free axis only the internal motion counts, and the centre is left alone.
         translations = (
             np.arange(frame.size) % frame.dimensions

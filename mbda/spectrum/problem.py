@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from mbda.config.operators import needs_projections, property_key
 from mbda.config.settings import Method, Particles, Settings, State
 from mbda.errors import InputError
 from mbda.model.frame import LAST_BIT
 from mbda.model.remarks import remarks
 from mbda.problem import Problem
-from mbda.properties.catalogue import catalogue_of, property_key
+from mbda.properties.catalogue import catalogue_of
 from mbda.properties.perturbation import Setting
 from mbda.spectrum.species import Conserved, reversal
 from mbda.symmetry.choice import of_exchange_alone
@@ -144,10 +145,6 @@ def spectrum_problem_for(settings: Settings) -> SpectrumProblem | None:
         with suppress(InputError):  # which says that it cannot be done. Forward walking then serves.
             return SpectrumProblem(settings)
     return None
-
-
-def needs_projections(settings: Settings) -> bool:
-    return bool(settings.spectrum_key or property_key(settings))
 
 
 def _distinguishable(settings: Settings) -> Settings:

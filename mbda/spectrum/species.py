@@ -1,5 +1,6 @@
 """The symmetry species of a system's levels, and the degenerate members that each level stands for."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from itertools import product
@@ -7,7 +8,6 @@ from operator import xor
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import hadamard
 
 from mbda.arrays import Array
 from mbda.config.settings import AXES, Settings
@@ -145,7 +145,8 @@ class Conserved:
             for flips in each
         )
         values = np.array([operator(self.on_all(reversal(d, axes)) @ points) for axes in sets])
-        sizes = np.abs(np.tensordot(hadamard(len(each)), np.nan_to_num(values), 1)).mean(axis=2)
+        characters = np.array([[math.prod(map(max, one, other)) for other in each] for one in each])
+        sizes = np.abs(np.tensordot(characters, np.nan_to_num(values), 1)).mean(axis=2)
         return [
             tuple((axes, sign * own) for (axes, sign), own in zip(species.signs, flips, strict=True))
             for flips, size in zip(each, sizes, strict=True)
@@ -252,12 +253,13 @@ class Conserved:
         if any(by_name[name] != spin for name, spin in stated.items()):
             return []
         labels = {"spin": by_name if len(spins) > 1 else spins[0]} if spins else {}
+        is_split = self._system.magnetic_field is not None and any(group.g_factor for group in groups)
         projections = (
             [-np.sign(rate) * spin] if name in stated else np.arange(-spin, spin + 1)
             for name, spin, rate in zip(names, spins, rates, strict=True)
         )
         return [
-            Member(float(np.dot(rates, own)), labels | ({"spin_z": float(sum(own))} if any(rates) else {}))
+            Member(float(np.dot(rates, own)), labels | ({"spin_z": float(sum(own))} if is_split else {}))
             for own in product(*projections)
         ]
 
