@@ -35,6 +35,7 @@ def summarise_spectrum(simulation: SpectrumSimulation, ending: Ending, seconds: 
         cautions += [LevelCaution(caution, ()) for own in each for caution in own]
         kinds = [[caution.kind for caution in own] for own in each] or [[]] * len(simulation.problem.targets)
         entry |= with_units(property_entries(level, simulation.problem, kinds), simulation.problem.settings)
+    every = [own for level in levels for own in properties_of(level, simulation.problem)]
     share, notes = simulation.share_done(), [*plan.notes, *_close_calls(everything, count)]
     if target and 0 < share < 1:
         notes.append(missed_target(seconds, share))
@@ -61,7 +62,9 @@ def summarise_spectrum(simulation: SpectrumSimulation, ending: Ending, seconds: 
             *plan.challengers,
         ],
         "decisions": [*plan.decisions, *_schedules(simulation)],
-        "target_reached": share >= 1 if target else None,
+        "target_reached": share >= 1 and not any(own.target and own.error > own.target for own in every)
+        if target
+        else None,
         "notes": notes,
         "warnings": [own.caution.text for own in cautions],
         "warning_kinds": [own.caution.kind for own in cautions],
