@@ -15,7 +15,7 @@ from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ONE, ZERO, Expr, apply, paired_product, paired_total, symbol, total
 from mbda.model.field import Field
 from mbda.model.splitting import S
-from mbda.spectrum.extension import with_least_polynomial
+from mbda.spectrum.extension import rises_far_out, with_least_polynomial
 from mbda.spectrum.orbitals import Orbital, OrbitalBasis, with_numbers
 from mbda.spectrum.sampling import Cover, Jumps
 from mbda.spectrum.species import Conserved
@@ -33,6 +33,7 @@ SPARE_RUNGS = 2  # beyond the one that is as wide as a level
 BEHIND = 2  # rungs of a cluster that one has left. It is more loosely bound than the whole was.
 STIFFEST = 3.0  # quanta, that a stiff motion costs at most. It still needs correcting in the low levels.
 SLIGHT = 0.1  # of a particle's steepest tail: one that does nothing to hold it
+HELD = 6.0  # spreads, beyond which a quartic takes over from squares that do not hold in every direction
 HIGHEST_DEGREE = 80
 
 
@@ -75,6 +76,11 @@ class Envelope(OrbitalBasis):
         self._classes = [range(conserved.turning)] * bool(conserved.turning)
         self._classes += [range(axis, axis + 1) for axis in range(conserved.turning, self._frame.dimensions)]
         self._scaled = {i: self._scaled_position(kind, i) for kind in self._kinds for i in kind}
+        if not variables.scales.allows_escape and rises_far_out(
+            Field(self._frame, whole, self.values), self.cloud
+        ):
+            squares = [x**2 for own in self._scaled.values() for x in own]
+            self._exponent -= (total(squares) / (len(squares) * HELD**2)) ** 2
         self.cover, self.jumps = self._cover(levels), Jumps(dilates=bool(self._tails))
 
     def up_to(self, particle: int, cost: float) -> list[Orbital]:

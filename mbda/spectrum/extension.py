@@ -1,10 +1,11 @@
-"""A trial function's parameters, chosen anew so that it can be followed far beyond its samples."""
+"""What it takes to follow a trial function far beyond the samples on which it was optimised."""
 
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.calculus import gradient
 from mbda.formula.evaluate import evaluate
+from mbda.model.field import Field
 from mbda.vmc.optimiser import Optimiser
 
 MISFIT = 0.02  # of log psi. It is smooth, so a linear basis makes up for it.
@@ -30,3 +31,10 @@ def with_least_polynomial(optimiser: Optimiser, cloud: Array) -> dict[str, float
         if (new - old) @ products @ (new - old) < MISFIT**2 and (new[is_tail] >= 0).all():
             return optimiser.values | dict(zip(names, new.tolist(), strict=True))
     return optimiser.values
+
+
+def rises_far_out(exponent: Field, cloud: Array) -> bool:
+    """Return whether log psi turns upwards along any ray through a (K, n) cloud."""
+    centre = cloud.mean(axis=1, keepdims=True)
+    near, far = (exponent(centre + factor * (cloud - centre)) for factor in (300.0, 1000.0))
+    return bool((far > near).any())

@@ -54,6 +54,12 @@ class Property(NamedTuple):
         return self.level.run.trial.responses.shells[self.number, self.level.place]
 
     @property
+    def sampled(self) -> LevelEstimate:
+        """The estimate, with the error from near a distance's zero as one more bin's."""
+        missed = unseen_part(self.shells, self.level.run.samples)
+        return self.estimate._replace(fluctuation=np.append(self.estimate.fluctuation, missed))
+
+    @property
     def least_error(self) -> float:
         return self.perturbation.precision * abs(self.estimate.energy)
 
@@ -68,11 +74,7 @@ class Property(NamedTuple):
             spread, size * (trial.levels.variances[self.level.place] + trial.hidden_variance) ** 0.5 / gap
         )
         unseen = min(UNSEEN * spread, self.target / 8 if self.target else UNASKED * size)
-        return math.hypot(
-            max(self.estimate.error, unseen),
-            self.least_error,
-            unseen_part(self.shells, self.level.run.samples),
-        )
+        return math.hypot(max(self.sampled.error, unseen), self.least_error)
 
     @property
     def error(self) -> float:

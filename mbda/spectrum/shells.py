@@ -40,18 +40,13 @@ def inner_shells(responses: Responses, distances: Sequence[Distance], points: Po
             volumes = np.tile(np.exp(-outer.log_density), 2) / 2 * share ** len(distance.rows)
             for k, terms in enumerate((values**2, values * residuals, residuals**2)):
                 found[:, :, d, n, k] = terms @ volumes / norms
-            # A pole adds up coherently. A few large values of either sign are no more than noise.
-            noise = np.linalg.norm(sum(np.split(values * residuals * volumes, 2, axis=2)), axis=2) / norms
-            found[:, :, d, n, 1] = np.maximum(np.abs(found[:, :, d, n, 1]) - 2 * noise, 0.0)
     return found
 
 
 def unseen_part(shells: Array, samples: int) -> float:
-    """Return the size of what (distances, SHELLS, 3) shells add to a mean, if so many samples miss them."""
-    counts = shells[..., 0] * samples
-    return float(
-        np.linalg.norm((shells[..., 1] * (counts < FEWEST) / np.maximum(counts, 1) ** 0.5).sum(axis=1))
-    )
+    """Return the error from the (distances, SHELLS, 3) shells that so many samples hardly enter."""
+    shares, means, variances = np.moveaxis(shells, -1, 0)
+    return float(np.minimum(means**2, variances / samples)[shares * samples < FEWEST].sum() ** 0.5)
 
 
 def has_pole(shells: Array, variance: float, value: float) -> bool:

@@ -111,7 +111,7 @@ class SpectrumSimulation:
             defined = (
                 own for own in properties_of(level, self.problem) if math.isfinite(own.mean + own.noise)
             )
-            each = [(own.estimate, own.target and max(own.target, 2 * own.least_error)) for own in defined]
+            each = [(own.sampled, own.target and max(own.target, 2 * own.least_error)) for own in defined]
             found.setdefault(level.run, []).extend([(level.estimate, self._target), *each])
         return found
 

@@ -21,7 +21,7 @@ from tests.helpers import (
     long,
     simulate,
 )
-from tests.random_properties import derivative
+from tests.random_properties import derivative, draw
 
 HYDROGEN = {"system": {"particles": [{"charge": -1}], "nuclei": [{"charge": 1}]}}
 QUARTIC = {
@@ -316,3 +316,10 @@ def test_a_free_exciton_in_a_field_whose_degenerate_levels_say_so():
         ["degenerate"],
     ]
     assert levels[0]["derivatives"]["dipole"]["mean"] == 0
+
+
+@pytest.mark.validation
+def test_an_envelope_whose_squares_do_not_hold_far_out():
+    drawn = draw(10, 33)
+    exact = {name: value for name, (value, _) in drawn.known[0].items()}
+    assert_properties(mbda.run(drawn.config, threads=1).summary, exact, 5e-3, 1e-5)

@@ -112,7 +112,7 @@ def test_the_six_electron_dot_obeys_the_virial_theorem():
 
 
 # Lower series were used in development, so they prove nothing. The environment may name another.
-SERIES, PROBLEMS = int(os.environ.get("MBDA_SERIES", 10)), 200
+SERIES, PROBLEMS = int(os.environ.get("MBDA_SERIES", 11)), 200
 
 
 def solve(number):
