@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.graph import Expr, total
+from mbda.formula.graph import ZERO, Expr, total
 from mbda.properties.perturbation import Perturbation
 from mbda.properties.singularities import Distance
 from mbda.spectrum import ritz
@@ -24,6 +24,7 @@ SAMPLES_PER_MEMBER = 24
 MOST_MEMBERS = 1200  # in all the bases of other symmetries together
 CUSPED = 3  # members of the levels' basis, for each that is given a cusp
 RIDGE = 1e-12
+SINGULAR_CUT = 1e-7  # beside a pole. No basis cancels all of it, and one that strains to leaves false peaks.
 GAPS, SPREADS = 2.0, 5.0  # of the levels, and of the local energy, by which the shift lies below the lowest
 TYPICAL = 0.999  # of the points. The rest would decide a variance by chance, and no larger basis lowers them.
 PROBES = 256
@@ -34,6 +35,7 @@ class Needs(NamedTuple):
 
     other_signs: tuple[Signs, ...]  # of any angular momentum. With none, it is in the levels' own basis.
     cusp: Expr | None  # a factor for more members beside those, where a delta function acts
+    cut: float  # see `Subspace.cut`
 
 
 def fitted_responses(
@@ -72,8 +74,10 @@ def _needs(subspace: Subspace, perturbation: Perturbation, points: Array) -> tup
     is_own = keeps_rotations and parts in ([], [species.signs])
     in_space = [distance.rising for distance, _ in perturbation.contacts if len(distance.rows) > 1]
     cusp = total(in_space) if in_space else None
-    return Needs(() if is_own else tuple(parts), cusp), Needs(
-        () if keeps_rotations else (species.signs,), None
+    is_singular = perturbation.factor != ZERO or any(own.values for own in perturbation.shifts)
+    cut = max(subspace.cut, SINGULAR_CUT * is_singular)
+    return Needs(() if is_own else tuple(parts), cusp, cut), Needs(
+        () if keeps_rotations else (species.signs,), None, cut
     )
 
 
@@ -82,7 +86,7 @@ def _with_terms(
 ) -> Responses:
     """Return the series with the terms of some slots fitted."""
     series = _weighed(responses, subspace, points)
-    solve = partial(_solved, subspace, series[0, 0], series[slots, 1, : subspace.wanted])
+    solve = partial(_solved, subspace, needs.cut, series[0, 0], series[slots, 1, : subspace.wanted])
     bases = [] if needs.other_signs else [responses.functions.basis]
     for signs in needs.other_signs:
         plain = subspace.of_other_signs(signs)
@@ -120,7 +124,7 @@ def _weighed(responses: Responses, subspace: Subspace, points: Points) -> Array:
 
 
 def _solved(
-    subspace: Subspace, values: Array, sources: Array, bases: Sequence[Basis], points: Points
+    subspace: Subspace, cut: float, values: Array, sources: Array, bases: Sequence[Basis], points: Points
 ) -> Array:
     """Return (slots, wanted, M) coefficients that cancel (slots, wanted, n) sources, but for an energy.
 
@@ -149,7 +153,7 @@ def _solved(
         np.cumsum([size, size, len(values)]),
         1,
     )
-    axes = next(ritz.independent_sums(squares, [subspace.cut]))
+    axes = next(ritz.independent_sums(squares, [cut]))
     mixed, with_values = (
         axes.T @ mixed @ axes,
         axes.T @ with_values / np.linalg.norm(values[:, :count], axis=1),

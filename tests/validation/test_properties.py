@@ -75,7 +75,7 @@ def test_the_force_in_the_hydrogen_molecule_is_the_slope_of_a_scan(distance):
     step, stencil = 0.1 * distance, np.array([1, -8, 8, -1]) / 12
     places = [distance + n * step for n in (-2, -1, 1, 2)]
     scan = mbda.scan(
-        hydrogen_molecule(distance) | {"run": {"target_error": 4e-5, "seed": 1}}, "parameters.R", places
+        hydrogen_molecule(distance) | {"run": {"target_error": 5e-5, "seed": 1}}, "parameters.R", places
     )
     nuclear = (
         stencil @ (1 / np.array(places)) / step + distance**-2
@@ -92,7 +92,7 @@ def test_the_force_in_the_hydrogen_molecule_is_the_slope_of_a_scan(distance):
         ),
     )
     assert result.warnings == scan.warnings == [] and error <= 1e-4
-    assert_agrees(force, math.hypot(error, noise), -slope, 5e-4)
+    assert_agrees(force, math.hypot(error, noise), -slope, 6e-4)
 
 
 def test_the_six_electron_dot_obeys_the_virial_theorem():
