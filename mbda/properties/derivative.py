@@ -192,6 +192,11 @@ class ParameterDerivative(Perturbation):
             cusp = new.cusp * (new.volume / old.volume) ** (1 / len(vector))
             if not math.isclose(cusp, old.cusp, rel_tol=1e-8):
                 exponent, values[f"cusp {n}"] = exponent + symbol(f"cusp {n}") * old.rising, cusp - old.cusp
+            if not math.isclose(new.power, old.power, rel_tol=1e-8):
+                exponent, values[f"power {n}"] = (
+                    exponent + symbol(f"power {n}") * old.logarithm,
+                    new.power - old.power,
+                )
         potential: Field = hamiltonian.exact if self._has_masses else replace(hamiltonian.exact, frame=frame)
         return Shifted(potential, stretch, squares, exponent, values)
 

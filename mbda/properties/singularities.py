@@ -67,6 +67,11 @@ class Distance(NamedTuple):
         """A bounded function that begins as rho."""
         return self.scale * saturating(apply("length", self.squared + 1e-200), self.scale)
 
+    @property
+    def logarithm(self) -> Expr:
+        """A function that begins as log rho, and fades."""
+        return apply("log", self.squared / (self.squared + self.scale**2)) / 2
+
     def lengths(self, points: Array) -> Array:
         return np.linalg.norm(self.rows @ points + self.offsets, axis=0)
 
@@ -87,7 +92,7 @@ class Distance(NamedTuple):
         d, squared = len(self.rows), self.squared
         if d == 1:
             return delta * self.rising
-        logarithm = apply("log", squared / (squared + self.scale**2)) / 2
+        logarithm = self.logarithm
         if self.power > 0:  # so that there is no contact
             logs = 2 * second / (d - 2 + 2 * self.power)
             return logs * logarithm + 2 * (first - logs * self.cusp) / (d - 1 + 2 * self.power) * self.rising

@@ -13,8 +13,9 @@ from mbda.spectrum.response import Responses
 from mbda.spectrum.ritz import Points
 
 WIDTH = 4.0  # of a shell, as a factor on the distance
-SHELLS = 4  # within the first. Deeper, a moving cusp would be within one step of s.
+SHELLS = 5  # within the first. Deeper, a moving cusp would be within one step of s.
 FEWEST = 20  # samples in a shell, that measure it
+GROWING = 1.3  # of the variance, into the last shell. In space 1 / r gives a quarter, and 1 / r^2 gives 4.
 NEGLIGIBLE = 1e-2  # of a property, in the spread that the innermost shell gives its estimator
 
 
@@ -51,5 +52,5 @@ def unseen_part(shells: Array, samples: int) -> float:
 
 def has_pole(shells: Array, variance: float, value: float) -> bool:
     """Return whether the variance grows from shell to shell, and matters."""
-    inner, outer = shells[:, -1, 2], shells[:, -3, 2]
-    return bool(((inner > WIDTH * outer) & (inner > max(variance, (NEGLIGIBLE * value) ** 2))).any())
+    inner, outer = shells[:, -1, 2], shells[:, -2, 2]
+    return bool(((inner > GROWING * outer) & (inner > max(variance, (NEGLIGIBLE * value) ** 2))).any())

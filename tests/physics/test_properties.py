@@ -292,13 +292,15 @@ def test_a_ladder_extrapolates_the_properties():
 
 
 def test_the_energies_of_a_potential_with_an_inverse_square():
-    """Here psi begins as the root of r, and a fit could hide the pole where no sample goes."""
-    result = run(
-        {"system": {"potential": "r^2 / 2 + 0.375 / r^2"}, "observables": {"T": "kinetic"}},
-        observable_errors={},
-        target_error=3e-3,
-    )
-    assert_properties(result.summary, {"T": 0.625})
+    """Here psi begins as the root of r, and E = 1 + sqrt(2 g + 1/4). A fit could hide the pole."""
+    config = {
+        "system": {"potential": "r^2 / 2 + g / r^2"},
+        "parameters": {"g": 0.375},
+        "observables": {"T": "kinetic"},
+    }
+    config["derivatives"] = {"slope": "g", "curvature": {"of": "g", "order": 2}}
+    result = run(config, observable_errors={}, target_error=3e-3)
+    assert_properties(result.summary, {"T": 0.625, "slope": 1, "curvature": -1})
 
 
 def test_a_free_exciton_in_a_field_whose_degenerate_levels_say_so():
