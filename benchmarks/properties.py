@@ -6,7 +6,7 @@ import mbda
 from benchmarks.publish import publish, shipped
 from mbda.report.numbers import with_error
 
-SECONDS = 12
+SECONDS = 8
 CASES = {
     "double_well_observables": "x",
     "helium_1_1S": "r12",
@@ -37,7 +37,7 @@ if __name__ == "__main__":
     rows = []
     for name, formula in CASES.items():
         (new, cost), (old, earlier) = measured(name, "auto"), measured(name, "forward")
-        rows.append((name, formula, new, old, f"{float(f'{earlier / cost:.2g}'):,g}"))
+        rows.append((name, formula, new, old, f"{float(f'{earlier / cost:.2g}'):,g}".replace("nan", "")))
     publish(
         "cost of averages",
         ("System", "Average", "Derivative estimator", "Forward walking", "Times cheaper"),
