@@ -152,7 +152,7 @@ def partridge_schwenke():
 
 
 def test_the_vibrations_of_water():
-    particles = [{"count": 2, "mass": "1.007825 amu", "exchange": "none"}, {"mass": "15.994915 amu"}]
+    particles = [{"count": 2, "mass": "1 m_p"}, {"mass": "15.990526 amu"}]  # the bare nuclei
     start = [[1.43, 1.11, 0], [-1.43, 1.11, 0], [0, 0, 0]]
     config = {"system": {"particles": particles, "potential": partridge_schwenke()}, "state": AT_REST}
     began, target = time.monotonic(), 0.5 * WAVENUMBER
