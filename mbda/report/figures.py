@@ -108,28 +108,15 @@ def result_figure(record: Record, units: str) -> Figure:
         painters.append(partial(_draw_reblocking, record=record, units=units))
     for name, histogram in histograms_of(record).items():
         draw = partial(draw_density, histogram=histogram, length=length_unit(record.summary, units))
+        views: list[tuple[str, Array, Array | None]] = []
         if histogram.psi.any():
-            painters.append(
-                partial(
-                    draw,
-                    values=histogram.psi,
-                    errors=histogram.psi_error,
-                    title=f"{name}: {symbol}, whole space",
-                )
-            )
-        elif list(histogram.psi_sectors) == [
-            "all"
-        ]:  # among many fermions, psi cancels itself in nearly every view
-            painters.append(partial(draw, values=histogram.psi_sectors["all"], title=f"{name}: |{symbol}|"))
+            views.append((f"{symbol}, whole space", histogram.psi, histogram.psi_error))
+        elif list(histogram.psi_sectors) == ["all"]:  # among many fermions, psi cancels in nearly every view
+            views.append((f"|{symbol}|", histogram.psi_sectors["all"], None))
         if histogram.psi_squared is not None:
-            painters.append(
-                partial(
-                    draw,
-                    values=histogram.psi_squared,
-                    errors=histogram.psi_squared_error,
-                    title=f"{name}: |ψ|²",
-                )
-            )
+            views.append(("|ψ|²", histogram.psi_squared, histogram.psi_squared_error))
+        for what, values, errors in views:
+            painters.append(partial(draw, values=values, errors=errors, title=f"{name}: {what}"))
         if record.summary["kind"] == "propagator":
             for sector, values in list(histogram.psi_sectors.items())[:MOST_CURVES]:
                 painters.append(partial(draw, values=values, title=f"{name}: sector {sector}"))
