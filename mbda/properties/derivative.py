@@ -4,6 +4,7 @@ A mass is moved into the potential, by stretching the coordinates until the kine
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,10 +15,10 @@ from mbda.arrays import Array
 from mbda.config.settings import Moves, Nucleus
 from mbda.config.shifts import numbers_in, shifted
 from mbda.errors import InputError
-from mbda.formula.graph import ZERO, Expr, ordered, symbol
+from mbda.formula.graph import ZERO, Expr, number, ordered, symbol, total
 from mbda.model.coordinate import Coordinate
 from mbda.model.field import Field
-from mbda.model.frame import squared
+from mbda.model.frame import length, squared
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.magnetic import magnetism_of
 from mbda.properties.perturbation import Perturbation, Setting, Shifted, outside_walls
@@ -51,7 +52,7 @@ class ParameterDerivative(Perturbation):
         if order == 1 and self._is_odd():  # so that its average is zero, with no need to sample that
             self._vanishes = True
         elif self._has_masses or any(own.values for own in shifts):
-            self.shifts = shifts
+            self.shifts, self.cusps = shifts, self._moving_cusps(self._sides[1][0])
 
     def terms(self, points: Array) -> Array:
         return np.zeros((1, points.shape[1])) if self._vanishes else self.as_given(points)
@@ -174,6 +175,32 @@ class ParameterDerivative(Perturbation):
                 is_above = switch(middle := (high + low) / 2) > 0
                 high, low = np.where(is_above, middle, high), np.where(is_above, low, middle)
             yield high
+
+    def _moving_cusps(self, hamiltonian: Hamiltonian) -> list[Expr]:
+        """Return the change of r (v . r) as each pole moves, for v towards fixed charges and towards others.
+
+        A cusp in U is twice too sharp for the odd part of psi. Moved, that leaves 1 / r in the residual.
+        """
+        frame, pairs, terms = self._middle.frame, self._middle.coulomb_pairs, defaultdict(list)
+        for before, after in _matched(self._middle, hamiltonian):
+            motion = (after.matrix(frame.size)[1] - before.matrix(frame.size)[1])[:, 0] / self.step
+            pole, whose = (
+                Distance.of(before, self._middle, self._setting.cloud),
+                before.particles(frame.dimensions),
+            )
+            for other in pairs if pole.charge and motion.any() and len(motion) == frame.dimensions else ():
+                if (
+                    whose <= (theirs := other.coordinate.particles(frame.dimensions))
+                    and other.coordinate != before
+                ):
+                    r, v = (
+                        np.array(list(map(frame.expression, own))) for own in (before.forms, other.separation)
+                    )
+                    v = v * (other.coupling * (1 if min(whose) == min(theirs) else -1))
+                    size, reach = length(r), pole.scale**2
+                    change = total(r * motion) * total(r * v) / size + size * total(v * motion)
+                    terms[len(theirs)].append(change / (reach + size**2) / length([*v, number(reach**0.5)]))
+        return [own for own in map(total, terms.values()) if own != ZERO]
 
     def _shifted(self, hamiltonian: Hamiltonian, stretch: Array) -> Shifted:
         """Return what makes a function's cusps follow the poles of another Hamiltonian."""

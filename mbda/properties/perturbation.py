@@ -72,6 +72,7 @@ class Perturbation(ABC):
     # Or, where cusps move or masses change, the Hamiltonians at s = -step and +step.
     shifts: Sequence[Shifted] = ()
     step = 0.0
+    cusps: Sequence[Expr] = ()  # factors for further members of the response's basis, where a pole moves
 
     @abstractmethod
     def terms(self, points: Array) -> Array:
