@@ -34,6 +34,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.trial
 	$(BIN)/python -m benchmarks.surface
 	$(BIN)/python -m benchmarks.release
+	$(BIN)/python -m benchmarks.images
 	$(BIN)/mpiexec -n 2 $(BIN)/python -m benchmarks.ranks
 
 convergence: .venv/installed

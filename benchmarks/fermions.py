@@ -21,8 +21,6 @@ from mbda.report.numbers import with_error
 from mbda.vmc.building import Builder
 from tests.helpers import fermions, problem_of
 
-BORON = -24.65387
-
 
 def dot(*counts):
     config = shipped("dot_6")
@@ -57,15 +55,14 @@ def spins():
 
 
 def decay(problem, images, label, trial):
-    """The rate over four relaxation times, and the microseconds of a walker's step."""
+    """The rate over four relaxation times."""
     walk = Walk(problem.on_images(images), [label], trial.widened_for(images))
     population = Population(walk, 2048 if images.count < 100 else 256, 1, 1, None, trial.statistics.energy)
     scatter(population)
-    projections, began = TransientSimulation(population, None), time.perf_counter()
+    projections = TransientSimulation(population, None)
     while projections.legs < 64 or projections.legs * projections.leg_time < 4 * projections.relaxation_time:
         projections.step()
-    steps = population.walkers * population.legs * population.rules.step.per_leg
-    return projections.pool().sign_decay_rate(), 1e6 * (time.perf_counter() - began) / steps
+    return projections.pool().sign_decay_rate()
 
 
 def growth():
@@ -77,38 +74,27 @@ def growth():
             builder = Builder(problem, problem.candidate_classes, 1, control)
             builder.enrich()
             _, label, trial = builder.contenders()[0]
-        (plain, _), (rate, microseconds) = (
-            decay(problem, images, label, trial) for images in problem.symmetry.groups[:2]
-        )
-        cells = problem.group.count, f"{microseconds:.3g}", f"{plain:.1f}", f"{rate:.3f}"
+        plain, rate = (decay(problem, images, label, trial) for images in problem.symmetry.groups[:2])
+        cells = problem.group.count, f"{plain:.1f}", f"{rate:.3f}"
         rows.append((" + ".join(map(str, counts)), *cells))
     publish(
         "growth",
-        ("Electrons", "Images", "µs for a walker's step", "Decay rate, no images", "With them"),
+        ("Electrons", "Images", "Decay rate, no images", "With them"),
         rows,
     )
 
 
 def boron():
+    """With exchange alone. The row with reversals is a validation test."""
     system = {"particles": [fermions(3, charge=-1), fermions(2, charge=-1)], "nuclei": {"charge": 5}}
-    config = {"system": system, "state": {"parity": {"x": "even", "y": "even", "z": "odd"}}}
-    results = repeated(config, None, walkers=256, max_seconds=60)
-    rows = [
-        (
-            r.walkers,
-            r.images,
-            f"{r.sign_decay_rate:.2g}",
-            with_error(*r.variational_energy.values()),
-            shown(r),
-            BORON,
-        )
-        for r in results
-    ]
-    publish("boron", ("Walkers", "Images", "Decay rate", "Variational", "mbda", "Exact"), rows)
+    began = time.monotonic()
+    result = mbda.run({"system": system, "run": {"target_error": 1e-3, "max_seconds": 900, "seed": 1}})
+    cells = result.images, f"{result.sign_decay_rate:.2g}", shown(result), f"{time.monotonic() - began:.0f}"
+    publish_row("boron", (result.mirrors, *cells))
 
 
 def projection():
-    run = {"walkers": 1024, "time_step": 0.03, "duration": 350, "seed": 1}
+    run = {"walkers": 1024, "time_step": 0.03, "duration": 350, "projection_time": 1, "seed": 1}
     result = mbda.run(dot(3, 3) | {"state": {"parity": {"x": "even", "y": "even"}}, "run": run})
     figure, (axes,) = panels(1, result.title)
     draw_transient(axes, result._record, "Ha")

@@ -27,12 +27,13 @@ def in_scratch_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def crude(monkeypatch):
     """Keep the functions of levels few and too wide, so that it is the projection that must be right."""
-    from mbda.spectrum import configurations, orbitals, search, subspace
+    from mbda.spectrum import configurations, many_fermions, orbitals, search, subspace
 
     exponent = orbitals.OrbitalBasis.exponent
     monkeypatch.setattr(orbitals.OrbitalBasis, "exponent", lambda *known: 0.8 * exponent(*known))
     monkeypatch.setattr(search.Search, "_is_due", lambda *known: False)
     monkeypatch.setattr(configurations, "LEAST_SPAN", 0)
     monkeypatch.setattr(search, "RICHEST_ENVELOPE", 0)
-    monkeypatch.setattr(subspace, "SIZES", [(4, 5)])
+    monkeypatch.setattr(subspace.Subspace, "sizes", [(4, 5)])
+    monkeypatch.setattr(many_fermions.ManyFermionSubspace, "sizes", [(4, 5)])
     monkeypatch.setattr(subspace, "MEMBERS_PER_FUNCTION", 1)

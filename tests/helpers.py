@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import time
+from itertools import product
 from pathlib import Path
 
 import h5py
@@ -178,3 +179,25 @@ def manual_example(name):
     text, names = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(), {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
     return names[name]
+
+
+def on_springs(counts, dimensions, trap=1.0, stiffness=0.2):
+    """Fermions with springs between all pairs, in a trap whose axes are turned: the system, and its energy.
+
+    The centre of mass has the trap's frequencies, and the rest is an ideal gas in stiffer ones.
+    """
+    curvature = (
+        trap * np.array([[1.0, 0.3, 0.1], [0.3, 1.5, -0.2], [0.1, -0.2, 2.1]])[:dimensions, :dimensions]
+    )
+    each = product(enumerate("xyz"[:dimensions]), repeat=2)
+    system = {
+        "dimensions": dimensions,
+        "particles": list(map(fermions, counts)),
+        "pair": f"{stiffness} * r^2 / 2",
+    }
+    if trap:
+        system["external"] = " + ".join(f"{curvature[a, b] / 2} * {x} * {y}" for (a, x), (b, y) in each)
+    slow, fast = (np.sqrt(np.linalg.eigvalsh(curvature) + own) for own in (0, stiffness * sum(counts)))
+    orbitals = np.sort([fast @ own for own in product(range(max(counts)), repeat=dimensions)])
+    lowest = sum(orbitals[:count].sum() for count in counts) + ((sum(counts) - 1) * fast + slow).sum() / 2
+    return system, lowest

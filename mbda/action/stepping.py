@@ -1,5 +1,6 @@
 """The potential in the form that each action steps with."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -49,6 +50,17 @@ class Action:
             terms = [term._replace(shape=averages[term.shape, len(term.vector)]) for term in terms]
             terms += [hamiltonian.bare(pair)._replace(shape=self._along_line) for pair in self.coulomb_pairs]
         return self._field(expression, terms)
+
+    def keeping_apart(self, groups: Sequence[range]) -> "Action":
+        """Return the action for a state that is antisymmetric within some groups of particles."""
+        other, d = copy.copy(self), self.hamiltonian.frame.dimensions
+        vars(other).pop("potential", None)
+        each = ((pair, pair.coordinate.particles(d)) for pair in self.coulomb_pairs)
+        other.coulomb_pairs = [
+            pair._replace(kept_apart=len(whose) > 1 and any(whose <= set(own) for own in groups))
+            for pair, whose in each
+        ]
+        return other
 
     @cached_property
     def pair_actions(self) -> list[PairAction]:

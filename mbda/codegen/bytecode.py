@@ -1,14 +1,16 @@
 """Instructions encoded as the bytecode that the interpreter runs."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
+from mbda.arrays import Array
 from mbda.codegen.instructions import Instruction, Instructions
 from mbda.codegen.interpreter import CALL, END, SUM, compiled_interpreter
-from mbda.codegen.program import Program, constant_words
+from mbda.codegen.program import Program, constant_words, evaluate_program
 from mbda.formula.graph import Expr, total
 from mbda.formula.reference import Values
+from mbda.model.field import Field
 
 # In the operations of `cost_of`:
 _INSTRUCTION_COST, _ROW_COST, _FUNCTION_COST = 2, 1.2, 15
@@ -73,3 +75,10 @@ class InterpretedGraph(Bytecode):
         instructions = Instructions(outputs, inputs)
         super().__init__(list(instructions))
         self.size = instructions.nodes
+
+
+def interpreted(field: Field) -> Callable[[Array], Array]:
+    """Return a field as a function of (K, n) points, which is faster than NumPy's once it is made."""
+    whole = field.written_out()
+    program = InterpretedGraph([whole.expression], field.frame.names).bind(whole.values)
+    return lambda points: evaluate_program(program, points, 1)[0]

@@ -30,7 +30,7 @@ from mbda.activity import compiling
 from mbda.codegen.compiler import blaming_the_version
 from mbda.codegen.lanes import target_features
 
-SOURCES = ("kernel/*.py", "codegen/*.py", "formula/*.py", "symmetry/tables.py")  # all that is compiled in
+SOURCES = ("kernel/**/*.py", "codegen/*.py", "formula/*.py", "symmetry/tables.py")  # all that is compiled in
 _SHAPES_NO_CODE = "THREAD|CACHE|CUDA|WARN|COLOR|TESTS|^_"  # among the names of Numba's options
 
 Compiled = TypeVar("Compiled")

@@ -32,6 +32,7 @@ TILE = 4 * REGISTER  # four independent registers hide the latency of each instr
 # No reference counting, no Python exceptions on division, and no fastmath, which would delete NaN checks.
 OPTIONS = {"_nrt": False, "error_model": "numpy"}
 inlined = register_jitable(forceinline=True, no_cfunc_wrapper=True, **OPTIONS)
+outlined = register_jitable(no_cfunc_wrapper=True, **OPTIONS)  # for long loops, which compile sooner apart
 # Numba compiles an `inlined` function on its own too, which is slow for one that holds the whole step.
 pasted = njit(inline="always", **OPTIONS)
 

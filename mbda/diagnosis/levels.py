@@ -79,13 +79,13 @@ def _missing(simulation: SpectrumSimulation, levels: Sequence[Level]) -> Iterato
 def _tables(simulation: SpectrumSimulation, levels: Sequence[Level]) -> Iterator[LevelCaution]:
     for n, level in enumerate(levels):
         run = level.run
-        if not (tables := TableShifts(run.projector.walk)).sums.size:
+        if not (tables := TableShifts(run.projector.problem)).sums.size:
             return
         points = np.hstack(list(run.chains[:, :, :128]))
         weights = run.trial.levels.functions(points)[0, level.place] ** 2 / np.exp(
             run.sampler.log_density(points)
         )
-        tables.sums = tables.sums_at(run.projector.walk.frame.from_cartesian @ points, weights)
+        tables.sums = tables.sums_at(run.projector.problem.frame.from_cartesian @ points, weights)
         for caution in table_cautions(tables, simulation.problem.settings, level.error):
             yield LevelCaution(caution._replace(finding=f"{_named([n])}: {caution.finding}"), [n])
 

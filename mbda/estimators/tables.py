@@ -17,6 +17,7 @@ from mbda.formula.curve import Curve
 from mbda.formula.graph import Expr, number
 from mbda.formula.operations import OPAQUE
 from mbda.model.field import Field
+from mbda.problem import Problem
 
 _DRAWING = 5
 
@@ -34,10 +35,12 @@ class TableShift(NamedTuple):
 class TableShifts(Estimator):
     """The estimator of a `TableShift` for each table in the potential."""
 
-    def __init__(self, walk: Walk) -> None:
-        self._walk, self._potential = walk, walk.problem.hamiltonian.typed.without_surface
+    _walk: Walk  # unless the points come from elsewhere
+
+    def __init__(self, problem: Problem) -> None:
+        self._potential = problem.hamiltonian.typed.without_surface
         self._variants: list[tuple[str, Tabulated, Field, Field]] = []
-        for name, table in walk.problem.settings.functions.items():
+        for name, table in problem.settings.functions.items():
             if isinstance(table, Tabulated):
                 curve = curve_through(table)
                 continued, coarse = (self._with(curve, other) for other in (curve.continued, curve.coarsened))
@@ -47,7 +50,8 @@ class TableShifts(Estimator):
 
     @classmethod
     def wanted_by(cls, simulation: Simulation, earlier: Sequence[Estimator]) -> Iterable[Estimator]:
-        shifts = cls(simulation.population.walk)
+        shifts = cls(simulation.population.walk.problem)
+        shifts._walk = simulation.population.walk
         return [shifts] if shifts._variants else []
 
     @property

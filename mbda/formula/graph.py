@@ -102,6 +102,10 @@ def paired_total(terms: Sequence[Expr]) -> Expr:
     return paired_total(terms[:half]) + paired_total(terms[half:]) if half else total(terms)
 
 
+def combined(coefficients: Iterable[float], terms: Iterable[Expr]) -> Expr:
+    return paired_total([c * term for c, term in zip(coefficients, terms, strict=True) if c])
+
+
 def paired_product(factors: Sequence[Expr]) -> Expr:
     """Multiply the factors in halves, which keeps the derivatives of a long product cheap to build."""
     half = len(factors) // 2
@@ -155,6 +159,13 @@ def symbols_in(expression: Expr) -> set[str]:
 def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
     """Return `expression` with the named symbols replaced, all at once."""
     return rewrite(expression, lambda node: replacements.get(node.name))
+
+
+def with_numbers(expression: Expr, values: Mapping[str, object]) -> Expr:
+    """Return `expression` with each symbol whose value is a plain number replaced by that."""
+    return substitute(
+        expression, {name: number(own) for name, own in values.items() if isinstance(own, float)}
+    )
 
 
 def rewrite(expression: Expr, replacement: Callable[[Expr], Expr | None]) -> Expr:

@@ -13,9 +13,13 @@ from mbda.model.frame import coordinate_names
 from mbda.model.remarks import unvisited_holes
 from mbda.problem import NOMINAL_SPEED, Problem
 from mbda.spectrum.problem import SpectrumProblem, spectrum_problem_for
+from mbda.spectrum.schedule import BINS
 from mbda.survey.search import resolving_step
+from mbda.symmetry.matrix import ImageMatrix
+from mbda.symmetry.matrix_size import projection_bytes, step_cost
 
 GUIDED = 4  # about the cost of a step with a trial function, over that of one without
+MEASURED, USUAL_STEPS = 2.5, 40  # a projection's work over that of its steps, and how many those are at least
 MOST_CUTS = 6
 
 
@@ -30,7 +34,7 @@ def checked(settings: Settings) -> tuple[Problem, dict[str, Any]]:
 
 
 def _of_spectrum(problem: SpectrumProblem) -> dict[str, Any]:
-    conserved = problem.conserved
+    conserved, matrix = problem.conserved, problem.matrix_for(problem.conserved.first_species()[0])
     names = {
         "spin": any(conserved.spins()),
         "angular momentum": conserved.turning == 3,
@@ -44,6 +48,29 @@ def _of_spectrum(problem: SpectrumProblem) -> dict[str, Any]:
         "has_more_candidates": conserved.momenta_are_open,
         "sign_free": False,
         "notes": [*problem.notes, *unvisited_holes(problem.plain.hamiltonian, problem.settings)],
+        **(_of_matrix(problem, matrix) if matrix else {}),
+    }
+
+
+def _of_matrix(problem: SpectrumProblem, matrix: ImageMatrix) -> dict[str, Any]:
+    """Return the memory of each thread, and the time of a typical round of projections."""
+    walkers = problem.matrix_walkers
+    natural = problem.plain.survey.scales.natural_step
+    step = problem.settings.run.time_step or natural
+    seconds = step_cost(matrix) / NOMINAL_SPEED
+    own = {
+        "mirrors": "full" if matrix.rows.signed else "exchange",
+        "images": matrix.count,
+        "walkers": walkers,
+        "memory_bytes": projection_bytes(matrix, walkers),
+    }
+    return own | {
+        "groups": [own | {"seconds_per_step": seconds}],
+        "seconds_per_round": MEASURED
+        * seconds
+        * BINS
+        * walkers
+        * max(USUAL_STEPS, USUAL_STEPS * natural / step),
     }
 
 

@@ -16,6 +16,7 @@ from mbda.jobs.resuming import check_same_physics
 from mbda.parallel.control import Control, Progress
 from mbda.parallel.ranks import Ranks
 from mbda.problem import Problem
+from mbda.spectrum.choice import may_project, must_project
 from mbda.storage import files, hdf5
 from mbda.storage.hdf5 import Record
 from mbda.storage.migration import upgraded
@@ -79,8 +80,8 @@ def _prepare(
     if spectrum := _spectrum_problem(settings, stored):
         try:
             return _prepare_spectrum(spectrum, path, stored, control, ranks, shared)
-        except InputError:  # no functions were found, but forward walking needs none
-            if needs_projections(settings) or shared or stored:
+        except InputError:  # no functions were found, but a single state's walk needs none
+            if must_project(settings) or shared or stored:
                 raise
     problem = Problem(settings)
     share = ranks.neighbours / ranks.size * (1 if ranks.size == 1 else WITH_MARGINS)
@@ -132,12 +133,12 @@ def _prepare(
 
 def _spectrum_problem(settings: Settings, stored: Record | None) -> SpectrumProblem | None:
     """Return the problem for projections of several functions, if they serve, or if a stored run had them."""
-    is_needed = needs_projections(settings) or (stored and "species" in stored.trial)
-    if not (is_needed or (settings.forward_walking and not stored)):
+    is_needed = "species" in stored.trial if stored else must_project(settings)
+    if not (is_needed or needs_projections(settings) or (may_project(settings) and not stored)):
         return None
     from mbda.spectrum.problem import SpectrumProblem, spectrum_problem_for
 
-    return SpectrumProblem(settings) if is_needed else spectrum_problem_for(settings)
+    return SpectrumProblem(settings) if is_needed or stored else spectrum_problem_for(settings)
 
 
 def _prepare_spectrum(

@@ -14,6 +14,7 @@ from mbda.jobs.ending import AT_THE_LIMIT, INTERRUPTED, OUT_OF_TIME, RUNNING, En
 from mbda.jobs.spectrum_summary import stored_trees, summarise_spectrum
 from mbda.parallel.blocks import Mapper, in_blocks
 from mbda.parallel.control import TIME_LIMIT, Control, Progress
+from mbda.parallel.machine import usable_cores
 from mbda.parallel.ranks import Ranks
 from mbda.spectrum.plan import SpectrumPlan
 from mbda.spectrum.problem import SpectrumProblem
@@ -34,6 +35,9 @@ class SpectrumDriver:
         self._plan, self._path, self._control, self._ranks = plan, path, control, ranks
         self._problem = problem.with_keys(plan.choices)
         self._simulation = SpectrumSimulation(self._problem, plan)
+        self._threads = min(
+            control.threads, usable_cores(), self._simulation.threads_that_fit(ranks.neighbours)
+        )
         self.signal, self._earlier_seconds, self._started = 0, 0.0, time.monotonic()
 
     def resume(self, stored: Record) -> None:
@@ -43,7 +47,7 @@ class SpectrumDriver:
     def run(self) -> Record:
         """Sample until the run ends, save it, and return its record."""
         self._started = time.monotonic()
-        with in_blocks(self._control.threads) as each:
+        with in_blocks(self._threads) as each:
             return self._save(self._sample(each))
 
     def _sample(self, each: Mapper) -> Ending:
@@ -65,7 +69,7 @@ class SpectrumDriver:
                 next_save = began + max(took / SAVING_SHARE, self._given.output.checkpoint_seconds)
             report = self._progress()
             try:
-                simulation.advance(self._ranks, each, partial(self._should_abandon, report))
+                simulation.advance(self._ranks, self._threads, each, partial(self._should_abandon, report))
             except RunError as error:
                 return Ending("failed", "error", (failure(error, self._problem.plain),))
 

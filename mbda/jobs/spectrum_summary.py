@@ -13,9 +13,8 @@ from mbda.jobs.summary import missed_target
 from mbda.spectrum.densities import geometries
 from mbda.spectrum.properties import properties_of, property_entries
 from mbda.spectrum.ranking import Level
-from mbda.spectrum.schedule import AGES
+from mbda.spectrum.schedule import AGES, BINS
 from mbda.spectrum.simulation import SpectrumSimulation
-from mbda.spectrum.species_run import BINS
 
 
 def summarise_spectrum(simulation: SpectrumSimulation, ending: Ending, seconds: float) -> dict[str, Any]:
@@ -78,11 +77,12 @@ def stored_trees(simulation: SpectrumSimulation) -> dict[str, Any]:
     count = simulation.problem.count
     levels = simulation.levels[:count]
     curves = [own.estimate.curve + np.array([0, own.member.shift, 0]) for own in levels]
+    signs = levels[0].run.signs()
     series: dict[str, Any] = {
         "time": curves[0][:, 0],
         "energy": curves[0][:, 1],
         "levels": {str(n): curve for n, curve in enumerate(curves, 1)},
-        "mean_sign": np.full(len(curves[0]), np.nan),
+        "mean_sign": np.interp(curves[0][:, 0], *signs) if len(signs[0]) else np.full(len(curves[0]), np.nan),
         "sector_shares": np.ones((len(curves[0]), 1)),
         "sector_names": ("all",),
         "reblocking": np.zeros((0, 3)),
@@ -101,11 +101,11 @@ def stored_trees(simulation: SpectrumSimulation) -> dict[str, Any]:
 
 def _of_the_lowest(level: Level) -> dict[str, Any]:
     run, estimate, schedule = level.run, level.estimate, level.run.schedule
-    growth = run.growth(level.place)
+    growth, (times, signs) = run.growth(level.place), run.signs()
     trial, left_out = run.trial.levels, AGES[estimate.first_age] * schedule.leg_time
     return {
-        **description(run.projector.walk.problem),
-        "walkers": run.projector.walk.problem.settings.run.walkers or run.walkers,
+        **description(run.projector.problem) | run.projector.geometry(),
+        "walkers": run.projector.problem.settings.run.walkers or run.walkers,
         "energy": level.energy,
         "error": level.error,
         "error_uncertainty": level.error / math.sqrt(2 * BINS),
@@ -120,7 +120,7 @@ def _of_the_lowest(level: Level) -> dict[str, Any]:
             "error": trial.errors[level.place],
         },
         "restarts": {
-            "count": BINS * run.pooled_rounds,
+            "count": len(run.chains) * run.pooled_rounds,
             "length": AGES[schedule.last] * schedule.leg_time,
             "left_out": left_out,
             "bias": estimate.bias,
@@ -130,7 +130,7 @@ def _of_the_lowest(level: Level) -> dict[str, Any]:
         "trial": "auto",
         "duration": run.duration,
         "equilibration": left_out,
-        "projection_time": AGES[schedule.forward if run.projector.walk.forward_walking else schedule.last]
+        "projection_time": AGES[schedule.forward if run.projector.descends else schedule.last]
         * schedule.leg_time
         / 2,
         "sectors": {"all": 1.0},
@@ -138,15 +138,9 @@ def _of_the_lowest(level: Level) -> dict[str, Any]:
         "sign_free": False,
         "negative_rates": 0,
         "population_bias": {"correction": 0.0, "remaining": 0.0, "remaining_error": 0.0},
-        **dict.fromkeys(
-            (
-                "trial_parameters",
-                "mean_sign",
-                "sign_decay_rate",
-                "relaxation_time",
-                "block_time",
-            )
-        ),
+        "mean_sign": signs[-1] if len(signs) else None,
+        "sign_decay_rate": abs(math.log(max(signs[-1], 1e-9))) / times[-1] if len(signs) else None,
+        **dict.fromkeys(("trial_parameters", "relaxation_time", "block_time")),
     }
 
 
@@ -168,7 +162,7 @@ def _schedules(simulation: SpectrumSimulation) -> list[dict[str, Any]]:
     return [
         {
             "what": f"projections for {run.name}",
-            "choice": f"{run.walkers} walkers with {run.projector.walk.group.count} images, for a time of "
+            "choice": f"{run.walkers} walkers with {run.projector.images} images, for a time of "
             f"{AGES[run.schedule.last] * run.schedule.leg_time:.3g} in steps of {run.schedule.time_step:.3g}",
             "why": f"no bias called for more. {run.rounds - run.pooled_rounds} rounds went on other ways",
             "seconds": 0.0,

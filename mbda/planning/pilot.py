@@ -26,6 +26,7 @@ from mbda.dmc.transient import may_decay
 from mbda.dmc.walk import Walk
 from mbda.parallel.control import Control, Progress
 from mbda.planning.measurement import LOWEST_ORDER, STRIDE, Measurement, Request
+from mbda.problem import Problem
 from mbda.survey.scales import NATURAL_COULOMB_STEP
 
 # In relaxation times. An automatic trial function starts the walkers where they belong, and its mixed
@@ -211,7 +212,9 @@ class Pilot:
         parts = (cycle[max(int(PARTING * len(cycle)) - 1, 0) :] for cycle in self._cycles)
         pairs = [(self._series(part[:, 0]), self._series(part[:, 1])) for part in parts]
         differences, bias = paired_differences(pairs, kept, BLOCK * analysis.tau / 2, bool(self._source))
-        return found._replace(differences=differences, population_bias=bias, order=lowest_order(walk))
+        return found._replace(
+            differences=differences, population_bias=bias, order=lowest_order(walk.problem, bool(walk.psi))
+        )
 
     def _swollen_clouds(self) -> int:
         """Return how many of the latest clouds, in a row, are far slower than the first."""
@@ -226,9 +229,8 @@ class Pilot:
         return max(FEWEST_LEGS, math.ceil(relaxation_times * tau))
 
 
-def lowest_order(walk: Walk) -> float:
+def lowest_order(problem: Problem, is_guided: bool) -> float:
     """Return the lowest power of the time step that the error can have, between the two walks."""
-    problem = walk.problem
     structures = [problem.survey.search.at(longer * problem.time_step) for longer in (1, 2)]
     if any(structure.wall or structure.thin for structure in structures):
         return LOWEST_ORDER
@@ -236,6 +238,6 @@ def lowest_order(walk: Walk) -> float:
         return 1.0
     if problem.hamiltonian.coulomb_pairs and problem.settings.system.has_own_axes:
         return 1.0  # the core is calibrated to leading order only
-    if walk.psi and STRIDE * problem.time_step * problem.hamiltonian.coulomb_energy > NATURAL_COULOMB_STEP:
+    if is_guided and STRIDE * problem.time_step * problem.hamiltonian.coulomb_energy > NATURAL_COULOMB_STEP:
         return 1.0  # see `Situation.first_rung`
     return 1.5 if problem.hamiltonian.coulomb_pairs else 2.0

@@ -56,6 +56,7 @@ def _spectrum_rows(overview: Mapping[str, Any]) -> Rows:
         *(("  to sample" if len(species) == 1 else "  candidate", name) for name in species[:16]),
         *[("  and", "further ones, for as long as they may be lower")]
         * (overview["has_more_candidates"] or len(species) > 16),
+        *_matrix_rows(overview),
         ("Trial functions", "built by the run"),
         (
             "Time step",
@@ -63,6 +64,16 @@ def _spectrum_rows(overview: Mapping[str, Any]) -> Rows:
             + " (a first guess: the run measures its own)" * overview["time_step_is_a_guess"],
         ),
         ("Pair actions", str(overview["scaled_terms"] or "none")),
+    ]
+
+
+def _matrix_rows(overview: Mapping[str, Any]) -> Rows:
+    if "seconds_per_round" not in overview:
+        return []
+    seconds = float(f"{overview['seconds_per_round']:.1g}")
+    return [
+        ("Images", f"{_group(overview['groups'][0])} for each thread"),
+        ("Time", f"about {seconds:,g} s of one core for a round of projections. A run takes two or more."),
     ]
 
 

@@ -3,24 +3,23 @@
 F_a is a sum of configurations, which has a species' symmetry, and P_p is a polynomial that keeps it.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.codegen.bytecode import InterpretedGraph
-from mbda.codegen.program import Program, as_tiles, from_tiles, on_tiles
-from mbda.formula.calculus import Derivatives
-from mbda.formula.graph import ZERO, Expr, apply, number, paired_total
+from mbda.codegen.bytecode import interpreted
+from mbda.codegen.program import as_tiles, from_tiles
+from mbda.formula.graph import Expr, apply, combined, paired_total, with_numbers
 from mbda.formula.operations import OPAQUE
 from mbda.formula.reference import Values
 from mbda.formula.stored import from_table, tabulated
 from mbda.kernel.products import compiled_products
 from mbda.model.field import Field
-from mbda.model.frame import Frame
+from mbda.vmc.factors import Determinants, Evaluator, Factors, Formulas
 
 BLOCK = 256  # points, whose factors then stay in the cache
 BLAS_SPEED = 3  # multiplications in a matrix product, in the time of one operation of `Walk.cost`
@@ -33,7 +32,7 @@ class Basis:
     potential: Field
     values: Values
     exponent: Expr
-    configurations: tuple[Expr, ...]
+    configurations: Factors
     sums: Array  # (a, configurations)
     polynomials: tuple[Expr, ...]
     counts: Array  # (a,)
@@ -42,36 +41,28 @@ class Basis:
         return int(self.counts.sum())
 
     @cached_property
-    def graphs(self) -> list[InterpretedGraph]:
-        parts = (self.exponent,), self.configurations, self.polynomials
-        return [_with_derivatives(self.potential.frame, part) for part in parts]
-
-    @cached_property
-    def programs(self) -> list[Program]:
-        return [graph.bind(self.values) for graph in self.graphs]
+    def evaluators(self) -> list[Evaluator]:
+        parts = Formulas((self.exponent,)), self.configurations, Formulas(self.polynomials)
+        return [part.evaluator(self.potential.frame, self.values) for part in parts]
 
     @cached_property
     def cost(self) -> int:
         """The operations for one point."""
         rows = 2 + self.potential.frame.size
         sums = rows * (self.sums.size // BLAS_SPEED + 3 * len(self))
-        return sum(graph.cost for graph in self.graphs) + sums + 10 * self.potential.cost
+        return sum(own.cost for own in self.evaluators) + sums + 10 * self.potential.cost
 
     def blocks(self, points: Array) -> Iterator[Array]:
         """Yield (tiles, 2 M, lanes) members, and H applied to them, for each block of (K, n) points."""
-        frame, potential = self.potential.frame, self.potential(points)
+        frame, potential = self.potential.frame, _potential_of(self.potential)(points)
         # Behind a wall the function is zero, but for the floor of its spline.
         is_open, weights = ~(np.abs(potential) > OPAQUE), -0.5 / frame.masses
-        sizes = [(2 + frame.size) * count for count in (1, len(self.configurations), len(self.polynomials))]
         for start in range(0, points.shape[1], BLOCK):
             own = slice(start, start + BLOCK)
             tiles, energies = as_tiles(points[:, own]), as_tiles(np.where(is_open, potential, 0.0)[None, own])
-            exponent, left, right = (
-                on_tiles(p, tiles, size) for p, size in zip(self.programs, sizes, strict=True)
-            )
-            left = (self.sums @ left.reshape(len(tiles), len(self.configurations), -1)).reshape(
-                len(tiles), -1, tiles.shape[2]
-            )
+            exponent, left, right = (evaluator.rows(tiles) for evaluator in self.evaluators)
+            left = self.sums @ left.reshape(len(tiles), self.configurations.size, -1)
+            left = left.reshape(len(tiles), -1, tiles.shape[2])
             members = np.empty((len(tiles), 2 * len(self), tiles.shape[2]))
             compiled_products()(exponent, left, right, self.counts, weights, energies, members)
             yield members if is_open[own].all() else np.where(as_tiles(is_open[None, own]), members, 0.0)
@@ -120,59 +111,43 @@ class Functions:
         return Functions(replace(basis, sums=sums, counts=counts), coefficients)
 
     def sum_of_squares(self) -> Expr:
-        """Return the sum of their squares as a formula."""
+        """Return the sum of their squares as a formula, without any backflow."""
         contracted = self.contracted()
         basis = contracted.basis
-        sums = [_combined(row, basis.configurations) for row in basis.sums]
+        configurations = basis.configurations.written_out(basis.potential.frame)
+        sums = [combined(row, configurations) for row in basis.sums.tolist()]
         members = tuple(
             f * p for f, count in zip(sums, basis.counts, strict=True) for p in basis.polynomials[:count]
         )
-        squares = [_combined(row, members) ** 2 for row in contracted.coefficients]
-        return apply("exp", 2 * basis.exponent) * paired_total(squares)
+        squares = [combined(row, members) ** 2 for row in contracted.coefficients.tolist()]
+        return with_numbers(apply("exp", 2 * basis.exponent) * paired_total(squares), basis.values)
 
     def stored(self) -> dict[str, Any]:
         """Return them as a tree of arrays, without the splines."""
         basis = self.basis
-        formulas = tabulated([basis.exponent, *basis.configurations, *basis.polynomials], basis.values)
+        formulas = tabulated([basis.exponent, *basis.configurations.roots, *basis.polynomials], basis.values)
         return {
             "formulas": formulas,
             "sums": basis.sums,
             "counts": basis.counts,
             "coefficients": self.coefficients,
+            "roots": len(basis.configurations.roots),
+            **basis.configurations.arrays(),
         }
 
     @classmethod
     def restored(cls, tree: Mapping[str, Any], potential: Field, splines: Values) -> "Functions":
-        (exponent, *rest), _ = from_table(tree["formulas"], potential.frame.names)
-        count = tree["sums"].shape[1]
-        basis = Basis(
-            potential,
-            splines,
-            exponent,
-            tuple(rest[:count]),
-            tree["sums"],
-            tuple(rest[count:]),
-            tree["counts"],
-        )
+        (exponent, *rest), numbers = from_table(tree["formulas"], potential.frame.names)
+        count = int(tree.get("roots", tree["sums"].shape[1]))
+        roots, polynomials = tuple(rest[:count]), tuple(rest[count:])
+        factors = Determinants.restored(tree, roots) if "fillings" in tree else Formulas(roots)
+        values = {**numbers, **splines}
+        basis = Basis(potential, values, exponent, factors, tree["sums"], polynomials, tree["counts"])
         return cls(basis, tree["coefficients"])
 
 
-def _combined(coefficients: Array, formulas: tuple[Expr, ...]) -> Expr:
-    return paired_total(
-        [c * formula for c, formula in zip(coefficients.tolist(), formulas, strict=True) if c]
-    )
-
-
-@lru_cache(maxsize=64)  # species share their polynomials, and a run takes up what it has just stored
-def _with_derivatives(frame: Frame, formulas: tuple[Expr, ...]) -> InterpretedGraph:
-    """Return the program for each formula's value, the kinetic energy applied to it, and its gradient."""
-    calculus, outputs = _calculus(frame), list[Expr]()
-    for formula in formulas:
-        outputs += [formula, calculus.laplacian(formula)]
-        outputs += [calculus.slopes(formula).get(name, ZERO) for name in frame.names]
-    return InterpretedGraph(outputs, frame.names)
-
-
-@lru_cache(maxsize=2)
-def _calculus(frame: Frame) -> Derivatives:
-    return Derivatives({q: number(weight) for q, weight in frame.kinetic_weights.items()})
+def _potential_of(field: Field) -> Callable[[Array], Array]:
+    """Return a field as bytecode where it has many terms, which NumPy is slow to loop over."""
+    if field.loops and "interpreted" not in vars(field) and field.without_surface is field:
+        vars(field)["interpreted"] = interpreted(field)
+    return cast(Callable[[Array], Array], vars(field).get("interpreted", field))

@@ -7,18 +7,18 @@ symmetries, so the sums that are wanted are the null space of conditions such as
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from functools import reduce
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.codegen.bytecode import InterpretedGraph
-from mbda.codegen.program import evaluate_program
 from mbda.formula.graph import Expr, paired_product
 from mbda.spectrum.orbitals import Orbital, OrbitalBasis
 from mbda.spectrum.species import Conserved, Species, reversal, turn
 from mbda.survey.fillings import Group
+from mbda.vmc.factors import Determinants, Factors, Formulas, values_of
 from mbda.wavefunction.orbitals import antisymmetrised
 
 Configuration = tuple[Orbital, ...]  # an orbital for each particle, in rising order within a group
@@ -36,19 +36,40 @@ INDEPENDENT, SATISFIED, ROUNDING = 1e-9, 0.05, 1e-10  # singular values, the las
 class Adapted(NamedTuple):
     """Sums of configurations that belong to a species."""
 
-    formulas: tuple[Expr, ...]
-    sums: Array  # (functions, formulas)
+    factors: Factors
+    sums: Array  # (functions, factors)
+    families: Array  # (functions,) the number of each one's
+
+    def some(self, which: Array | slice) -> "Adapted":
+        """Return some of the sums, and only the configurations that they have."""
+        sizes = np.abs(sums := self.sums[which])
+        used = np.flatnonzero((sizes > 1e-9 * sizes.max(axis=1, keepdims=True)).any(axis=0))
+        return Adapted(
+            self.factors.some(used.tolist()), np.ascontiguousarray(sums[:, used]), self.families[which]
+        )
+
+
+class Places(NamedTuple):
+    """The K coordinates at which determinants by elimination take their orbitals."""
+
+    centred: tuple[Expr, ...]
+    moved: tuple[Expr, ...] | None  # with backflow. None where the determinants are written out instead.
 
 
 class Configurations:
     """The source of one species' functions, from the lowest up."""
 
     def __init__(
-        self, orbitals: OrbitalBasis, conserved: Conserved, species: Species, turning: int | None = None
+        self,
+        orbitals: OrbitalBasis,
+        conserved: Conserved,
+        species: Species,
+        places: Places,
+        turning: int | None = None,
     ) -> None:
         """Impose the rotations among so many `turning` axes, or by default all that are conserved."""
         self._turning = conserved.turning if turning is None else turning
-        self._orbitals, self._species = orbitals, species
+        self._orbitals, self._species, self._places = orbitals, species, places
         self._frame, self._kinds = (
             orbitals.jastrow.shared.variables.frame,
             list(conserved.groups(species.spins)),
@@ -63,15 +84,24 @@ class Configurations:
         if shell != self._last_shell:
             self._last_shell, self._families, self._ceiling, self._is_exhausted = shell, [], 0.0, False
 
-    def adapted(self, wanted: int, fewest: int) -> Adapted:
+    def adapted(self, wanted: int, fewest: int, backflow: bool = False) -> Adapted:
         """Return the sums of about so many configurations, or of more until there are the `fewest` sums."""
         while True:
             families = self._lowest(wanted)
             found = self._adapt(families)
             is_all = self._is_exhausted and len(families) == len(self._families)
             if len(found.sums) >= fewest or is_all or wanted > max(FIRST_CAP, 20 * fewest):
-                return found
+                break
             wanted *= 2
+        if backflow and isinstance(found.factors, Determinants) and self._places.moved:
+            return found._replace(factors=found.factors._replace(moved=self._places.moved))
+        return found
+
+    def lowest(self, wanted: int) -> Determinants:
+        """Return about so many of the lowest configurations, with one-body orbitals."""
+        return self._orbitals.determinants(
+            list(chain(*self._lowest(wanted))), self._groups, self._places.centred
+        )
 
     def asymmetry(self, evaluate: Evaluator, points: Array, weights: Array) -> float:
         """Return the largest relative amount by which any of some functions lacks the species' symmetry."""
@@ -163,13 +193,17 @@ class Configurations:
         return paired_product(list(map(part, self._groups)))
 
     def _adapt(self, families: Sequence[Sequence[Configuration]]) -> Adapted:
-        formulas = [self._formula(configuration) for family in families for configuration in family]
+        every = list(chain(*families))
         degrees = (sum(sum(own.degrees) for own in family[0]) for family in families)
         self._highest_degree = max(degrees, default=0) or GRID_DEGREE + 2 * self._species.momentum
-        if not formulas:
-            return Adapted((), np.zeros((0, 0)))
-        program = InterpretedGraph(formulas, self._frame.names).bind(self._orbitals.values)
-        evaluate = partial(evaluate_program, program, outputs=len(formulas))
+        if not every:
+            return Adapted(Formulas(()), np.zeros((0, 0)), np.zeros(0))
+        factors: Factors = (
+            self._orbitals.determinants(every, self._groups, self._places.centred)
+            if self._places.moved
+            else Formulas(tuple(map(self._formula, every)))
+        )
+        evaluate = values_of(factors, self._frame, self._orbitals.values)
         cloud = self._orbitals.cloud
         points = cloud[:, :: max(1, cloud.shape[1] // (256 + 3 * max(map(len, families))))]
         # A high power is too small in the lowest state's cloud to be told from the rest.
@@ -179,15 +213,15 @@ class Configurations:
         # Along a free axis the offsets from the centre of mass add up to zero.
         is_free = self._orbitals.is_complete and self._orbitals.jastrow.shared.variables.scales.free_axes
         is_zero = np.abs(values).max(axis=1) <= (ROUNDING if is_free else 0.0)
-        sums, start = [np.zeros((0, len(formulas)))], 0
+        sums, start = [], 0
         for family in families:
             own = start + np.flatnonzero(~is_zero[start : start + len(family)])
             start += len(family)
-            if own.size:
-                sums.append(_null_space(values[own], defects[:, own]) @ np.eye(len(formulas))[own])
-        whole = np.vstack(sums)
-        used = np.flatnonzero((np.abs(whole) > 1e-9 * np.abs(whole).max(axis=1, keepdims=True)).any(axis=0))
-        return Adapted(tuple(formulas[c] for c in used), np.ascontiguousarray(whole[:, used]))
+            mixtures = _null_space(values[own], defects[:, own]) if own.size else np.zeros((0, 0))
+            sums.append(mixtures @ np.eye(len(every))[own])
+        return Adapted(factors, np.vstack(sums), np.arange(len(sums)).repeat(list(map(len, sums)))).some(
+            slice(None)
+        )
 
     def _defects(self, evaluate: Evaluator, points: Array) -> Iterator[Array]:
         """Yield for each symmetry the (configurations, n) values that vanish in a function with it."""

@@ -21,7 +21,7 @@ class Ancestors(NamedTuple):
 
     points: Array  # (K, n)
     amplitudes: Array  # (wanted, n)
-    weight: float  # that branching had taken by then
+    weight: Array | float  # that is left out of those, and that the descendants have instead
 
     def weighted(self, families: Array, overlaps: Array, growths: Array) -> Weighted:
         """Weigh them by the (wanted, n) overlaps of their descendants. (wanted,) `growths` undo the decay."""

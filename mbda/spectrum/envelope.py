@@ -12,11 +12,21 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.evaluate import evaluate
-from mbda.formula.graph import ONE, ZERO, Expr, apply, paired_product, paired_total, symbol, total
+from mbda.formula.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    paired_product,
+    paired_total,
+    symbol,
+    total,
+    with_numbers,
+)
 from mbda.model.field import Field
 from mbda.model.splitting import S
 from mbda.spectrum.extension import rises_far_out, with_least_polynomial
-from mbda.spectrum.orbitals import Orbital, OrbitalBasis, with_numbers
+from mbda.spectrum.orbitals import Orbital, OrbitalBasis
 from mbda.spectrum.sampling import Cover, Jumps
 from mbda.spectrum.species import Conserved
 from mbda.vmc.candidate import Candidate
@@ -83,18 +93,16 @@ class Envelope(OrbitalBasis):
             self._exponent -= (total(squares) / (len(squares) * HELD**2)) ** 2
         self.cover, self.jumps = self._cover(levels), Jumps(dilates=bool(self._tails))
 
+    @property
+    def shared_tails(self) -> Expr:
+        return -self._all_tails / SLOWER if self._shares_tails else ZERO
+
     def up_to(self, particle: int, cost: float) -> list[Orbital]:
         d, quanta = self._frame.dimensions, self._quanta(particle)
         fixed = self._variables.scales.free_axes if particle == self._hub else ()
         highest = [0 if axis in fixed else min(int(cost / quanta[axis]), HIGHEST_DEGREE) for axis in range(d)]
         found = (
-            Orbital(
-                round(float(quanta @ powers) + RUNG_COST * rung, 9),
-                rung,
-                tuple(sum(powers[axis] for axis in axes) for axes in self._classes),
-                tuple((-1) ** power for power in powers),
-                powers,
-            )
+            self._orbital(float(quanta @ powers) + RUNG_COST * rung, rung, powers)
             for powers in product(*(range(own + 1) for own in highest))
             if quanta @ powers <= cost
             for rung in range(1 + RUNGS * bool(self._own_tails(particle)))
@@ -103,6 +111,9 @@ class Envelope(OrbitalBasis):
 
     def formula(self, orbital: Orbital, particle: int) -> Expr:
         return self._polynomial(orbital, particle) * apply("exp", self._log_of_rung(particle, orbital.shell))
+
+    def _alone(self, orbital: Orbital, particle: int) -> Expr:
+        return (self._polynomial if self._shares_tails else self.formula)(orbital, particle)
 
     def entry(self, configuration: Sequence[Orbital], place: int, particle: int) -> Expr:
         """Where tails lie between particles, the outermost orbital has them all, and the rest one rung."""
@@ -131,6 +142,10 @@ class Envelope(OrbitalBasis):
     @property
     def _is_free(self) -> bool:
         return bool(self._variables.scales.free_axes)
+
+    def _orbital(self, cost: float, shell: int, powers: tuple[int, ...]) -> Orbital:
+        degrees = tuple(sum(powers[axis] for axis in axes) for axes in self._classes)
+        return Orbital(round(cost, 9), shell, degrees, tuple((-1) ** power for power in powers), powers)
 
     def _slopes(self, values: Mapping[str, float]) -> Iterator[tuple[int, float]]:
         """Yield each variable in which a particle may escape, with the slope at which U falls far out."""

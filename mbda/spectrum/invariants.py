@@ -3,21 +3,23 @@
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import combinations, count
+from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.graph import ONE, Expr, number
+from mbda.formula.graph import ONE, Expr, number, symbol
 from mbda.model.coordinate import Coordinate
 from mbda.model.hamiltonian import coordinate_of
 from mbda.problem import Problem
 from mbda.spectrum.species import turn
-from mbda.wavefunction.jastrow import Jastrow
-from mbda.wavefunction.shared import SharedParameters
+from mbda.wavefunction.jastrow import Jastrow, name_of
+from mbda.wavefunction.shared import Orbit, SharedParameters
 from mbda.wavefunction.variables import Variables
 
 HIGHEST_ORDER, MOST_MONOMIALS = 18, 2500
+ADJUSTED_ORDER, MOST_ADJUSTED, MOST_ADJUSTED_MONOMIALS = 6, 140, 800  # beyond which products are left out
 
 
 class InvariantVariables(Variables):
@@ -48,7 +50,9 @@ class InvariantVariables(Variables):
 class Polynomials:
     """Bounded polynomials in the variables, by rising order. They are symmetric in identical particles."""
 
-    def __init__(self, variables: Variables, kinds: Sequence[range], cloud: Array, together: Array) -> None:
+    def __init__(
+        self, variables: Variables, kinds: Sequence[range], cloud: Array, together: Array, bodies: int
+    ) -> None:
         """Scale the variables of one particle to a (K, n) `cloud`, and those of several to one `together`."""
         variables = copy.copy(variables)
         kind_of = {i: kind for kind in kinds for i in kind}
@@ -61,7 +65,8 @@ class Polynomials:
         jastrow = Jastrow(SharedParameters(variables), {}, {})
         alone, paired = (jastrow.rescaled(points).scalings for points in (cloud, together))
         scalings = {v: (alone if len(variables.particles[v]) == 1 else paired)[v] for v in alone}
-        self._made, self._more = [ONE], self._all(replace(jastrow, scalings=scalings))
+        self._jastrow = replace(jastrow, scalings=scalings, bodies=bodies)
+        self._made, self._more = [ONE], self._all()
 
     def first(self, wanted: int) -> tuple[Expr, ...]:
         """Return so many of the lowest, or all that there are."""
@@ -69,14 +74,27 @@ class Polynomials:
             self._made.append(polynomial)
         return tuple(self._made[:wanted])
 
-    @staticmethod
-    def _all(jastrow: Jastrow) -> Iterator[Expr]:
+    @cached_property
+    def adjustable(self) -> tuple[Expr, dict[str, Expr]]:
+        """A sum of the low ones for the exponent, and each of its terms by the name of its coefficient."""
+        orbits = list[Orbit]()
+        for order in range(1, ADJUSTED_ORDER + 1):
+            own = self._jastrow.of_order(order)
+            is_cheap = (
+                sum(map(len, orbits + own)) <= MOST_ADJUSTED_MONOMIALS and len(orbits + own) <= MOST_ADJUSTED
+            )
+            orbits += [orbit for orbit in own if is_cheap or len(min(orbit)[1]) == 1]
+        named = {name_of("correction", orbit): orbit for orbit in orbits}
+        terms = {m: sign * symbol(name) for name, orbit in named.items() for (_, m), sign in orbit.items()}
+        return self._jastrow.polynomial(terms), {name: self._written(orbit) for name, orbit in named.items()}
+
+    def _all(self) -> Iterator[Expr]:
         monomials = 0
-        for order in count(1):
-            for orbit in jastrow.of_order(order):
-                monomials += len(orbit)
-                if monomials > MOST_MONOMIALS:
-                    return
-                yield jastrow.polynomial({monomial: number(sign) for (_, monomial), sign in orbit.items()})
-            if order == HIGHEST_ORDER:
+        for orbit in (own for order in range(1, HIGHEST_ORDER + 1) for own in self._jastrow.of_order(order)):
+            monomials += len(orbit)
+            if monomials > MOST_MONOMIALS:
                 return
+            yield self._written(orbit)
+
+    def _written(self, orbit: Orbit) -> Expr:
+        return self._jastrow.polynomial({monomial: number(sign) for (_, monomial), sign in orbit.items()})

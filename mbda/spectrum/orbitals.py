@@ -2,16 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.graph import Expr, number, substitute, total
+from mbda.formula.graph import ZERO, Expr, substitute, symbol, total
 from mbda.formula.reference import Values
 from mbda.spectrum.sampling import Cover, Jumps
+from mbda.spectrum.species import permuted_sets
 from mbda.survey.fillings import Group
+from mbda.vmc.factors import Determinants
 from mbda.wavefunction.jastrow import Jastrow
 
 NEAR_ZEROS, NEAREST = 0.2, 0.01  # the weight of the points drawn to a distance's zero; how near, in its scale
@@ -37,6 +41,8 @@ class OrbitalBasis(ABC):
     cover: Cover
     jumps: Jumps
     is_complete: bool  # whether there is no end to the orbitals
+    allows_backflow = True
+    parameters: Sequence[str] = ()  # of the orbitals' own, which start at 0
     _exponent: Expr
 
     @abstractmethod
@@ -46,6 +52,38 @@ class OrbitalBasis(ABC):
     @abstractmethod
     def formula(self, orbital: Orbital, particle: int) -> Expr:
         """Return an orbital at a particle's position."""
+
+    @property
+    def shared_tails(self) -> Expr:
+        """The log of a typical product of the tails that lie between particles."""
+        return ZERO
+
+    def determinants(
+        self, configurations: Sequence[Sequence[Orbital]], groups: Sequence[Group], centred: tuple[Expr, ...]
+    ) -> Determinants:
+        """Return the products of some configurations. Bosons take orbitals singly, in each cyclic order."""
+        numbers, fillings = dict[Expr, int](), dict[tuple[int, ...], None]()
+        for configuration in configurations:
+            each = []
+            for particles, sign in groups:
+                formulas = (self._one_body(configuration[i], particles[0]) for i in particles)
+                own = sorted(numbers.setdefault(formula, len(numbers)) for formula in formulas)
+                each.append([own[k:] + own[:k] for k in range(1 if sign < 0 else len(own))])
+            fillings |= dict.fromkeys(tuple(chain(*parts)) for parts in product(*each))
+        borders = np.array([0, *(own.stop for own in permuted_sets(groups))])
+        return Determinants(tuple(numbers), centred, centred, borders, np.array(list(fillings)))
+
+    @lru_cache(maxsize=4096)  # noqa: B019 (a run has one basis)
+    def _one_body(self, orbital: Orbital, particle: int) -> Expr:
+        """Return a particle's orbital as a function of particle 0 alone, with all others at the origin."""
+        frame = self.jastrow.shared.variables.frame
+        places = dict(zip(frame.coordinates_of(particle), frame.names, strict=False))
+        meanings = {q: symbol(places[k]) if k in places else ZERO for k, q in enumerate(frame.names)}
+        return substitute(self._alone(orbital, particle), meanings)
+
+    def _alone(self, orbital: Orbital, particle: int) -> Expr:
+        """Return the part of an orbital that is not among the `shared_tails`."""
+        return self.formula(orbital, particle)
 
     def entry(self, configuration: Sequence[Orbital], place: int, particle: int) -> Expr:
         """Return the orbital at one place of a configuration, as an entry of its determinant."""
@@ -76,6 +114,10 @@ class OrbitalBasis(ABC):
         """The variance of the local energy that the splines' own errors make."""
         return sum(factor.variance for factor in self.jastrow.two_body_factors.values())
 
+    def least_variance(self, rate: float) -> float:
+        """Return the variance below which a function is as good as exact, given a typical gap."""
+        return (1e-6 * rate) ** 2 + 4 * self.hidden_variance
+
     def near_zeros(self) -> Expr:
         """Return a factor for a density, which draws points to where a distance is zero.
 
@@ -102,7 +144,3 @@ class OrbitalBasis(ABC):
             if self.jastrow.shared.leaders[v] not in self.jastrow.two_body_factors
         )
         return self._exponent - 2 / (variables.frame.dimensions + 1) * total(map(self.jastrow.fixed, meeting))
-
-
-def with_numbers(expression: Expr, values: Mapping[str, float]) -> Expr:
-    return substitute(expression, {name: number(value) for name, value in values.items()})

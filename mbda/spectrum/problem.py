@@ -10,21 +10,30 @@ from typing import Any
 
 import numpy as np
 
-from mbda.config.operators import needs_projections, property_key
+from mbda.arrays import Array
+from mbda.config.operators import property_key
 from mbda.config.settings import Method, Particles, Settings, State
 from mbda.errors import InputError
+from mbda.model.few_body import is_few_body
 from mbda.model.frame import LAST_BIT
+from mbda.model.one_body import has_interaction
 from mbda.model.remarks import remarks
+from mbda.parallel.machine import memory_bytes
 from mbda.problem import Problem
 from mbda.properties.catalogue import catalogue_of
 from mbda.properties.perturbation import Setting
-from mbda.spectrum.species import Conserved, reversal
+from mbda.spectrum.choice import may_project, must_project
+from mbda.spectrum.species import Conserved, Species, permuted_sets, reversal
 from mbda.symmetry.choice import of_exchange_alone
-from mbda.symmetry.limits import MAX_ELEMENTS, MAX_IN_A_DETERMINANT
+from mbda.symmetry.limits import FEW_FERMIONS, MANY_FERMIONS, MAX_ELEMENTS, MAX_IN_A_DETERMINANT
+from mbda.symmetry.matrix import ImageMatrix
+from mbda.symmetry.matrix_size import MOST_WALKERS, USUAL_WALKERS, projection_bytes
 from mbda.symmetry.state import check_demands
 from mbda.vmc.building import obstacle
 
-MOST_UNASKED = 8  # particles, beyond which a linear basis does little for plain observables
+FEWEST_IN_A_MATRIX = 12  # images
+MEMORY_SHARE = 0.8
+MOST_BY_ELIMINATION = 14  # like fermions, whose guide is still written out
 MOST_IMAGES = 600  # each of which carries an amplitude for every function
 
 
@@ -35,7 +44,10 @@ class SpectrumProblem:
     """
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.key = settings, settings.spectrum_key or property_key(settings) or "state.levels"
+        self.settings, self.key = (
+            settings,
+            settings.spectrum_key or property_key(settings) or "system.particles",
+        )
         self.count = settings.state.levels or 1
         self._check_settings()
         self.plain = plain = Problem(_distinguishable(settings))
@@ -45,9 +57,10 @@ class SpectrumProblem:
         if reason := obstacle(plain):
             raise self.without_function(reason)
         self._check_state()
-        self.with_exchange = cache(self._with_exchange)
-        self.rate = 0.1 / plain.survey.scales.natural_step  # a typical gap
+        self.with_exchange, self._is_few_body = cache(self._with_exchange), cache(self._few_body)
+        self.rate = plain.survey.scales.typical_gap
         self.catalogue = catalogue_of(settings, self._setting())
+        self._check_images()
 
     @property
     def targets(self) -> list[float | None]:
@@ -73,12 +86,88 @@ class SpectrumProblem:
             "state.parity, and for plain observables."
         )
 
+    @property
+    def has_many_fermions(self) -> bool:
+        """Whether the functions are a few determinants with backflow, rather than a large linear basis."""
+        groups = self.settings.system.particles
+        fermions = sum(own.count for own in groups if own.spin or own.exchange == "antisymmetric")
+        has_bosons = any(own.exchange == "symmetric" and own.count > 1 for own in groups)
+        return fermions >= MANY_FERMIONS and self.settings.system.dimensions > 1 and not has_bosons
+
+    @property
+    def centring(self) -> Array:
+        """The (K,) share of each coordinate in a free centre of mass, or 0."""
+        masses = self.plain.frame.cartesian_masses.reshape(-1, self.plain.frame.dimensions)
+        return (
+            masses / masses.sum(axis=0) * np.isin(range(masses.shape[1]), self.plain.survey.free_axes)
+        ).ravel()
+
+    @property
+    def gains_by_a_matrix(self) -> bool:
+        is_served = self.matrix_for(self.conserved.first_species()[0])
+        return bool(is_served) and has_interaction(self.plain.hamiltonian)
+
+    def images_of(self, species: Species) -> ImageMatrix:
+        """Return the images that impose a species' exchanges, and any reversals that are asked for."""
+        sets = permuted_sets(group for kind in self.conserved.groups(species.spins) for group in kind)
+        signs = () if self.catalogue.perturbations else species.signs  # which a perturbation may mix
+        return ImageMatrix.of(
+            sets, self.plain.frame.dimensions, self.settings.method.mirrors == "full", signs
+        )
+
+    def matrix_for(self, species: Species) -> ImageMatrix | None:
+        """Return those, if they are many and the image-vectorised step can take them."""
+        matrix, mirrors = self.images_of(species), self.settings.method.mirrors
+        is_large = (
+            max(map(len, matrix.groups)) > 2 and matrix.count >= FEWEST_IN_A_MATRIX and mirrors != "none"
+        )
+        is_served = is_large and self._fits(matrix) and self._is_few_body(matrix.groups)
+        return matrix if is_served and matrix.rows.dimensions > 1 else None
+
+    @property
+    def matrix_walkers(self) -> int:
+        """The fewest that a projection with a matrix of images will have."""
+        return min(self.settings.run.walkers or USUAL_WALKERS, MOST_WALKERS)
+
+    def _fits(self, matrix: ImageMatrix) -> bool:
+        return projection_bytes(matrix, self.matrix_walkers) <= MEMORY_SHARE * memory_bytes()
+
+    def _check_images(self) -> None:
+        """Refuse to go without images where the config asks for them, or where the sign would not last."""
+        species, mirrors = self.conserved.first_species()[0], self.settings.method.mirrors
+        matrix = self.images_of(species)
+        fermions = sum(len(own) for own in matrix.groups if len(own) > 1)
+        is_small = mirrors != "full" and (
+            matrix.count <= MOST_IMAGES or (mirrors == "auto" and fermions <= FEW_FERMIONS)
+        )
+        if mirrors == "none" or is_small or self.matrix_for(species):
+            return
+        if not self._fits(matrix):
+            needed, limit = projection_bytes(matrix, self.matrix_walkers), MEMORY_SHARE * memory_bytes()
+            raise InputError(
+                f"system.particles: make {matrix.count:.3g} images, for which a projection needs "
+                f"{needed / 1e9:.3g} GB of memory. The limit here is {limit / 1e9:.3g} GB. Use fewer like "
+                "fermions, or lower run.walkers or method.mirrors."
+            )
+        raise InputError(
+            f"method.mirrors: with {self.key}, these {matrix.count:,} images need three or more like "
+            'fermions, two or three dimensions, and one- and two-body terms alone. Use "none", under which '
+            "the sign decays faster."
+        )
+
+    def _few_body(self, sets: tuple[range, ...]) -> bool:
+        hamiltonian = self.plain.hamiltonian
+        return not hamiltonian.surface and is_few_body(
+            hamiltonian.exact, sets, self.plain.survey.probes[:, :256]
+        )
+
     def images_for(self, spins: tuple[float, ...]) -> int | None:
         """Return how many images impose the exchange of fermions, or None if there is no such walk."""
         frame, groups = self.plain.frame, [group for own in self.conserved.groups(spins) for group in own]
         orders = [math.factorial(len(g.particles)) for g in groups if g.sign < 0 or len(g.particles) == 2]
         images = math.prod(orders) ** (frame.dimensions - 1)
-        if not any(g.sign < 0 and len(g.particles) > 1 for g in groups) or frame.size > LAST_BIT + 1:
+        has_fermions = any(g.sign < 0 and len(g.particles) > 1 for g in groups)
+        if not has_fermions or frame.size > LAST_BIT + 1 or self.settings.method.mirrors == "none":
             return None
         return images if images == 1 or (images <= MOST_IMAGES and max(orders) <= MAX_ELEMENTS) else None
 
@@ -111,7 +200,6 @@ class SpectrumProblem:
             "method.scheme": method.scheme == "switching",
             "method.classes": method.classes == "all",
             "method.action": method.action != "auto",
-            "method.mirrors": method.mirrors == "full",
             "trial.psi": settings.trial.psi != "auto",
             "method.averages": method.averages == "forward",
         }
@@ -121,10 +209,11 @@ class SpectrumProblem:
                 "a walk of its own. Remove one of the two."
             )
         for index, group in enumerate(settings.system.particles):
-            if (group.spin or group.exchange == "antisymmetric") and group.count > MAX_IN_A_DETERMINANT:
+            limit = MOST_BY_ELIMINATION if self.has_many_fermions else MAX_IN_A_DETERMINANT
+            if (group.spin or group.exchange == "antisymmetric") and group.count > limit:
                 raise InputError(
-                    f"system.particles[{index}].count: with {self.key}, the limit is "
-                    f"{MAX_IN_A_DETERMINANT} like fermions. Use fewer."
+                    f"system.particles[{index}].count: with {self.key}, the limit is {limit} like fermions. "
+                    "Use fewer."
                 )
 
     def _check_state(self) -> None:
@@ -137,13 +226,13 @@ class SpectrumProblem:
 
 def spectrum_problem_for(settings: Settings) -> SpectrumProblem | None:
     """Return the problem for projections of several functions, if the config needs or gains by those."""
-    if needs_projections(settings):
+    if must_project(settings):
         return SpectrumProblem(settings)
-    run, summed = settings.run, (own.density or own.pair for own in settings.output.histograms or ())
-    is_prescribed = settings.method.mirrors != "auto" or run.projection_time or run.equilibration is not None
-    if (settings.observables or any(summed)) and not is_prescribed and settings.system.count <= MOST_UNASKED:
-        with suppress(InputError):  # which says that it cannot be done. Forward walking then serves.
-            return SpectrumProblem(settings)
+    if may_project(settings):
+        with suppress(InputError):  # which says that it cannot be done. A single state's walk then serves.
+            problem = SpectrumProblem(settings)
+            # The functions of free fermions are so good that they need no images.
+            return problem if settings.forward_walking or problem.gains_by_a_matrix else None
     return None
 
 

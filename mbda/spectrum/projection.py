@@ -1,35 +1,28 @@
-"""One projection: a small population that carries all of a species' functions through imaginary time.
+"""One projection: a small population that carries a species' functions through imaginary time.
 
 The population's total weight is kept, so its size biases nothing. A walker has a vector of amplitudes for
 each function and each wanted residual; the same again for each term of a series; and last any descendant.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbda.analysis.levels import Sums
 from mbda.arrays import Array
-from mbda.dmc.guidance import Covered
-from mbda.dmc.population import Population
-from mbda.dmc.walk import Walk
 from mbda.errors import RunError
-from mbda.model.surface import Hole, deeper
+from mbda.model.surface import Hole
 from mbda.planning.measurement import STRIDE
 from mbda.problem import Problem
-from mbda.spectrum.carriers import Carriers, drawn_images
-from mbda.spectrum.descendants import Ancestors, Weighted, tagged
+from mbda.spectrum.descendants import Ancestors, Weighted
 from mbda.spectrum.sampling import STEPS, Sampler
 from mbda.spectrum.schedule import AGES, Schedule
-from mbda.spectrum.tangents import HEIGHT, Tangents
+from mbda.spectrum.tangents import Tangents
 from mbda.spectrum.trial import TrialLevels
-from mbda.wavefunction.algebra import Formula
 
-SAMPLED_IMAGES = 3  # at which a walker is measured, if it has many more
-RESIDUAL_SHARE = 0.3  # of the walkers' importance
 JUMPS = 4  # of each point of a chain, between two projections
 FEEDING = 1, 2  # legs between two feedings of the tangents, in the fine walk and in the coarse one
 
@@ -41,49 +34,117 @@ class Projected(NamedTuple):
     weighted: Weighted
     sums: list[Sums]  # for each slot: of one bin, at the schedule's places
     first_terms: Array  # (slots - 1, wanted, n) of each estimator at the start, in which its tail shows
+    signs: Array  # (places, 2): see `Projection.signs`
     hole: Hole | None
 
+    def stored(self) -> dict[str, Any]:
+        parts = {"weighted": self.weighted._asdict(), "hole": self.hole and self.hole._asdict()}
+        return (
+            self._asdict()
+            | parts
+            | {"sums": dict(zip(Sums._fields, map(np.array, zip(*self.sums, strict=True)), strict=True))}
+        )
 
-class Projector:
+    @classmethod
+    def restored(cls, tree: Mapping[str, Any]) -> "Projected":
+        sums = [Sums(*own) for own in zip(*(tree["sums"][name] for name in Sums._fields), strict=True)]
+        hole = Hole(**tree["hole"]) if "hole" in tree else None
+        return cls(
+            tree["chain"], Weighted(**tree["weighted"]), sums, tree["first_terms"], tree["signs"], hole
+        )
+
+
+class Reading(NamedTuple):
+    """One walk's amplitudes on m images of each of n walkers, which stand for all their images."""
+
+    amplitudes: Array  # (vectors, m, n)
+    values: Array  # see `Projector.values`
+
+
+class Start(NamedTuple):
+    """The walkers before their first step. Each amplitude is a value times one of the `weights`."""
+
+    points: Array  # (K, m, n)
+    values: Array
+    weights: Array  # (m, n), or (n,)
+
+
+class Projection(ABC):
+    """The walkers of a projection that is under way, and any coarse walk along the same paths."""
+
+    start: Start
+    legs: int
+
+    @abstractmethod
+    def advance(self, most: int) -> None:
+        """Walk on by up to so many legs."""
+
+    @abstractmethod
+    def readings(self) -> list[Reading]:
+        """Return that of each walk."""
+
+    @abstractmethod
+    def feed(self, times: list[float]) -> None:
+        """Feed the tangents of each walk for so long."""
+
+    @abstractmethod
+    def tagged(self) -> Ancestors:
+        """Start each walker's descendant on one of its images."""
+
+    @property
+    @abstractmethod
+    def families(self) -> Array:
+        """The (n,) ancestor of each walker."""
+
+    def signs(self) -> Array:
+        """Return the sums of the walkers' signed weights and of their sizes, or zeros if they have none."""
+        return np.zeros(2)
+
+    @property
+    def hole(self) -> Hole | None:
+        return None
+
+
+class Projector(ABC):
     """The walk of a `problem` with one open class, for the functions of a species. Threads may share it."""
 
-    def __init__(
-        self, problem: Problem, trial: TrialLevels, sampler: Sampler, has_nodes: bool, descends: bool
-    ) -> None:
-        """If it `descends`, densities are walked forward. Otherwise they are those of the functions."""
-        self._problem, self._trial, self._sampler, self._descends = problem, trial, sampler, descends
-        frame, levels, self._responses = problem.frame, trial.levels, trial.responses
-        guide = Formula(
-            frame, frame.transformed(trial.guide, frame.to_cartesian), levels.functions.basis.values
-        )
-        # Walkers branch on all their amplitudes together, which are scaled to match the guide.
-        for_residuals = RESIDUAL_SHARE / trial.wanted / (levels.variances[: trial.wanted] + 1e-200)
-        own = np.sqrt([*trial.weights, *for_residuals])
-        self._shape = len(self._responses.energies), len(own)  # slots, and vectors in each
-        heights = [*own, *np.tile(HEIGHT * own, self._shape[0] - 1), *[HEIGHT] * descends]
-        self._heights = np.array(heights)[:, None, None]
-        walked = problem, problem.at_step(STRIDE * problem.time_step)
-        self.walk, self._coarse_walk = (
-            Walk(own, problem.symmetry.open_classes[:1], guide, descends, Covered(len(heights), has_nodes))
-            for own in walked
-        )
-        self._carriers, rate = Carriers(self.walk), 0.1 / problem.survey.scales.natural_step
-        self._tangents = [Tangents(self._responses, trial.start, own.time_step, rate) for own in walked]
-        self._idle: dict[int, list[tuple[Population, Population]]] = defaultdict(list)  # by size
-        self._measuring_cost = self._responses.cost
+    images: int
+    fewest_walkers: int
+    kept_images: int | None = None  # of each walker's start, for the densities
+    readings_per_age = 1
+    samples_per_walker = 1  # that are nearly independent
+    metropolis_steps = STEPS
 
+    def __init__(self, problem: Problem, trial: TrialLevels, sampler: Sampler, descends: bool) -> None:
+        """If it `descends`, densities are walked forward. Otherwise they are those of the functions."""
+        self.problem, self.trial, self.sampler, self.descends = problem, trial, sampler, descends
+        self.responses = responses = trial.responses
+        self.shape = len(responses.energies), len(trial.levels.functions) + trial.wanted  # slots, and vectors
+        rate = problem.survey.scales.typical_gap
+        self.tangents = [Tangents(responses, trial.start, n * problem.time_step, rate) for n in (1, STRIDE)]
+        self.measuring_cost = responses.cost
+
+    @abstractmethod
     def cost(self, schedule: Schedule) -> float:
         """Return the operations of one walker in one projection."""
-        images, legs = self.walk.group.count, int(AGES[schedule.last])
-        points = images + (len(schedule.places) - 1) * (images if self._takes_all else SAMPLED_IMAGES)
-        feeding = 20 * images * (self._shape[0] - 1) * (self._problem.hamiltonian.exact.cost + self._shape[1])
-        walking = (self.walk.cost * schedule.steps_per_leg + feeding) * legs
-        return points * self._measuring_cost + STEPS * self._sampler.graph.cost + walking
 
+    @abstractmethod
     def warm_up(self, walkers: int) -> None:
         """Load or compile all that a projection needs."""
-        with self._populations(walkers):
-            pass
+
+    @abstractmethod
+    def begun(
+        self, chain: Array, schedule: Schedule, paired: bool, random: np.random.Generator
+    ) -> AbstractContextManager[Projection]:
+        """Lend walkers that stand for each function and each residual, from (K, n) points of the guide."""
+
+    def memory(self, walkers: int) -> int:
+        """Return the bytes of one projection, if they are worth counting."""
+        return 1
+
+    def geometry(self) -> dict[str, object]:
+        """Return any entries of a summary in which its images differ from its problem's."""
+        return {}
 
     def project(
         self,
@@ -94,166 +155,96 @@ class Projector:
         abandon: Callable[[], object],
     ) -> Projected | None:
         """Move a chain on, and project from there, if `paired` beside a coarse walk along the same paths."""
-        chain, _ = self._sampler.moved(chain, random, jumps=JUMPS)
-        functions, wanted = len(self._trial.levels.functions), self._trial.wanted
-        sums = [Sums.zeros(1, len(schedule.places), functions, wanted) for _ in self._responses.energies]
-        ages, forward = AGES[schedule.places].tolist(), int(AGES[schedule.forward]) * self._descends
-        with self._populations(chain.shape[1]) as (fine, coarse), np.errstate(all="ignore"):
-            walks, weight, ancestors = [fine, coarse][: 1 + paired], 1.0, None
-            matrix, weighted, first_terms = self._start(fine, chain, int(random.integers(2**62)))
-            coarse.become(fine)
-            coarse.seed = fine.seed
-            self._record(sums, 0, [matrix] * len(walks))
-            self._feed(walks, 0.5)
-            for stop in (
-                range(1, ages[-1] + 1)
-                if self._responses.perturbations
-                else sorted({*ages, forward // 2} - {0})
-            ):
-                while fine.legs < stop:
+        chain, _ = self.sampler.moved(chain, random, self.metropolis_steps, JUMPS)
+        functions, wanted = len(self.trial.levels.functions), self.trial.wanted
+        sums = [Sums.zeros(1, len(schedule.places), functions, wanted) for _ in self.responses.energies]
+        due, forward = schedule.readings(self.readings_per_age), int(AGES[schedule.forward]) * self.descends
+        stops = range(1, max(due) + 1) if self.responses.perturbations else sorted({*due, forward // 2} - {0})
+        with np.errstate(all="ignore"), self.begun(chain, schedule, paired, random) as walkers:
+            first, weighted, first_terms = self._at_the_start(walkers.start, random)
+            self._record(sums, 0, 1.0, [first] * (1 + paired))
+            self._feed(walkers, 0.5)
+            ancestors, signs = None, np.tile(walkers.signs(), (len(schedule.places), 1))
+            for stop in stops:
+                while walkers.legs < stop:
                     if abandon():
                         return None
-                    weight *= _advanced(walks, stop - fine.legs)
+                    walkers.advance(stop - walkers.legs)
                 if stop == forward // 2:
-                    ancestors = self._tagged(fine, weight, random)
-                if stop not in ages:
-                    self._feed(walks, 1.0)
+                    ancestors = walkers.tagged()
+                if stop not in due:
+                    self._feed(walkers, 1.0)
                     continue
-                self._feed(walks, 0.5)
-                images = int(random.integers(2**62))  # the same in both walks
-                readings = [self._read(own, images) for own in walks]
-                self._record(sums, ages.index(stop), [weight * self._products(*own) for own in readings])
+                self._feed(walkers, 0.5)
+                readings, (row, weight) = walkers.readings(), due[stop]
+                self._record(sums, row, weight, readings)
+                signs[row] = walkers.signs()
                 if ancestors and stop == forward:
-                    weighted = self._descended(ancestors, fine, *readings[0], weight)
-                self._feed(walks, 0.5)
-            hole = deeper(fine.hole(), coarse.hole())
-        return Projected(chain, weighted, sums, first_terms, hole)
+                    weighted = self._descended(ancestors, walkers, readings[0])
+                if stop < max(due):
+                    self._feed(walkers, 0.5)
+            return Projected(chain, weighted, sums, first_terms, signs, walkers.hole)
 
-    @property
-    def _takes_all(self) -> bool:
-        return self.walk.group.count <= SAMPLED_IMAGES + 1
-
-    @contextmanager
-    def _populations(self, walkers: int) -> Iterator[tuple[Population, Population]]:
-        """Lend a fine and a coarse population, which are too slow to make for each projection."""
-        try:
-            both = self._idle[walkers].pop()
-        except IndexError:
-            energy = float(self._trial.levels.energies[0])
-            fine, coarse = (
-                Population(own, walkers, 0, 1, None, energy) for own in (self.walk, self._coarse_walk)
-            )
-            free = {name: getattr(fine.rules.step, name) for name in ("time", "spread", "stiffness")}
-            coarse.rules, both = coarse.rules.changed("step", stride=STRIDE, **free), (fine, coarse)
-        yield both
-        self._idle[walkers].append(both)
-
-    def _start(self, population: Population, chain: Array, seed: int) -> tuple[Array, Weighted, Array]:
-        """Make the walkers stand for each function and each residual. Return what they give as they are."""
-        positions = self.walk.group.folded(
-            self._problem.frame.from_cartesian @ chain, self._problem.symmetry.side
-        )
-        points, wanted = self._carriers.images_of(positions), self._trial.wanted
-        values, density = self._values(points), self._densities(points).sum(axis=0)
-        amplitudes = np.zeros((len(self._heights), *points.shape[1:]))
-        self._by_slot(amplitudes)[:] = values[:, : self._shape[1]] / density
-        population.legs, population.seed = 0, seed
-        # One property that is undefined somewhere must not spoil the walk.
-        self._carriers.fill(
-            population, positions, np.nan_to_num(amplitudes * self._heights, posinf=0.0, neginf=0.0)
-        )
-
-        own, residuals = values[0, :wanted], values[1:, values.shape[1] // 2 :][:, :wanted]
-        rows = np.array([own, own**2]).reshape(2, wanted, -1) / np.tile(density, points.shape[1])
-        weighted = Weighted(points.reshape(len(points), -1), *rows)
-        return self._products(amplitudes, values), weighted, (own * residuals).sum(axis=2) / density
-
-    def _feed(self, walks: list[Population], share: float) -> None:
-        """Feed the tangents, for a share of the time between two feedings."""
-        for population, tangents, legs in zip(walks, self._tangents, FEEDING, strict=False):
-            if self._responses.perturbations and population.legs % legs == 0:
-                points, amplitudes = self._carriers.read(population)
-                time = share * legs * self._problem.time_step * self._problem.steps_per_leg
-                flat = self._by_slot(amplitudes).reshape(*self._shape, -1)
-                tangents.feed(flat, points.reshape(len(points), -1), time)
-                self._carriers.write(population, amplitudes)
-
-    def _tagged(self, population: Population, weight: float, random: np.random.Generator) -> Ancestors:
-        points, amplitudes = self._carriers.read(population)
-        odds = np.linalg.norm(amplitudes, axis=0) * np.sqrt(self._densities(points))
-        own = (amplitudes / self._heights)[: self._trial.wanted]
-        ancestors, tag = tagged(points, own, odds, weight, random)
-        amplitudes[-1] = HEIGHT * tag
-        self._carriers.write(population, amplitudes, families=True)
-        return ancestors
-
-    def _descended(
-        self, ancestors: Ancestors, population: Population, amplitudes: Array, values: Array, weight: float
-    ) -> Weighted:
-        energies, wanted = self._trial.levels.energies, self._trial.wanted
-        time = population.legs * self._problem.time_step * self._problem.steps_per_leg
-        overlaps = weight * (amplitudes[-1] * values[0, :wanted]).sum(axis=1)
-        return ancestors.weighted(
-            self._carriers.families(population), overlaps, np.exp((energies[:wanted] - energies[0]) * time)
-        )
-
-    def _read(self, population: Population, seed: int) -> tuple[Array, Array]:
-        """Return the (vectors, images, n) amplitudes on all the images or on a few, and the values there."""
-        points, amplitudes = self._carriers.read(population)
-        if not self._takes_all:
-            odds = np.linalg.norm(amplitudes, axis=0) * np.sqrt(self._densities(points))
-            chosen, chances = drawn_images(odds, SAMPLED_IMAGES, np.random.default_rng(seed))
-            points, amplitudes = (np.take_along_axis(own, chosen[None], 1) for own in (points, amplitudes))
-            amplitudes /= chances
-        return amplitudes / self._heights, self._values(points)
-
-    def _by_slot(self, amplitudes: Array) -> Array:
-        """Return a (slots, vectors, S, n) view of (all vectors, S, n) amplitudes."""
-        return amplitudes[: np.prod(self._shape)].reshape(*self._shape, *amplitudes.shape[1:])
-
-    def _values(self, points: Array) -> Array:
-        """Return the (slots, 2 functions, S, n) functions and then their residuals, at (K, S, n) points."""
-        series = self._responses(points.reshape(len(points), -1))
+    def values(self, points: Array) -> Array:
+        """Return the (slots, 2 functions, m, n) functions and then their residuals, at (K, m, n) points."""
+        series, frame = self.responses(points.reshape(len(points), -1)), self.problem.frame
         if not (is_defined := np.isfinite(series[0, 1]).all(axis=0)).all():
-            place = points.reshape(len(points), -1)[:, is_defined.argmin()]
-            where = self._problem.frame.describe(self._problem.frame.from_cartesian @ place)
+            where = frame.describe(
+                frame.from_cartesian @ points.reshape(len(points), -1)[:, is_defined.argmin()]
+            )
             raise RunError(f"The potential, or a function of the levels, is undefined at {where}.")
         return series.reshape(len(series), -1, *points.shape[1:])
 
-    def _densities(self, points: Array) -> Array:
-        return np.exp(self._sampler.log_density(points.reshape(len(points), -1))).reshape(points.shape[1:])
+    def by_slot(self, amplitudes: Array) -> Array:
+        """Return a (slots, vectors, m, n) view of (all vectors, m, n) amplitudes."""
+        return amplitudes[: np.prod(self.shape)].reshape(*self.shape, *amplitudes.shape[1:])
 
-    def _products(self, amplitudes: Array, values: Array) -> Array:
+    def _at_the_start(self, start: Start, random: np.random.Generator) -> tuple[Reading, Weighted, Array]:
+        """Return what the functions give as they are."""
+        (points, values, weights), wanted = start, self.trial.wanted
+        own, residuals = values[0, :wanted], values[1:, values.shape[1] // 2 :][:, :wanted]
+        kept = np.arange(points.shape[1])
+        kept = random.permutation(kept)[: self.kept_images] if self.kept_images else kept
+        rows = (np.array([own, own**2]) * weights * points.shape[1] / len(kept))[:, :, kept]
+        amplitudes = (values[:, : self.shape[1]] * weights).reshape(-1, *points.shape[1:])
+        weighted = Weighted(points[:, kept].reshape(len(points), -1), *rows.reshape(2, wanted, -1))
+        return Reading(amplitudes, values), weighted, (own * residuals * weights).sum(axis=2)
+
+    def _feed(self, walkers: Projection, share: float) -> None:
+        """Feed the tangents, for a share of the time between two feedings."""
+        if self.responses.perturbations:
+            leg = self.problem.time_step * self.problem.steps_per_leg
+            walkers.feed([share * legs * leg * (walkers.legs % legs == 0) for legs in FEEDING])
+
+    def _descended(self, ancestors: Ancestors, walkers: Projection, reading: Reading) -> Weighted:
+        energies, wanted = self.trial.levels.energies, self.trial.wanted
+        time = walkers.legs * self.problem.time_step * self.problem.steps_per_leg
+        overlaps = (reading.amplitudes[-1] * reading.values[0, :wanted]).sum(axis=1)
+        return ancestors.weighted(
+            walkers.families, overlaps, np.exp((energies[:wanted] - energies[0]) * time)
+        )
+
+    def _products(self, reading: Reading) -> Array:
         """Return (slots, 2, vectors, 2 functions) sums: of the product's series, and of like terms."""
-        left, right = (own.reshape(*own.shape[:2], -1) for own in (self._by_slot(amplitudes), values))
+        both = self.by_slot(reading.amplitudes), reading.values
+        left, right = (own.reshape(*own.shape[:2], -1) for own in both)
         alike = left @ right.swapaxes(1, 2)
         series = alike.copy()
-        for slots in self._responses.slots:
+        for slots in self.responses.slots:
             for n in range(1, len(slots)):
                 series[slots[n]] = sum(left[slots[k]] @ right[slots[n - k]].T for k in range(n + 1))
         return np.stack([series, alike], axis=1)
 
-    def _record(self, sums: list[Sums], row: int, matrices: list[Array]) -> None:
-        """Put the fine walk's matrices, and the diagonals of a pair, in their places."""
-        functions, wanted = len(self._trial.levels.functions), self._trial.wanted
-        for own, (fine, alike), *coarse in zip(sums, *matrices, strict=True):
-            own.overlaps[0, row], own.residuals[0, row] = np.hsplit(fine[:functions], 2)
-            own.squares[0, row], own.own_squares[0, row] = (
-                m[functions:, functions:].diagonal() for m in (fine, alike)
-            )
+    def _record(self, sums: list[Sums], row: int, weight: float, readings: list[Reading]) -> None:
+        """Add the fine walk's matrices, and the diagonals of a pair, in their places."""
+        functions, wanted = len(self.trial.levels.functions), self.trial.wanted
+        for own, (fine, alike), *coarse in zip(
+            sums, *(weight * self._products(r) for r in readings), strict=True
+        ):
+            own.overlaps[0, row] += fine[:functions, :functions]
+            own.residuals[0, row] += fine[:functions, functions:]
+            own.squares[0, row] += fine[functions:, functions:].diagonal()
+            own.own_squares[0, row] += alike[functions:, functions:].diagonal()
             if coarse:
-                own.pairs[0, row] = [
-                    [m.diagonal(start)[:wanted] for start in (0, functions)] for m in (fine, coarse[0][0])
-                ]
-
-
-def _advanced(walks: list[Population], most: int) -> float:
-    """Walk on by up to so many legs, and return the factor that branching has taken from the amplitudes."""
-    fine, *others = walks
-    before = fine.importance / fine.walkers
-    if not others:
-        return before * float(fine.advance_by(most)[:-1, -1].prod())
-    for population in walks:
-        population.advance_by(1)
-    fine.branch_with(others[0], fine.importance / others[0].importance)
-    return before
+                both = fine, coarse[0][0]
+                own.pairs[0, row] += [[m.diagonal(start)[:wanted] for start in (0, functions)] for m in both]

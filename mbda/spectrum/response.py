@@ -70,7 +70,7 @@ class Responses:
         evaluated += [
             own for each in self._dependences for dependence in each for own in dependence.evaluated
         ]
-        assert all(own.basis.programs for own in evaluated)
+        assert all(own.basis.evaluators for own in evaluated)
         return sum(own.cost for own in evaluated)
 
     def __call__(self, points: Array) -> Array:
@@ -164,7 +164,7 @@ class Dependence:
         ]
         self._middle = [functions] if self._shifts and perturbation.order == 2 else []
         self.evaluated = [*self._factors, *self._middle, *(own for _, own in self._shifts)]
-        assert all(own.basis.programs for *_, own in self._reflections)
+        assert all(own.basis.evaluators for *_, own in self._reflections)
 
     def __call__(self, points: Array, unperturbed: Array, terms: Array) -> Array:
         """Return (orders, 2, functions, n) terms, given the (2, functions, n) at s = 0 and those of W."""
@@ -208,7 +208,7 @@ def _following(functions: Functions, shift: Shifted) -> Functions:
         potential=shift.potential,
         values={**basis.values, **shift.values},
         exponent=moved(basis.exponent + shift.exponent),
-        configurations=tuple(map(moved, basis.configurations)),
+        configurations=basis.configurations.with_roots(list(map(moved, basis.configurations.roots))),
         polynomials=tuple(map(moved, basis.polynomials)),
     )
     return replace(functions, basis=basis)

@@ -18,7 +18,7 @@ from mbda.spectrum.response import Part, Responses
 from mbda.spectrum.ritz import Points
 from mbda.spectrum.shells import inner_shells
 from mbda.spectrum.species import Signs
-from mbda.spectrum.subspace import FEWEST_SAMPLES, SIZES, Subspace, spares
+from mbda.spectrum.subspace import FEWEST_SAMPLES, Subspace
 
 SAMPLES_PER_MEMBER = 24
 MOST_MEMBERS = 1200  # in all the bases of other symmetries together
@@ -34,7 +34,9 @@ class Needs(NamedTuple):
     """The bases that one term of a series lies in."""
 
     other_signs: tuple[Signs, ...]  # of any angular momentum. With none, it is in the levels' own basis.
-    cusp: Expr | None  # a factor for more members beside those, where a delta function acts
+    cusps: tuple[
+        Expr, ...
+    ]  # factors for more members beside those, where a delta function acts or a pole moves
     cut: float  # see `Subspace.cut`
 
 
@@ -42,8 +44,7 @@ def fitted_responses(
     subspace: Subspace, perturbations: Sequence[Perturbation], distances: Sequence[Distance]
 ) -> Responses:
     """Return the series of a subspace's wanted levels."""
-    assert subspace.levels
-    levels = subspace.levels.first(subspace.wanted + spares(subspace.wanted))
+    levels = subspace.chosen
     responses = Responses.unfitted(levels.functions, levels.energies, subspace.wanted, perturbations)
     if not perturbations:
         return responses
@@ -63,7 +64,7 @@ def fitted_responses(
 
 
 def _members(subspace: Subspace) -> int:
-    return min(SIZES[subspace.stage][1], MOST_MEMBERS)
+    return min(subspace.sizes[subspace.stage][1], MOST_MEMBERS)
 
 
 def _needs(subspace: Subspace, perturbation: Perturbation, points: Array) -> tuple[Needs, Needs]:
@@ -73,11 +74,11 @@ def _needs(subspace: Subspace, perturbation: Perturbation, points: Array) -> tup
     keeps_rotations = conserved.keeps_rotations(lambda places: perturbation.smeared(places, np.inf), points)
     is_own = keeps_rotations and parts in ([], [species.signs])
     in_space = [distance.rising for distance, _ in perturbation.contacts if len(distance.rows) > 1]
-    cusp = total(in_space) if in_space else None
+    cusps = (*[total(in_space)] * bool(in_space), *perturbation.cusps)
     is_singular = perturbation.factor != ZERO or any(own.values for own in perturbation.shifts)
     cut = max(subspace.cut, SINGULAR_CUT * is_singular)
-    return Needs(() if is_own else tuple(parts), cusp, cut), Needs(
-        () if keeps_rotations else (species.signs,), None, cut
+    return Needs(() if is_own else tuple(parts), cusps, cut), Needs(
+        () if keeps_rotations else (species.signs,), (), cut
     )
 
 
@@ -94,12 +95,12 @@ def _with_terms(
             few = points.part(slice(max(FEWEST_SAMPLES, SAMPLES_PER_MEMBER * len(plain))))
             leading = solve([plain], few).reshape(-1, len(plain))
             bases.append(subspace.enriched(plain, leading, _members(subspace) // len(needs.other_signs), few))
-    if needs.cusp is not None and bases:
-        counts = -(-bases[0].counts[: -(-len(bases[0].counts) // CUSPED)] // CUSPED)
-        polynomials = tuple(needs.cusp * own for own in bases[0].polynomials[: counts[0]])
-        bases.append(
-            replace(bases[0], sums=bases[0].sums[: len(counts)], polynomials=polynomials, counts=counts)
-        )
+    if needs.cusps and bases:
+        basis = responses.functions.basis
+        counts = -(-basis.counts[: -(-len(basis.counts) // CUSPED)] // CUSPED)
+        polynomials = tuple(cusp * own for own in basis.polynomials[: counts[0]] for cusp in needs.cusps)
+        sums, counts = basis.sums[: len(counts)], counts * len(needs.cusps)
+        bases.append(replace(basis, sums=sums, polynomials=polynomials, counts=counts))
     if not bases:
         return responses
 
@@ -135,7 +136,7 @@ def _solved(
     levels, size = subspace.levels, sum(map(len, bases))
     depth = GAPS * np.ptp(levels.energies[: len(values)]) + SPREADS * levels.variances[0] ** 0.5
     shift = max(levels.energies[0] - (depth or np.inf), subspace.shift)
-    assert all(basis.programs for basis in bases)
+    assert all(basis.evaluators for basis in bases)
     count = min(len(points.log_density), SAMPLES_PER_MEMBER * size + FEWEST_SAMPLES)
     known = np.vstack([values, sources.reshape(-1, sources.shape[2])])
 

@@ -12,13 +12,16 @@ from mbda.config.state import MAX_MOMENTUM
 from mbda.parallel.blocks import in_blocks
 from mbda.parallel.control import Control, Progress
 from mbda.problem import DEFAULT_WORK, Problem
+from mbda.spectrum.aufbau import Aufbau
+from mbda.spectrum.configurations import Places
 from mbda.spectrum.envelope import Envelope
 from mbda.spectrum.invariants import InvariantVariables, Polynomials
+from mbda.spectrum.many_fermions import ManyFermionSubspace
 from mbda.spectrum.orbitals import OrbitalBasis
 from mbda.spectrum.problem import SpectrumProblem
 from mbda.spectrum.response import Responses
 from mbda.spectrum.response_fit import fitted_responses
-from mbda.spectrum.ritz import Points
+from mbda.spectrum.ritz import Levels, Points
 from mbda.spectrum.sampling import balanced
 from mbda.spectrum.subspace import Subspace, Workspace, spares
 from mbda.spectrum.trial import TrialLevels
@@ -30,6 +33,7 @@ from mbda.vmc.candidate import Candidate
 from mbda.vmc.context import OptimiserContext
 from mbda.vmc.failures import NoTrialFunction, VanishingTrial
 from mbda.vmc.first_guesses import POINTS, from_polynomials
+from mbda.wavefunction.backflow import backflow_coordinates, centred_coordinates
 from mbda.wavefunction.variables import Variables
 
 COVERING_POINTS = 8192
@@ -37,6 +41,7 @@ SAMPLES_NEEDED = 15.0  # points' worth of work, over (noise / error)^2: for the 
 ENVELOPE_WORK, RICHEST_ENVELOPE = 1e10, 2  # the work after which the envelope is enriched no further
 LONGEST = 30.0  # times that
 GROWTH = 4.0  # of the work, from one stage to the next
+STALLED = 0.8  # of the sampling that the series of the stage before would take
 SETTLED = 10.0  # errors, by which a level may still fall with a stage. Projection removes about so much.
 LOOSE = 1e-3  # of the gap: an error in the energy that does for a run whose targets are for properties
 VANISHED = 100.0  # in the log of a density, below that of the remotest sample
@@ -78,9 +83,14 @@ class Search:
                 *sampler.moved(np.resize(cloud.T, (count, len(cloud))).T, random, each=context.each)
             )
             variables = orbitals.jastrow.shared.variables
-            polynomials = Polynomials(variables, self._conserved.kinds(), orbitals.cloud, orbitals.together)
-            self._cover = sampler
-            self._shared = Workspace(self._conserved, orbitals, polynomials, cover, covered, context, random)
+            places, names = _places(problem, orbitals)
+            kinds, bodies = self._conserved.kinds(), 2 if places.moved else 3
+            polynomials = Polynomials(variables, kinds, orbitals.cloud, orbitals.together, bodies)
+            self._cover, self._subspace = sampler, ManyFermionSubspace if places.moved else Subspace
+            parameters = [*names, *orbitals.parameters]
+            self._shared = Workspace(
+                problem, orbitals, polynomials, places, parameters, {}, cover, covered, context, random
+            )
             while self._advance():
                 pass
         context.mapper = map
@@ -93,26 +103,28 @@ class Search:
     def _responses(self, subspace: Subspace) -> Responses:
         """Fit a species' series, in ever larger bases for as long as the targets make that pay."""
         perturbations, targets = self._problem.catalogue.perturbations, self._problem.targets
+        if not perturbations and subspace.stage > 2 and subspace.has_stalled:
+            subspace.economise()
+        best: tuple[float, Levels | None, Responses] | None = None
         while True:
-            began, responses = (
-                self._context.work,
-                fitted_responses(subspace, perturbations, self._problem.catalogue.distances),
-            )
+            began = self._context.work
+            responses = fitted_responses(subspace, perturbations, self._problem.catalogue.distances)
             each = zip(responses.slots, targets, strict=True)
-            samples = max(
-                (
-                    self._samples(responses.variances[own].max(axis=1), target)
-                    for own, target in each
-                    if target
-                ),
-                default=0.0,
-            )
-            is_cheap = SAMPLES_NEEDED * samples * responses.cost < GROWTH * (
-                subspace.work + self._context.work - began
-            )
+            samples = [
+                self._samples(responses.variances[own].max(axis=1), target) for own, target in each if target
+            ]
+            sampling = SAMPLES_NEEDED * max(samples, default=0.0) * responses.cost
+            if (
+                best and sampling > STALLED * best[0]
+            ):  # what is left of its noise is beyond this kind of basis
+                if sampling > best[0]:
+                    _, subspace.levels, responses = best
+                return responses
+            is_cheap = sampling < GROWTH * (subspace.work + self._context.work - began)
             is_rival = subspace.energies[0] + subspace.members[0].shift > self.cutoff
             if is_cheap or is_rival or subspace.is_richest or self._control.is_late():
                 return responses
+            best = sampling, subspace.levels, responses
             subspace.refine(subspace.wanted)
 
     def _samples(self, variances: Array, target: float) -> float:
@@ -197,7 +209,10 @@ class Search:
         cutoff = self.cutoff
         for own in self.subspaces:
             is_low = own.energies - own.margins + own.members[0].shift <= cutoff
-            own.wanted = int(np.flatnonzero(is_low).max(initial=-1)) + 1
+            own.wanted, own.cutoff = (
+                int(np.flatnonzero(is_low).max(initial=-1)) + 1,
+                cutoff - own.members[0].shift,
+            )
         is_late = self._control.is_late()
         due = sorted(filter(self._is_due, self.subspaces), key=lambda own: (own.stage, own.energies[0]))
         is_crude = bool(due) and due[0].stage < 2  # and so has margins that say little
@@ -207,7 +222,7 @@ class Search:
             if momentum <= MAX_MOMENTUM and not (self._control.is_overdue() and self.subspaces and shells):
                 each = self._conserved.species(spins, momentum)
                 shells.append(
-                    Shell(momentum, [Subspace(own, self._problem.count, self._shared) for own in each])
+                    Shell(momentum, [self._subspace(own, self._problem.count, self._shared) for own in each])
                 )
                 return True
         if due and not is_late:
@@ -217,10 +232,10 @@ class Search:
     def _is_due(self, subspace: Subspace) -> bool:
         """Return whether a larger basis would save more than it costs, or may still move a level."""
         levels, wanted, target = subspace.levels, subspace.wanted, self._target
-        if not (levels and wanted) or subspace.is_richest:
+        if not (levels and wanted) or subspace.is_refined:
             return False
         variance = levels.variances[:wanted].max()
-        is_exact = variance < (1e-6 * self._context.rate) ** 2 + 4 * self.orbitals.hidden_variance
+        is_exact = variance < self.orbitals.least_variance(self._context.rate)
         if is_exact and subspace.stage and not subspace.is_saturated:
             return False
         is_short = len(levels.energies) < wanted + spares(wanted) and len(levels.energies) < len(
@@ -243,6 +258,18 @@ class Search:
         self._control.tell(Progress("building the functions of the levels"))
 
 
+def _places(problem: SpectrumProblem, orbitals: OrbitalBasis) -> tuple[Places, list[str]]:
+    """Return where determinants take their orbitals, and the names of any parameters of backflow."""
+    frame = problem.plain.frame
+    centred = centred_coordinates(frame, problem.centring)
+    if not problem.has_many_fermions or (problem.plain.survey.free_axes and not orbitals.is_complete):
+        return Places(centred, None), []
+    if not orbitals.allows_backflow:
+        return Places(centred, centred), []
+    moved, names = backflow_coordinates(frame, centred, problem.conserved.kinds(), orbitals.together)
+    return Places(centred, moved), names
+
+
 def orbitals_for(
     problem: SpectrumProblem, context: OptimiserContext, random: np.random.Generator
 ) -> OrbitalBasis:
@@ -262,11 +289,15 @@ def orbitals_for(
                 is_simple or any(len(own.local) > 1 for own in spectra)
             ):
                 return Wells(landscape, variables, problems, spectra, conserved, random)
-    return Envelope(_nodeless(plain, variables, context, random), conserved, problem.count)
+    nodeless = _nodeless(
+        plain, variables, context, random, 0 if problem.has_many_fermions else RICHEST_ENVELOPE
+    )
+    has_shells = problem.has_many_fermions and variables.scales.allows_escape
+    return (Aufbau if has_shells else Envelope)(nodeless, conserved, problem.count)
 
 
 def _nodeless(
-    plain: Problem, variables: Variables, context: OptimiserContext, random: np.random.Generator
+    plain: Problem, variables: Variables, context: OptimiserContext, random: np.random.Generator, richest: int
 ) -> Candidate:
     """Return an optimised function for the lowest state of distinguishable particles.
 
@@ -285,7 +316,7 @@ def _nodeless(
         settled,
         key=lambda own: (own.spreads, 2 * own.energy + context.interval * own.optimiser.quality.variance),
     )
-    for level in range(1, RICHEST_ENVELOPE + 1):
+    for level in range(1, richest + 1):
         if not (best.is_exact or best.spreads) and (level == 1 or context.work < ENVELOPE_WORK):
             best.enrich(level)
     if best.spreads:

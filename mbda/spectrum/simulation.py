@@ -2,24 +2,36 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from mbda.analysis.levels import LevelEstimate
+from mbda.errors import InputError
 from mbda.parallel.blocks import Mapper
+from mbda.parallel.machine import memory_bytes
 from mbda.parallel.ranks import Ranks
 from mbda.problem import DEFAULT_WORK, NOMINAL_SPEED
 from mbda.spectrum.plan import SpectrumPlan
-from mbda.spectrum.problem import SpectrumProblem
+from mbda.spectrum.problem import MEMORY_SHARE, SpectrumProblem
+from mbda.spectrum.projection import Projected, Projector
 from mbda.spectrum.properties import UNASKED, properties_of
 from mbda.spectrum.ranking import Level, contending, ranked
-from mbda.spectrum.schedule import AGES, STEP_SHARE, Schedule, step_bias
-from mbda.spectrum.species_run import BINS, SpeciesRun
+from mbda.spectrum.schedule import AGES, STEP_SHARE, Schedule, refined, step_bias
+from mbda.spectrum.species_run import SpeciesRun
 from mbda.spectrum.trial import TrialLevels
 
 FEWEST_SAMPLES, FEWEST_ROUNDS = 8192, 2  # of a species, before its errors are believed
 CAUTION = 1.1  # times an error, which is itself known to a tenth
 NEGLIGIBLE = 1e-8  # an error, in units of the inverse time step, beyond which no run goes unasked
 UNASKED_WORK = DEFAULT_WORK / 2  # the rest has gone on the functions
+
+
+class Round(NamedTuple):
+    """A round that is under way, and its projections that are `done`, by chain."""
+
+    species: int
+    schedule: Schedule
+    projector: Projector
+    done: dict[int, Projected]
 
 
 class SpectrumSimulation:
@@ -37,6 +49,7 @@ class SpectrumSimulation:
             SpeciesRun(problem, trial, plan.first_step, [plan.choices["run.seed"], 52, index])
             for index, trial in enumerate(trials)
         ]
+        self._round: Round | None = None
         self._negligible, self.has_target = (
             NEGLIGIBLE / plan.first_step,
             bool(self.limits.target_error or self.limits.observable_errors),
@@ -83,24 +96,55 @@ class SpectrumSimulation:
         """Return how far the run has come, by the nearest of its limits."""
         return max(self._share_of_limits(), self.share_done() if self.has_target else 0.0)
 
-    def advance(self, ranks: Ranks, each: Mapper, abandon: Callable[[], object]) -> None:
-        """Make one round of the species that is furthest behind. One that is abandoned changes nothing."""
-        index, schedule = ranks.on_root(self._next)  # since processors may round differently
-        run = self.runs[index]
-        projector = run.projector_for(schedule)
-        shares = ranks.everyone(
-            run.projected(projector, schedule, range(ranks.rank, BINS, ranks.size), each, abandon)
-        )
-        projections = [own for b in range(BINS) if (own := shares[b % ranks.size][b])]
-        if len(projections) == BINS:
-            run.add(projector, schedule, projections)
+    def threads_that_fit(self, neighbours: int) -> int:
+        """Return how many projections each of so many ranks on this machine has the memory for."""
+        needed = sum(run.projector.memory(run.walkers) for run in self.runs)
+        if needed > (limit := MEMORY_SHARE * memory_bytes() / neighbours):
+            raise InputError(
+                f"run.walkers: with these levels and properties the projections need {needed / 1e9:.3g} GB "
+                f"of memory, and each rank here has {limit / 1e9:.3g} GB. Use fewer of any of those."
+            )
+        return int(limit // needed)
+
+    def advance(self, ranks: Ranks, threads: int, each: Mapper, abandon: Callable[[], object]) -> None:
+        """Go on with a round of the species that is furthest behind, until about when a save is due."""
+        workers = sum(ranks.everyone(threads))
+        if not self._round:
+            index, schedule = ranks.on_root(self._next)  # since processors may round differently
+            self.runs[index].widen(workers)
+            self._round = Round(index, schedule, self.runs[index].projector_for(schedule), {})
+        index, schedule, projector, done = self._round
+        run, seconds = self.runs[index], self.problem.settings.output.checkpoint_seconds
+        turns = math.ceil(seconds * NOMINAL_SPEED / (run.walkers * projector.cost(schedule)))
+        chains = [own for own in range(len(run.chains)) if own not in done][: turns * workers]
+        for share in ranks.everyone(
+            run.projected(projector, schedule, chains[ranks.rank :: ranks.size], each, abandon)
+        ):
+            done |= {own: projected for own, projected in share.items() if projected}
+        if len(done) == len(run.chains):
+            run.add(projector, schedule, [done[own] for own in range(len(done))])
+            self._round = None
 
     def checkpoint(self) -> dict[str, Any]:
-        return {"species": {str(index): run.checkpoint() for index, run in enumerate(self.runs)}}
+        tree: dict[str, Any] = {
+            "species": {str(index): run.checkpoint() for index, run in enumerate(self.runs)}
+        }
+        if self._round and self._round.done:
+            done = {str(own): projected.stored() for own, projected in self._round.done.items()}
+            tree["round"] = {
+                "species": self._round.species,
+                "schedule": self._round.schedule._asdict(),
+                "done": done,
+            }
+        return tree
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
         for index, run in enumerate(self.runs):
             run.restore(checkpoint["species"][str(index)])
+        if tree := checkpoint.get("round"):
+            index, schedule = int(tree["species"]), Schedule.restored(tree["schedule"])
+            done = {int(own): Projected.restored(stored) for own, stored in tree["done"].items()}
+            self._round = Round(index, schedule, self.runs[index].projector_for(schedule), done)
 
     def _contenders(self) -> dict[SpeciesRun, list[tuple[LevelEstimate, float | None]]]:
         """Return the estimates that matter in each species, each with any target that it has."""
@@ -158,6 +202,8 @@ class SpectrumSimulation:
         if not (run.pooled_rounds and run in contenders):
             return self.runs.index(run), run.schedule
         share = min(self._share_of_limits(), 1.0)
+        if share < 0.5 and run.is_held_up(contenders[run]):
+            return self.runs.index(run), refined(run.schedule, 2)
         shrinking = math.sqrt(
             max(share, self.has_target * self.share_done()) * run.pooled_rounds / run.rounds
         )
@@ -177,4 +223,4 @@ def has_enough(run: SpeciesRun) -> bool:
 
 
 def _least_rounds(run: SpeciesRun) -> int:
-    return max(FEWEST_ROUNDS, math.ceil(FEWEST_SAMPLES / (BINS * run.walkers)))
+    return max(FEWEST_ROUNDS, math.ceil(FEWEST_SAMPLES / run.round_samples))

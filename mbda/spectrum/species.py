@@ -1,7 +1,7 @@
 """The symmetry species of a system's levels, and the degenerate members that each level stands for."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import reduce
 from itertools import product
 from operator import xor
@@ -314,3 +314,9 @@ def _coupled(first: float, second: float) -> list[float]:
 
 def as_fraction(spin: float) -> str:
     return f"{2 * spin:g}/2" if spin % 1 else f"{spin:g}"
+
+
+def permuted_sets(groups: Iterable[Group]) -> tuple[range, ...]:
+    """Return each group of like fermions, and every other particle alone."""
+    each = ([own] if sign < 0 else [range(i, i + 1) for i in own] for own, sign in groups)
+    return tuple(own for parts in each for own in parts)

@@ -18,16 +18,17 @@ from mbda.planning.pilot import lowest_order
 from mbda.problem import NOMINAL_SPEED
 from mbda.spectrum.densities import Densities, histograms_for, joined, scrambled
 from mbda.spectrum.descendants import Weighted
+from mbda.spectrum.matrix_projection import MatrixProjector
 from mbda.spectrum.problem import SpectrumProblem
 from mbda.spectrum.projection import Projected, Projector
 from mbda.spectrum.sampling import Sampler
-from mbda.spectrum.schedule import AGES, FIRST_LENGTH, Schedule, revised
+from mbda.spectrum.schedule import AGES, BINS, FIRST_LENGTH, Schedule, is_held_up, revised
 from mbda.spectrum.trial import TrialLevels
+from mbda.spectrum.walker_projection import WalkerProjector
+from mbda.symmetry.matrix_size import MOST_WALKERS
 
-BINS = 64  # so that an error is known to a tenth
 ROUND_WORK = 5e9  # operations, that the population is to make a first round take
 ROUNDS_IN_A_LIMIT = 30  # of run.max_seconds, at the least. Small walks fall far short of the nominal speed.
-FEWEST_WALKERS, MOST_WALKERS = 64, 512
 TAIL = 400  # samples, from which the power of an estimator's tail is judged
 SETTLED = 3e-3  # the share of other states in a function, that a density may keep
 UNEVEN = 3.0  # the growth in the variance of a level's weights, at which its forward walk is long enough
@@ -41,7 +42,7 @@ class SpeciesRun:
 
     pooled_rounds: int
     duration: float  # of those, in imaginary time
-    _visits: Array  # (ages,) how many of them were measured at each
+    _visits: Array  # (ages,) how many projections of each bin were measured at each
 
     def __init__(
         self, problem: SpectrumProblem, trial: TrialLevels, step: float, seed: Sequence[int]
@@ -50,7 +51,7 @@ class SpeciesRun:
         self._problem, self.trial, self._seed = problem, trial, seed
         self.name = problem.conserved.describe(trial.species)
         self.members = problem.conserved.members(trial.species)
-        self._images = problem.images_for(trial.species.spins)
+        self._images = 1 if trial.separable else problem.images_for(trial.species.spins)
         self.sampler = Sampler(problem.plain.survey.scales, trial.guide, trial.jumps)
         self.sampler.bind(trial.levels.functions.basis.values, trial.start)
         self.densities = [Densities(problem, own, trial.wanted) for own in histograms_for(problem)]
@@ -73,8 +74,10 @@ class SpeciesRun:
         samples = min(work / self.projector.cost(schedule), self._useful())
         affordable = 2 ** round(math.log2(1 + samples / BINS))
         # A large population is shared among the projections of a round.
-        given = run.walkers and min(run.walkers, max(MOST_WALKERS, run.walkers // BINS))
-        self.walkers = given or int(np.clip(affordable, FEWEST_WALKERS, MOST_WALKERS))
+        given = run.walkers and min(
+            run.walkers, max(MOST_WALKERS, run.walkers // BINS * (not trial.separable))
+        )
+        self.walkers = given or int(np.clip(affordable, self.projector.fewest_walkers, MOST_WALKERS))
         self.chains = np.resize(trial.start.T, (BINS, self.walkers, len(trial.start))).swapaxes(1, 2).copy()
         self.projector.warm_up(self.walkers)
         self.rounds, self.work, self.walker_steps = 0, 0.0, 0
@@ -82,11 +85,15 @@ class SpeciesRun:
 
     @property
     def samples(self) -> int:
-        return self.pooled_rounds * BINS * self.walkers
+        return int(self._visits[0]) * BINS * self.walkers * self.projector.samples_per_walker
+
+    @property
+    def round_samples(self) -> int:
+        return len(self.chains) * self.walkers * self.projector.samples_per_walker
 
     @property
     def round_work(self) -> float:
-        return BINS * self.walkers * self.projector.cost(self.schedule)
+        return len(self.chains) * self.walkers * self.projector.cost(self.schedule)
 
     @cached_property
     def levels(self) -> list[LevelEstimate]:
@@ -109,6 +116,16 @@ class SpeciesRun:
     def largest_terms(self, index: int, place: int) -> Array:
         """Return the largest sizes that one sample has added to a property, over the mean weight."""
         return self._tails[self.trial.responses.slots[index][-1] - 1, place]
+
+    def signs(self) -> tuple[Array, Array]:
+        """Return the times at which the mean sign has been measured, if any, and that sign."""
+        places = np.flatnonzero(self._signs[:, 1])
+        return AGES[places] * self.schedule.leg_time, self._signs[places, 0] / self._signs[places, 1]
+
+    def widen(self, workers: int) -> None:
+        """Have a chain for each of so many workers. A new one starts as a copy, in its original's bin."""
+        if workers > len(self.chains):
+            self.chains = np.resize(self.chains, (-(-workers // BINS) * BINS, *self.chains.shape[1:]))
 
     def growth(self, place: int) -> dict[str, float]:
         """Return the energy at which a function's overlap decays over the later ages at which it is clear."""
@@ -140,6 +157,12 @@ class SpeciesRun:
             else schedule
         )
 
+    def is_held_up(self, estimates: Sequence[tuple[LevelEstimate, float | None]]) -> bool:
+        """Return whether a shorter step would meet some targets sooner, and not too much has been dropped."""
+        is_free = not (self._problem.settings.run.time_step or self.schedule.is_finest)
+        is_due = is_free and self.pooled_rounds >= 2 * (2 + self.rounds - self.pooled_rounds)
+        return is_due and any(is_held_up(own, self.order, target) for own, target in estimates if target)
+
     def projector_for(self, schedule: Schedule) -> Projector:
         return self.projector if schedule.walks_like(self.schedule) else self._projector(schedule)
 
@@ -147,41 +170,43 @@ class SpeciesRun:
         self,
         projector: Projector,
         schedule: Schedule,
-        bins: range,
+        chains: Sequence[int],
         each: Mapper,
         abandon: Callable[[], object],
     ) -> dict[int, Projected | None]:
-        """Return some bins' projections for the next round, with None for any that was abandoned."""
+        """Return some chains' projections for the next round, with None for any that was abandoned."""
 
         def project(index: int) -> Projected | None:
             random = np.random.default_rng([*self._seed, self.rounds, index])
-            paired = (index + self.rounds) % schedule.pairing == 0
+            # Those that are under way together are alike, and so end together.
+            paired = (index * schedule.pairing // len(self.chains) + self.rounds) % schedule.pairing == 0
             return (
                 None
                 if abandon()
                 else projector.project(self.chains[index], schedule, paired, random, abandon)
             )
 
-        return dict(zip(bins, each(project, bins), strict=True))
+        return dict(zip(chains, each(project, chains), strict=True))
 
     def add(self, projector: Projector, schedule: Schedule, projections: Sequence[Projected]) -> None:
         """Add a whole round. If it walked in another way, the earlier sums are dropped."""
         if projector is not self.projector:
             self._begin(projector, schedule)
         self._add_points(joined([own.weighted for own in projections]), schedule)
-        self.schedule, legs = schedule, BINS * int(AGES[schedule.last])
+        self.schedule, legs = schedule, len(projections) * int(AGES[schedule.last])
         for index, own in enumerate(projections):
             self.chains[index], self.hole = own.chain, deeper(self.hole, own.hole)
             for total, part in zip(chain(*self._sums), chain(*own.sums), strict=True):
-                total[index, schedule.places] += part[0]
+                total[index % BINS, schedule.places] += part[0]
+            self._signs[schedule.places] += own.signs
         norms = np.einsum("bii->i", np.vstack([own.sums[0].overlaps[:, 0] for own in projections]))[
             : self.trial.wanted
         ]
         terms = np.abs(np.dstack([own.first_terms for own in projections])) * (
-            BINS * self.walkers / norms[:, None]
+            len(projections) * self.walkers / norms[:, None]
         )
         self._tails = np.sort(np.dstack([self._tails, terms]))[..., -TAIL:]
-        self._visits[schedule.places] += 1
+        self._visits[schedule.places] += len(projections) // BINS
         self.rounds, self.pooled_rounds = self.rounds + 1, self.pooled_rounds + 1
         self.duration, self.work = self.duration + legs * schedule.leg_time, self.work + self.round_work
         self.walker_steps += self.walkers * legs * schedule.steps_per_leg
@@ -192,6 +217,7 @@ class SpeciesRun:
             "schedule": self.schedule._asdict(),
             "chains": self.chains,
             "visits": self._visits,
+            "signs": self._signs,
             "sums": {
                 name: np.array(parts)[:, :, : self.schedule.last + 1]
                 for name, *parts in zip(Sums._fields, *self._sums, strict=True)
@@ -204,7 +230,7 @@ class SpeciesRun:
         }
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
-        schedule = Schedule(**{name: np.asarray(own).item() for name, own in checkpoint["schedule"].items()})
+        schedule = Schedule.restored(checkpoint["schedule"])
         self._begin(self.projector_for(schedule), schedule)
         for slot, sums in enumerate(self._sums):
             for name, total in sums._asdict().items():
@@ -214,6 +240,7 @@ class SpeciesRun:
             own.restore(checkpoint["histograms"][own.histogram.name])
         vars(self).update({name: np.asarray(checkpoint[name]).item() for name in _COUNTS})
         self.chains, self._visits = np.array(checkpoint["chains"]), np.array(checkpoint["visits"])
+        self._signs += checkpoint.get("signs", 0.0)
         self.walkers = self.chains.shape[2]  # whatever a new target would have chosen
         self.hole = Hole(**checkpoint["hole"]) if "hole" in checkpoint else None
 
@@ -270,7 +297,9 @@ class SpeciesRun:
 
     def _add_points(self, weighted: Weighted, schedule: Schedule) -> None:
         points = scrambled(
-            weighted.points, self._problem, np.random.default_rng([*self._seed, self.rounds, BINS])
+            weighted.points,
+            self._problem,
+            np.random.default_rng([*self._seed, self.rounds, len(self.chains)]),
         )
         is_better = self._problem.descends and schedule.forward != self.schedule.forward
         for densities in self.densities:
@@ -287,10 +316,13 @@ class SpeciesRun:
 
     def _projector(self, schedule: Schedule) -> Projector:
         problem, species = self._problem, self.trial.species
-        walked = problem.with_exchange(species.spins) if schedule.exchanges else problem.plain
+        has_group = schedule.exchanges and not self.trial.separable
+        walked = problem.with_exchange(species.spins) if has_group else problem.plain
         keys = {"run.time_step": schedule.time_step, "run.steps_per_leg": schedule.steps_per_leg}
         keys["run.surface_seconds"] = problem.settings.run.surface_seconds or 0.0
-        return Projector(
+        if self.trial.separable:
+            return MatrixProjector(problem, walked.with_keys(keys), self.trial, self.sampler)
+        return WalkerProjector(
             walked.with_keys(keys),
             self.trial,
             self.sampler,
@@ -299,8 +331,9 @@ class SpeciesRun:
         )
 
     def _begin(self, projector: Projector, schedule: Schedule) -> None:
-        self.projector, self.schedule, self.order = projector, schedule, lowest_order(projector.walk)
+        self.projector, self.schedule, self.order = projector, schedule, lowest_order(projector.problem, True)
         shape = BINS, len(AGES), len(self.trial.levels.functions), self.trial.wanted
         self._sums = [Sums.zeros(*shape) for _ in self.trial.responses.energies]  # for each slot
+        self._signs = np.zeros((len(AGES), 2))
         self._visits, self.pooled_rounds, self.duration = np.zeros(len(AGES), np.int64), 0, 0.0
         self._forget_estimates()

@@ -1,26 +1,31 @@
 """The lowest levels of one species, in an ever larger basis."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.graph import ONE, Expr
+from mbda.formula.graph import ONE, Expr, with_numbers
 from mbda.spectrum import ritz
 from mbda.spectrum.basis import BLAS_SPEED, Basis, Functions
-from mbda.spectrum.configurations import Adapted, Configurations
+from mbda.spectrum.configurations import Adapted, Configurations, Places
+from mbda.spectrum.guide_fit import fitted_guide
 from mbda.spectrum.invariants import Polynomials
-from mbda.spectrum.orbitals import OrbitalBasis, with_numbers
+from mbda.spectrum.orbitals import OrbitalBasis
+from mbda.spectrum.problem import SpectrumProblem
 from mbda.spectrum.response import Responses
 from mbda.spectrum.ritz import Levels, Points
 from mbda.spectrum.sampling import STEPS, Cover, Sampler, root_of
-from mbda.spectrum.species import Conserved, Signs, Species
+from mbda.spectrum.species import Signs, Species
 from mbda.spectrum.trial import TrialLevels
 from mbda.vmc.context import OptimiserContext
+from mbda.vmc.factors import Factors
 from mbda.vmc.failures import NoTrialFunction
 from mbda.vmc.optimiser import NODE_WORK
+from mbda.vmc.separable import Separable
 
 SIZES = ((32, 60), (80, 160), (160, 400), (320, 900), (500, 1800))  # configurations and members, by stage
 MEMBERS_PER_FUNCTION, SAMPLES_PER_MEMBER, FEWEST_SAMPLES = 5, 30, 4096
@@ -34,15 +39,21 @@ STARTING_POINTS, COSTLY = 8192, 20_000  # operations of a guide whose population
 RISK = (
     3e-4  # see `Subspace.cut`. Helium and its tetramer, whose noises differ 4,000-fold, both do best near it.
 )
+SEPARABLE_CHOICES = 80  # configurations, among which a separable guide takes its few
+CLOSE = 0.25  # of a typical gap, from the last wanted level to a spare one that is worth a matrix of images
+IMPROVED = 0.8  # of a variance, that a larger basis must bring it below
 LOOSEST = 0.7  # of a bound level; see `OrbitalBasis.looseness`
 
 
 class Workspace(NamedTuple):
     """What the subspaces of all species share."""
 
-    conserved: Conserved
+    problem: SpectrumProblem
     orbitals: OrbitalBasis
     polynomials: Polynomials
+    places: Places
+    parameters: Sequence[str]  # of the orbitals and the backflow
+    optimised: dict[str, float]  # the values that the first species found for those and for U
     cover: Cover
     covered: Points  # that follow the cover
     context: OptimiserContext
@@ -66,24 +77,29 @@ def _better(old: Levels, new: Levels, wanted: int) -> Levels:
 class Subspace:
     """A species' `levels` so far, if it has any function, of which the lowest few are `wanted`."""
 
+    sizes: Sequence[tuple[int, int]] = SIZES
+    cutoff = math.inf  # above which its levels are of no interest
+
     def __init__(self, species: Species, most: int, shared: Workspace) -> None:
         self.species, self._shared, self.context = species, shared, shared.context
-        self.conserved = shared.conserved
-        self.members, self.stage, self.wanted = shared.conserved.members(species), -1, 0
+        self.conserved, self._is_matrix = shared.problem.conserved, bool(shared.problem.matrix_for(species))
+        self.members, self.stage, self.wanted = self.conserved.members(species), -1, 0
         has_shifts = self.members[0].shift != self.members[-1].shift
         self.most = most if has_shifts else math.ceil(most / len(self.members))
-        self._configurations = Configurations(shared.orbitals, shared.conserved, species)
-        kinds = shared.conserved.groups(species.spins)
-        self._exponent = shared.orbitals.exponent(
+        self._configurations = Configurations(shared.orbitals, self.conserved, species, shared.places)
+        kinds = self.conserved.groups(species.spins)
+        self._exponent = self._bare_exponent = shared.orbitals.exponent(
             [own[0].particles for own in kinds if len(own) == 1 and own[0].sign < 0]
         )
+        self._values = {**dict.fromkeys(shared.parameters, 0.0), **shared.orbitals.values}
+        self._has_backflow = False
         self.levels: Levels | None = None
         self._earlier: Levels | None = None
         self._stages: list[Levels] = []
         self._guiding: Levels | None = None
         self._sampler: Sampler | None = None
         self._points, self.work = shared.covered, 0.0
-        self.refine(min(self.most, FIRST_OF_MANY) if shared.conserved.momenta_are_open else self.most)
+        self.refine(min(self.most, FIRST_OF_MANY) if self.conserved.momenta_are_open else self.most)
 
     @property
     def energies(self) -> Array:
@@ -124,7 +140,12 @@ class Subspace:
 
     @property
     def is_richest(self) -> bool:
-        return self.stage == len(SIZES) - 1
+        return self.stage == len(self.sizes) - 1
+
+    @property
+    def is_refined(self) -> bool:
+        """Whether no further stage would serve the energies."""
+        return self.is_richest
 
     @property
     def has_stalled(self) -> bool:
@@ -134,7 +155,9 @@ class Subspace:
             return False
         *earlier, now = stages
         is_lower = now.energies + now.errors < np.min([own.energies - own.errors for own in earlier], axis=0)
-        return not (is_lower.any() or now.variances.max() < 0.8 * min(own.variances.max() for own in earlier))
+        return not (
+            is_lower.any() or now.variances.max() < IMPROVED * min(own.variances.max() for own in earlier)
+        )
 
     @property
     def shift(self) -> float:
@@ -162,11 +185,11 @@ class Subspace:
         ):
             self._guiding, self._sampler = self.levels, None
         self.stage += 1
-        configurations, members = SIZES[self.stage]
-        growth = max(1.0, MEMBERS_PER_FUNCTION * count / SIZES[0][1]) ** (1 / (1 + self.stage))
+        configurations, members = self.sizes[self.stage]
+        growth = max(1.0, MEMBERS_PER_FUNCTION * count / self.sizes[0][1]) ** (1 / (1 + self.stage))
         if self.levels and len(self.levels.energies) >= wanted:
             self._configurations.keep_within(self._outermost(wanted))
-        adapted = self._configurations.adapted(int(configurations * growth), count)
+        adapted = self._configurations.adapted(int(configurations * growth), count, self._has_backflow)
         if not len(adapted.sums):
             return
         points = self.sample(max(FEWEST_SAMPLES, int(SAMPLES_PER_MEMBER * members * growth)))
@@ -199,20 +222,40 @@ class Subspace:
             each=each,
         )
         # On the same points, since a few rare ones may decide a variance.
-        found, self._earlier = judge(functions), self.levels and judge(self.levels.functions)
-        if self._earlier and len(self._earlier.energies) >= len(found.energies):
-            found = _better(self._earlier, found, wanted)
-        self.levels, self.work = found, self.context.work - began
+        found, earlier = judge(functions), self.levels and judge(self.levels.functions)
+        is_comparable = earlier and len(earlier.energies) >= len(found.energies)
+        self._accept(_better(earlier, found, wanted) if earlier and is_comparable else found, earlier, began)
+
+    def _accept(self, found: Levels, earlier: Levels | None, began: float) -> None:
+        self.levels, self._earlier, self.work = found, earlier, self.context.work - began
         self._stages.append(found)
         self.context.lowest = min(self.context.lowest, found.energies[0] + 2 * found.errors[0])
+
+    def economise(self) -> None:
+        """Go back to the earliest stage that the larger bases have done nothing to improve on."""
+        assert self.levels
+        now = self.levels.first(self.wanted)
+        for stage in self._stages[LAST_GUIDING:-1]:
+            if len(stage.energies) >= len(self.levels.energies) and len(now.energies) == self.wanted:
+                then = stage.first(self.wanted)
+                is_as_low = (then.energies - now.energies < 2 * np.hypot(then.errors, now.errors)).all()
+                if is_as_low and IMPROVED * then.variances.max() < now.variances.max():
+                    self.levels = stage
+                    return
 
     def of_other_signs(self, signs: Signs) -> Basis | None:
         """Return sums of configurations with these spins, but with other signs and any angular momentum."""
         source = Configurations(
-            self._shared.orbitals, self.conserved, Species(self.species.spins, 0, signs), turning=0
+            self._shared.orbitals,
+            self.conserved,
+            Species(self.species.spins, 0, signs),
+            self._shared.places,
+            turning=0,
         )
         source.keep_within(self._outermost(self.wanted))
-        adapted = source.adapted(SIZES[self.stage][0] * (1 + self.species.momentum), self.wanted + 2)
+        adapted = source.adapted(
+            self.sizes[self.stage][0] * (1 + self.species.momentum), self.wanted + 2, self._has_backflow
+        )
         few = self._points.part(slice(max(FEWEST_SAMPLES, SAMPLES_PER_MEMBER * len(adapted.sums))))
         return self._plain(adapted, few) if len(adapted.sums) else None
 
@@ -223,17 +266,28 @@ class Subspace:
         sums = (np.vstack([leading, lowest]) @ plain.sums)[: max(len(leading) + 2, members // 3)]
         return self._basis(plain.configurations, sums, self._counts(len(sums), len(leading), members), points)
 
-    def trial(self, responses: Responses) -> TrialLevels:
-        """Return the wanted levels and a few spare ones, with their series and a guide that covers them."""
+    @property
+    def chosen(self) -> Levels:
+        """The wanted levels and a few spare ones.
+
+        Where each costs a matrix of images, only close ones are kept, and then the first that is left out.
+        """
         assert self.levels
-        levels, guide, orbitals = (
-            self.levels.first(self.wanted + spares(self.wanted)),
-            root_of(self._density(DEFENSIVE)),
-            self._shared.orbitals,
-        )
-        sampler = self._sampler_for(guide)
-        start = self._followed(sampler, STARTING_POINTS // (1 + (sampler.graph.cost > COSTLY)), 2).places
+        count, energies = self.wanted + spares(self.wanted), self.levels.energies
+        if self._is_matrix:
+            count = min(count, 1 + (energies < energies[self.wanted - 1] + self._closeness).sum())
+        return self.levels.first(count)
+
+    def trial(self, responses: Responses) -> TrialLevels:
+        """Return the `chosen` levels, with their series and a guide that covers them."""
+        levels, orbitals, separable = self.chosen, self._shared.orbitals, None
         weights = self._weights(len(levels.energies))
+        if self._is_matrix:
+            separable, density = self._separable(levels.first(max(len(weights) - 1, self.wanted)), weights)
+        else:
+            density = self._density(DEFENSIVE)
+        sampler = self._sampler_for(guide := root_of(density))
+        start = self._followed(sampler, STARTING_POINTS // (1 + (sampler.graph.cost > COSTLY)), 2).places
         return TrialLevels(
             self.species,
             levels,
@@ -245,7 +299,20 @@ class Subspace:
             orbitals.jumps,
             orbitals.hidden_variance,
             responses,
+            separable,
         )
+
+    def _separable(self, levels: Levels, weights: Array) -> tuple[Separable, Expr]:
+        """Return separable functions that are near some levels, and the sum of their squares."""
+        points, orbitals = self._points.part(slice(2 * FEWEST_SAMPLES)), self._shared.orbitals
+        heights = ritz.weighed(levels.functions, points)[0] * weights[: len(levels.energies), None] ** 0.5
+        products, basis = self._configurations.lowest(SEPARABLE_CHOICES), levels.functions.basis
+        guide = fitted_guide(heights, points, orbitals, self._bare_exponent, products, self._values)
+        return guide, guide.sum_of_squares(basis.potential.frame)
+
+    @property
+    def _closeness(self) -> float:
+        return CLOSE * self._shared.problem.rate
 
     def _outermost(self, wanted: int) -> float:
         """Return the last shell that so many levels have use for."""
@@ -306,7 +373,7 @@ class Subspace:
         return points
 
     def _plain(self, adapted: Adapted, points: Points) -> Basis:
-        return self._basis(*adapted, np.ones(len(adapted.sums), np.int64), points)
+        return self._basis(adapted.factors, adapted.sums, np.ones(len(adapted.sums), np.int64), points)
 
     def _counts(self, functions: int, wanted: int, members: int) -> Array:
         """Share the members out: the most to the lowest functions, and at least one to each."""
@@ -317,16 +384,15 @@ class Subspace:
         )
         return next((counts for counts in each if counts.sum() <= members), np.ones(functions, np.int64))
 
-    def _basis(self, formulas: tuple[Expr, ...], sums: Array, counts: Array, points: Points) -> Basis:
+    def _basis(self, factors: Factors, sums: Array, counts: Array, points: Points) -> Basis:
         """Return a basis, and count the work of solving in it on some points."""
         polynomials = self._shared.polynomials.first(counts[0]) or (ONE,)
-        potential, values = self.context.scales.hamiltonian.exact, self._shared.orbitals.values
+        potential, values = self.context.scales.hamiltonian.exact, self._values
         basis = Basis(
-            potential, values, self._exponent, formulas, np.ascontiguousarray(sums), polynomials, counts
+            potential, values, self._exponent, factors, np.ascontiguousarray(sums), polynomials, counts
         )
         solving = (
             len(points.log_density) * (basis.cost + 1.5 * len(basis) ** 2 / BLAS_SPEED) + 20 * len(basis) ** 3
         )
-        self.context.spend(solving + NODE_WORK * sum(graph.size for graph in basis.graphs) / 2)
-        assert basis.programs  # made here, before several threads ask for them
+        self.context.spend(solving + NODE_WORK * sum(own.nodes for own in basis.evaluators) / 2)
         return basis

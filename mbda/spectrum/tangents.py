@@ -26,10 +26,11 @@ class Tangents:
             self._centres.append(responses.energies[slots[1:], :1])
             self._limits.append(np.where(spreads > 0, REACH * spreads / (rate * time_step), np.inf))
 
-    def feed(self, amplitudes: Array, points: Array, time: float) -> None:
+    def feed(self, amplitudes: Array, points: Array, time: float, height: float) -> None:
         """Apply exp(-time s W) to (slots, vectors, n) amplitudes at (K, n) points, in place.
 
-        A pole is softened within about a step, as in the potential. The coarse walk measures what that costs.
+        The tangents are carried times a `height`. A pole is softened within about a step, as in the
+        potential. The coarse walk measures what that costs.
         """
         each = zip(
             self._responses.perturbations, self._responses.slots, self._centres, self._limits, strict=True
@@ -41,6 +42,6 @@ class Tangents:
             first, *second = -time * terms.clip(-limits, limits)
             if second:
                 amplitudes[slots[2]] += (
-                    first * amplitudes[slots[1]] + HEIGHT * (second[0] + first**2 / 2) * amplitudes[0]
+                    first * amplitudes[slots[1]] + height * (second[0] + first**2 / 2) * amplitudes[0]
                 )
-            amplitudes[slots[1]] += HEIGHT * first * amplitudes[0]
+            amplitudes[slots[1]] += height * first * amplitudes[0]

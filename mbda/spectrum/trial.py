@@ -17,6 +17,7 @@ from mbda.spectrum.response import Responses
 from mbda.spectrum.ritz import Levels
 from mbda.spectrum.sampling import Jumps
 from mbda.spectrum.species import Species
+from mbda.vmc.separable import Separable
 
 _STATISTICS = Levels._fields[1:]
 
@@ -34,6 +35,7 @@ class TrialLevels(NamedTuple):
     jumps: Jumps
     hidden_variance: float
     responses: Responses
+    separable: Separable | None = None  # for the image-vectorised step. The guide is then made of these.
 
     def stored(self) -> dict[str, Any]:
         """Return them as a tree of arrays."""
@@ -46,6 +48,7 @@ class TrialLevels(NamedTuple):
             "splines": {name: own.numbers for name, own in values.items() if isinstance(own, Spline)},
             "guide": tabulated([self.guide], values),
             "responses": self.responses.stored(),
+            "separable": self.separable and self.separable.stored(values),
             "jumps": self.jumps._asdict(),
             **{
                 name: getattr(self, name)
@@ -72,4 +75,5 @@ class TrialLevels(NamedTuple):
             Jumps(bool(tree["jumps"]["dilates"]), tree["jumps"].get("sites")),
             float(tree["hidden_variance"]),
             Responses.restored(tree["responses"], functions, perturbations),
+            Separable.restored(tree["separable"], potential.frame) if tree.get("separable") else None,
         )

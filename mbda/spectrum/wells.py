@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.graph import Expr, apply, paired_product, paired_total, symbol, total
-from mbda.spectrum.orbitals import Orbital, OrbitalBasis, with_numbers
+from mbda.formula.graph import Expr, apply, paired_product, paired_total, symbol, total, with_numbers
+from mbda.spectrum.orbitals import Orbital, OrbitalBasis
 from mbda.spectrum.sampling import Cover, Jumps
 from mbda.spectrum.species import Conserved
 from mbda.survey.fillings import Group, groups_of
@@ -45,6 +45,7 @@ class Wells(OrbitalBasis):
             WellOrbitals(variables, spectra, problems.anchor),
             min(s.quantum for s in spectra),
         )
+        self.allows_backflow = not problems.are_rough  # which would move an orbital's wall or cusp
         self._richness = 2 if problems.interacts else len(DROPPED) - 1
         self._orbitals = [self._orbitals_of(spectrum) for spectrum in spectra]
         each = [spectra[index] for index in self._group_of.values()]

@@ -80,6 +80,10 @@ class Scales:
             step = min(step, NATURAL_COULOMB_STEP / coulomb)
         return round_step(step)
 
+    @property
+    def typical_gap(self) -> float:
+        return 0.1 / self.natural_step
+
     def variational_energy(self, potential: Field) -> float:
         """Bound the ground energy in `potential` from above: the best Gaussian's, plus five errors."""
         frame, count = self.hamiltonian.frame, int(np.clip(3e7 / potential.cost, 64, 4096))

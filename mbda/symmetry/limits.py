@@ -3,10 +3,11 @@
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.config.settings import Settings
+from mbda.config.settings import Settings, System
 from mbda.errors import InputError
 from mbda.model.field import Field
 from mbda.model.frame import LAST_BIT, Frame, bits_of
+from mbda.model.placement import Placement
 from mbda.symmetry.flips import echelon, span, symmetries
 from mbda.symmetry.permutations import Permutations
 
@@ -15,6 +16,8 @@ MAX_IMAGES, MAX_ELEMENTS = 4096, 720  # in all, and in the group of one kind of 
 MAX_ON_A_LINE, MAX_IN_A_DETERMINANT = 20, 8
 MAX_MIRRORS, MAX_SECTORS = 16, 1024  # among reflections
 FEW_FERMIONS = 6  # which may be left with no mirrors unasked
+MANY_FERMIONS = 5  # from which a few determinants with backflow do better than a large linear basis
+_BEYOND = ' A run with trial.psi = "auto" can have more.'
 
 
 def check_counts(settings: Settings) -> None:
@@ -29,7 +32,7 @@ def check_counts(settings: Settings) -> None:
             raise InputError(
                 f"system.particles[{index}].count: {count} like fermions are too many. The limit is "
                 f"{MAX_ON_A_LINE} on a line, and otherwise {MAX_IN_A_DETERMINANT}, with up to {MAX_IMAGES:,} "
-                "images. Use fewer, or share them among the spin states."
+                "images. Use fewer, or share them among the spin states." + _BEYOND * (system.dimensions > 1)
             )
     if many:
         check_permutable(settings)
@@ -60,6 +63,18 @@ def check_determinants(settings: Settings) -> None:
             )
 
 
+def fits_in_a_list(system: System, mirrors: str) -> bool:
+    """Return whether the walker-vectorised step takes these mirrors, in a potential with every reversal."""
+    if any(g.exchange == "antisymmetric" and g.count > MAX_IN_A_DETERMINANT for g in system.particles):
+        return False
+    frame = Frame(system, {}, Placement.unmoved(system.dimensions))
+    flips = [
+        *map(frame.reversal, range(frame.dimensions)),
+        *(bits_of(frame.coordinates_of(i)) for i in frame.pairs),
+    ]
+    return frame.size <= LAST_BIT + 1 and within_limits(Permutations.of(frame, mirrors, span(echelon(flips))))
+
+
 def within_limits(images: Permutations) -> bool:
     return images.count <= MAX_IMAGES and all(chamber.order <= MAX_ELEMENTS for chamber in images.summed)
 
@@ -87,7 +102,7 @@ def groups_for(asked: str, frame: Frame, symmetries: Array, drifting: bool) -> l
             size = f"images in a group of {largest:,} along one axis; the limit is {MAX_ELEMENTS}"
         raise InputError(
             f'method.mirrors: "{needed.mirrors}" makes {size}. Use "{smaller}", under which the sign decays '
-            "faster, or fewer like fermions."
+            "faster, or fewer like fermions." + _BEYOND * (frame.dimensions > 1)
         )
     if asked != "auto":
         return [needed]

@@ -219,7 +219,9 @@ def optimiser_context(problem: Problem, on_work: Callable[[float], None]) -> Opt
     guided = problem.with_keys({"run.time_step": step, "run.steps_per_leg": None, "run.duration": None})
     occupations, interval = problem.survey.occupations, guided.steps_per_leg * step
     sites = occupations.sites if occupations and occupations.interacts else None
-    return OptimiserContext(problem.survey.start, 0.1 / step, interval, map, on_work, sites)
+    return OptimiserContext(
+        problem.survey.start, problem.survey.scales.typical_gap, interval, map, on_work, sites
+    )
 
 
 def obstacle(problem: Problem) -> str | None:

@@ -32,6 +32,7 @@ class Jastrow:
     scalings: Mapping[int, ScaledCoordinate]
     omitted: Collection[int] = ()
     holds: bool = True  # whether it must hold the particles, since no orbital does
+    bodies: int = 3  # the most particles in a product, unless the variables are few
 
     def rescaled(self, cloud: Array) -> "Jastrow":
         """Return a copy whose coordinates are scaled to a (K, n) Cartesian `cloud`."""
@@ -221,7 +222,7 @@ class Jastrow:
             for support in combinations(used if len(used) <= most else (), size):
                 involved = frozenset().union(*(particles[v] for v in support))
                 if (marked < 0 or (marked in involved and len(involved) > 1)) and (
-                    len(involved) <= 3 or len(used) <= 14
+                    len(involved) <= self.bodies or len(used) <= 14
                 ):
                     yield support, _FAR_APART * max(self._bodies(support) - 3, 0)
 

@@ -80,9 +80,9 @@ def test_projection_removes_what_poor_functions_leave():
         "particles": [{"count": 2}],
         "potential": "x1^2 + x2^2 / 2 + 0.4 * (x1 + x2 + 0.5)^4",
     }
-    result = run({"system": system, "state": {"levels": 2}}, 1e-2)
+    result = run({"system": system, "state": {"levels": 2}}, 5e-3)
     exact = grids.levels(lambda x, y: x**2 + y**2 / 2 + 0.4 * (x + y + 0.5) ** 4, [grids.line(6, 0.2)] * 2, 2)
-    assert_levels(result, exact, 1e-2)
+    assert_levels(result, exact, 5e-3)
     growth = result.estimators["growth"]
     assert_agrees(growth["mean"], growth["error"], exact[0], 0.02, known_to=5e-3)  # with a bias of its own
     assert result.series["levels"]["2"][0, 1] - exact[1] > 5 * result.levels[1]["error"]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mbda.analysis.levels import LevelEstimate
-from mbda.spectrum.schedule import AGES, SELDOM, Schedule, revised
+from mbda.spectrum.schedule import AGES, SELDOM, Schedule, is_held_up, revised
 
 FIRST = Schedule(0.02, 8, exchanges=False)
 QUIET = LevelEstimate(1.0, np.array([1e-4]), 0.0, 0.0, 1e-6, 1, np.zeros(len(AGES)), True, np.zeros((0, 3)))
@@ -35,3 +35,16 @@ def test_exchange_images_come_in_once_the_noise_has_grown_by_more_than_their_cos
     assert not after(QUIET, images=12, growth=10).exchanges
     assert after(QUIET, images=12, growth=30).exchanges
     assert not after(QUIET, images=None, growth=1e6).exchanges
+
+
+def test_a_step_whose_bound_hovers_at_its_limit_is_not_waited_for():
+    hovering = QUIET._replace(fluctuation=np.array([5e-5]), step_shift=7e-4, step_noise=2e-4)
+    assert after(hovering).walks_like(FIRST) and is_held_up(hovering, 2.0, 1e-4)
+    assert not is_held_up(hovering._replace(step_shift=0.0), 2.0, 1e-4)
+    assert not is_held_up(hovering._replace(fluctuation=np.array([3e-4])), 2.0, 1e-4)
+
+
+def test_readings_between_ages_count_for_the_earlier():
+    readings = FIRST._replace(first=4, last=6, forward=4).readings(2)
+    assert readings == {6: (1, 0.5), 7: (1, 0.5), 8: (2, 0.5), 10: (2, 0.5), 12: (3, 1.0)}
+    assert list(FIRST._replace(last=4).readings(1)) == [1, 2, 4, 6]

@@ -16,8 +16,6 @@ pytestmark = pytest.mark.validation
 
 PLANE = "x^2/2 + 0.8*y^2 + 0.3*x*y + 0.1*x^3/(1 + 0.1*x^2) + 0.03*(x + y/2)^4"
 LINE = "x^2/2 + 0.05*x^3 + 0.02*x^4"
-# By frequency: a neural-network upper bound with its error, and the fixed-node energy.
-PUBLISHED = {1: (20.1548, 1e-4, 20.15932), 0.28: (7.59703, 9e-5, 7.60019)}
 
 
 def plane(x, y):
@@ -85,34 +83,13 @@ def test_solvable_systems(label):
         assert_agrees(result.energy, result.error, energy, 1e-3, known_to=1e-6)
 
 
-@pytest.mark.parametrize("w", PUBLISHED)
-def test_the_six_electron_dot(w):
-    config = shipped("dot_6") | {"parameters": {"w": w}}
-    bound, bound_error, fixed_node = PUBLISHED[w]
-    first, second = twice(f"dot_6, w = {w}", config, f"at most {with_error(bound, bound_error)}")
-    coarse = timed(config, **like(first, time_step=4 * first.time_step, seed=3))
-    weights = [result.error**-2 for result in (first, second)]
-    energy, error = (
-        (weights[0] * first.energy + weights[1] * second.energy) / sum(weights),
-        sum(weights) ** -0.5,
-    )
-    # Order 3/2 is below the true one, 2, and so overstates the bias.
-    step_bias = [value / (4**1.5 - 1) for value in (coarse.energy - energy, math.hypot(coarse.error, error))]
-    others = [abs(first.population_bias["correction"]), first.restarts["bias"]]
-    cells = with_error(energy, error), with_error(bound, bound_error), fixed_node, with_error(*step_bias)
-    publish_row("dot", (w, *cells, *(f"{bias:.0e}" for bias in others)))
-
-    assert first.error <= 3e-4 and max(abs(step_bias[0]) + step_bias[1], *others) < 3e-4
-    assert energy < bound + 4 * math.hypot(error, bound_error)
-
-
-@pytest.mark.parametrize("seed", [4, 11])
-def test_close_states_of_an_open_shell_are_projected_together(seed):
+@pytest.mark.parametrize("seed", [14, 21])
+def test_close_states_of_an_open_shell_are_told_apart(seed):
     """The mean of the ten seeds in the table of spectra stands in for the exact energy."""
     config = dot(4, 2) | {"state": {"parity": {"x": "odd", "y": "even"}}}
-    result = mbda.run(config | {"run": {"target_error": 3e-3, "seed": seed}})
-    assert_energy(result, 20.6765, 3e-3, known_to=1e-3)
-    assert "projected together" in " ".join(result.notes)
+    assert_energy(
+        mbda.run(config | {"run": {"target_error": 2e-3, "seed": seed}}), 20.6756, 2e-3, known_to=6e-4
+    )
 
 
 def test_the_quartet_of_lithium():

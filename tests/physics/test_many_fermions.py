@@ -1,0 +1,62 @@
+"""Whole runs with the image-vectorised step."""
+
+import numpy as np
+import pytest
+
+import mbda
+from benchmarks.publish import CONFIGS
+from mbda.spectrum.species_run import SpeciesRun
+from mbda.storage import hdf5
+from tests.helpers import assert_agrees, assert_energy, assert_same_bits, command, long, on_springs
+
+
+@pytest.mark.usefixtures("crude")
+@pytest.mark.parametrize("trap", [1.0, long(0.0)])
+def test_projection_mends_poor_functions_and_their_properties(trap):
+    """The stiffness is a parameter, so the exact energies at two others give its derivative."""
+    system, energy = on_springs((3, 3), 2, trap)
+    slope = np.diff([on_springs((3, 3), 2, trap, 0.2 + step)[1] for step in (-1e-4, 1e-4)])[0] / 2e-4
+    config = {
+        "system": system | {"pair": "k * r^2 / 2"},
+        "parameters": {"k": 0.2},
+        "derivatives": {"slope": "parameters.k"},
+        "run": {"target_error": 0.02, "observable_errors": {"slope": 0.2}, "seed": 1},
+    }
+    result = mbda.run(config)
+    assert_energy(result, energy, 0.02)
+    assert_agrees(result.derivatives["slope"]["mean"], result.derivatives["slope"]["error"], slope, 0.2)
+    assert result.images == 36 and result.mean_sign > 0.9
+    assert result.variational_energy["mean"] > energy + 0.1
+
+
+@pytest.mark.usefixtures("crude")
+def test_a_stopped_round_keeps_the_projections_that_it_has_finished(monkeypatch):
+    config = {"system": on_springs((3, 2), 2)[0], "run": {"duration": 30, "walkers": 32, "seed": 1}}
+    mbda.run(config, output="whole.h5", threads=2)
+    projected, made = SpeciesRun.projected, []
+
+    def counted(self, projector, schedule, chains, *rest):
+        if len(made) == 70:
+            made.append(None)
+            raise KeyboardInterrupt
+        made.extend(chains)
+        return projected(self, projector, schedule, chains, *rest)
+
+    def write(path, record, write=hdf5.write):
+        write(path, record) if len(made) >= 70 else None
+
+    monkeypatch.setattr(SpeciesRun, "projected", counted)
+    monkeypatch.setattr(hdf5, "write", write)
+    monkeypatch.setattr("mbda.jobs.spectrum_driver.SAVING_SHARE", 1e9)
+    with pytest.raises(KeyboardInterrupt):
+        mbda.run(config | {"output": {"checkpoint_seconds": 1e-9}}, output="parts.h5", threads=1)
+    resumed = mbda.run(config, output="parts.h5", resume=True, threads=2)
+    assert made[71] == 6 and len(made) - 1 >= resumed.restarts["count"] > 70
+    assert_same_bits("whole.h5", "parts.h5")
+
+
+def test_check_states_the_memory_and_the_time_of_twelve_electrons():
+    found = mbda.check(CONFIGS / "dot_12.toml")
+    assert found.images == 720**2 and 16 * 3 * 4 * 720**2 < found.memory_bytes < 2e8
+    assert 30 < found.seconds_per_round < 1000
+    assert "518,400 with mirrors exchange" in command("check", CONFIGS / "dot_12.toml")[0]
