@@ -55,7 +55,7 @@ def _depends_on_the_member(own: Property) -> bool:
     if not trial.species.momentum or own.level.member.labels.get("angular_momentum_z") == 0:
         return False
     d, given = own.problem.plain.frame.dimensions, own.perturbation.as_given
-    inversion = conserved.on_all(reversal(d, 2**conserved.turning - 1))
+    inversion = own.problem.plain.frame.on_all(reversal(d, 2**conserved.turning - 1))
 
     def even_part(points: Array) -> Array:  # the rest has no element within a multiplet
         here, there = given(points), given(inversion @ points)

@@ -101,6 +101,7 @@ def stored_trees(simulation: SpectrumSimulation) -> dict[str, Any]:
 
 def _of_the_lowest(level: Level) -> dict[str, Any]:
     run, estimate, schedule = level.run, level.estimate, level.run.schedule
+    gaps = np.diff(run.trial.levels.energies[level.place :])
     growth, (times, signs) = run.growth(level.place), run.signs()
     trial, left_out = run.trial.levels, AGES[estimate.first_age] * schedule.leg_time
     return {
@@ -140,7 +141,8 @@ def _of_the_lowest(level: Level) -> dict[str, Any]:
         "population_bias": {"correction": 0.0, "remaining": 0.0, "remaining_error": 0.0},
         "mean_sign": signs[-1] if len(signs) else None,
         "sign_decay_rate": abs(math.log(max(signs[-1], 1e-9))) / times[-1] if len(signs) else None,
-        **dict.fromkeys(("trial_parameters", "relaxation_time", "block_time")),
+        "relaxation_time": 1 / gaps[0] if gaps.size and gaps[0] else None,
+        **dict.fromkeys(("trial_parameters", "block_time")),
     }
 
 

@@ -116,6 +116,10 @@ class Frame:
         """Return the matrix of `reordered` in Cartesian coordinates."""
         return np.kron(np.eye(len(order))[list(order)], np.eye(self.dimensions))
 
+    def on_all(self, matrix: Array) -> Array:
+        """Return the Cartesian (K, K) matrix that applies a (d, d) one to every particle."""
+        return np.kron(np.eye(len(self.particles)), matrix)
+
     def transformed(self, expression: Expr, matrix: Array, names: Sequence[str] = ()) -> Expr:
         """Return f(matrix q) for a (K, K) matrix, where q is called `names` if they are given."""
         symbols = [symbol(name) for name in names or self.names]

@@ -135,7 +135,7 @@ class Average(Perturbation):
     def _equivalents(self) -> list[Array]:
         """Return one (K, K) symmetry for each distinct operator that they make of this one."""
         setting, found = self._setting, [np.eye(len(self._setting.cloud))]
-        generators = [*setting.exchanges, *map(setting.on_all, setting.reversals)]
+        generators = [*setting.exchanges, *map(setting.problem.frame.on_all, setting.reversals)]
         prints = self._fingerprint(found[0])[None]
         for matrix in (own @ generator for own in found for generator in generators):
             own = self._fingerprint(matrix)

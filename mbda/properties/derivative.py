@@ -107,7 +107,9 @@ class ParameterDerivative(Perturbation):
 
     def _is_odd(self) -> bool:
         setting = self._setting
-        terms = np.nan_to_num([self.terms(setting.on_all(own) @ setting.cloud) for own in setting.reversals])
+        terms = np.nan_to_num(
+            [self.terms(self._middle.frame.on_all(own) @ setting.cloud) for own in setting.reversals]
+        )
         return bool(np.abs(terms.mean(axis=0)).mean() < self.precision * np.abs(terms).mean())
 
     def _chosen_step(self) -> float:

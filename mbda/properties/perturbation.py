@@ -26,10 +26,6 @@ class Setting(NamedTuple):
     cloud: Array  # (K, n) points, roughly where the lowest state is
     rate: float  # a typical gap
 
-    def on_all(self, matrix: Array) -> Array:
-        """Return the (K, K) matrix that applies a (d, d) one to every particle."""
-        return np.kron(np.eye(len(self.problem.frame.particles)), matrix)
-
     def check_internal(self, key: str, operator: Callable[[Array], Array]) -> None:
         """Refuse an operator that depends on where a free system is."""
         frame, here = self.problem.frame, np.nan_to_num(operator(self.cloud))

@@ -228,7 +228,7 @@ class Configurations:
         frame, values, d = self._frame, evaluate(points), self._frame.dimensions
 
         def moved(matrix: Array) -> Array:
-            return evaluate(np.kron(np.eye(len(frame.particles)), matrix) @ points)
+            return evaluate(frame.on_all(matrix) @ points)
 
         yield 0 * values
         for axes, sign in self._species.signs:

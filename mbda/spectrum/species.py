@@ -144,7 +144,7 @@ class Conserved:
             reduce(xor, (axes * (own < 0) for (axes, _), own in zip(species.signs, flips, strict=True)), 0)
             for flips in each
         )
-        values = np.array([operator(self.on_all(reversal(d, axes)) @ points) for axes in sets])
+        values = np.array([operator(self._plain.frame.on_all(reversal(d, axes)) @ points) for axes in sets])
         characters = np.array([[math.prod(map(max, one, other)) for other in each] for one in each])
         sizes = np.abs(np.tensordot(characters, np.nan_to_num(values), 1)).mean(axis=2)
         return [
@@ -157,7 +157,8 @@ class Conserved:
         """Return whether an operator has all the rotations of the Hamiltonian, judged at (K, n) points."""
         values, planes = np.nan_to_num(operator(points)), ((0, 1), (1, 2))[: max(self.turning - 1, 0)]
         turned = (
-            operator(self.on_all(turn(self._system.dimensions, plane, 0.7)) @ points) for plane in planes
+            operator(self._plain.frame.on_all(turn(self._system.dimensions, plane, 0.7)) @ points)
+            for plane in planes
         )
         sizes = np.abs(values).mean(axis=1)
         return all(
@@ -190,12 +191,9 @@ class Conserved:
     def _firsts(self) -> list[int]:
         return [first for first, _ in self._plain.frame.groups]
 
-    def on_all(self, matrix: Array) -> Array:
-        return np.kron(np.eye(self._system.count), matrix)
-
     def _keeps(self, matrix: Array) -> bool:
         frame, probes = self._plain.frame, self._probes
-        whole, potential = self.on_all(matrix), self._plain.hamiltonian.exact
+        whole, potential = self._plain.frame.on_all(matrix), self._plain.hamiltonian.exact
         return frame.keeps_masses(whole) and difference(potential, probes, whole @ probes) is None
 
     def _check_rotations(self) -> None:

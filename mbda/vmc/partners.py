@@ -45,7 +45,7 @@ def _rotations(frame: Frame) -> Iterator[Array]:
         for angle in ANGLES:
             turn = np.eye(frame.dimensions)
             turn[np.ix_(plane, plane)] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-            yield np.kron(np.eye(len(frame.particles)), turn)
+            yield frame.on_all(turn)
 
 
 def _relabellings(frame: Frame) -> Iterator[Array]:

@@ -159,7 +159,7 @@ class Variables:
             yield from (coordinate_of(frame.separation(i, j)) for i, j in combinations(everyone, 2))
         turn = np.linalg.qr(np.random.default_rng(18).normal(size=(frame.dimensions,) * 2))[0]
         turn[:, 0] *= np.linalg.det(turn)
-        if frame.dimensions > 1 and self._keeps_potential(np.kron(np.eye(len(everyone)), turn)):
+        if frame.dimensions > 1 and self._keeps_potential(frame.on_all(turn)):
             yield from (coordinate_of(frame.from_point(i, 0 * turn[0])) for i in everyone if not free)
         elif mixed or (is_bonded and len(free) < frame.dimensions):
             for axis in range(frame.dimensions):
