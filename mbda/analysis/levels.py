@@ -44,7 +44,7 @@ class LevelEstimate(NamedTuple):
     unsettled: Array  # (ages,) the part of the bias that is beyond its noise; 0 where nothing is known
     lasts: bool  # whether its overlap is still clear at the last age
     curve: Array  # (any, 3): the time, the diagonal energy and its error
-    step_order: float | None = None  # of the time-step error, unless it is that of the walk
+    step_gain: float | None = None  # the coarse walk's error over the fine one's, if that is not the energy's
 
     @property
     def error(self) -> float:

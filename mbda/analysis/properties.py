@@ -24,7 +24,6 @@ from mbda.analysis.levels import (
 )
 from mbda.arrays import Array
 
-STEP_ORDER = 1.0  # of the time-step error. A softened pole or a delta function has no higher one.
 HEAVIEST = 1.25  # the power of a tail. Up to 2 a few hundred samples cannot tell it from a harmless mixture.
 
 
@@ -37,11 +36,12 @@ class PropertyEstimate(NamedTuple):
 
 
 def estimated_property(
-    series: Sequence[Sums], times: Array, energies: Array, j: int, gap: float
+    series: Sequence[Sums], times: Array, energies: Array, j: int, gap: float, step_gain: float
 ) -> PropertyEstimate:
     """Return the highest derivative of level j, from each order's sums and (orders, functions) `energies`.
 
     No state that the functions leave out, and that the perturbation mixes in, lies closer than `gap`.
+    The coarse walk's error is at least `step_gain` times the fine one's.
     """
     if not all(np.isfinite(own.residuals).all() for own in series):
         return PropertyEstimate(unprojected(math.nan, math.nan, math.nan), 0.0, False)
@@ -91,7 +91,7 @@ def estimated_property(
         curve=np.column_stack(
             [times[ages], factor * energies[-1, j] + curve, np.linalg.norm(deviations, axis=0)]
         ),
-        step_order=STEP_ORDER,
+        step_gain=step_gain,
     )
     return PropertyEstimate(estimate, factor * ambiguity, bool(certain[-1] > 0.7 * rates[len(ages) // 2 - 1]))
 

@@ -5,9 +5,9 @@ A mass is moved into the potential, by stretching the coordinates until the kine
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,10 +29,19 @@ STRETCH = 3e-3  # of a mass. In a shorter step, too few samples would cross a sp
 BISECTIONS = 60
 
 
+class MovingPole(NamedTuple):
+    """A distance at which the potential goes as 1 / r, and the slope of its (d,) forms in the parameter."""
+
+    coordinate: Coordinate
+    distance: Distance
+    motion: Array
+
+
 class ParameterDerivative(Perturbation):
     """The derivative in a parameter with which some numbers of the config move."""
 
     precision, _vanishes = 1e-6, False
+    _poles: Sequence[MovingPole] = ()
 
     def __init__(self, key: str, moves: Moves, order: int, setting: Setting) -> None:
         self.key, self.order, self._moves, self._setting = key, order, moves, setting
@@ -52,7 +61,8 @@ class ParameterDerivative(Perturbation):
         if order == 1 and self._is_odd():  # so that its average is zero, with no need to sample that
             self._vanishes = True
         elif self._has_masses or any(own.values for own in shifts):
-            self.shifts, self.cusps = shifts, self._moving_cusps(self._sides[1][0])
+            self._poles = list(self._moving_poles(self._sides[1][0]))
+            self.shifts, self.cusps = shifts, self._moving_cusps()
 
     def terms(self, points: Array) -> Array:
         return np.zeros((1, points.shape[1])) if self._vanishes else self.as_given(points)
@@ -64,6 +74,13 @@ class ParameterDerivative(Perturbation):
             return slope[None]
         middle = self._potential(self._middle, np.eye(len(points)), points)
         return np.array([slope, (above + below - 2 * middle) / (2 * self.step**2)])
+
+    def softened(self, points: Array, time_step: float, interval: float) -> Array:
+        terms = self.terms(points)
+        for coordinate, distance, motion in self._poles:
+            scaling = distance.rows @ np.linalg.pinv(coordinate.matrix(len(points))[0])
+            terms[0] -= distance.inner_force(points, scaling @ motion, interval)
+        return terms
 
     def offset(self, shift: float, labels: Mapping[str, Any]) -> float:
         of_spins = (shift - self._setting.orbital_shift(labels)) / (self._middle.system.magnetic_field or 1.0)
@@ -178,19 +195,23 @@ class ParameterDerivative(Perturbation):
                 high, low = np.where(is_above, middle, high), np.where(is_above, low, middle)
             yield high
 
-    def _moving_cusps(self, hamiltonian: Hamiltonian) -> list[Expr]:
+    def _moving_poles(self, hamiltonian: Hamiltonian) -> Iterator[MovingPole]:
+        frame = self._middle.frame
+        for before, after in _matched(self._middle, hamiltonian):
+            motion = (after.matrix(frame.size)[1] - before.matrix(frame.size)[1])[:, 0] / self.step
+            distance = Distance.of(before, self._middle, self._setting.cloud)
+            if distance.charge and motion.any():
+                yield MovingPole(before, distance, motion)
+
+    def _moving_cusps(self) -> list[Expr]:
         """Return the change of r (v . r) as each pole moves, for v towards fixed charges and towards others.
 
         A cusp in U is twice too sharp for the odd part of psi. Moved, that leaves 1 / r in the residual.
         """
         frame, pairs, terms = self._middle.frame, self._middle.coulomb_pairs, defaultdict(list)
-        for before, after in _matched(self._middle, hamiltonian):
-            motion = (after.matrix(frame.size)[1] - before.matrix(frame.size)[1])[:, 0] / self.step
-            pole, whose = (
-                Distance.of(before, self._middle, self._setting.cloud),
-                before.particles(frame.dimensions),
-            )
-            for other in pairs if pole.charge and motion.any() and len(motion) == frame.dimensions else ():
+        for before, pole, motion in self._poles:
+            whose = before.particles(frame.dimensions)
+            for other in pairs if len(motion) == frame.dimensions else ():
                 if (
                     whose <= (theirs := other.coordinate.particles(frame.dimensions))
                     and other.coordinate != before

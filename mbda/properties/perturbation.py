@@ -70,6 +70,11 @@ class Perturbation(ABC):
     step = 0.0
     cusps: Sequence[Expr] = ()  # factors for further members of the response's basis, where a pole moves
 
+    @property
+    def is_singular(self) -> bool:
+        """Whether W has a pole or a delta function."""
+        return self.factor != ZERO or any(own.values for own in self.shifts)
+
     @abstractmethod
     def terms(self, points: Array) -> Array:
         """Return the (order, n) values of W at (K, n) points, without any delta function."""
@@ -84,6 +89,10 @@ class Perturbation(ABC):
         for distance, strength in self.contacts:
             terms[0] += strength * distance.smeared_delta(points, time_step)
         return terms
+
+    def softened(self, points: Array, time_step: float, interval: float) -> Array:
+        """Return them as they feed the tangents, once in each `interval`."""
+        return self.smeared(points, time_step)
 
     def offset(self, shift: float, labels: Mapping[str, Any]) -> float:
         """Return what a magnetic field adds for one member of a multiplet, given its `shift` in energy."""

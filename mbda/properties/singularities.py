@@ -115,6 +115,16 @@ class Distance(NamedTuple):
         """Return (K, n) points with these forms reversed. That leaves the kinetic energy as it is."""
         return points - 2 * (self.rows / self.frame.cartesian_masses).T @ (self.rows @ points + self.offsets)
 
+    def inner_force(self, points: Array, motion: Array, interval: float) -> Array:
+        """Return what to take from the slope of the pole in a (d,) `motion` of the forms, at (K, n) points.
+
+        Half an interval of the rest makes just the jump that a moving cusp has. More would bias the
+        narrow part of a residual, and alike at any step.
+        """
+        vectors, lengths = self.rows @ points + self.offsets, self.lengths(points)
+        core = interval * (len(self.rows) - 1) / 4
+        return -self.charge * (motion @ vectors) / lengths * np.maximum(lengths**-2 - 1 / core, 0)
+
     def smeared_delta(self, points: Array, time_step: float) -> Array:
         """Return a Gaussian that has nearly the delta function's average over a density with this cusp."""
         d, variance = len(self.rows), min(time_step, self.scale**2)

@@ -58,8 +58,8 @@ class Envelope(OrbitalBasis):
         self._variables = variables = self.jastrow.shared.variables
         self._frame, self._kinds = variables.frame, conserved.kinds()
         self.cloud = self.together = optimiser.drawn(2048)
-        values = optimiser.values
-        if variables.scales.allows_escape and len(self._frame.particles) > 2:
+        values, nuclei = optimiser.values, len(variables.scales.hamiltonian.nuclei)
+        if variables.scales.allows_escape and len(self._frame.particles) + max(nuclei - 1, 0) > 2:
             values = with_least_polynomial(optimiser, self.cloud)
         whole = with_numbers(optimiser.form.exponent, values)
         whole -= float(np.median(Field(self._frame, whole, self.values)(self.cloud)))

@@ -79,10 +79,11 @@ class MatrixProjector(Projector):
         return int(max(min(best, self.images / 4), FEWEST_DRAWS))
 
     def cost(self, schedule: Schedule) -> float:
-        readings = 1 + len(schedule.readings(self.readings_per_age))
+        readings = schedule.starts + len(schedule.readings(self.readings_per_age))
         steps = readings + (schedule.steps_per_leg + 2 * schedule.has_tangents) * int(AGES[schedule.last])
         measuring = readings * self.draws(schedule) * self.measuring_cost
-        return measuring + self.metropolis_steps * self.sampler.graph.cost + steps * self._step_cost
+        sampling = schedule.starts * self.metropolis_steps * self.sampler.graph.cost
+        return measuring + sampling + steps * self._step_cost
 
     def memory(self, walkers: int) -> int:
         return projection_bytes(self.walk.matrix, walkers, sum(map(len, self.vectors)))

@@ -15,16 +15,14 @@ from mbda.analysis.levels import Sums
 from mbda.arrays import Array
 from mbda.errors import RunError
 from mbda.model.surface import Hole
-from mbda.planning.measurement import STRIDE
 from mbda.problem import Problem
 from mbda.spectrum.descendants import Ancestors, Weighted
 from mbda.spectrum.sampling import STEPS, Sampler
 from mbda.spectrum.schedule import AGES, Schedule
-from mbda.spectrum.tangents import Tangents
+from mbda.spectrum.tangents import FEEDING, Tangents
 from mbda.spectrum.trial import TrialLevels
 
 JUMPS = 4  # of each point of a chain, between two projections
-FEEDING = 1, 2  # legs between two feedings of the tangents, in the fine walk and in the coarse one
 
 
 class Projected(NamedTuple):
@@ -121,7 +119,7 @@ class Projector(ABC):
         self.responses = responses = trial.responses
         self.shape = len(responses.energies), len(trial.levels.functions) + trial.wanted  # slots, and vectors
         rate = problem.survey.scales.typical_gap
-        self.tangents = [Tangents(responses, trial.start, n * problem.time_step, rate) for n in (1, STRIDE)]
+        self.tangents = [Tangents(responses, trial.start, n * problem.time_step, rate) for n in FEEDING]
         self.measuring_cost = responses.cost
 
     @abstractmethod
@@ -155,14 +153,18 @@ class Projector(ABC):
         abandon: Callable[[], object],
     ) -> Projected | None:
         """Move a chain on, and project from there, if `paired` beside a coarse walk along the same paths."""
-        chain, _ = self.sampler.moved(chain, random, self.metropolis_steps, JUMPS)
         functions, wanted = len(self.trial.levels.functions), self.trial.wanted
         sums = [Sums.zeros(1, len(schedule.places), functions, wanted) for _ in self.responses.energies]
+        chain, _ = self.sampler.moved(chain, random, self.metropolis_steps, JUMPS)
+        for _ in range(schedule.starts - 1):
+            with np.errstate(all="ignore"), self.begun(chain, schedule, False, random) as walkers:
+                self._record(sums, 0, 1 / schedule.starts, [self._at_the_start(walkers.start, random)[0]])
+            chain, _ = self.sampler.moved(chain, random, self.metropolis_steps, JUMPS)
         due, forward = schedule.readings(self.readings_per_age), int(AGES[schedule.forward]) * self.descends
         stops = range(1, max(due) + 1) if self.responses.perturbations else sorted({*due, forward // 2} - {0})
         with np.errstate(all="ignore"), self.begun(chain, schedule, paired, random) as walkers:
             first, weighted, first_terms = self._at_the_start(walkers.start, random)
-            self._record(sums, 0, 1.0, [first] * (1 + paired))
+            self._record(sums, 0, 1 / schedule.starts, [first] * (1 + paired))
             self._feed(walkers, 0.5)
             ancestors, signs = None, np.tile(walkers.signs(), (len(schedule.places), 1))
             for stop in stops:

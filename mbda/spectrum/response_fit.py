@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.formula.graph import ZERO, Expr, total
+from mbda.formula.graph import Expr, total
 from mbda.properties.perturbation import Perturbation
 from mbda.properties.singularities import Distance
 from mbda.spectrum import ritz
@@ -75,8 +75,7 @@ def _needs(subspace: Subspace, perturbation: Perturbation, points: Array) -> tup
     is_own = keeps_rotations and parts in ([], [species.signs])
     in_space = [distance.rising for distance, _ in perturbation.contacts if len(distance.rows) > 1]
     cusps = (*[total(in_space)] * bool(in_space), *perturbation.cusps)
-    is_singular = perturbation.factor != ZERO or any(own.values for own in perturbation.shifts)
-    cut = max(subspace.cut, SINGULAR_CUT * is_singular)
+    cut = max(subspace.cut, SINGULAR_CUT * perturbation.is_singular)
     return Needs(() if is_own else tuple(parts), cusps, cut), Needs(
         () if keeps_rotations else (species.signs,), (), cut
     )

@@ -19,6 +19,7 @@ STEP_SHARE = 0.5  # of an error, that the bound on the time-step error may take
 SURE = 3.0  # noises in a time-step error for which all sums are dropped. It is looked at after every round.
 PATIENCE = 2.0  # the factor by which it is worth waiting for that noise to fall, rather than halving the step
 MOST_STEPS_PER_LEG = 4096
+MANY_STARTS = 8  # which then cost about as much as the walk
 MARGIN = 1.5  # by which a new step or new images must beat what is just enough
 
 
@@ -33,6 +34,7 @@ class Schedule(NamedTuple):
     pairing: int = 1  # one projection in so many has a coarse walk beside it
     forward: int = FIRST_LENGTH  # the place of the age at which densities are read, from half that age
     has_tangents: bool = False  # then legs shorten with the step, and only even ages are measured
+    starts: int = 1  # independent samples at age 0, of which only the last is projected
 
     @classmethod
     def restored(cls, tree: Mapping[str, Any]) -> "Schedule":
@@ -77,9 +79,8 @@ class Schedule(NamedTuple):
 
 def step_bias(level: LevelEstimate, order: float, noises: float = 1.0) -> float:
     """Return the size of a level's time-step error, with so many `noises` added to what was measured."""
-    return max(abs(level.step_shift) + noises * level.step_noise, 0.0) / (
-        STRIDE ** min(order, level.step_order or order) - 1
-    )
+    gain = min(STRIDE**order, level.step_gain or math.inf)
+    return max(abs(level.step_shift) + noises * level.step_noise, 0.0) / (gain - 1)
 
 
 def is_held_up(level: LevelEstimate, order: float, target: float) -> bool:
@@ -121,7 +122,10 @@ def revised(
         step_bias(own, order) > STEP_SHARE * max(error, own.error) for own, error in both
     )
     first = max(min(own.first_age for own in levels) - 1, 1)
-    return schedule._replace(first=first, last=last, pairing=1 if is_vague else SELDOM)
+    # Beside a pole the walk's error falls slowly with the step, whereas the start has none.
+    is_slow = [own.first_age == 0 and (own.step_gain or STRIDE) < STRIDE for own in levels]
+    starts = MANY_STARTS if is_slow[np.argmax([own.error / error for own, error in both])] else 1
+    return schedule._replace(first=first, last=last, pairing=1 if is_vague else SELDOM, starts=starts)
 
 
 def refined(schedule: Schedule, factor: int) -> Schedule:

@@ -179,7 +179,7 @@ class SpectrumSimulation:
 
     def _least(self, estimate: LevelEstimate) -> float:
         """Return the error beyond which no run takes an energy or a property unasked."""
-        return UNASKED * abs(estimate.energy) + 1e-14 if estimate.step_order else self._negligible
+        return UNASKED * abs(estimate.energy) + 1e-14 if estimate.step_gain else self._negligible
 
     def _missing_samples(self) -> float:
         """Return how many times the geometries that have been kept are asked for."""

@@ -23,6 +23,7 @@ from mbda.spectrum.problem import SpectrumProblem
 from mbda.spectrum.projection import Projected, Projector
 from mbda.spectrum.sampling import Sampler
 from mbda.spectrum.schedule import AGES, BINS, FIRST_LENGTH, Schedule, is_held_up, revised
+from mbda.spectrum.tangents import step_gain
 from mbda.spectrum.trial import TrialLevels
 from mbda.spectrum.walker_projection import WalkerProjector
 from mbda.symmetry.matrix_size import MOST_WALKERS
@@ -264,15 +265,16 @@ class SpeciesRun:
 
     def _property(self, index: int, place: int) -> PropertyEstimate:
         responses, energy = self.trial.responses, self.levels[place]
-        slots, share = responses.slots[index], responses.perturbations[index].energy_share
+        slots, perturbation = responses.slots[index], responses.perturbations[index]
+        share, gain = perturbation.energy_share, step_gain(perturbation)
         gap = min(gap_beyond(responses.energies[0], place), responses.gaps[index, place])
         times = AGES * self.schedule.leg_time
         found = estimated_property(
-            [self._sums[own] for own in slots], times, responses.energies[slots], place, gap
+            [self._sums[own] for own in slots], times, responses.energies[slots], place, gap, gain
         )
         return (
             found._replace(value=found.value.plus(share, energy))
-            if share and found.value.step_order
+            if share and found.value.step_gain
             else found
         )
 

@@ -41,6 +41,7 @@ RISK = (
 )
 SEPARABLE_CHOICES = 80  # configurations, among which a separable guide takes its few
 CLOSE = 0.25  # of a typical gap, from the last wanted level to a spare one that is worth a matrix of images
+FALSE_ROOT = 5.0  # times the spread of the local energy in any lower level
 IMPROVED = 0.8  # of a variance, that a larger basis must bring it below
 LOOSEST = 0.7  # of a bound level; see `OrbitalBasis.looseness`
 
@@ -274,6 +275,12 @@ class Subspace:
         """
         assert self.levels
         count, energies = self.wanted + spares(self.wanted), self.levels.energies
+        # A false root would overstate the gap to the levels that are left out.
+        spreads = np.sqrt(self.levels.variances)
+        is_false = spreads[1:] > np.maximum(
+            FALSE_ROOT * np.maximum.accumulate(spreads)[:-1], np.diff(energies) / 4
+        )
+        count = min(count, self.wanted + 1 + int(np.cumprod(~is_false[self.wanted :]).sum()))
         if self._is_matrix:
             count = min(count, 1 + (energies < energies[self.wanted - 1] + self._closeness).sum())
         return self.levels.first(count)

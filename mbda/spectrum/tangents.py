@@ -6,10 +6,20 @@ The kernel steps them like any others. Between legs, exp(-t s W) feeds each from
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.planning.measurement import STRIDE
+from mbda.properties.perturbation import Perturbation
 from mbda.spectrum.response import Responses
 
 HEIGHT = 1e-40  # of those amplitudes as they are carried, so that branching takes no account of them
 REACH = 4.0  # spreads of W, over the step in units of the gap, at which W is softened
+# Legs between two feedings, in the fine walk and in the coarse one. Poles are softened in the same ratio:
+# those two errors have opposite signs, and in any other they could cancel in the walks' difference alone.
+FEEDING = 1, 2
+
+
+def step_gain(perturbation: Perturbation) -> float:
+    """Return the least factor by which the coarse walk's error exceeds the fine one's."""
+    return FEEDING[1] ** (1 if perturbation.is_singular else 2)
 
 
 class Tangents:
@@ -37,7 +47,9 @@ class Tangents:
         )
         for perturbation, slots, centres, limits in each:
             terms = np.nan_to_num(
-                perturbation.smeared(points, self._time_step) - centres, posinf=0.0, neginf=0.0
+                perturbation.softened(points, self._time_step, STRIDE * self._time_step) - centres,
+                posinf=0.0,
+                neginf=0.0,
             )
             first, *second = -time * terms.clip(-limits, limits)
             if second:

@@ -54,10 +54,11 @@ class WalkerProjector(Projector):
 
     def cost(self, schedule: Schedule) -> float:
         images, legs = self.images, int(AGES[schedule.last])
-        points = images + (len(schedule.places) - 1) * (images if self.takes_all else SAMPLED_IMAGES)
+        starting = schedule.starts * (images * self.measuring_cost + STEPS * self.sampler.graph.cost)
+        points = (len(schedule.places) - 1) * (images if self.takes_all else SAMPLED_IMAGES)
         feeding = 20 * images * (self.shape[0] - 1) * (self.problem.hamiltonian.exact.cost + self.shape[1])
         walking = (self._walk.cost * schedule.steps_per_leg + feeding) * legs
-        return points * self.measuring_cost + STEPS * self.sampler.graph.cost + walking
+        return starting + points * self.measuring_cost + walking
 
     def warm_up(self, walkers: int) -> None:
         with self._populations(walkers):

@@ -68,9 +68,24 @@ def test_published_values(label):
         )
 
 
+# The exact curve, by the distance in tenths of a bohr (Kolos and Wolniewicz; Sims and Hagstrom).
+H2_CURVE = {
+    **{7: -0.9220275, 8: -1.0200567, 9: -1.0836432, 10: -1.1245397, 11: -1.1500574, 12: -1.1649352},
+    **{13: -1.1723471, 14: -1.1744757, 15: -1.1728551, 16: -1.1685834, 17: -1.1624587, 18: -1.1550687},
+    **{20: -1.1381330, 22: -1.1201321, 24: -1.1024226, 26: -1.0857912},
+}
+
+
+def exact_force(distance):
+    """From a polynomial through the nearest points of the curve, less the nuclei's repulsion."""
+    places = np.array(sorted(H2_CURVE, key=lambda own: abs(own - 10 * distance))[:7])
+    electronic = [H2_CURVE[own] - 10 / own for own in places]
+    return distance**-2 - np.polyfit(places / 10 - distance, electronic, 6)[-2]
+
+
 @pytest.mark.parametrize("distance", [1.0, 1.4, 2.0])
 def test_the_force_in_the_hydrogen_molecule_is_the_slope_of_a_scan(distance):
-    """The scan has no perturbation in it, and takes the other of the two walks."""
+    """The scan has no perturbation in it, and takes the other of the two walks. The curve is sharper."""
     result, seconds = timed(hydrogen_molecule(distance) | {"output": {"forces": True}}, {"forces": 1e-4})
     step, stencil = 0.1 * distance, np.array([1, -8, 8, -1]) / 12
     places = [distance + n * step for n in (-2, -1, 1, 2)]
@@ -87,12 +102,13 @@ def test_the_force_in_the_hydrogen_molecule_is_the_slope_of_a_scan(distance):
         (
             f"H2, R = {distance}: force",
             with_error(force, error),
-            f"{with_error(-slope, noise)} by a scan",
+            f"{exact_force(distance):.5f}; {with_error(-slope, noise)} by a scan",
             seconds,
         ),
     )
     assert result.warnings == scan.warnings == [] and error <= 1e-4
     assert_agrees(force, math.hypot(error, noise), -slope, 6e-4)
+    assert_agrees(force, error, exact_force(distance), 1e-4, known_to=5e-6)
 
 
 def test_the_six_electron_dot_obeys_the_virial_theorem():
