@@ -156,3 +156,14 @@ def test_a_logarithm_is_not_taken_for_a_pole():
         for own in (screened, PLANAR_PAIR)
     ]
     assert [value for own in found for value in (own.cusp, own.power)] == pytest.approx([0, 0, -2, 0])
+
+
+def test_half_a_feeding_of_a_moving_pole_makes_the_jump_of_its_cusp():
+    """psi = exp(-r) changes by cos(theta) psi as the nucleus moves."""
+    nuclei = [{"charge": 1, "position": [0, 0, "R"]}]
+    config = {"system": {"particles": {"charge": -1}, "nuclei": nuclei}, "parameters": {"R": 0}}
+    (slope,) = perturbations(config | {"derivatives": {"d": "R"}}).perturbations
+    points = np.outer([0.6, 0.0, 0.8], [0.02, 0.1, 1.0])
+    softened = slope.softened(points, 0.025, 0.1)[0]
+    assert -0.05 * softened[:2] == pytest.approx(0.8, rel=1e-2)
+    assert softened[2] == slope.terms(points)[0, 2] == pytest.approx(-0.8)

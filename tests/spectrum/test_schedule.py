@@ -48,3 +48,9 @@ def test_readings_between_ages_count_for_the_earlier():
     readings = FIRST._replace(first=4, last=6, forward=4).readings(2)
     assert readings == {6: (1, 0.5), 7: (1, 0.5), 8: (2, 0.5), 10: (2, 0.5), 12: (3, 1.0)}
     assert list(FIRST._replace(last=4).readings(1)) == [1, 2, 4, 6]
+
+
+def test_a_property_with_a_pole_gets_more_starts_while_those_are_pooled():
+    pole = QUIET._replace(fluctuation=np.array([1e-3]), step_gain=2.0, first_age=0)
+    assert after(pole).starts > 1 and after(pole).walks_like(FIRST)
+    assert after(pole._replace(first_age=1)).starts == after(pole._replace(step_gain=4.0)).starts == 1
