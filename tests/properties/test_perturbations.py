@@ -161,7 +161,8 @@ def test_a_logarithm_is_not_taken_for_a_pole():
 def test_half_a_feeding_of_a_moving_pole_makes_the_jump_of_its_cusp():
     """psi = exp(-r) changes by cos(theta) psi as the nucleus moves."""
     nuclei = [{"charge": 1, "position": [0, 0, "R"]}]
-    config = {"system": {"particles": {"charge": -1}, "nuclei": nuclei}, "parameters": {"R": 0}}
+    system = {"particles": {"charge": -1}, "nuclei": nuclei, "external": "(z - 1)^2 / 100"}
+    config = {"system": system, "parameters": {"R": 0}}
     (slope,) = perturbations(config | {"derivatives": {"d": "R"}}).perturbations
     points = np.outer([0.6, 0.0, 0.8], [0.02, 0.1, 1.0])
     softened = slope.softened(points, 0.025, 0.1)[0]
