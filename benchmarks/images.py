@@ -40,10 +40,10 @@ def planned(settings, threads=2):
 def by_images(settings):
     """What takes a population of one vector through a leg, the walkers in that, and their images."""
     run = planned(settings).runs[0]
-    walkers = 16 if run.projector.images > 10_000 else 128
+    walkers = 16 if run.projector.images.count > 10_000 else 128
     population = MatrixPopulation(run.projector.walk, walkers, 1, 0)
     population.begin(run.trial.start[:, :walkers], False, np.random.default_rng(1))
-    return lambda: (population.branch(), population.advance(STEPS, 0.0)), walkers, run.projector.images
+    return lambda: (population.branch(), population.advance(STEPS, 0.0)), walkers, run.projector.images.count
 
 
 def by_walkers(settings):

@@ -6,12 +6,13 @@ The names in `__all__` are the whole public interface; every submodule is intern
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mbda.errors import InputError, RunError
+from mbda.errors import InputError, RunError, require_posix
 from mbda.version import __version__
 
 if TYPE_CHECKING:
     from mbda.api import check, propagate, run
     from mbda.batch import converge, scan
+    from mbda.config.ase_surface import from_ase
     from mbda.config.batched import batched
     from mbda.outcomes import Check, Convergence, Scan
     from mbda.result import Histogram, Result, load
@@ -28,6 +29,7 @@ __all__ = [
     "batched",
     "check",
     "converge",
+    "from_ase",
     "load",
     "propagate",
     "run",
@@ -41,12 +43,15 @@ _HOMES = {
     **dict.fromkeys(("Check", "Convergence", "Scan"), "outcomes"),
     **dict.fromkeys(("Histogram", "Result", "load"), "result"),
     "batched": "config.batched",
+    "from_ase": "config.ase_surface",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'mbda' has no attribute {name!r}")
+    if _HOMES[name] in ("api", "batch"):
+        require_posix()
     return getattr(import_module(f"mbda.{_HOMES[name]}"), name)
 
 

@@ -1,16 +1,19 @@
 """The Python interface. The command line is a thin layer over it."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from mbda.config.batched import Batched
 from mbda.config.reader import Config, read_settings
+from mbda.config.relay import with_relay
 from mbda.config.settings import Settings
 from mbda.config.values import Entry
+from mbda.diagnosis.caution import FATAL
 from mbda.errors import InputError, Interrupted, RunError
 from mbda.jobs.run import Shared, claimed_output, run_job
 from mbda.outcomes import Check
@@ -22,6 +25,7 @@ from mbda.result import Result
 from mbda.storage import hdf5
 
 MAX_THREADS = 4096
+T = TypeVar("T")
 
 
 def run(
@@ -58,7 +62,9 @@ def run(
         settings = read_settings(config, overrides)
         path = output_path(config, settings, output)
         with controlled(threads, ranks, progress, settings.output.units) as control:
-            return run_settings(settings, path, force, resume, control, ranks)
+            return started(
+                partial(run_settings, settings, path, force, resume, control, ranks), settings, control, ranks
+            )
 
 
 def propagate(
@@ -77,7 +83,7 @@ def propagate(
     settings = read_settings(config, overrides)
     path = output_path(config, settings, output)
     with claimed_output(path, force, ranks), controlled(threads, ranks, progress, "Ha") as control:
-        record = propagation.propagate(settings, control)
+        record = started(partial(propagation.propagate, settings, control), settings, control, ranks)
         if path:
             hdf5.write(path, record)
     return Result(record, path)
@@ -89,6 +95,16 @@ def check(config: Config, *, overrides: Mapping[str, Any] | None = None) -> Chec
 
     problem, overview = checked(read_settings(config, overrides))
     return Check(overview, partial(cuts_through, problem))
+
+
+def started(job: Callable[[], T], settings: Settings, control: Control, ranks: Ranks) -> T:
+    """Run a job, so that a surface that is not safe for threads is only ever called on this one."""
+    surface = settings.system.surface
+    if not isinstance(surface, Batched) or surface.thread_safe:
+        return job()
+    if ranks.size > 1:  # MPI too must stay on this thread
+        control.threads = 1
+    return job() if control.threads == 1 else with_relay(job)
 
 
 def run_settings(
@@ -106,7 +122,9 @@ def run_settings(
     if signal:
         raise Interrupted(signal, result)
     if result.status == "failed":
-        raise RunError(result.warnings[0], result)
+        each = zip(result.warnings[1:], result.warning_kinds[1:], strict=True)
+        causes = [text for text, kind in each if kind in FATAL]
+        raise RunError(" ".join([result.warnings[0], *causes[:1]]), result)
     return result
 
 

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import sha256
@@ -14,8 +14,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mbda.analysis.extrapolate import POOR_FIT, extrapolate, observed_order, refitted
-from mbda.api import controlled, run_settings
+from mbda.api import controlled, run_settings, started
 from mbda.config.reader import Config, read_settings
+from mbda.config.relay import relaying
 from mbda.config.settings import Settings
 from mbda.config.values import Entry
 from mbda.errors import InputError, MbdaError, RunError
@@ -122,7 +123,7 @@ class Batch:
         shared = SharedFunctions(settings)
         if not time_steps:
             with controlled(self.threads, require_one_process("a batch"), self.progress, "Ha") as control:
-                time_steps = default_ladder(shared, control)
+                time_steps = started(partial(default_ladder, shared, control), settings, control, Ranks())
         if len(time_steps) < 2:
             raise InputError(
                 "--time-steps: give at least two, and better three or more, as in 0.08,0.04,0.02."
@@ -211,7 +212,7 @@ class Batch:
             shares = [control.threads // workers] * len(values)
             left_over = len(values) % workers
             shares[len(values) - left_over :] = [control.threads // max(left_over, 1)] * left_over
-            with ThreadPoolExecutor(workers) as pool:
+            with relaying() as relay, ThreadPoolExecutor(workers) as pool:
                 futures = [
                     pool.submit(
                         self._point,
@@ -223,8 +224,10 @@ class Batch:
                     )
                     for value, entry, threads in zip(values, settings, shares, strict=True)
                 ]
-                while waiting := wait(futures, timeout=0.2).not_done:
-                    done = len(futures) - len(waiting)
+                for future in futures:
+                    future.add_done_callback(relay.wake)
+                while (done := sum(own.done() for own in futures)) < len(futures):
+                    relay.answer(0.2)
                     control.tell(Progress(f"{done} of {len(futures)} points done", done / len(futures)))
             control.raise_if_stopped()
         points, results = map(list, zip(*(future.result() for future in futures), strict=True))

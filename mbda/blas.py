@@ -2,11 +2,15 @@
 
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 
 from threadpoolctl import ThreadpoolController
+
+# Apple's Accelerate sets these flags on sound input. Any real overflow shows in the result.
+warnings.filterwarnings("ignore", ".* encountered in (matmul|dot)", RuntimeWarning, r"mbda\.")
 
 _lock, _limit, _users = threading.Lock(), ExitStack(), [0]
 

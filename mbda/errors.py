@@ -1,5 +1,6 @@
 """The ways in which a job can go wrong. Each message is written for the user."""
 
+import signal
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
@@ -31,6 +32,11 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, signal: int, result: Any = None) -> None:
         super().__init__(signal)
         self.signal, self.result = signal, result
+
+
+def require_posix() -> None:
+    if not hasattr(signal, "SIGALRM"):
+        raise InputError("mbda needs Linux or macOS. On Windows, install and run it under WSL.")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -11,11 +11,13 @@ from mbda.analysis.equilibration import FEWEST_LEGS
 from mbda.arrays import Array
 from mbda.config.settings import Settings
 from mbda.errors import InputError
+from mbda.formula.operations import NOMINAL_SPEED
 from mbda.kernel.walker import WalkerLayout
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.placement import Placement
 from mbda.model.remarks import remarks
 from mbda.model.setup import check_hamiltonian, placed_hamiltonian
+from mbda.survey.holes import without_holes
 from mbda.survey.scales import find_free_axes, pauli_factor
 from mbda.survey.survey import Survey
 from mbda.symmetry import limits, state
@@ -28,9 +30,8 @@ from mbda.wavefunction.walls import STIFF
 
 DEFAULT_WALKERS, FEWEST_WALKERS = 20_000, 512  # that a run chooses for itself
 FEWEST_GUIDED = 128  # under an automatic trial function, if the population's size then matters little
-# Work is counted in the operations of Walk.cost and never by the clock, which would spoil reproducibility.
-NOMINAL_SPEED = 1e10  # a second
 DEFAULT_WORK = 20 * NOMINAL_SPEED  # of a run that is given no limit
+COSTLY_STEP = 0.02 * NOMINAL_SPEED  # of all the walkers on a costly surface, unless the target needs more
 MAX_SAMPLED_SECTORS = 4096
 MAX_CLASSES_COMPARED = 64
 LONGEST_LEG = 64
@@ -99,7 +100,15 @@ class Problem:
     @property
     def most_walkers(self) -> int:
         affordable = min(self.group.amplitude_budget / self.group.count, 2 * DEFAULT_WALKERS)
+        affordable = min(
+            affordable, COSTLY_STEP / self.hamiltonian.exact.price if self.is_costly else math.inf
+        )
         return min(DEFAULT_WALKERS, FEWEST_WALKERS * max(1, int(affordable) // FEWEST_WALKERS))
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a batched surface takes so long that its calls are all that counts."""
+        return self.hamiltonian.exact.price > self.hamiltonian.exact.cost
 
     @property
     def plain_cost(self) -> int:
@@ -141,8 +150,8 @@ class Problem:
         if self.group.admits_other_parity:
             rate *= 4
         # A trial function is measured once a leg, and its weights are less even near nodes.
-        # But a surface is called once more in a leg than it has steps.
-        length = 1 if not self.guided else 1.5 if self.hamiltonian.surface else 0.6
+        # But a cheap surface is called once more in a leg than it has steps.
+        length = 1 if not self.guided else 1.5 if self.hamiltonian.surface and not self.is_costly else 0.6
         steps = min(length / (rate * self.time_step), LONGEST_LEG)
         steps = min(steps, 1 / (self.action.unevenness + 1e-9))
         steps = min(steps, (self.settings.run.duration or math.inf) / (LEGS_IN_A_SHORT_RUN * self.time_step))
@@ -230,7 +239,10 @@ def _hamiltonian_of(
         else placed_hamiltonian(settings)
     )
     check_hamiltonian(hamiltonian, settings, propagating)
+    placement = hamiltonian.frame.placement
+    if not (propagating or plain):
+        hamiltonian = without_holes(hamiltonian, lambda basin: Hamiltonian(settings, placement, basin=basin))
     free_axes = () if propagating else find_free_axes(hamiltonian)
     if state.has_internal_parity(settings, hamiltonian.frame, free_axes):
-        hamiltonian = Hamiltonian(settings, hamiltonian.frame.placement, free_axes)
+        hamiltonian = Hamiltonian(settings, placement, free_axes, basin=hamiltonian.basin)
     return hamiltonian, free_axes

@@ -75,7 +75,9 @@ class TwoBodyProblem:
             else side * far
             for edge, side in ((first, -1), (last, 1))
         )
-        nodes = profile.mesh(0.0 if profile.folded else low, high, windows, stride, GRADING)
+        nodes = profile.mesh(
+            0.0 if profile.folded else min(low, first), max(high, last), windows, stride, GRADING
+        )
         while len(nodes) < MOST_NODES / 2:  # for ripples, which have no landmarks
             sizes = np.diff(nodes)
             a, middle, b = self.potential(nodes[:-1] + sizes * np.array([[0.1], [0.5], [0.9]]))

@@ -15,7 +15,7 @@ import click
 
 import mbda
 from mbda.cli import output
-from mbda.errors import InputError, Interrupted, RunError
+from mbda.errors import InputError, Interrupted, RunError, require_posix
 from mbda.version import __version__
 
 _STARTED = time.monotonic()
@@ -35,6 +35,7 @@ def _limit_time(context: click.Context, option: click.Parameter, text: str | Non
     """Apply --time-limit. A bare number is in seconds, and anything else is read as Slurm reads it."""
     if text is None:
         return
+    require_posix()
     from mbda.parallel.control import limit_job
 
     found = re.fullmatch(
@@ -84,6 +85,7 @@ def _overrides(
 
     overrides: dict[str, Any] = {"output.units": units} if units else {}
     if potential is not None:
+        output.reserve_stdout()
         overrides["system.surface"] = load_surface(potential)
     for assignment in assignments:
         key, equals, value = assignment.partition("=")
@@ -113,6 +115,8 @@ def run(as_json: bool, resume: bool, explain: bool, **options: Any) -> None:
     except (RunError, Interrupted) as ending:
         if ending.result:
             output.show_result(ending.result, as_json, explain=explain)
+            if isinstance(ending, RunError):
+                raise RunError("the run failed, for the reason in its warnings.") from None
         raise
     output.show_result(result, as_json, explain=explain)
 
@@ -262,7 +266,7 @@ def main() -> None:
     except click.Abort as abort:
         saved = getattr(abort.__cause__, "result", None)
         number = getattr(abort.__cause__, "signal", signal.SIGINT)
-        cause = "Stopped at the time limit." if number == signal.SIGALRM else "Interrupted."
+        cause = "Stopped at the time limit." if number == getattr(signal, "SIGALRM", None) else "Interrupted."
         output.complain(f"{cause} Go on with --resume." if saved else cause)
         sys.exit(128 + number)
     finally:

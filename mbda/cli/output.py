@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import json
+import os
 import sys
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import click
 
@@ -14,6 +15,15 @@ from mbda.report.text import explanation, printable
 if TYPE_CHECKING:
     from mbda.outcomes import Outcome
     from mbda.result import Result
+
+_results: list[TextIO] = []  # where they go, if not to sys.stdout
+
+
+def reserve_stdout() -> None:
+    """Send to stderr whatever else is printed from now on, even by compiled code as the process ends."""
+    sys.stdout.flush()
+    _results.append(os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="backslashreplace"))
+    os.dup2(2, 1)
 
 
 def _speaks() -> bool:
@@ -32,8 +42,9 @@ def _show(document: Mapping[str, Any], text: str, as_json: bool, warnings: Itera
     """Print JSON or text, and the warnings on stderr unless a terminal already shows them in the text."""
     if not _speaks():
         return
-    click.echo(json.dumps(document, indent=2, allow_nan=False, default=str) if as_json else text)
-    if as_json or not sys.stdout.isatty():
+    stream = _results[0] if _results else sys.stdout
+    click.echo(json.dumps(document, indent=2, allow_nan=False, default=str) if as_json else text, stream)
+    if as_json or not stream.isatty():
         for warning in warnings:
             complain(f"Warning: {warning}")
 

@@ -5,11 +5,15 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, redirect_stdout
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from mbda.config.foreign import calling
+from mbda.config.relay import relayed
 from mbda.errors import InputError, suggestion
+
+T = TypeVar("T")
 
 # One for all surfaces: two of them may share a library that keeps its work in global variables.
 _one_at_a_time = threading.RLock()
@@ -18,9 +22,24 @@ _one_at_a_time = threading.RLock()
 class Batched:
     """A function of many geometries, as `batched` marks it. It can still be called as it is."""
 
-    def __init__(self, function: Callable[..., Any], thread_safe: bool) -> None:
-        self.function, self.thread_safe = function, thread_safe
-        self.guard: AbstractContextManager[Any] = nullcontext() if thread_safe else _one_at_a_time
+    def __init__(
+        self, function: Callable[..., Any], thread_safe: bool, shape: tuple[int, int] | None = None
+    ) -> None:
+        """Any `shape` is that of the only geometries that it takes."""
+        self.function, self.thread_safe, self.shape = function, thread_safe, shape
+        self.seconds: float | None = None  # for one geometry, once that has been timed
+
+    def in_turn(self, call: Callable[[], T]) -> T:
+        """Run something that uses the function: alone and on the job's own thread, unless it is safe."""
+
+        def guarded() -> T:
+            with (
+                nullcontext() if self.thread_safe else _one_at_a_time,
+                calling(f"system.potential: {self!r}"),
+            ):
+                return call()
+
+        return guarded() if self.thread_safe else relayed(guarded)
 
     def __call__(self, geometries: Any) -> Any:
         return self.function(geometries)
@@ -45,7 +64,7 @@ def load_surface(option: str) -> Batched:
     """Run FILE.py and return its NAME, as --potential FILE.py:NAME asks. No config file leads here."""
     file, colon, name = option.rpartition(":")
     path = Path(file).expanduser().resolve()
-    spec = importlib.util.spec_from_file_location(f"_mbda_surface_{path.stem}", path)
+    spec = importlib.util.spec_from_file_location(_module_name(path), path)
     if not (colon and name and spec and spec.loader):
         raise InputError(f"--potential {option}: write FILE.py:NAME, as in water.py:energy.")
     if not path.is_file():
@@ -53,16 +72,28 @@ def load_surface(option: str) -> Batched:
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(path.parent))  # as for a script, so that it finds its neighbours
     try:
-        with redirect_stdout(sys.stderr):  # stdout is for the result
+        with calling(f"--potential: {file}"):
             spec.loader.exec_module(module)
     except (Exception, SystemExit) as error:
         raise InputError(f"--potential: {file} cannot be loaded: {described(error)}") from None
-    if not callable(function := getattr(module, name, None)):
+    if hasattr(function := getattr(module, name, None), "get_potential_energy"):
+        from mbda.config.ase_surface import from_ase
+
+        return from_ase(function)
+    if not callable(function):
         known = [word for word, value in vars(module).items() if callable(value) and word[0] != "_"]
         raise InputError(
             f"--potential: {file} has no function {name!r}. {suggestion(name, known) * bool(known)}"
         )
     return batched(function)
+
+
+def _module_name(path: Path) -> str:
+    """Return the file's own name, by which worker processes and Numba's cache find it, unless it is taken."""
+    module = sys.modules.get(path.stem)
+    is_free = module is None or getattr(module, "__file__", None) == str(path)
+    is_plain = "." not in path.stem and path.stem not in sys.stdlib_module_names
+    return path.stem if is_free and is_plain else f"_mbda_surface_{path.stem.replace('.', '_')}"
 
 
 def described(error: BaseException) -> str:

@@ -10,10 +10,10 @@ from mbda.formula.parser import TYPOGRAPHY
 
 Refuse = Callable[[int, str], NoReturn]  # a line's number, and what is wrong with it
 
-# Fortran writes D for E, and no letter at all before an exponent of three digits.
+# Fortran writes D for E, and no letter at all before an exponent of three digits. Mathematica writes *^.
 _NUMBER = re.compile(
     r"(?P<digits>[-+]?(?:\d{1,3}(?:[ '’]\d{3})+|\d+|(?=[.,]\d))(?:[.,]\d*)*)"
-    r"(?:[eEdDqQ](?P<power>[-+]?\d+)|(?<=\d)(?P<bare>[-+]\d{3}))?",
+    r"(?:(?:[eEdDqQ]|\*\^)(?P<power>[-+]?\d+)|(?<=\d)(?P<bare>[-+]\d{3}))?",
     re.ASCII,
 )
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
@@ -85,10 +85,12 @@ def _is_grouped(digits: str) -> bool:
 
 
 def data_rows(text: str, refuse: Refuse) -> tuple[list[Row], str]:
-    """Return the rows of a table, which all have as many cells, and the text above them."""
+    """Return the rows of a table and the text above them. Only the last may be short, by whole pairs."""
     lines = lines_of(text)
     rows = [Row(number, cells_of(line), line) for number, line in enumerate(lines, start=1)]
     rows = [row for row in rows if row.cells]
+    if rows and re.fullmatch(r"[,;\t]0([,;\t]\d+)+\s*", rows[0].text):  # a data frame's unnamed columns
+        rows = rows[1:]
     full = [i for i, row in enumerate(rows) if len(row.cells) > 1 and all(map(is_number, row.cells))]
     full = full or [i for i, row in enumerate(rows) if sum(map(is_number, row.cells)) > 1]  # beside some text
     if not full:
@@ -104,7 +106,8 @@ def data_rows(text: str, refuse: Refuse) -> tuple[list[Row], str]:
     has_decimal_commas = any("," in cell for row in data for cell in row.cells)
     for row in data:
         single = has_decimal_commas and is_number(row.text.strip())
-        if len(row.cells) != width or single:
+        ends_pairs = row is data[-1] and len(row.cells) in range(2, width * (1 - width % 2), 2)
+        if (len(row.cells) != width and not ends_pairs) or single:
             found = 1 if single else len(row.cells)
             refuse(
                 row.line,
@@ -118,8 +121,16 @@ def _is_meant_as_data(row: Row) -> bool:
     """Return whether a row looks like data, so that a broken first or last one is not taken for a title."""
     alike = any(map(is_number, row.cells)) and all(map(_LIKE_A_VALUE.fullmatch, row.cells))
     annotated = len(row.cells) == 2 and is_number(row.cells[1]) and is_number(row.cells[0].split()[-1])
+    mended = all(map(_is_nearly_a_number, row.cells)) and len(row.cells) > 1
     return (
         alike
         or annotated
+        or (mended and any(is_number(cell) or "." in cell for cell in row.cells))
         or (is_number(row.cells[0]) and not row.cells[0].isdecimal() and len(row.cells) == 2)
     )
+
+
+def _is_nearly_a_number(cell: str) -> bool:
+    """Return whether a cell would be a number without one or two stray characters."""
+    kept = re.sub(r"[^\d.,+-]", "", cell[:100])
+    return is_number(cell) or (len(cell) - len(kept) <= 2 and is_number(kept))

@@ -8,6 +8,7 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 
 from mbda.config.settings import Function, Tabulated
+from mbda.config.sites import site_definitions
 from mbda.config.tables import read_table
 from mbda.config.units import named
 from mbda.config.values import Entry
@@ -47,9 +48,11 @@ def curve_through(function: Tabulated) -> Curve:
 
 
 def definitions_of(
-    functions: Mapping[str, Function | Tabulated], parameters: Collection[str]
+    functions: Mapping[str, Function | Tabulated],
+    parameters: Collection[str],
+    sites: Mapping[str, str] | None,
 ) -> dict[str, Definition]:
-    """Parse each function, after those that it calls."""
+    """Parse each site, and each function after those that it calls."""
     typed = {name: function for name, function in functions.items() if isinstance(function, Function)}
     calls = {
         name: [word for word in re.findall(rf"({NAME})\s*\(", function.formula) if word in typed]
@@ -71,4 +74,4 @@ def definitions_of(
     for name in order:
         of, formula = typed[name].of, typed[name].formula
         definitions[name] = define(formula, of, parameters, f"functions.{name}.formula", definitions)
-    return definitions
+    return definitions | site_definitions(sites or {}, parameters)

@@ -57,7 +57,9 @@ def operator_of(text: str, key: str, system: System, constants: Vocabulary) -> O
 
 def operators_of(settings: Settings) -> dict[str, Operator]:
     """Return the config's observables by their keys."""
-    constants = Vocabulary(settings.parameters, definitions_of(settings.functions, settings.parameters))
+    constants = Vocabulary(
+        settings.parameters, definitions_of(settings.functions, settings.parameters, settings.sites)
+    )
     keys = {f"observables.{name}": text for name, text in settings.formulas.items()}
     return {key: operator_of(text, key, settings.system, constants) for key, text in keys.items()}
 

@@ -44,7 +44,7 @@ def _observable(entry: Entry, system: System, constants: Vocabulary) -> str | Ob
 def read_derivatives(root: Entry, numbers: Numbers, reread: Reread) -> dict[str, Derivative]:
     """Read them, given the `numbers` of [parameters] and [system] by their keys."""
     table, found = root["derivatives"], dict[str, Derivative]()
-    in_formulas = re.findall(NAME, repr([root["system"].value, root["functions"].value]))
+    in_formulas = re.findall(NAME, repr([root[own].value for own in ("system", "functions", "sites")]))
     for name in table.names(MAX_DERIVATIVES):
         entry = table[name]
         if name in root["observables"].names():

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from mbda.config.dimensions import Functions, check_natural, dimensions_of, in_atomic_units, unit_faults
 from mbda.config.functions import definitions_of, read_functions
 from mbda.config.histograms import read_histograms
 from mbda.config.isotopes import find_isotope
@@ -19,9 +20,11 @@ from mbda.config.settings import (
     State,
     System,
     Trial,
+    UnitFault,
     keys_of,
 )
 from mbda.config.shifts import Numbers, numbers_in
+from mbda.config.sites import read_sites
 from mbda.config.source import overridden, read_tables
 from mbda.config.state import read_state
 from mbda.config.system import read_system, with_formulas
@@ -39,6 +42,7 @@ MAX_SAMPLES = 1_000_000
 _KINDS = {"system": System, "state": State, "method": Method, "trial": Trial, "run": Run, "output": Output}
 _SECTIONS = {name: keys_of(kind) for name, kind in _KINDS.items()}
 _SECTIONS["output"] += ["densities", "rotational_constants"]  # which stand for histograms and observables
+_SECTIONS["system"] += ["natural_units"]  # which is written into the formulas
 _HOMES = {key: name for name, keys in _SECTIONS.items() for key in keys}
 
 
@@ -76,8 +80,9 @@ def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
     variables = system.variables()
     for name in parameters:
         root["parameters"][name].symbol(name, variables)
-    functions = read_functions(root["functions"], {*variables, *parameters})
-    constants = Vocabulary(parameters, definitions_of(functions, parameters))
+    functions: Functions = read_functions(root["functions"], {*variables, *parameters})
+    sites = read_sites(root["sites"], system.count, {*variables, *parameters, *functions})
+    constants = Vocabulary(parameters, definitions_of(functions, parameters, sites))
 
     def reread(key: str, value: float) -> Numbers:
         changed: dict[str, float] = {}
@@ -87,10 +92,14 @@ def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
 
     derivatives = read_derivatives(root, _numbers(system, parameters), reread)
     system, method = with_formulas(system, atoms, root["system"], constants), _method(root["method"])
-    observables, output = (
-        read_observables(root, system, constants),
-        _output(root["output"], system, constants),
-    )
+    dimensions, faults = dimensions_of(root["parameters"]), tuple[UnitFault, ...]()
+    if root["system"]["natural_units"].flag():
+        check_natural(system, constants.functions, dimensions, root["parameters"])
+        system, functions = in_atomic_units(system, functions, dimensions)
+    else:
+        faults = tuple(dict.fromkeys(unit_faults(system, constants.functions, dimensions)))
+    observables = read_observables(root, system, constants)
+    output = _output(root["output"], system, constants)
     return Settings(
         title=root["title"].otherwise("").label(),
         system=system,
@@ -102,6 +111,8 @@ def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
         run=_run(root["run"], system, atoms, [*observables, *derivatives, *["forces"] * bool(output.forces)]),
         observables=observables,
         derivatives=derivatives or None,
+        sites=sites or None,
+        unit_faults=faults,
         output=output,
         propagate=None if root["propagate"].absent else _propagate(root["propagate"], system),
     )
@@ -111,7 +122,7 @@ def _system(root: Entry, parameters: dict[str, float]) -> tuple[System, list[Ato
     """Fill in the `parameters` that the entries use, and read the system without its formulas."""
     for name in root["parameters"].names():
         parameters[name] = root["parameters"][name].number(None)
-    return read_system(root["system"])
+    return read_system(root["system"], dimensions_of(root["parameters"]))
 
 
 def _numbers(system: System, parameters: Mapping[str, float]) -> Numbers:

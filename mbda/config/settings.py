@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from itertools import permutations
-from typing import Any
+from typing import Any, NamedTuple
 
 from mbda.config.batched import Batched
 from mbda.config.units import Unit, named
@@ -82,6 +82,7 @@ class System:
     vacuum_screening_length: float | None = None
     surface: Batched | str | None = None  # as it is stored, its fingerprint
     magnetic_field: float | None = None  # along z
+    holes: str | None = None  # "keep", if the potential is meant as it stands
 
     @property
     def has_own_axes(self) -> bool:
@@ -228,6 +229,13 @@ class Propagate:
     time: float
 
 
+class UnitFault(NamedTuple):
+    """A term of the potential that is no energy, by the units of its parameters."""
+
+    finding: str
+    is_grave: bool  # whether bare numbers in atomic units are an unlikely reading
+
+
 @dataclass(frozen=True)
 class Settings:
     """A whole config, validated."""
@@ -244,6 +252,8 @@ class Settings:
     observables: Mapping[str, str | Observable] = field(default_factory=dict)
     functions: Mapping[str, Function | Tabulated] = field(default_factory=dict)
     derivatives: Mapping[str, Derivative] | None = None
+    sites: Mapping[str, str] | None = None
+    unit_faults: tuple[UnitFault, ...] = field(default=(), compare=False)  # which is no key
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -279,11 +289,11 @@ class Settings:
 
 def _plain(value: Any) -> Any:
     if is_dataclass(value):
-        value = {entry.name: getattr(value, entry.name) for entry in fields(value)}
+        value = {entry.name: getattr(value, entry.name) for entry in fields(value) if entry.compare}
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items() if entry is not None}
     return [_plain(entry) for entry in value] if isinstance(value, tuple) else value
 
 
 def keys_of(section: type) -> list[str]:
-    return [entry.name for entry in fields(section)]
+    return [entry.name for entry in fields(section) if entry.compare]

@@ -73,6 +73,9 @@ class Attachment:
         except InputError as error:
             entry.fail(str(error))
 
+    def note(self, remark: str) -> None:
+        warnings.warn(f"{self._entry.key}: {self.path.name} {remark}", stacklevel=1)
+
     def refuse(self, line: int, problem: str) -> NoReturn:
         self._entry.fail(f"{self.path}, line {line}: {problem}" if line else f"{self.path} {problem}")
 

@@ -8,8 +8,10 @@ from dataclasses import replace
 from itertools import combinations, groupby, product
 
 from mbda.config.batched import Batched, batched
+from mbda.config.dimensions import ENERGY, Dimensions, dimension_of
 from mbda.config.isotopes import find_isotope
 from mbda.config.settings import AXES, External, Nucleus, Pair, Particles, System, keys_of
+from mbda.config.units import speed_of_light
 from mbda.config.values import Entry, Vocabulary
 from mbda.config.xyz import Atom, read_xyz
 from mbda.errors import suggestion
@@ -21,18 +23,20 @@ MAX_NUCLEI = 100
 MAX_TERMS = 100
 
 
-def read_system(table: Entry) -> tuple[System, list[Atom]]:
-    """Return the system and any moving atoms from an XYZ file.
+def read_system(table: Entry, known: Dimensions) -> tuple[System, list[Atom]]:
+    """Return the system and any moving atoms from an XYZ file, given the parameters' `known` dimensions.
 
     The formulas are left to `with_formulas`, since they need the names that the particles give rise to.
     """
     dimensions = table["dimensions"].otherwise(3).integer(1, 3)
-    groups = table["particles"]
+    groups, natural = table["particles"], known if table["natural_units"].flag() else None
     atoms = read_xyz(groups, dimensions, needs_masses=True) if groups.names_a_file else []
     particles = tuple(
         Particles(len(list(alike)), isotope.mass, name=isotope.name)
         for isotope, alike in groupby(atom.isotope for atom in atoms)
-    ) or tuple(_particles(entry, dimensions) for entry in groups.otherwise([{}]).items(MAX_PARTICLES))
+    ) or tuple(
+        _particles(entry, dimensions, natural) for entry in groups.otherwise([{}]).items(MAX_PARTICLES)
+    )
     count = sum(group.count for group in particles)
     if not 1 <= count <= MAX_PARTICLES:
         groups.fail(f"has {count} particles; there must be 1, up to the limit of {MAX_PARTICLES}.")
@@ -51,21 +55,24 @@ def read_system(table: Entry) -> tuple[System, list[Atom]]:
         dielectric=table["dielectric"].otherwise(1).positive(),
         surface=surface,
         magnetic_field=None if field.absent else field.number("magnetic field"),
+        holes=None if table["holes"].choice("auto", "keep") == "auto" else "keep",
     )
     return system, atoms
 
 
-def _particles(table: Entry, dimensions: int) -> Particles:
+def _particles(table: Entry, dimensions: int, natural: Dimensions | None) -> Particles:
     table.table(keys_of(Particles))
     count = table["count"].otherwise(1).integer(1, MAX_PARTICLES)
     exchange = table["exchange"].choice("none", "symmetric", "antisymmetric")
     if exchange != "none" and count == 1:
         table["exchange"].fail("needs identical particles to exchange. Set count = 2, or remove it.")
     given = table["mass"].otherwise(1)
-    masses = tuple(map(_mass, given.exactly(dimensions, "dimension") if given.is_a_list else [given]))
+    charge = table["charge"].otherwise(0).number()
+    each = given.exactly(dimensions, "dimension") if given.is_a_list else [given]
+    masses = tuple(_mass(own, charge, natural) for own in each)
     if (name := None if table["name"].absent else table["name"].label()) == "":
         table["name"].expected('a name such as "e"')
-    mass, charge = masses if len(set(masses)) > 1 else masses[0], table["charge"].otherwise(0).number()
+    mass = masses if len(set(masses)) > 1 else masses[0]
     g_factor = None if table["g_factor"].absent else table["g_factor"].number()
     return Particles(
         count, mass, charge, None if exchange == "none" else exchange, name, _spin(table), g_factor
@@ -84,11 +91,22 @@ def _spin(table: Entry) -> float | None:
     return 0.5
 
 
-def _mass(entry: Entry) -> float:
-    """Read a mass from a quantity, or from the name of an isotope."""
+def _mass(entry: Entry, charge: float, natural: Dimensions | None) -> float:
+    """Read a mass from a quantity, or from the name of an isotope. A whole charge makes that an ion.
+
+    In `natural` units, which come with the parameters' dimensions, it may be an energy.
+    """
     word = entry.value.strip() if isinstance(entry.value, str) and entry.value not in entry.parameters else ""
-    isotope = find_isotope(word) if re.fullmatch(r"\d*[A-Z][a-z]?", word) else None
-    return isotope.mass if isotope else entry.positive("mass")
+    if entry.value == math.inf or word.lower().lstrip("+") in ("inf", "infinity", "infinite"):
+        entry.fail(
+            "a particle of infinite mass does not move. Give a fixed charge in system.nuclei, or any other "
+            "fixed centre as a term of system.external."
+        )
+    is_a_name = re.fullmatch(r"\d*[A-Z][a-z]?|[A-Z][a-z]?-\d+", word)
+    if not (is_a_name and word.partition("-")[0] not in entry.parameters and (isotope := find_isotope(word))):
+        is_an_energy = natural is not None and dimension_of(entry, natural) == ENERGY
+        return entry.positive(None) / speed_of_light() ** 2 if is_an_energy else entry.positive("mass")
+    return isotope.mass - charge * (charge.is_integer() and abs(charge) <= isotope.charge)
 
 
 def _nuclei(table: Entry, dimensions: int) -> tuple[Nucleus, ...]:

@@ -1,19 +1,24 @@
 """A function that is given as a table: in a file, or as rows in the config."""
 
 import re
-import warnings
 from itertools import pairwise
 
 import numpy as np
 
 from mbda.arrays import Array
-from mbda.config.columns import data_rows, is_number, numbers_in
+from mbda.config.columns import Row, cells_of, data_rows, is_number, numbers_in
 from mbda.config.settings import Tabulated
 from mbda.config.source import Attachment
-from mbda.config.units import BARE, UNITS, find_unit
+from mbda.config.units import BARE, UNITS, Unit, find_unit, named
 from mbda.config.values import LARGEST, Entry
 
 FEWEST_ROWS, MOST_ROWS, MOST_BYTES = 2, 100_000, 10_000_000
+_ABBREVIATIONS = {
+    **dict.fromkeys(("a", "aa", "ang", "angs", "angstroem"), "angstrom"),
+    **dict.fromkeys(("wavenumber", "wavenumbers", "invcm", "cm**-1"), "cm^-1"),
+    "kcal": "kcal/mol",
+    "kj": "kJ/mol",
+}
 
 Numbered = tuple[float, float, int]  # with its line, or its place in the list
 
@@ -25,7 +30,7 @@ def read_table(entry: Entry) -> Tabulated:
     units = (_unit(words[0]), _unit(words[1]))
     if entry["table"].names_a_file:
         file = Attachment(entry["table"], MOST_BYTES)
-        rows, refuse = _from_file(entry, file), file.refuse
+        rows, refuse = _from_file(entry, file, units), file.refuse
     else:
         rows, refuse = _from_list(entry["table"]), lambda line, problem: entry["table"].fail(problem)
 
@@ -56,35 +61,86 @@ def _from_list(entry: Entry) -> list[Numbered]:
     return [(x.number(), y.number(), place) for place, (x, y) in enumerate(pairs)]
 
 
-def _from_file(entry: Entry, file: Attachment) -> list[Numbered]:
+def _from_file(entry: Entry, file: Attachment, units: tuple[str, str]) -> list[Numbered]:
     rows, heading = data_rows(file.text, file.refuse)
+    decimal = None if entry["decimal"].absent else entry["decimal"].choice(".", ",")
+
+    def numbers_of(rows: list[Row]) -> Array:
+        remedy = 'Add decimal = "," or decimal = "." to say which.'
+        return np.array(numbers_in(rows, decimal, file.refuse, remedy))
+
+    pairs = _pair_by_pair(rows) if entry["columns"].absent else []
+    if pairs and _runs_one_way(numbers_of(pairs)[:, 0]):
+        file.note(f"is read as {len(rows[0].cells) // 2} points to a line.")
+        rows = pairs
+    else:
+        rows = _two_columns(entry, file, rows, _has_an_index(heading))
+    numbers = numbers_of(rows)
+    if _numbers_the_columns(rows[0], numbers):
+        file.note(f"begins with {rows[0].text.strip()}, which is taken for the columns' names.")
+        rows, numbers = rows[1:], numbers[1:]
+    if entry["columns"].absent and _seem_swapped(numbers):
+        file.refuse(
+            rows[0].line,
+            "the second column looks like the argument. Say which is, with columns = [2, 1] or [1, 2].",
+        )
+    _note_the_heading(file, heading, rows[0], None if entry["units"].absent else units)
+    return [(x, y, row.line) for (x, y), row in zip(numbers.tolist(), rows, strict=True)]
+
+
+def _pair_by_pair(rows: list[Row]) -> list[Row]:
+    """Return each pair of cells as a row, if the lines may hold several points each."""
     width = len(rows[0].cells)
+    if width < 4 or any(len(row.cells) % 2 or not all(map(is_number, row.cells)) for row in rows):
+        return []
+    return [row._replace(cells=row.cells[k : k + 2]) for row in rows for k in range(0, len(row.cells), 2)]
+
+
+def _runs_one_way(values: Array) -> bool:
+    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
+
+
+def _has_an_index(heading: str) -> bool:
+    """Return whether the first column is named as pandas and R name a data frame's index."""
+    header = heading.rstrip().rpartition("\n")[2]
+    return bool(re.match(r'("?"?|"?index"?|"?Unnamed: 0"?)[,;\t]\S', header, re.IGNORECASE))
+
+
+def _two_columns(entry: Entry, file: Attachment, rows: list[Row], has_an_index: bool) -> list[Row]:
+    width, last = len(rows[0].cells), rows[-1]
+    if len(last.cells) < width:
+        file.refuse(last.line, f"has {len(last.cells)} values, where other rows have {width}. Fill the gap.")
     numeric = [place + 1 for place in range(width) if any(is_number(row.cells[place]) for row in rows)]
+    if (
+        has_an_index
+        and numeric[0] == 1
+        and len(numeric) > 2
+        and all(row.cells[0].isdecimal() for row in rows)
+    ):
+        numeric = numeric[1:]
     if len(numeric) != 2 and entry["columns"].absent:
         file.refuse(
             rows[0].line,
-            f"has {width} columns, not two. Pick two, as in columns = [1, {width}]."
-            + " If the commas are decimal ones, save it with semicolons." * (rows[0].text.count(",") > 1),
+            f"has {width} columns, not two. Say which hold the argument and the value, counting from 1, with "
+            "columns = [..., ...]."
+            + " If the commas are decimal ones, save it with semicolons."
+            * (rows[0].text.count(",") > 1),
         )
     picked = [
         place.integer(1, width) - 1 for place in entry["columns"].otherwise(numeric).exactly(2, "column")
     ]
-    decimal = None if entry["decimal"].absent else entry["decimal"].choice(".", ",")
-    rows = [row._replace(cells=[row.cells[place] for place in picked]) for row in rows]
-    numbers = numbers_in(rows, decimal, file.refuse, 'Add decimal = "," or decimal = "." to say which.')
-    if entry["columns"].absent and _seem_swapped(np.array(numbers)):
-        file.refuse(
-            rows[0].line,
-            f"the second column looks like the argument. Say which is, with "
-            f"columns = {numeric[::-1]} or {numeric}.",
-        )
-    if entry["units"].absent and (unit := _unit_named_in(heading)):
-        warnings.warn(
-            f"{entry.key}: {file.path.name} mentions {unit}, but with no units = [...] its numbers are read "
-            "as atomic units.",
-            stacklevel=1,
-        )
-    return [(x, y, row.line) for (x, y), row in zip(numbers, rows, strict=True)]
+    return [row._replace(cells=[row.cells[place] for place in picked]) for row in rows]
+
+
+def _numbers_the_columns(first: Row, numbers: Array) -> bool:
+    """Return whether the first row is 0,1, as pandas names columns, and is no point of the curve."""
+    if len(numbers) < 4 or cells_of(first.text) != list(map(str, range(len(cells_of(first.text))))):
+        return False
+    (x, y), rest = numbers[0], numbers[1:]
+    with np.errstate(all="ignore"):
+        (a, near), (b, far), (_, farthest) = rest[np.argsort(np.abs(rest[:, 0] - x))[:3]]
+        misfit = abs(y - near - (x - a) * (far - near) / (b - a))
+        return bool(x == a or abs(x - a) > 3 * abs(b - a) or misfit > 3 * np.ptp([near, far, farthest]))
 
 
 def _seem_swapped(rows: Array) -> bool:
@@ -100,8 +156,26 @@ def _seem_swapped(rows: Array) -> bool:
         return bool(is_ordered and 0 < turns(x) < turns(y[np.argsort(x)]))
 
 
-def _unit_named_in(heading: str) -> str | None:
-    words = re.findall(r"(?:1/|[^\W\d_])[^\s,;|\"'()\[\]_]*", heading[-2000:])
-    found = (find_unit(part) for word in words for part in (word, word.partition("/")[2]) if len(part) > 1)
-    unit = next((unit for unit in found if unit and unit.dimension != "mass" and unit.size != 1), None)
-    return unit.name if unit else UNITS["Å"].name * ("Å" in heading) or None
+def _note_the_heading(file: Attachment, heading: str, first: Row, units: tuple[str, str] | None) -> None:
+    """Note units in the heading that the config does not have, and a line above that may be a broken row."""
+    given = [named(own) for own in units or ()]
+    mentioned = _units_named_in(heading)
+    if not given and (others := [own.name for own in mentioned if own.size != 1]):
+        file.note(f"mentions {' and '.join(others)}, but with no units = [...] it is read in atomic units.")
+    for own in given:
+        alike = [other for other in mentioned if other.dimension == own.dimension]
+        if alike and own not in alike:
+            file.note(f"mentions {alike[0].name}, but is read in {own.name}, as the config says.")
+    above = cells_of(heading.rpartition("\n")[2])
+    if len(above) == len(cells_of(first.text)) and any(is_number(own) and "." in own for own in above):
+        file.note(f"has {' '.join(above)[:60]!r} in line {first.line - 1}, which is taken for a title.")
+
+
+def _units_named_in(heading: str) -> list[Unit]:
+    """Return those of length and energy. A single letter counts only in brackets, or after a slash."""
+    text = heading[-2000:].replace("Å", " angstrom ").replace("Å", " angstrom ")
+    words = re.findall(r"(?:1/|[^\W\d_])[^\s,;|\"'()\[\]{}_]*", text)
+    parts = [part for word in words for part in (word, word.partition("/")[2]) if len(part) > 1]
+    parts += re.findall(r"(?:[(\[{]|\w\s*/|\w_)\s*([AK])(?![\w/])", text)
+    found = (find_unit(part) or UNITS.get(_ABBREVIATIONS.get(part.lower(), "")) for part in parts)
+    return list(dict.fromkeys(own for own in found if own and own.dimension in ("length", "energy")))

@@ -111,3 +111,8 @@ def unit_names(dimension: str | None) -> list[str]:
 def named(name: str) -> Unit:
     """Return the unit with a name that settings and summaries hold."""
     return BARE if name == BARE.name else UNITS[name]
+
+
+def speed_of_light() -> float:
+    """Return c, and so hbar c, in atomic units."""
+    return UNITS["MeV"].size ** 0.5 / UNITS["MeV/c^2"].size ** 0.5

@@ -20,6 +20,8 @@ LARGEST, SMALLEST = 1e30, 1e-30  # squares and products of settings then stay fi
 _PLAIN_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _FACTOR = r"\s*([*/]?)\s*(cm\^?-1(?!\d)|[^\W\d]\w*(?:/mol|/c\^?2)?)(?:\^(-?\d{1,2}))?"
 
+Powers = list[tuple[Unit, int]]
+
 
 class Vocabulary(NamedTuple):
     """The names and functions that a formula may use, beside the built-in ones."""
@@ -203,17 +205,22 @@ class Entry:
         factors = [("", whole, "")] if find_unit(whole) else re.findall(_FACTOR, whole)
         if not factors or (re.sub(_FACTOR, "", whole) and not find_unit(whole)):
             self.expected('units such as "angstrom^2" or "eV/nm"')
-        if not SMALLEST**3 < (size := self._size_of(factors)) < LARGEST**3:
+        if not SMALLEST**3 < (size := _size(self._powers(factors))) < LARGEST**3:
             self.fail("these units are too far from atomic ones. Use lower powers.")
         return Unit("compound", text, size)
 
-    def _size_of(self, factors: Sequence[tuple[str, str, str]]) -> float:
-        powers = [(-1 if mark == "/" else 1) * int(power or 1) for mark, _, power in factors]
-        with np.errstate(all="ignore"):
-            return float(np.prod(np.power([self.unit(word, None).size for _, word, _ in factors], powers)))
+    def parted(self) -> tuple[str, Powers]:
+        """Return a quantity of any dimension as the formula of its amount, and its units."""
+        text = self.text().translate(TYPOGRAPHY).strip()
+        return self._product_of_units(text) or self._with_one_unit(text, None)
 
-    def _product_of_units(self, text: str) -> float | None:
-        """Read a quantity such as "197.3 MeV fm", "722 MeV/fm" or "1e7 cm^-1 angstrom^6"."""
+    def _powers(self, factors: Sequence[tuple[str, str, str]]) -> Powers:
+        return [
+            (self.unit(word, None), (-1 if mark == "/" else 1) * int(n or 1)) for mark, word, n in factors
+        ]
+
+    def _product_of_units(self, text: str) -> tuple[str, Powers] | None:
+        """Part a quantity such as "197.3 MeV fm", "722 MeV/fm" or "1e7 cm^-1 angstrom^6"."""
         if not (found := re.fullmatch(rf"({_PLAIN_NUMBER})\s+([^\W\d].*)", text)) or len(text) > 200:
             return None
         factors = re.findall(_FACTOR, found[2])
@@ -223,19 +230,25 @@ class Entry:
             return None
         if not all(find_unit(word) or is_ambiguous(word) for word in words):
             return None
-        return float(found[1]) * self._size_of(factors)
+        return found[1], self._powers(factors)
 
-    def _quantity(self, text: str, dimension: str | None) -> float:
-        if dimension is None and (product := self._product_of_units(text)) is not None:
-            return product
-        size = 1.0
+    def _with_one_unit(self, text: str, dimension: str | None) -> tuple[str, Powers]:
         amount, word = _split_unit(text)
         if word not in self.parameters:
             if word and unit_names(dimension):
-                text, size = amount, self.unit(word, dimension).size
-            elif find_unit(word):
+                return amount, [(self.unit(word, dimension), 1)]
+            if find_unit(word):
                 self.fail(f"takes a plain number in atomic units, without {word!r}.")
-        return size * float(evaluate([parse(text, self.parameters, self.key)], self.parameters)[0])
+        return text, []
+
+    def _quantity(self, text: str, dimension: str | None) -> float:
+        amount, units = self._with_one_unit(text, dimension) if dimension else self.parted()
+        return _size(units) * float(evaluate([parse(amount, self.parameters, self.key)], self.parameters)[0])
+
+
+def _size(units: Powers) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.prod([np.float64(unit.size) ** power for unit, power in units]))
 
 
 def _split_unit(text: str) -> Sequence[str]:

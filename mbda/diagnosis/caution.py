@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+FATAL = "no_bottom", "singularity"  # the kinds that explain a failure
+
 
 class Caution(NamedTuple):
     """A reason not to trust a result. It appears under "warnings" in the summary and in the file."""

@@ -7,6 +7,7 @@ from mbda.diagnosis.caution import Caution
 from mbda.estimators.tables import TableShifts
 from mbda.model.remarks import describe_hole, describe_range
 from mbda.model.surface import Hole
+from mbda.problem import Problem
 
 MATTERS = 0.5  # a shift, in errors
 
@@ -22,6 +23,18 @@ def table_cautions(tables: TableShifts, settings: Settings, error: float) -> Ite
                 f"as it ends, the energy is off by about {settings.output.unit.show(shift, '.1g')}.",
                 "Extend the table, or join a tail or a wall to it in the formula.",
             )
+
+
+def barrier_cautions(problem: Problem, error: float, excitation: float = 0.0) -> Iterator[Caution]:
+    """Warn if a level, so far above the lowest, tunnels into a hole enough to matter beside its `error`."""
+    barrier = problem.hamiltonian.basin.weakest(excitation)
+    if barrier and (doubt := barrier.doubt(excitation)) > MATTERS * error:
+        yield Caution(
+            "hole",
+            f"The barrier before the hole at {barrier.hole} is so low that the state leaks through it. It is "
+            f"a resonance, whose energy is uncertain by about {problem.settings.output.unit.show(doubt, '.1g')}.",
+            "Mend the potential there, or put a wall(...) where it ceases to hold.",
+        )
 
 
 def hole_caution(hole: Hole, floor: float, settings: Settings) -> Caution:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.diagnosis.caution import Caution
-from mbda.diagnosis.inputs import hole_caution, table_cautions
+from mbda.diagnosis.inputs import barrier_cautions, hole_caution, table_cautions
 from mbda.diagnosis.setup import setup_cautions
 from mbda.estimators.tables import TableShifts
 from mbda.model.surface import deeper
@@ -28,6 +28,9 @@ def level_cautions(simulation: SpectrumSimulation, levels: Sequence[Level]) -> I
     settings, surface = problem.settings, problem.plain.hamiltonian.surface
     if surface and (hole := deeper(*(run.hole for run in simulation.runs))):
         yield LevelCaution(hole_caution(hole, surface.floor, settings), everyone)
+    for n, level in enumerate(levels):
+        for caution in barrier_cautions(problem.plain, level.error, level.energy - levels[0].energy):
+            yield LevelCaution(caution._replace(finding=f"{_named([n])}: {caution.finding}"), [n])
     for caution in setup_cautions(problem.plain.at_step(levels[0].run.schedule.time_step)):
         yield LevelCaution(caution, everyone)
     yield from _missing(simulation, levels)

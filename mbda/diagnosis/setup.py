@@ -18,6 +18,8 @@ UNUSABLE_TRIAL = Caution(
 
 def setup_cautions(problem: Problem) -> Iterator[Caution]:
     """Warn of faults in the potential, the start, the time step and a typed trial function."""
+    remedy = "Give each constant its units, or set system.natural_units = true if hbar = c = 1."
+    yield from (Caution("units", own.finding, remedy) for own in problem.settings.unit_faults if own.is_grave)
     faults = [*_minima(problem), *_terms(problem)]
     yield from dict.fromkeys(faults)
     if not (faults or problem.propagating):

@@ -1,6 +1,6 @@
 """The warnings with which a run ends early."""
 
-from mbda.diagnosis.caution import Caution
+from mbda.diagnosis.caution import FATAL, Caution
 from mbda.diagnosis.setup import setup_cautions
 from mbda.dmc.faults import Collapse
 from mbda.dmc.simulation import Simulation
@@ -13,14 +13,17 @@ def failure(error: RunError, problem: Problem) -> Caution:
     """Return the warning for a failed leg, with the likeliest cause of a collapse."""
     if not isinstance(error, Collapse):
         return Caution("failure", str(error))
-    if fault := next((c for c in setup_cautions(problem) if c.kind in ("no_bottom", "singularity")), None):
-        return Caution("failure", str(error), fault.finding)
+    if any(own.kind in FATAL for own in setup_cautions(problem)):  # which has a warning of its own
+        return Caution("failure", str(error))
     if (surface := problem.hamiltonian.surface) and surface.hole:
         return Caution(
             "failure",
             str(error),
             f"The cause is {describe_hole(surface.hole, surface.floor, problem.settings)}",
         )
+    if problem.hamiltonian.basin.centre is not None:
+        hole = problem.hamiltonian.basin.barriers[-1].hole
+        return Caution("failure", str(error), f"Walkers may have reached the hole at {hole}. Wall it off.")
     if error.vanished and (
         problem.survey.landscape.rough or problem.survey.search.at(problem.time_step).jagged
     ):

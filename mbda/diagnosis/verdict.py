@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from mbda.analysis.energy import EnergyAnalysis
 from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.challengers import TYPED_WAS_REPLACED, challenger_cautions
-from mbda.diagnosis.inputs import hole_caution, table_cautions
+from mbda.diagnosis.inputs import barrier_cautions, hole_caution, table_cautions
 from mbda.diagnosis.observables import observable_cautions
 from mbda.diagnosis.setup import UNUSABLE_TRIAL, setup_cautions
 from mbda.diagnosis.state import bound_cautions, class_cautions, cloud_cautions
@@ -26,6 +26,8 @@ def run_cautions(
     walk = simulation.population.walk
     if (hole := simulation.population.hole()) and (surface := walk.problem.hamiltonian.surface):
         yield hole_caution(hole, surface.floor, walk.problem.settings)
+    if analysis:
+        yield from barrier_cautions(walk.problem, analysis.best.error)
     yield from setup_cautions(walk.problem)
     if walk.problem.psi and not walk.psi:
         yield UNUSABLE_TRIAL

@@ -1,8 +1,9 @@
 """How long a run samples, and with how many walkers, when its config does not say."""
 
 from mbda.analysis.energy import SHORTEST_RUN_TO_STOP
+from mbda.formula.operations import NOMINAL_SPEED
 from mbda.kernel.walker import WalkerLayout
-from mbda.problem import DEFAULT_WALKERS, DEFAULT_WORK, FEWEST_GUIDED, FEWEST_WALKERS, NOMINAL_SPEED, Problem
+from mbda.problem import DEFAULT_WALKERS, DEFAULT_WORK, FEWEST_GUIDED, FEWEST_WALKERS, Problem
 
 DEFAULT_DURATION, FEWEST_DEFAULT_LEGS = 150, 400  # relaxation times; legs
 UNNOTICED_WORK = 0.4 * NOMINAL_SPEED  # that any run may take

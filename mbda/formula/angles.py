@@ -1,4 +1,4 @@
-"""Angles between particles, from their positions."""
+"""Distances and angles between particles, from their positions."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,10 @@ Vector = Sequence[Expr]
 def atan2(y: Expr, x: Expr) -> Expr:
     side = apply("sign", apply("sign", y) + 0.5)
     return side * (math.pi / 2 - apply("atan", x / apply("abs", y)))
+
+
+def distance(first: Vector, last: Vector) -> Expr:
+    return _length(_from(first, last))
 
 
 def angle(first: Vector, vertex: Vector, last: Vector) -> Expr:

@@ -6,8 +6,8 @@ from mbda.errors import InputError
 from mbda.formula.graph import Expr, ordered
 from mbda.formula.parser import FUNCTIONS, NAME, parse
 
-_VARIABLE = re.compile(r"[xyzr](?:\d*_?\d+)?")
-_SCALINGS = {
+VARIABLE = re.compile(r"[xyzr](?:\d*_?\d+)?")
+SCALINGS = {
     "neg": 1,
     "abs": 1,
     "square": 2,
@@ -33,15 +33,15 @@ def power_of(formula: Expr) -> float | None:
     for node in ordered([formula]):
         own = [powers[arg] for arg in node.args]
         known = [power for power in own if power is not None]
-        if _VARIABLE.fullmatch(node.name) or varying.intersection(node.args):
+        if VARIABLE.fullmatch(node.name) or varying.intersection(node.args):
             varying.add(node)
         if not node.args:
             powers[node] = 1.0 if node in varying else None if node.name else 0.0
         elif node.op in ("add", "sub", "min", "max") and node in varying:
             distinct = {powers[arg] for arg in node.args if arg in varying}
             powers[node] = distinct.pop() if len(distinct) == 1 else None
-        elif node.op == "mul" or node.op in _SCALINGS:
-            powers[node] = sum(known) * _SCALINGS.get(node.op, 1) if known == own else None
+        elif node.op == "mul" or node.op in SCALINGS:
+            powers[node] = sum(known) * SCALINGS.get(node.op, 1) if known == own else None
         elif node.op == "power":
             powers[node] = (
                 known[0] * node.args[1].value if known == own and node.args[1].op == "number" else None

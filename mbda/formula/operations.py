@@ -34,6 +34,8 @@ def _called(potential: Callable[[Array], Array], *coordinates: Array) -> Array:
 
 HIDDEN = ("external", "batched")  # operations whose formula cannot be read
 
+# Work is counted in additions and never by the clock, which would spoil reproducibility.
+NOMINAL_SPEED = 1e10  # a second
 # The cost in additions, of the operations for which it is far from 1.
 COSTS = {"tabulated": 50, "interpolated": 90, "external": 300, "batched": 300, "keldysh": 40, "power": 25}
 

@@ -7,8 +7,8 @@ from functools import reduce
 from typing import NamedTuple, NoReturn
 
 from mbda.errors import InputError, suggestion
-from mbda.formula.angles import angle, atan2, dihedral
-from mbda.formula.graph import Expr, apply, number, ordered, substitute, symbol
+from mbda.formula.angles import angle, atan2, dihedral, distance
+from mbda.formula.graph import Expr, apply, number, ordered, substitute, symbol, symbols_in
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 60
@@ -52,8 +52,13 @@ _OF_TWO: dict[str, Callable[[Expr, Expr], Expr]] = {
     "atan2": atan2,
     "keldysh": lambda r, r0: apply("keldysh", r / r0) / r0,
 }
-# With how many particles each takes, which is one more than the dimensions that it needs.
-_OF_PARTICLES: dict[str, tuple[Callable[..., Expr], int]] = {"angle": (angle, 3), "dihedral": (dihedral, 4)}
+# With how many particles or sites each takes, which is one more than the dimensions that it needs.
+_OF_PARTICLES: dict[str, tuple[Callable[..., Expr], int]] = {
+    "distance": (distance, 2),
+    "angle": (angle, 3),
+    "dihedral": (dihedral, 4),
+}
+PARTICLE = "particle "  # and its number: the symbol for its position, in a site
 FUNCTIONS = (*_OF_ONE, *_OF_TWO, *_OF_PARTICLES, "min", "max")
 
 NAME = r"[^\W\d][^\W\u00b2\u00b3\u00b9\u2070-\u2079]*"
@@ -69,7 +74,7 @@ class _Token(NamedTuple):
 
 
 class Definition(NamedTuple):
-    """A function of the user's own."""
+    """A function of the user's own or, with no arguments, a site."""
 
     arguments: tuple[str, ...]
     body: Expr
@@ -165,39 +170,60 @@ class _Parser:
         if token.text not in (*FUNCTIONS, *self.functions):
             hint = suggestion(token.text, [*self.names, *self.functions, "pi", *FUNCTIONS])
             self.fail(token, f"unknown name {token.text[:40]!r}. {hint} Constants go in [parameters].")
+        if self.is_a_site(token):
+            self.fail(token, f"{token.text} is a site. Use it in distance, angle or dihedral.")
         if not self.take("("):
             self.fail(token, f"{token.text} is a function: write {token.text}(...).")
         if token.text in self.functions:
             return self.call(token, self.functions[token.text])
+        if token.text in _OF_PARTICLES:
+            return self.of_particles(token)
         args = [self.sum()]
         while token.text not in _OF_ONE and self.take(","):
             args.append(self.sum())
         self.close(")")
         if token.text in _OF_ONE:
             return self.finite(_OF_ONE[token.text](args[0]), token)
-        if token.text in _OF_PARTICLES:
-            return self.of_particles(token, args)
         if len(args) < 2 or (token.text in _OF_TWO and len(args) > 2):
             self.fail(token, f"{token.text} takes two arguments, not {len(args)}.")
         combine = _OF_TWO.get(token.text, lambda a, b: apply(token.text, a, b))
         return self.finite(reduce(combine, args), token)
 
-    def of_particles(self, token: _Token, args: list[Expr]) -> Expr:
-        function, count = _OF_PARTICLES[token.text]
-        if len(set(args)) != count or len(args) != count or any(arg.op != "number" for arg in args):
-            example = ", ".join(map(str, range(1, count + 1)))
-            self.fail(
-                token, f"give the numbers of {count} different particles, as in {token.text}({example})."
-            )
+    def is_a_site(self, token: _Token) -> bool:
+        return token.text in self.functions and not self.functions[token.text].arguments
+
+    def point(self) -> Expr | None:
+        """Read a site or the number of a particle, as a sum of particles' positions."""
+        if self.is_a_site(token := self.tokens[self.index]):
+            self.index += 1
+            return self.functions[token.text].body
+        own = self.sum()
+        return symbol(f"{PARTICLE}{own.value:g}") if own.op == "number" else None
+
+    def of_particles(self, token: _Token) -> Expr:
+        (function, count), read = _OF_PARTICLES[token.text], [self.point()]
+        while self.take(","):
+            read.append(self.point())
+        self.close(")")
+        points = [own for own in dict.fromkeys(read) if own is not None]
+        if not len(points) == len(read) == count:
+            example = f"{token.text}({', '.join(map(str, range(1, count + 1)))})"
+            self.fail(token, f"give the numbers of {count} different particles, as in {example}, or sites.")
         axes = [axis for axis in "xyz" if f"{axis}1" in self.names]
         if not axes:
             self.fail(token, f"{token.text} needs all the coordinates. Use it in system.potential itself.")
         if len(axes) < count - 1:
             self.fail(token, f"{token.text} needs {count - 1} dimensions.")
-        for arg in args:
-            if f"x{arg.value:g}" not in self.names:
-                self.fail(token, f"there is no particle {arg.value:g}. They are numbered from 1.")
-        return function(*([symbol(f"{axis}{arg.value:g}") for axis in axes] for arg in args))
+        names = sorted(name for own in points for name in symbols_in(own) if name.startswith(PARTICLE))
+        numbers = {name: name.removeprefix(PARTICLE) for name in names}
+        for own in numbers.values():
+            if f"x{own}" not in self.names:
+                self.fail(token, f"there is no particle {own}. They are numbered from 1.")
+        if function is distance and all(own.name for own in points):
+            both = sorted(numbers.values(), key=int)
+            return symbol("r" + ("" if int(both[1]) < 10 else "_").join(both))
+        along = [{name: symbol(axis + own) for name, own in numbers.items()} for axis in axes]
+        return function(*([substitute(own, meanings) for meanings in along] for own in points))
 
     def call(self, token: _Token, function: Definition) -> Expr:
         args = [self.sum()]

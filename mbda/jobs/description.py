@@ -8,21 +8,23 @@ from mbda.config.settings import Settings
 from mbda.formula.dimension import power_of
 from mbda.formula.graph import ZERO
 from mbda.problem import Problem
+from mbda.symmetry.image_group import Images
 
 
-def description(problem: Problem) -> dict[str, Any]:
-    """Return the entries that every kind of summary has."""
+def description(problem: Problem, images: Images | None = None) -> dict[str, Any]:
+    """Return the entries that every kind of summary has. The `images` are the problem's, unless given."""
+    images = images or problem.group
     return {
         "title": problem.settings.title,
         "units": problem.settings.output.units,
         "length_units": problem.settings.output.length_unit.name,
         "walkers": problem.walkers,
         "time_step": problem.time_step,
-        "mirrors": problem.group.mirrors,
-        "images": problem.group.count,
+        "mirrors": images.mirrors,
+        "images": images.count,
         "scheme": problem.scheme,
         "action": problem.settings.method.action,
-        "domain": problem.group.describe_domain(problem.symmetry.side),
+        "domain": images.describe_domain(problem.symmetry.side),
         "scaled_terms": sum(len(term.members) for term in problem.action.pair_terms),
     }
 

@@ -7,11 +7,12 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.config.settings import Settings
 from mbda.diagnosis.setup import setup_cautions
+from mbda.formula.operations import NOMINAL_SPEED
 from mbda.jobs.description import description
 from mbda.jobs.footprint import check_footprint, walker_bytes
 from mbda.model.frame import coordinate_names
 from mbda.model.remarks import unvisited_holes
-from mbda.problem import NOMINAL_SPEED, Problem
+from mbda.problem import Problem
 from mbda.spectrum.problem import SpectrumProblem, spectrum_problem_for
 from mbda.spectrum.schedule import BINS
 from mbda.survey.search import resolving_step
@@ -59,12 +60,13 @@ def _of_matrix(problem: SpectrumProblem, matrix: ImageMatrix) -> dict[str, Any]:
     step = problem.settings.run.time_step or natural
     seconds = step_cost(matrix) / NOMINAL_SPEED
     own = {
-        "mirrors": "full" if matrix.rows.signed else "exchange",
+        "mirrors": matrix.mirrors,
         "images": matrix.count,
         "walkers": walkers,
         "memory_bytes": projection_bytes(matrix, walkers),
     }
     return own | {
+        "domain": matrix.describe_domain(problem.plain.symmetry.side),
         "groups": [own | {"seconds_per_step": seconds}],
         "seconds_per_round": MEASURED
         * seconds

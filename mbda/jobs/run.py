@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mbda.config.batched import Batched
 from mbda.config.operators import needs_projections
 from mbda.config.settings import Settings
 from mbda.errors import InputError
 from mbda.jobs.description import stored_form
 from mbda.jobs.footprint import check_footprint
 from mbda.jobs.resuming import check_same_physics
+from mbda.model.hamiltonian import Hamiltonian
+from mbda.model.remarks import price_of
 from mbda.parallel.control import Control, Progress
 from mbda.parallel.ranks import Ranks
 from mbda.problem import Problem
@@ -77,6 +81,8 @@ def _prepare(
     shared: Shared | None,
 ) -> Driver | SpectrumDriver:
     stored = ranks.on_root(lambda: _resumable(path)) if path and resuming else None
+    if isinstance(surface := settings.system.surface, Batched):
+        surface.seconds = ranks.on_root(lambda: _timed(settings, surface))
     if spectrum := _spectrum_problem(settings, stored):
         try:
             return _prepare_spectrum(spectrum, path, stored, control, ranks, shared)
@@ -129,6 +135,13 @@ def _prepare(
     driver = Driver(problem, plan, settings, path, control, ranks)
     driver.resume(stored, path)
     return driver
+
+
+def _timed(settings: Settings, surface: Batched) -> float | None:
+    """Say what a costly surface will take, before anything is spent. Return the time that all ranks plan by."""
+    for remark in price_of(Hamiltonian(settings)):
+        warnings.warn(remark, stacklevel=1)
+    return surface.seconds
 
 
 def _spectrum_problem(settings: Settings, stored: Record | None) -> SpectrumProblem | None:

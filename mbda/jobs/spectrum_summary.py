@@ -105,7 +105,7 @@ def _of_the_lowest(level: Level) -> dict[str, Any]:
     growth, (times, signs) = run.growth(level.place), run.signs()
     trial, left_out = run.trial.levels, AGES[estimate.first_age] * schedule.leg_time
     return {
-        **description(run.projector.problem) | run.projector.geometry(),
+        **description(run.projector.problem, run.projector.images),
         "walkers": run.projector.problem.settings.run.walkers or run.walkers,
         "energy": level.energy,
         "error": level.error,
@@ -164,7 +164,7 @@ def _schedules(simulation: SpectrumSimulation) -> list[dict[str, Any]]:
     return [
         {
             "what": f"projections for {run.name}",
-            "choice": f"{run.walkers} walkers with {run.projector.images} images, for a time of "
+            "choice": f"{run.walkers} walkers with {run.projector.images.count} images, for a time of "
             f"{AGES[run.schedule.last] * run.schedule.leg_time:.3g} in steps of {run.schedule.time_step:.3g}",
             "why": f"no bias called for more. {run.rounds - run.pooled_rounds} rounds went on other ways",
             "seconds": 0.0,

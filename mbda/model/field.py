@@ -17,6 +17,7 @@ from mbda.model.loop import Loop
 
 SAME_TO_WITHIN = 1e-10
 TOLERANCE = "tolerance of comparisons"  # a value that takes its place, for a noisy surface
+SURFACE_PRICE = "operations of a surface"  # a value that is there if that is costly
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,12 @@ class Field:
     def cost(self) -> int:
         """The number of operations for one value."""
         return cost_of([self.expression]) + sum(len(lp) * (8 + cost_of([lp.shape])) for lp in self.loops)
+
+    @cached_property
+    def price(self) -> int:
+        """The same, with all that a costly surface takes."""
+        extra = cast(float, self.values.get(SURFACE_PRICE, 0.0))
+        return self.cost + (int(extra) if extra and self.without_surface is not self else 0)
 
     @property
     def is_constant(self) -> bool:

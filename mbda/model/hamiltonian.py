@@ -16,19 +16,21 @@ from mbda.config.settings import AXES, External, Pair, Settings
 from mbda.errors import InputError
 from mbda.formula.evaluate import evaluate
 from mbda.formula.graph import ZERO, Expr, apply, number, substitute, symbol, symbols_in, total
+from mbda.formula.operations import NOMINAL_SPEED
 from mbda.formula.parser import parse
 from mbda.model.anisotropy import pair_mass
 from mbda.model.assembly import Assembly, Summand, by_shape, components, is_looped, summand
+from mbda.model.basin import WHOLE, Basin
 from mbda.model.coordinate import CONSTANT, Coordinate, Form, is_isotropic, line, rounded
 from mbda.model.external import CompiledPotential
-from mbda.model.field import SAME_TO_WITHIN, TOLERANCE, Field
+from mbda.model.field import SAME_TO_WITHIN, SURFACE_PRICE, TOLERANCE, Field
 from mbda.model.frame import Frame, length, squared
 from mbda.model.interaction import SCREENING_LENGTH, Interaction
 from mbda.model.magnetic import magnetism_of
 from mbda.model.placement import Placement, symmetrised
 from mbda.model.region import Region, anywhere, around
 from mbda.model.splitting import Root, S, distance, has_wall, split, summands_of, summed
-from mbda.model.surface import Surface
+from mbda.model.surface import CHEAP, Surface
 
 COUPLING = "coupling"
 NOISES = 300  # times a surface's own rounding: the least difference that breaks a symmetry
@@ -60,10 +62,12 @@ class Hamiltonian:
         placement: Placement | None = None,
         internal_axes: Sequence[int] = (),
         snaps: bool = True,
+        basin: Basin = WHOLE,
     ) -> None:
         """Unless it `snaps`, nuclei that nearly have the placement's mirrors are left where they are."""
-        self.system = system = settings.system
-        functions = definitions_of(settings.functions, settings.parameters)
+        self.system, self.basin = settings.system, basin
+        system = settings.system
+        functions = definitions_of(settings.functions, settings.parameters, settings.sites)
         placement = placement or Placement.unmoved(system.dimensions)
         self.frame = frame = Frame(system, functions, placement, internal_axes)
         self.interaction, self._parameters = Interaction(system.screening), settings.parameters
@@ -82,7 +86,7 @@ class Hamiltonian:
         self.mixed_summands: list[Summand] = []
         self._typed_rest = ZERO  # `mixed`, in the user's variables
         self._as_typed, self.mixed = self._read_potential()
-        self.surface, self.on_surface = self._read_surface()
+        self.surface, self.on_surface = self._read_surface(settings.run.surface_seconds)
         self.mixed += self.on_surface
         for external in system.external or ():
             self._add_external(external)
@@ -94,6 +98,8 @@ class Hamiltonian:
             self._shapes[coordinate_of(vector[:2])].append(self.assembly.constant("field", stiffness) * S**2)
         sums = {shapes: summed(list(shapes)) for shapes in set(map(tuple, self._shapes.values()))}
         self.terms = {coordinate: sums[tuple(shapes)] for coordinate, shapes in self._shapes.items()}
+        self._is_as_typed = not (system.external or system.pair or system.magnetic_field or basin.cuts)
+        self._keep_to(basin)
 
         self.repulsion = self.assembly.constant("nuclear repulsion", self._nuclear_repulsion())
         expression, summands = self.typed_parts()
@@ -105,9 +111,18 @@ class Hamiltonian:
     @cached_property
     def region(self) -> Region:
         """The region in which searches of the potential look."""
-        if self.surface and self._start:
-            return around(self.exact, self.frame.from_cartesian @ self.frame.from_users(self._start)[:, None])
+        if self.basin.centre is not None:
+            return around(self.exact, self.frame.from_cartesian @ self.basin.centre[:, None])
+        if self.surface and self.start is not None:
+            return around(self.exact, self.start)
         return anywhere(self.exact, 9 if self.surface or callable(self.system.potential) else 20)
+
+    @property
+    def start(self) -> Array | None:
+        """The (K, 1) point that the config gives, if any."""
+        return (
+            self.frame.from_cartesian @ self.frame.from_users(self._start)[:, None] if self._start else None
+        )
 
     @property
     def attractions(self) -> list[CoulombPair]:
@@ -131,9 +146,8 @@ class Hamiltonian:
             if coordinate not in without
         ]
         # A small formula is best left as it was typed, with the factors that its author pulled out.
-        has_more = self.system.external or self.system.pair or self.system.magnetic_field
-        alone = not (without or has_more or has_wall(self._as_typed))
-        if alone and not any(map(is_looped, by_shape(terms).values())):
+        alone = self._is_as_typed and not (without or has_wall(self._as_typed))
+        if alone and not any(map(is_looped, by_shape(terms + self.mixed_summands).values())):
             typed = self.frame.resolved(self._as_typed) + self.on_surface
             return typed if self._as_typed != ZERO else self.mixed, []
         return self.mixed, terms + self.mixed_summands
@@ -160,6 +174,25 @@ class Hamiltonian:
         shapes, rest = self._split_whole(formula)
         return {coordinate: summed(own) for coordinate, own in shapes.items()}, rest
 
+    def _keep_to(self, basin: Basin) -> None:
+        """Fill the holes of single terms. Beside any other hole, no term may be solved for by itself."""
+        for pair in self.coulomb_pairs if basin.cuts else ():
+            if pair.coordinate in basin.cuts:
+                self.terms[pair.coordinate] += self.shape_of(pair)
+        self.coulomb_pairs = [own for own in self.coulomb_pairs if own.coordinate not in basin.cuts]
+        for coordinate in filter(self.terms.__contains__, basin.cuts):
+            held = S
+            for op, limit in zip(("max", "min"), basin.cuts[coordinate], strict=True):
+                held = apply(op, held, self.assembly.constant("cut", limit)) if math.isfinite(limit) else held
+            self.terms[coordinate] = substitute(self.terms[coordinate], {S.name: held})
+        if basin.centre is not None:
+            smooth = {own: shape for own, shape in self.terms.items() if not has_wall(shape)}
+            self.mixed_summands += [summand(shape, own) for own, shape in smooth.items()]
+            self.mixed_summands += map(self.bare, self.coulomb_pairs)
+            self._is_as_typed &= not self.coulomb_pairs
+            self.terms = {own: shape for own, shape in self.terms.items() if own not in smooth}
+            self.coulomb_pairs = []
+
     def _split_whole(self, formula: Expr) -> tuple[dict[Coordinate, list[Expr]], Expr]:
         used = self.frame.variables.keys() & symbols_in(formula)
         return self._split(
@@ -182,7 +215,7 @@ class Hamiltonian:
         self._typed_rest = rest
         return formula, frame.resolved(rest)
 
-    def _read_surface(self) -> tuple[Surface | None, Expr]:
+    def _read_surface(self, seconds: float | None) -> tuple[Surface | None, Expr]:
         if not isinstance(batched := self.system.surface, Batched):
             return None, ZERO
         shape = self.system.count, self.system.dimensions
@@ -196,6 +229,8 @@ class Hamiltonian:
             _SURFACE: surface,
             TOLERANCE: min(max(SAME_TO_WITHIN, NOISES * surface.precision()), 1e-3),
         }
+        if (seconds := seconds or surface.seconds()) > CHEAP:
+            self.assembly.values[SURFACE_PRICE] = seconds * NOMINAL_SPEED
         return surface, apply("batched", symbol(_SURFACE), *self.frame.positions())
 
     def _split(

@@ -31,7 +31,7 @@ class Region(NamedTuple):
 
 def anywhere(potential: Field, decades: int) -> Region:
     """Return a region whose unit is the power of ten at which potential and kinetic energy balance."""
-    frame, rays = potential.frame, int(np.clip(1e6 / potential.cost, 4, 48))
+    frame, rays = potential.frame, int(np.clip(1e6 / potential.price, 4, 48))
     radii = 10.0 ** np.arange(-decades, decades + 0.1, 0.25)
     directions = np.random.default_rng(25).normal(size=(frame.size, rays, 1))
     with np.errstate(all="ignore"):
@@ -54,7 +54,7 @@ def around(potential: Field, centre: Array) -> Region:
     """
     frame, half = potential.frame, np.random.default_rng(26).normal(size=(potential.frame.size, 16))
     spreads = np.hstack([half, -half]) * (frame.masses.min() / frame.masses[:, None]) ** 0.5
-    width, energy = 1e-6 * (np.abs(centre).max() or 1e-12), math.inf
+    width, energy = 1e-6 * max(np.abs(centre).max(), 1e-12), math.inf
     for _ in range(200):
         values = np.sort(potential(centre + 1.4 * width * spreads))[4:-4]
         before, energy = energy, values.mean() + frame.size / (8 * frame.masses.min() * (1.4 * width) ** 2)

@@ -6,9 +6,12 @@ import numpy as np
 
 from mbda.config.settings import Settings, System, Tabulated
 from mbda.config.units import Unit, named
+from mbda.formula.operations import NOMINAL_SPEED
 from mbda.model.frame import describe_positions
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.surface import Hole
+
+PLANNING_CALLS = 2e5
 
 
 def remarks(hamiltonian: Hamiltonian, settings: Settings) -> Iterator[str]:
@@ -22,6 +25,7 @@ def remarks(hamiltonian: Hamiltonian, settings: Settings) -> Iterator[str]:
             "atom or a molecule. Put them in one group with spin = 0.5, or those of each spin in one with "
             'exchange = "antisymmetric".'
         )
+    yield from (own.finding for own in settings.unit_faults if not own.is_grave)
     if placement.moved:
         yield (
             f"The mirrors follow the nuclei: {placement.describe()}. Formulas and histograms are in the "
@@ -36,7 +40,14 @@ def remarks(hamiltonian: Hamiltonian, settings: Settings) -> Iterator[str]:
     for name, function in settings.functions.items():
         if isinstance(function, Tabulated):
             yield f"functions.{name} is a table of {len(function.table):,} rows, {describe_range(function)}."
-    if hamiltonian.surface and not settings.run.start:
+    yield from price_of(hamiltonian)
+    if barrier := hamiltonian.basin.weakest():
+        yield (
+            f"The potential has a hole, as at {barrier.hole}, behind a barrier of "
+            f"{settings.output.unit.show(barrier.height, '.3g')}. The result is that of the well. "
+            'If the potential is meant as it stands, set system.holes = "keep".'
+        )
+    if hamiltonian.surface and hamiltonian.region.centre is None:
         yield (
             "With no run.start, walkers begin in the lowest well that a search of all space found. On a "
             "fitted surface that may be a hole: give a sound geometry as run.start."
@@ -61,6 +72,22 @@ def unvisited_holes(hamiltonian: Hamiltonian, settings: Settings) -> Iterator[st
             f"A search found {describe_hole(surface.hole, surface.floor, settings)} The energy is that of "
             "the well about the start, unless a warning says that walkers have reached a hole."
         )
+
+
+def price_of(hamiltonian: Hamiltonian) -> Iterator[str]:
+    """Yield what a costly surface will take at the least."""
+    if hamiltonian.exact.price > hamiltonian.exact.cost:
+        yield (
+            f"The surface is costly. Planning takes {describe_calls(PLANNING_CALLS, hamiltonian)}. "
+            "Sampling takes about as many at the least."
+        )
+
+
+def describe_calls(calls: float, hamiltonian: Hamiltonian) -> str:
+    assert hamiltonian.surface
+    each = hamiltonian.surface.batched.seconds or hamiltonian.exact.price / NOMINAL_SPEED
+    size, unit = next((own for own in ((3600, "h"), (60, "min")) if calls * each > 2 * own[0]), (1, "s"))
+    return f"about {float(f'{calls:.1g}'):,.0f} geometries, or {calls * each / size:.0f} {unit} at {1e3 * each:.2g} ms each"
 
 
 def describe_range(table: Tabulated) -> str:

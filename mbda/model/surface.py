@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.config.batched import Batched, described
-from mbda.errors import SurfaceError
+from mbda.errors import InputError, SurfaceError
 from mbda.formula.operations import WALL
 from mbda.formula.reference import Reference
 from mbda.model.frame import describe_positions
@@ -37,6 +38,11 @@ class Surface(Reference):
 
     def __init__(self, batched: Batched, shape: tuple[int, int], samples: Array) -> None:
         """Try it on (n, particles, dimensions) `samples`, at some of which it must be defined."""
+        if batched.shape and batched.shape != shape:
+            raise InputError(
+                f"system.particles: the surface takes {batched.shape[0]} atoms in three dimensions, but "
+                f"there are {shape[0]} in {shape[1]}. List the same atoms, in the same order."
+            )
         self.batched, self.shape, self._samples = batched, shape, samples
         self.floor = -math.inf  # below which lie holes
         self.hides_holes = False  # from searches
@@ -96,28 +102,34 @@ class Surface(Reference):
 
     def seconds(self) -> float:
         """Return the time for one geometry, as a power of ten, so that plans seldom depend on the clock."""
-        taken = math.inf
-        for count in (256, 256, 2048, 2048):
-            geometries = np.resize(self._samples, (count, *self.shape))
-            with self.batched.guard:
-                began = time.perf_counter()
-                self.probe(geometries)
-                taken = min(taken, (time.perf_counter() - began) / count)
-            if taken < CHEAP or taken * count > 0.5:
-                break
+        taken = self.batched.seconds = self.batched.seconds or self._least_time()
         return NOMINAL if taken < CHEAP else 10.0 ** max(round(math.log10(taken)), -5)
 
+    def _least_time(self) -> float:
+        taken = math.inf
+        for count in (16, 256, 256, 2048, 2048):
+            geometries = np.resize(self._samples, (count, *self.shape))
+            taken = min(taken, self.batched.in_turn(partial(self._timed, geometries)) / count)
+            if taken < CHEAP or taken * count > 0.1:
+                break
+        return taken
+
+    def _timed(self, geometries: Array) -> float:
+        began = time.perf_counter()
+        self.probe(geometries)
+        return time.perf_counter() - began
+
     def _call(self, geometries: Array) -> Array:
+        own = geometries.copy()  # which it may keep or change, as it may what it returns
         try:
-            with self.batched.guard:
-                result = self.batched.function(geometries.copy())  # which it may keep, or change
-            values = np.asarray(result)
+            values = self.batched.in_turn(lambda: np.asarray(self.batched.function(own)).copy())
         except (Exception, SystemExit) as error:
             raise _Raised(described(error)) from error
         if values.shape != geometries.shape[:1] or values.dtype.kind not in "fiu":
             found = f"shape {values.shape}" if values.dtype.kind in "fiu" else f"{values.dtype} values"
+            found = "None" if values.tolist() is None else found
             raise self._error(
-                f"returned {'None' if result is None else found} for geometries of shape {geometries.shape}, "
+                f"returned {found} for geometries of shape {geometries.shape}, "
                 f"the first at {describe_positions(geometries[0], 60)}. It must return one real number for "
                 f"each, with shape ({len(geometries)},)."
             )

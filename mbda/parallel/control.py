@@ -1,13 +1,14 @@
 """How a job is watched and stopped from outside."""
 
 import math
+import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mbda.activity import working_seconds
 from mbda.errors import Interrupted
@@ -29,6 +30,7 @@ TIME_LIMIT = signal.SIGALRM  # which the end of a job's time counts as
 
 _waiting = threading.local()
 _deadline = [math.inf]
+_displaced: list[dict[signal.Signals, Any]] = []  # the handlers that jobs have taken the place of
 
 
 def limit_job(deadline: float) -> None:
@@ -111,9 +113,19 @@ def catching_signals() -> Iterator[Stop]:
         yield stop
         return
     numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-    before = [signal.signal(number, stop.receive) for number in numbers]
+    before = {number: signal.signal(number, stop.receive) or signal.SIG_DFL for number in numbers}
+    _displaced.append(before)
     try:
         yield stop
     finally:
-        for number, handler in zip(numbers, before, strict=True):
-            signal.signal(number, handler or signal.SIG_DFL)
+        for number, handler in _displaced.pop().items():
+            signal.signal(number, handler)
+
+
+def _restore_handlers() -> None:
+    """A worker that the user's surface forks has no job to stop, and its pool must be able to end it."""
+    for number, handler in (_displaced[0] if _displaced else {}).items():
+        signal.signal(number, handler)
+
+
+os.register_at_fork(after_in_child=_restore_handlers)

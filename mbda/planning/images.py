@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from mbda.analysis.energy import SHORTEST_RUN_TO_STOP, SHORTEST_SHARE
 from mbda.dmc.transient import MOST_DECAY
+from mbda.formula.operations import NOMINAL_SPEED
 from mbda.planning.measurement import Measurement, Setup
 from mbda.planning.situation import SMALL_WORK, Contender, Evidence, Situation, correlation_time, forecast
 from mbda.planning.time_step import shortening
-from mbda.problem import DEFAULT_WORK, FEWEST_WALKERS, NOMINAL_SPEED
+from mbda.problem import DEFAULT_WORK, FEWEST_WALKERS
 
 SHARING = 2.0  # how much more slowly than the images their work may grow, as they share values
 MOST_WORK = 100 * NOMINAL_SPEED  # to try a group, without which the energy is only a bound

@@ -79,6 +79,7 @@ class Pilots:
             walkers=(fewest_walkers(problem), problem.walkers, crowd(problem)),
             plain_cost=problem.plain_cost,
             has_observables=problem.settings.forward_walking or bool(problem.settings.output.histograms),
+            is_costly=problem.is_costly,
             has_cusps=problem.hamiltonian.coulomb_energy > 0,
             may_escape=problem.survey.scales.allows_escape,
         )
@@ -107,7 +108,8 @@ class Pilots:
                 entropy = [self.seed, 40, state.label, len(self._pilots)]
                 seed = int(np.random.default_rng(entropy).integers(2**62))
                 self._pilots[key] = Pilot(walk, setup.walkers, setup.paired, seed, self.control)
-            self._measured[key] = self._pilots[key].measure(request)
+            with np.errstate(all="ignore"):
+                self._measured[key] = self._pilots[key].measure(request)
         except SurfaceError:
             raise
         except RunError:  # the run itself will meet the same fault, and report it with its file

@@ -1,13 +1,14 @@
 """Making a plan: the state, and then the time step and the population that suit it."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mbda.dmc.walk import Walk
-from mbda.model.remarks import unvisited_holes
+from mbda.model.remarks import describe_calls, unvisited_holes
 from mbda.parallel.control import Control
 from mbda.planning.measurement import BiasEstimate
 from mbda.planning.observables import PURPOSE, StepError, observable_step_errors
@@ -19,6 +20,7 @@ from mbda.problem import FEWEST_WALKERS, Problem
 from mbda.wavefunction.automatic import AutomaticTrial
 
 GIVEN = "the config sets it"
+LEGS_IN_ANY_RUN = 80  # about, with its equilibration
 MOST_REFINED = 16  # times, by which an observable may shorten the step. Beyond that it gets a warning.
 
 
@@ -89,6 +91,10 @@ def _run_keys(pilots: Pilots, state: State) -> tuple[dict[str, Any], BiasEstimat
     if not run.steps_per_leg:
         steps = min(choices["run.steps_per_leg"], chosen.longest_leg / chosen.length)
         choices["run.steps_per_leg"] = int(max(1, steps))
+    if problem.is_costly and chosen.work:
+        shortest = LEGS_IN_ANY_RUN * (1 + choices["run.steps_per_leg"]) * walkers * problem.group.count
+        calls = max(chosen.work / problem.surface_cost, shortest)
+        warnings.warn(f"Sampling should take {describe_calls(calls, problem.hamiltonian)}.", stacklevel=1)
     for_step, for_walkers = chosen.reasons
     pilots.log(
         "time step", chosen.length, GIVEN if run.time_step else for_step, "measuring the time-step error"

@@ -11,7 +11,15 @@ from typing import NamedTuple
 from mbda.analysis.energy import ALARM
 from mbda.planning.images import Images, choose_images
 from mbda.planning.measurement import Measurement, Request, Setup
-from mbda.planning.situation import LEAST_WORK, SMALL_WORK, Evidence, Situation, Wanted, forecast
+from mbda.planning.situation import (
+    COSTLY_PILOT,
+    LEAST_WORK,
+    SMALL_WORK,
+    Evidence,
+    Situation,
+    Wanted,
+    forecast,
+)
 from mbda.planning.time_step import Step, choose_step
 from mbda.problem import FEWEST_WALKERS
 
@@ -87,7 +95,8 @@ def _judged(situation: Situation, evidence: Evidence, choices: Choices) -> Choic
         return choices._replace(objection="walkers leak away from the one that was built")
     if situation.unguided is None or evidence.hurried:
         return choices
-    setup = Setup(situation.unguided, choices.images.mirrors, situation.first_step, FEWEST_WALKERS)
+    walkers = 2 * COSTLY_PILOT if situation.is_costly else FEWEST_WALKERS
+    setup = Setup(situation.unguided, choices.images.mirrors, situation.first_step, walkers)
     if not (theirs := evidence.get(setup, "trying unguided walkers", patience=2 * LEAST_WORK)):
         return choices
     choices = choices._replace(found={**choices.found, situation.unguided: theirs})

@@ -9,8 +9,9 @@ from mbda.analysis.energy import MEMORY, SHORTEST_RUN_TO_STOP, SHORTEST_SHARE
 from mbda.config.settings import Run
 from mbda.dmc.effort import UNNOTICED_WORK, default_duration, rounded_walkers
 from mbda.dmc.transient import MOST_DECAY, UNEVEN
+from mbda.formula.operations import NOMINAL_SPEED
 from mbda.planning.measurement import Measurement, Request, Setup
-from mbda.problem import DEFAULT_WALKERS, FEWEST_WALKERS, NOMINAL_SPEED
+from mbda.problem import DEFAULT_WALKERS, FEWEST_GUIDED, FEWEST_WALKERS
 
 LEAST_WORK = 0.05 * NOMINAL_SPEED  # of a pilot: too little for anyone to notice
 SMALL_WORK = 1.0 * NOMINAL_SPEED  # not worth saving, at the risk of a warning
@@ -19,6 +20,7 @@ MORE = 1.6  # times its work so far, for a pilot that is asked again. Little is 
 # equilibration, the better its error is known, and the less a pilot that overstated the variance costs.
 RUN_TIMES, LONG_RUN = 4.0, 10.0
 LEAST_STEP_WORK = 2e5  # of an unguided step of all a pilot's walkers, below which Python's share would count
+COSTLY_PILOT = 32  # walkers
 LASTING = 0.1  # e-foldings of the sign in a relaxation time
 CROWD = 4096  # walkers. A large population is a multiple of it, to divide among many cores.
 
@@ -46,6 +48,7 @@ class Situation(NamedTuple):
     plain_cost: float  # of an unguided walker's step
     unguided: int | None = None  # the contender that only checks the others, by walking with no guide
     has_observables: bool = False  # or histograms that were asked for, which need the state as well
+    is_costly: bool = False  # so that walkers are as few as will do
     has_cusps: bool = False  # where charges attract
     may_escape: bool = False  # so that there may be no bound state
     may_enrich: bool = False  # the trial function, which is a cheaper cure than more images
@@ -61,6 +64,8 @@ class Situation(NamedTuple):
 
     def pilot_walkers(self, mirrors: str) -> int:
         """Return the population of a pilot with an automatic trial function."""
+        if self.is_costly:
+            return COSTLY_PILOT
         cost = self.plain_cost * self.images.get(mirrors, 1) / self.images.get(self.mirrors, 1)
         return min(rounded_walkers(LEAST_STEP_WORK / cost), FEWEST_WALKERS)
 
@@ -119,7 +124,11 @@ def forecast(situation: Situation, contender: Contender, found: Measurement, lon
         if contender.is_built and math.isfinite(wanted := min(needed, affordable)):
             walkers = min(walkers, rounded_walkers(wanted / (RUN_TIMES * shortest)))
         elif contender.is_built:  # about the work of a run with no trial function
-            plain = situation.plain_cost / situation.natural_step * DEFAULT_WALKERS
+            plain = (
+                situation.plain_cost
+                / situation.natural_step
+                * (FEWEST_GUIDED if situation.is_costly else DEFAULT_WALKERS)
+            )
             wanted = default_duration(plain, found.leg_time, tau) * plain / price
             walkers = min(
                 walkers, rounded_walkers(wanted / default_duration(price * fewest, found.leg_time, tau))

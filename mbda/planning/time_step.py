@@ -33,6 +33,7 @@ class Step(NamedTuple):
     longest_leg: float = math.inf
     bias: BiasEstimate | None = None
     reasons: tuple[str, str] = ("the default, as no pilot could tell",) * 2  # for the length, and the walkers
+    work: float = 0.0  # that the run is foreseen to take
 
 
 def choose_step(situation: Situation, evidence: Evidence, winner: int, mirrors: str) -> Step:
@@ -60,7 +61,7 @@ def choose_step(situation: Situation, evidence: Evidence, winner: int, mirrors: 
             f"by a pilot at steps of {step:.3g} and {STRIDE * step:.3g}",
             f"they need an imaginary time of about {run.duration:.3g}",
         )
-        chosen = Step(length, run.walkers, found.longest_leg, bias, reasons)
+        chosen = Step(length, run.walkers, found.longest_leg, bias, reasons, run.work)
         if given:  # a bias that seems to matter gets a second rung, in case its order is higher
             goes_on = not before and size > run.error and bias.order < 2 and step == given
         else:  # an order that is in doubt is trusted less far

@@ -81,7 +81,9 @@ class Average(Perturbation):
         settings, placement = self._setting.problem.settings, self._hamiltonian.frame.placement
         if not settings.system.magnetic_field:
             return self._hamiltonian
-        return Hamiltonian(settings.updated({"system.magnetic_field": None}), placement)
+        return Hamiltonian(
+            settings.updated({"system.magnetic_field": None}), placement, basin=self._hamiltonian.basin
+        )
 
     def _singular_terms(self) -> dict[Coordinate, Expr]:
         terms = dict(self._hamiltonian.terms)

@@ -97,7 +97,8 @@ class ParameterDerivative(Perturbation):
     def _at(self, by: float) -> tuple[Hamiltonian, Array]:
         """Return the Hamiltonian at another value, and the (K, K) stretch from the walkers' coordinates."""
         frame = self._middle.frame
-        hamiltonian = Hamiltonian(shifted(self._settings, self._moves, by), frame.placement, snaps=False)
+        settings = shifted(self._settings, self._moves, by)
+        hamiltonian = Hamiltonian(settings, frame.placement, snaps=False, basin=self._middle.basin)
         if not self._has_masses:
             return hamiltonian, np.eye(frame.size)
         from scipy import linalg

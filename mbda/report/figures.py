@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from mbda.arrays import Array
 from mbda.config.units import BARE, Unit, named
@@ -79,7 +80,10 @@ def panels(count: int, title: str, columns: int = 0) -> tuple[Figure, list[Axes]
     rows = math.ceil(count / columns)
     figure = _NotebookFigure(figsize=(max(4.4 * columns, 6.4), 3.4 * rows + 0.5), layout="constrained")
     figure.suptitle(plain(title))
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    grid = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for axes in grid:  # or long numbers would run into each other
+        axes.ticklabel_format(axis="x", scilimits=(-3, 4))
+    return figure, grid
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -109,10 +113,10 @@ def result_figure(record: Record, units: str) -> Figure:
     for name, histogram in histograms_of(record).items():
         draw = partial(draw_density, histogram=histogram, length=length_unit(record.summary, units))
         views: list[tuple[str, Array, Array | None]] = []
-        if histogram.psi.any():
+        if not _cancels(histogram):
             views.append((f"{symbol}, whole space", histogram.psi, histogram.psi_error))
-        elif list(histogram.psi_sectors) == ["all"]:  # among many fermions, psi cancels in nearly every view
-            views.append((f"|{symbol}|", histogram.psi_sectors["all"], None))
+        elif (sizes := np.abs(list(histogram.psi_sectors.values())).sum(axis=0)).any():
+            views.append((f"|{symbol}|, in the domain", sizes, None))
         if histogram.psi_squared is not None:
             views.append(("|ψ|²", histogram.psi_squared, histogram.psi_squared_error))
         for what, values, errors in views:
@@ -126,6 +130,12 @@ def result_figure(record: Record, units: str) -> Figure:
     for paint, panel in zip(painters, axes, strict=False):
         paint(panel)
     return figure
+
+
+def _cancels(histogram: Histogram) -> bool:
+    """Return whether psi is zero or mere noise, as among fermions it is in most views."""
+    errors = np.nan_to_num(0.0 if histogram.psi_error is None else histogram.psi_error)
+    return bool((histogram.psi**2).sum() <= 1.5 * np.sum(errors**2))
 
 
 def _smoothed(values: Array) -> Array:
@@ -197,6 +207,7 @@ def _draw_reblocking(axes: Axes, record: Record, units: str) -> None:
             label="reported",
         )
         axes.set_xscale("log")
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.legend()
     axes.set(xlabel=of_time("block length", units), ylabel=of_energy("error", units), title="Reblocking")
 

@@ -18,7 +18,7 @@ from mbda.vmc.separable import Separable
 ORDERS = 4  # of the bounded terms in each variable, by which U is corrected
 ROUNDS = 4  # of fitting the determinants and U in turn
 WORTH = 4e-3  # of a function's norm, that a further filling must account for
-MOST_FILLINGS = 24  # for each function
+FIRST_FILLINGS, MOST_FILLINGS = 4, 24  # for each function, before U is corrected and after
 RIDGE, SMOOTH = 1e-5, 1e-3  # in the choice of fillings; in U, whose terms could else be wild far out
 
 
@@ -49,7 +49,7 @@ def fitted_guide(
     for turn in range(ROUNDS):
         members = determinants * np.exp(logs + steps @ slopes - offset - points.log_density / 2)
         coefficients = np.array(
-            [_few_terms(members, own, MOST_FILLINGS if turn else ORDERS) for own in heights]
+            [_few_terms(members, own, MOST_FILLINGS if turn else FIRST_FILLINGS) for own in heights]
         )
         if turn + 1 < ROUNDS:
             steps += regression(coefficients @ members, slopes, heights)

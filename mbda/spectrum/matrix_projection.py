@@ -4,7 +4,6 @@ Walkers start as the separable guide on all images. On a few that are drawn, the
 beyond it, over the chance of that draw. So on average they stand for the functions exactly.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -50,7 +49,7 @@ class MatrixProjector(Projector):
         self.walk = MatrixWalk(
             matrix, potentials, guide, values, spectrum.centring, problem.time_step, STRIDE
         )
-        self.potentials, self.images = list(map(interpreted, potentials)), matrix.count
+        self.potentials, self.images = list(map(interpreted, potentials)), matrix
 
         # Which of a projection's vectors each walk has, and their sizes beside those of the functions.
         everything = np.arange(np.prod(self.shape)).reshape(self.shape)
@@ -66,7 +65,6 @@ class MatrixProjector(Projector):
         self.shares = [0.0, *shares, *np.tile(shares / len(everything), len(everything) - 1)]
         self.shares += [trial.weights[0]] * self.descends
         self._step_cost = step_cost(matrix, len(self.vectors[0]), len(self.walk.rules.minors.functions))
-        self._idle: dict[int, list[MatrixPopulation]] = defaultdict(list)  # by size
         self.samples_per_walker = FEWEST_DRAWS
         self.metropolis_steps = int(np.clip(self._step_cost // sampler.graph.cost, 24, 400))
 
@@ -76,7 +74,7 @@ class MatrixProjector(Projector):
         best = (
             AMONG_IMAGES * self._step_cost * (1 + schedule.steps_per_leg * legs) / self.measuring_cost
         ) ** 0.5
-        return int(max(min(best, self.images / 4), FEWEST_DRAWS))
+        return int(max(min(best, self.images.count / 4), FEWEST_DRAWS))
 
     def cost(self, schedule: Schedule) -> float:
         readings = schedule.starts + len(schedule.readings(self.readings_per_age))
@@ -88,32 +86,21 @@ class MatrixProjector(Projector):
     def memory(self, walkers: int) -> int:
         return projection_bytes(self.walk.matrix, walkers, sum(map(len, self.vectors)))
 
-    def geometry(self) -> dict[str, object]:
-        mirrors = "full" if self.walk.matrix.rows.signed else "exchange"
-        return {"mirrors": mirrors, "images": self.images}
-
     def warm_up(self, walkers: int) -> None:
-        with self._population(1) as population, np.errstate(all="ignore"):
-            population.begin(self.trial.start[:, :1], False, np.random.default_rng(0))
-        self._idle.clear()
+        with np.errstate(all="ignore"):
+            self._population(1).begin(self.trial.start[:, :1], False, np.random.default_rng(0))
 
     @contextmanager
     def begun(
         self, chain: Array, schedule: Schedule, paired: bool, random: np.random.Generator
     ) -> Iterator[Projection]:
-        with self._population(chain.shape[1]) as population:
+        with self.lent(chain.shape[1], lambda: self._population(chain.shape[1])) as population:
             yield MatrixProjection(
                 self, population, self.draws(schedule), population.begin(chain, paired, random)
             )
 
-    @contextmanager
-    def _population(self, walkers: int) -> Iterator[MatrixPopulation]:
-        try:
-            population = self._idle[walkers].pop()
-        except IndexError:
-            population = MatrixPopulation(self.walk, walkers, *map(len, self.vectors))
-        yield population
-        self._idle[walkers].append(population)
+    def _population(self, walkers: int) -> MatrixPopulation:
+        return MatrixPopulation(self.walk, walkers, *map(len, self.vectors))
 
 
 class MatrixProjection(Projection):

@@ -5,9 +5,10 @@ each function and each wanted residual; the same again for each term of a series
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from mbda.spectrum.sampling import STEPS, Sampler
 from mbda.spectrum.schedule import AGES, Schedule
 from mbda.spectrum.tangents import FEEDING, Tangents
 from mbda.spectrum.trial import TrialLevels
+from mbda.symmetry.image_group import Images
+
+T = TypeVar("T")
 
 JUMPS = 4  # of each point of a chain, between two projections
 
@@ -106,7 +110,7 @@ class Projection(ABC):
 class Projector(ABC):
     """The walk of a `problem` with one open class, for the functions of a species. Threads may share it."""
 
-    images: int
+    images: Images
     fewest_walkers: int
     kept_images: int | None = None  # of each walker's start, for the densities
     readings_per_age = 1
@@ -121,6 +125,7 @@ class Projector(ABC):
         rate = problem.survey.scales.typical_gap
         self.tangents = [Tangents(responses, trial.start, n * problem.time_step, rate) for n in FEEDING]
         self.measuring_cost = responses.cost
+        self._idle: dict[int, list[Any]] = defaultdict(list)  # by size
 
     @abstractmethod
     def cost(self, schedule: Schedule) -> float:
@@ -140,9 +145,15 @@ class Projector(ABC):
         """Return the bytes of one projection, if they are worth counting."""
         return 1
 
-    def geometry(self) -> dict[str, object]:
-        """Return any entries of a summary in which its images differ from its problem's."""
-        return {}
+    @contextmanager
+    def lent(self, walkers: int, made: Callable[[], T]) -> Iterator[T]:
+        """Lend walkers that an earlier projection has left, since new ones are slow to be `made`."""
+        try:
+            own = self._idle[walkers].pop()
+        except IndexError:
+            own = made()
+        yield own
+        self._idle[walkers].append(own)
 
     def project(
         self,

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 from mbda.analysis.levels import LevelEstimate
 from mbda.errors import InputError
+from mbda.formula.operations import NOMINAL_SPEED
 from mbda.parallel.blocks import Mapper
 from mbda.parallel.machine import memory_bytes
 from mbda.parallel.ranks import Ranks
-from mbda.problem import DEFAULT_WORK, NOMINAL_SPEED
+from mbda.problem import DEFAULT_WORK
 from mbda.spectrum.plan import SpectrumPlan
 from mbda.spectrum.problem import MEMORY_SHARE, SpectrumProblem
 from mbda.spectrum.projection import Projected, Projector

@@ -11,11 +11,11 @@ import numpy as np
 from mbda.analysis.levels import LevelEstimate, Sums, estimated_levels, gap_beyond, ratios, unprojected
 from mbda.analysis.properties import PropertyEstimate, estimated_property
 from mbda.arrays import Array
+from mbda.formula.operations import NOMINAL_SPEED
 from mbda.model.surface import Hole, deeper
 from mbda.parallel.blocks import Mapper
 from mbda.planning.measurement import STRIDE
 from mbda.planning.pilot import lowest_order
-from mbda.problem import NOMINAL_SPEED
 from mbda.spectrum.densities import Densities, histograms_for, joined, scrambled
 from mbda.spectrum.descendants import Weighted
 from mbda.spectrum.matrix_projection import MatrixProjector

@@ -1,6 +1,5 @@
 """Projections by the walker-vectorised step, for few images."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -48,12 +47,11 @@ class WalkerProjector(Projector):
             Walk(own, problem.symmetry.open_classes[:1], guide, descends, Covered(len(heights), has_nodes))
             for own in (problem, problem.at_step(STRIDE * problem.time_step))
         )
-        self.carriers, self.images = Carriers(self._walk), problem.group.count
-        self.takes_all = self.images <= SAMPLED_IMAGES + 1
-        self._idle: dict[int, list[tuple[Population, Population]]] = defaultdict(list)  # by size
+        self.carriers, self.images = Carriers(self._walk), problem.group
+        self.takes_all = self.images.count <= SAMPLED_IMAGES + 1
 
     def cost(self, schedule: Schedule) -> float:
-        images, legs = self.images, int(AGES[schedule.last])
+        images, legs = self.images.count, int(AGES[schedule.last])
         starting = schedule.starts * (images * self.measuring_cost + STEPS * self.sampler.graph.cost)
         points = (len(schedule.places) - 1) * (images if self.takes_all else SAMPLED_IMAGES)
         feeding = 20 * images * (self.shape[0] - 1) * (self.problem.hamiltonian.exact.cost + self.shape[1])
@@ -61,33 +59,27 @@ class WalkerProjector(Projector):
         return starting + points * self.measuring_cost + walking
 
     def warm_up(self, walkers: int) -> None:
-        with self._populations(walkers):
+        with self.lent(walkers, lambda: self._populations(walkers)):
             pass
 
     @contextmanager
     def begun(
         self, chain: Array, schedule: Schedule, paired: bool, random: np.random.Generator
     ) -> Iterator[Projection]:
-        with self._populations(chain.shape[1]) as both:
+        with self.lent(chain.shape[1], lambda: self._populations(chain.shape[1])) as both:
             yield WalkerProjection(self, both[: 1 + paired], chain, random)
 
     def densities(self, points: Array) -> Array:
         return np.exp(self.sampler.log_density(points.reshape(len(points), -1))).reshape(points.shape[1:])
 
-    @contextmanager
-    def _populations(self, walkers: int) -> Iterator[tuple[Population, Population]]:
-        """Lend a fine and a coarse population, which are too slow to make for each projection."""
-        try:
-            both = self._idle[walkers].pop()
-        except IndexError:
-            energy = float(self.trial.levels.energies[0])
-            fine, coarse = (
-                Population(own, walkers, 0, 1, None, energy) for own in (self._walk, self._coarse_walk)
-            )
-            free = {name: getattr(fine.rules.step, name) for name in ("time", "spread", "stiffness")}
-            coarse.rules, both = coarse.rules.changed("step", stride=STRIDE, **free), (fine, coarse)
-        yield both
-        self._idle[walkers].append(both)
+    def _populations(self, walkers: int) -> tuple[Population, Population]:
+        energy = float(self.trial.levels.energies[0])
+        fine, coarse = (
+            Population(own, walkers, 0, 1, None, energy) for own in (self._walk, self._coarse_walk)
+        )
+        free = {name: getattr(fine.rules.step, name) for name in ("time", "spread", "stiffness")}
+        coarse.rules = coarse.rules.changed("step", stride=STRIDE, **free)
+        return fine, coarse
 
 
 class WalkerProjection(Projection):

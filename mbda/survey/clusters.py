@@ -60,7 +60,7 @@ def find_isomers(potential: Field, well: Array, spacing: float, free: bool) -> I
 
     found: list[tuple[float, Array]] = []
     lowest = []
-    cost = _CALLS_PER_HOP * (_CALL_OVERHEAD + 10 * potential.cost)
+    cost = _CALLS_PER_HOP * (_CALL_OVERHEAD + 10 * potential.price)
     hops = int(np.clip(MOST_WORK / SEARCHES / cost, 4, count**2 // 5 + 2))
     options: dict[str, Any] = {"jac": True, "method": "L-BFGS-B", "options": {"maxfun": 600, "ftol": 1e-8}}
     for search in range(SEARCHES):

@@ -28,7 +28,7 @@ class Smeared:
 
     def __init__(self, hamiltonian: Hamiltonian, typed: Field, coulomb_pairs: Sequence[CoulombPair]) -> None:
         self.typed, self.frame = typed, hamiltonian.frame
-        count = int(np.clip(2e5 / typed.cost, 4, SAMPLES // 2))  # many terms average themselves
+        count = int(np.clip(2e5 / typed.price, 4, SAMPLES // 2))  # many terms average themselves
         half = np.random.default_rng(5).normal(size=(count, self.frame.size))
         half = np.linalg.qr(half)[0] if count >= self.frame.size else half / np.linalg.norm(half, axis=0)
         self._normals = np.hstack([half.T, -half.T]) * count**0.5
@@ -146,7 +146,7 @@ class _Fit:
     def find_overall_size(self) -> bool:
         """Scan the size widely. If no Gaussian is bound, heavier particles still show the well's range."""
         factors, mobility = (
-            np.append(1, np.geomspace(1e-7, 1e7, 50 if self.potential.typed.cost < COSTLY else 18)),
+            np.append(1, np.geomspace(1e-7, 1e7, 50 if self.potential.typed.price < COSTLY else 18)),
             self.mobility,
         )
         for lightness in (1, 0.3, 0.09, 0.027):
@@ -195,7 +195,7 @@ def starting_centres(hamiltonian: Hamiltonian, wells: Array, free_axes: tuple[in
         for first in np.argsort(charges, kind="stable")[:MAX_WELLS]
     ] or [np.zeros(frame.size)]
     distinct: list[Array] = []
-    most = MAX_WELLS if hamiltonian.exact.cost < COSTLY else 1
+    most = MAX_WELLS if hamiltonian.exact.price < COSTLY else 1
     for well in (frame.to_cartesian @ wells).T:
         for axis in free_axes:
             well[frame.along(axis)] -= well[frame.along(axis)].mean()

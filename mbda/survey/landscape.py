@@ -24,10 +24,11 @@ from mbda.model.splitting import S
 from mbda.model.surface import Surface
 from mbda.survey.clusters import Isomers, find_isomers, neighbour_spacing
 from mbda.survey.gaussians import Smeared, fit_scales, starting_centres
-from mbda.survey.minima import Minima, explore
+from mbda.survey.minima import Minima, explore, minima_of
 from mbda.survey.rough import Family, families_of, moved_to, rough_terms
 from mbda.survey.scales import Scales, pauli_factor
 from mbda.survey.search import Search
+from mbda.survey.tunnelling import MOST_COORDINATES, connected_wells
 
 ROUNDS = 4
 MOST_IN_AN_OPEN_ISOMER = 6  # particles. Among more, a walk downhill ends in a random one.
@@ -46,15 +47,29 @@ class Landscape(NamedTuple):
     smoothed: Smeared  # the potential that the Gaussians were fitted in
 
     def around(self, centre: Array) -> Scales:
-        """Fit a Gaussian that is pinned at one (K,) Cartesian point."""
-        scales = self.scales
-        return fit_scales(scales.hamiltonian, self.smoothed, centre[:, None], scales.free_axes, pinned=True)
+        """Fit a Gaussian that is pinned at one (K,) Cartesian point, and one in each well within its reach."""
+        hamiltonian, free_axes, centres = self.scales.hamiltonian, self.scales.free_axes, centre[:, None]
+        if (wells := self._reached_from(hamiltonian.frame.from_cartesian @ centres)).shape[1] > 1:
+            centres = hamiltonian.frame.to_cartesian @ wells
+        return fit_scales(hamiltonian, self.smoothed, centres, free_axes, pinned=True)
+
+    def _reached_from(self, point: Array) -> Array:
+        hamiltonian, potential = self.scales.hamiltonian, self.scales.hamiltonian.exact
+        if hamiltonian.region.centre is not None:
+            return self.minima.wells
+        if hamiltonian.attractions or self.scales.centres.shape[1] == 1 or len(point) > MOST_COORDINATES:
+            return point
+        wells = explore(potential, region := around(potential, point)).wells
+        return connected_wells(potential, region, wells, bool(self.scales.free_axes)) if wells.size else point
 
 
 def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: Sequence[int]) -> Landscape:
     """Survey the potential for a state that changes sign under the `odd` reflections."""
     frame, region = hamiltonian.frame, hamiltonian.region
-    minima = explore(hamiltonian.typed, region)
+    minima = minima_of(hamiltonian)
+    if region.centre is not None and minima.wells.size:
+        wells = connected_wells(hamiltonian.typed, region, minima.wells, bool(free_axes))
+        minima = minima._replace(wells=wells[:, hamiltonian.typed(wells).argsort(kind="stable")])
     if hamiltonian.surface:
         _find_floor(hamiltonian, hamiltonian.surface, minima)
     isomers = _isomers(hamiltonian, minima, bool(free_axes)) if region.centre is None else None

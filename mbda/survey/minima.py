@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.model.field import Field
 from mbda.model.frame import Frame
+from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.region import Region
 
 STARTS, TRIES, ROUNDS = 40, 10, 80
@@ -23,6 +25,17 @@ class Minima(NamedTuple):
     wells: Array  # (K, n), lowest first
     hole: str = ""  # a direction in which the potential falls without limit
     pole: str = ""  # a place at which it does
+    inside: Array | None = None  # a (K,) point in either
+
+
+_known = WeakKeyDictionary[Hamiltonian, Minima]()
+
+
+def minima_of(hamiltonian: Hamiltonian) -> Minima:
+    """Return those of the typed potential, which are sought only once."""
+    if hamiltonian not in _known:
+        _known[hamiltonian] = explore(hamiltonian.typed, hamiltonian.region)
+    return _known[hamiltonian]
 
 
 def explore(potential: Field, region: Region) -> Minima:
@@ -34,9 +47,12 @@ def explore(potential: Field, region: Region) -> Minima:
         return _settle(potential, region)
     # In the region's unit, with the energy of a light particle that is held to it.
     unit, quantum = region.unit, 1.0 if region.unit == 1 else 1 / (frame.masses.min() * region.unit**2)
-    wells, hole, pole = _explore(lambda points: potential(points * unit) / quantum, frame, potential.cost)
-    places = ("" if place is None else frame.describe(place * unit) for place in (hole, pole))
-    return Minima(wells * unit, *places)
+    wells, hole, pole = _explore(lambda points: potential(points * unit) / quantum, frame, potential.price)
+    if hole is not None:
+        return Minima(wells * unit, hole=frame.describe(hole * unit), inside=hole * unit)
+    if pole is not None:
+        return Minima(wells * unit, pole=frame.describe((pole.round(3) + 0.0) * unit), inside=pole * unit)
+    return Minima(wells * unit)
 
 
 def _settle(potential: Field, region: Region) -> Minima:
@@ -77,7 +93,7 @@ def _explore(potential: Heights, frame: Frame, cost: int) -> tuple[Array, Array 
     with np.errstate(invalid="ignore"):
         sloping = (near < depths.min()) & (far < 10 * np.minimum(near - depths.min(), 0) + depths.min())
     if (sloping := sloping & (far < -1e3 * typical)).any():
-        return points[:, :0], FAR * axes[:, np.argmax(sloping)], None
+        return points[:, :0], points[:, np.argmin(depths)] + FAR * axes[:, np.argmax(sloping)], None
 
     usable = np.flatnonzero(np.isfinite(depths) & (distances < 1e4))
     wells = points[:, usable[np.argsort(depths[usable], kind="stable")]]
@@ -93,8 +109,7 @@ def _explore(potential: Heights, frame: Frame, cost: int) -> tuple[Array, Array 
     with np.errstate(invalid="ignore"):
         sharp = np.isneginf(depths) | (nudged - depths > 1e-5 * np.abs(depths)) & (nudged < 0)
     if sharp.any():
-        nearest = points[:, np.argmin(np.where(sharp, distances, np.inf))]
-        return wells, None, nearest.round(3) + 0.0
+        return wells, None, points[:, np.argmin(np.where(sharp, distances, np.inf))]
     return np.hstack([points[:, np.argsort(depths, kind="stable")], wells]), None, None
 
 

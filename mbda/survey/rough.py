@@ -20,6 +20,7 @@ from mbda.model.profile import Profile
 from mbda.survey.scales import Scales
 
 WIDEST_WINDOWS = 3000  # in the length of a step. A term that is rough over more is left to a smaller step.
+FARTHEST = 1e9  # likewise, from zero. Further out, rounding would spoil a mesh.
 
 
 class Family(NamedTuple):
@@ -95,7 +96,8 @@ def rough_terms(families: Sequence[Family], scales: Scales, time_step: float) ->
             family.profile, len(first.forms) + 2 * family.momentum, *_surroundings(first, rest, scales)
         )
         width = sum(high - low for low, high in windows_around(places, KNOWN * stride, False))
-        has_pair_action = width < WIDEST_WINDOWS * stride and problem.collapse() is None
+        is_resolved = width < WIDEST_WINDOWS * stride and np.abs(places).max() < FARTHEST * stride
+        has_pair_action = is_resolved and problem.collapse() is None
         terms.append(
             RoughTerm(
                 family.members,

@@ -42,7 +42,7 @@ class Scales:
 
     def probes(self) -> Array:
         """Return (K, n) points at which to compare values: in the wells, close in and far out."""
-        random, count = np.random.default_rng(1), int(np.clip(2e7 / self.hamiltonian.exact.cost, 256, 2048))
+        random, count = np.random.default_rng(1), int(np.clip(2e7 / self.hamiltonian.exact.price, 256, 2048))
         widest = 1.2 if self.hamiltonian.region.centre is None else 0.5
         return self.cloud(count, random, 10 ** random.uniform(-0.7, widest, count))
 
@@ -86,7 +86,7 @@ class Scales:
 
     def variational_energy(self, potential: Field) -> float:
         """Bound the ground energy in `potential` from above: the best Gaussian's, plus five errors."""
-        frame, count = self.hamiltonian.frame, int(np.clip(3e7 / potential.cost, 64, 4096))
+        frame, count = self.hamiltonian.frame, int(np.clip(3e7 / potential.price, 64, 4096))
         half = self.widths[:, :1] * np.random.default_rng(2).normal(size=(frame.size, count))
         with np.errstate(all="ignore"):
             values = (
@@ -125,7 +125,7 @@ def pauli_factor(frame: Frame) -> list[float]:
 def find_free_axes(hamiltonian: Hamiltonian) -> tuple[int, ...]:
     """Return the axes along which moving all particles together leaves the potential unchanged."""
     frame, potential, random = hamiltonian.frame, hamiltonian.exact, np.random.default_rng(4)
-    reach = hamiltonian.region.reaches(1e-4, 1e4, 1024 if potential.cost < 10_000 else 256)
+    reach = hamiltonian.region.reaches(1e-4, 1e4, 1024 if potential.price < 10_000 else 256)
     points = hamiltonian.region.scatter(random, frame.size, reach)
     # A narrow well can slip between all the points. A polynomial cannot, and its parts may cancel.
     narrow = [c for c, shape in hamiltonian.terms.items() if _may_be_narrow(shape)]

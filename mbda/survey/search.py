@@ -78,7 +78,7 @@ class Search:
             return Structure()
         closeness = np.repeat(10.0 ** -np.arange(0.5, 7, 0.75), feet.shape[1])
         points = np.tile(feet, 9) + stride * closeness * random.normal(size=(frame.size, len(closeness)))
-        affordable = max(64, int(MOST_WORK / (4 * NEIGHBOURS * (self._field.cost + frame.size))))
+        affordable = max(64, int(MOST_WORK / (4 * NEIGHBOURS * (self._field.price + frame.size))))
         points = points[:, random.permutation(points.shape[1])[:affordable]]
         steps = stride[:, None] * random.normal(size=(frame.size, NEIGHBOURS, 1))
         steps = np.concatenate([steps, -steps], axis=1)
@@ -88,7 +88,7 @@ class Search:
 
         def reached(candidates: Array) -> Array:
             """Return the indices of the candidates that walkers come within a step of."""
-            some = np.flatnonzero(candidates)[: max(16, affordable * self._field.cost // self._whole.cost)]
+            some = np.flatnonzero(candidates)[: max(16, affordable * self._field.price // self._whole.price)]
             nearby = np.nan_to_num(self._whole(points[:, None, some] + steps), nan=WALL).min(axis=0)
             return some[time_step * (nearby - self._ceiling) < 1]
 

@@ -34,7 +34,8 @@ class Survey:
         self.scales = self.landscape.scales
         if propagate:
             self._follow(propagate)
-        self.occupations = None if propagate or start else occupations_of(self.landscape)
+        with np.errstate(all="ignore"):
+            self.occupations = None if propagate or start else occupations_of(self.landscape)
         if self.occupations and self.occupations.has_several_wells:
             self.scales = self.occupations.spread_over_wells(self.scales)
         self.probes = np.hstack([self.scales.probes(), landmark_points(self.landscape.families, self.scales)])

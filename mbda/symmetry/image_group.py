@@ -31,15 +31,34 @@ class SampledImage(NamedTuple):
 Sampler = Callable[[], SampledImage]
 
 
+class Images(ABC):
+    """The images of a walker, whether an `ImageGroup` lists them or an `ImageMatrix` has too many for that."""
+
+    mirrors: str  # the value of method.mirrors
+
+    @property
+    @abstractmethod
+    def count(self) -> int:
+        """The number of images, S."""
+
+    @abstractmethod
+    def folded(self, positions: Array, side: Array) -> Array:
+        """Bring (K, n) positions into the domain."""
+
+    @abstractmethod
+    def describe_domain(self, side: Array) -> str:
+        """Return the inequalities that bound the domain."""
+
+
 @dataclass(frozen=True, eq=False)
-class ImageGroup(ABC):
+class ImageGroup(Images):
     """The images of a walker, and the sectors and classes of states that they tell apart.
 
     A label names a sector, or the class that holds it. Its bits are the walls that absorb.
     """
 
     frame: Frame
-    mirrors: str  # the value of method.mirrors
+    mirrors: str
     symmetries: Array  # the reflections that leave V unchanged, as bits
     walls: list[int]  # the coordinates whose walls tell sectors apart
     image_flips: Array  # one reflection for each sector of a class
@@ -50,11 +69,6 @@ class ImageGroup(ABC):
     look_ahead: ClassVar[float]  # how far branching looks, in the time scale of the strongest Coulomb pair
 
     # Sizes and costs, the latter in the operations of `Walk.cost`.
-
-    @property
-    @abstractmethod
-    def count(self) -> int:
-        """The number of images, S."""
 
     @property
     @abstractmethod
@@ -109,10 +123,6 @@ class ImageGroup(ABC):
     def exchanged(self, sample: SampledImage, keys: Array) -> SampledImage:
         """Put like particles in the order of (particles, n) `keys`, where no image does that."""
         return sample
-
-    @abstractmethod
-    def folded(self, positions: Array, side: Array) -> Array:
-        """Bring (K, n) positions into the domain."""
 
     @abstractmethod
     def unfold(self, amplitudes: Array, labels: Array) -> Array:
@@ -213,10 +223,6 @@ class ImageGroup(ABC):
     @abstractmethod
     def describe(self, label: int) -> str:
         """Describe the symmetry of a class."""
-
-    @abstractmethod
-    def describe_domain(self, side: Array) -> str:
-        """Return the inequalities that bound the domain."""
 
     def _condition(self, k: int, side: float) -> str:
         """Return the inequality that puts a point on one side of the wall of coordinate k."""

@@ -14,7 +14,9 @@ from itertools import compress, permutations, product
 import numpy as np
 
 from mbda.arrays import Array
+from mbda.config.settings import AXES
 from mbda.symmetry.flips import echelon, span
+from mbda.symmetry.image_group import Images
 
 
 @dataclass(frozen=True)
@@ -80,12 +82,13 @@ class Side:
 
 
 @dataclass(frozen=True)
-class ImageMatrix:
+class ImageMatrix(Images):
     """The images of two sides. Those that a flip of both relates are stored once, in an unflipped column."""
 
     rows: Side
     columns: Side
     characters: tuple[int, ...]  # of the state, under each of the flips
+    mirrors: str
 
     @classmethod
     def of(
@@ -103,7 +106,7 @@ class ImageMatrix:
             characters |= {flips ^ axes: own * sign for flips, own in characters.items()}
         flips = tuple(span(echelon(characters)).tolist())
         rows, columns = (Side(own, dimensions, signed, flips) for own in sides)
-        return cls(rows, columns, tuple(characters[own] for own in flips))
+        return cls(rows, columns, tuple(characters[own] for own in flips), "full" if signed else "exchange")
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -132,8 +135,13 @@ class ImageMatrix:
         along = ([sign * (i * d + axis + 1) for i in group for sign in signs] for axis in range(d))
         return np.array(list(product(*along)))
 
-    def folded(self, positions: Array) -> Array:
-        """Bring (K, n) Cartesian positions into the domain."""
+    def describe_domain(self, side: Array) -> str:
+        each = product(self.groups, AXES[: self.rows.dimensions])
+        chains = ([*(f"{x}{i + 1}" for i in group), *"0" * self.rows.signed] for group, x in each)
+        return ", ".join(" >= ".join(own) for own in chains if len(own) > 1)
+
+    def folded(self, positions: Array, side: Array | None = None) -> Array:
+        """The positions are Cartesian, and the domain always lies on the positive side."""
         inside = positions.reshape(-1, self.rows.dimensions, positions.shape[1])
         inside = np.abs(inside) if self.rows.signed else inside.copy()
         for group in self.groups:

@@ -45,7 +45,7 @@ def check_demands(settings: Settings, potential: Field, probes: Array) -> None:
     for index, ((first, _), group) in enumerate(zip(frame.groups, settings.system.particles, strict=True)):
         word = "spin" if group.spin else "exchange"
         key = f"system.particles[{index}].{word}"
-        some = probes[:, :: 1 + group.count * potential.cost // 10_000]
+        some = probes[:, :: 1 + group.count * potential.price // 10_000]
         for particle in range(first, first + group.count - 1) if group.exchange or group.spin else ():
             swapped = frame.swap(particle, particle + 1) @ some
             if (where := difference(potential, some, swapped)) is not None:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mbda.analysis.energy import ALARM
+from mbda.formula.operations import NOMINAL_SPEED
 from mbda.parallel.blocks import in_blocks
 from mbda.parallel.control import Control, Progress
-from mbda.problem import DEFAULT_WALKERS, DEFAULT_WORK, NOMINAL_SPEED, Problem
+from mbda.problem import DEFAULT_WALKERS, DEFAULT_WORK, Problem
 from mbda.vmc.candidate import Candidate
 from mbda.vmc.challengers import Challenger, Gaussians, overlap
 from mbda.vmc.context import OptimiserContext
@@ -19,6 +20,7 @@ from mbda.vmc.failures import NoTrialFunction, OutOfTime, VanishingTrial
 from mbda.vmc.first_guesses import NEARLY_AS_LOW, Guess, first_guesses, from_gaussians
 from mbda.vmc.freezing import frozen
 from mbda.vmc.partners import without_partners
+from mbda.vmc.tunnelling import tunnelling_amplitudes
 from mbda.wavefunction.automatic import AutomaticTrial
 from mbda.wavefunction.jastrow import LEVELS
 from mbda.wavefunction.variables import has_pairs
@@ -74,6 +76,7 @@ class Builder:
                 if _may_be_lower(problem, own, settled, random):
                     joining = from_gaussians(problem, own, f"orbitals at random sites, set {number}", random)
                     settled += self._settled(joining, random)
+            self._amplitudes = {} if problem.survey.occupations else tunnelling_amplitudes(problem, settled)
             self._candidates = self._leaders(settled)
             self._spent = self._context.work / GROWTH / len(guesses)  # on the last level
 
@@ -94,6 +97,9 @@ class Builder:
     def contenders(self) -> list[Contender]:
         """Return the functions that are left, the lowest first. Those in single wells also come as a sum."""
         with self._at_work():
+            if self._amplitudes:
+                trial = frozen(list(self._amplitudes), list(self._amplitudes.values()))
+                return [Contender("a sum over wells", self._candidates[0].label, trial)]
             found = [Contender(own.name, own.label, frozen([own])) for own in self._candidates]
             if len(in_wells := [own for own in self._candidates if own.copies]) > 1:
                 found.append(Contender("a sum over wells", in_wells[0].label, frozen(in_wells)))
@@ -144,7 +150,7 @@ class Builder:
             while self._levels and not self._control.is_late():
                 level, leader, before = self._levels[0], self._candidates[0], self._context.work
                 affordable = max(self._share * sampling_work(leader), first_level * (level == 1))
-                if len(self._candidates) > 1:  # whom richer forms tell apart sooner
+                if len(self._candidates) > 1 and not self._amplitudes:  # whom richer forms tell apart sooner
                     affordable = max(MOST_IN_DOUBT, first_level * (level == 1))
                 elif self._share < SHARE:
                     affordable = min(affordable, MOST_IN_DOUBT)
@@ -162,6 +168,8 @@ class Builder:
 
     def _leaders(self, candidates: list[Candidate]) -> list[Candidate]:
         """Return one candidate for each state that may yet turn out the lowest. The rest are `beaten`."""
+        if self._amplitudes:  # which are parts of one state
+            return list(self._amplitudes)
         candidates = sorted(candidates, key=lambda candidate: candidate.ceiling)
         if candidates[0].spreads:
             raise NoTrialFunction("it spreads as it is optimised, as that of an unbound system does")

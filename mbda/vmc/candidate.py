@@ -36,6 +36,7 @@ class Candidate:
             guess.copies,
             guess.form.slater.label,
         )
+        self.site = guess.cloud.mean(axis=1)
         ensemble = Ensemble(guess.form.frame, guess.cloud, key, context.each, context.sites)
         self.optimiser = self.crude = self._optimiser(guess.form, guess.values, ensemble)
         self._first_spread, self.spreads = self._spread(guess.cloud), False
@@ -89,6 +90,8 @@ class Candidate:
             if self._is_beaten(best_other):
                 break
             before, after = optimiser.form.jastrow, optimiser.form.jastrow.rescaled(optimiser.drawn(1024))
+            if not all(own.width > 0 for own in after.scalings.values()):  # all points have become one
+                raise VanishingTrial
             near = all(scaling.is_near(after.scalings[v]) for v, scaling in before.scalings.items())
             if (near and converged) or self._growth > WIDEST:
                 break

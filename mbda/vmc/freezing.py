@@ -20,7 +20,7 @@ from mbda.wavefunction.slater_jastrow import NORM, SlaterJastrow, SlaterPart
 MANY_IMAGES = 16
 
 
-def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
+def frozen(candidates: Sequence[Candidate], amplitudes: Sequence[float] = ()) -> AutomaticTrial:
     """Return the sum of candidates of one class that sit in different wells. The first must be the lowest."""
     best, slater = candidates[0].optimiser, candidates[0].optimiser.form.slater
     frame, group = slater.group.frame, slater.group
@@ -28,7 +28,7 @@ def frozen(candidates: Sequence[Candidate]) -> AutomaticTrial:
     clouds = [candidate.optimiser.drawn(count) for candidate in candidates]
     guides = [candidate.guide_without(_costly_on_images(candidate)) for candidate in candidates]
     psi, guide = (
-        _summed(optimisers, candidates, clouds, slater)
+        _summed(optimisers, candidates, clouds, slater, amplitudes or [1.0] * len(candidates))
         for optimisers in ([candidate.optimiser for candidate in candidates], guides)
     )
     start = np.hstack(
@@ -77,11 +77,13 @@ def _summed(
     candidates: Sequence[Candidate],
     clouds: Sequence[Array],
     slater: SlaterPart,
+    amplitudes: Sequence[float],
 ) -> WaveFunction:
     """Return the sum over wells, and over the copies of each that a symmetry makes."""
     frame, terms = slater.group.frame, list[WaveFunction]()
     for index, (optimiser, candidate, cloud) in enumerate(zip(optimisers, candidates, clouds, strict=True)):
         term = _written_in(optimiser, frame.from_cartesian @ cloud, index)
+        term = replace(term, formula=amplitudes[index] * term.formula)
         matrices = (frame.from_cartesian @ matrix @ frame.to_cartesian for matrix in candidate.copies)
         copies = [replace(term, formula=frame.transformed(term.formula, matrix)) for matrix in matrices]
         terms.append(Sum(copies) if copies else term)

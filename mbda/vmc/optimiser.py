@@ -124,7 +124,9 @@ class Optimiser(Generic[Function]):
         self._points = self.frame.from_cartesian @ ensemble.points
         parts = np.array_split(self._points, 1 + count // 4096, axis=1)
         potential = np.concatenate(list(self._context.each(exact, parts)))
-        self._context.spend(count * (steps * (self._sampler.cost + 40 * self.frame.size) + 10 * exact.cost))
+        self._context.spend(
+            count * (steps * (self._sampler.cost + 40 * self.frame.size) + 9 * exact.cost + exact.price)
+        )
 
         self._usable = (np.abs(potential) < OPAQUE) & (ensemble.log_density > NOWHERE)
         if not self._usable.any():

@@ -40,7 +40,7 @@ class Variables:
         """Find the variables of a state that changes sign under the reflections `odd`."""
         self._odd = odd
         self.scales, self.frame = scales, scales.hamiltonian.frame
-        self._probes = probes[:, :: 1 + scales.hamiltonian.exact.cost // 2000]
+        self._probes = probes[:, :: 1 + scales.hamiltonian.exact.price // 2000]
         powers = CUSP_POWERS if scales.hamiltonian.system.interaction == "coulomb" else (0, 1)
         self.coulomb_pairs: dict[Coordinate, CoulombPair] = {
             self._stretched(c.coordinate, power): c

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import mbda
 from mbda.config.reader import read_settings
 from mbda.errors import InputError
-from tests.helpers import command, problem_of
+from tests.helpers import CASES, command, problem_of
 
 ROWS = ((0.5, 1234.5), (1.0, -0.125), (1.5, -2.75), (2.0, -1.5), (2.5, -0.001))
 TABLE = "".join(f"{x},{y}\n" for x, y in ROWS)
@@ -204,3 +204,125 @@ def test_a_start_with_its_atoms_in_another_order_is_refused():
 def test_init_writes_the_files_that_a_config_names():
     assert command("init", "hydroxyl")[0].split() == ["hydroxyl.toml", "hydroxyl.csv"]
     assert mbda.check("hydroxyl.toml").warnings == []
+
+
+CURVE = tuple((1 + k / 4, round((k - 4.4) ** 2 / 7, 4)) for k in range(11))
+
+
+def test_several_points_to_a_line_are_read_as_such():
+    cells = [f"{x} {y}" for x, y in CURVE]
+    for count in (2, 3, 4):
+        with pytest.warns(UserWarning, match=f"{count} points to a line"):
+            assert table("\n".join("  ".join(cells[k : k + count]) for k in range(0, 11, count))) == CURVE
+    with pytest.raises(InputError, match="has 4 columns"):
+        table("".join(f"{x} {y} {2 * y} {3 * y}\n" for x, y in CURVE))
+
+
+@pytest.mark.parametrize("names", [None, ["r", "V"]])
+@pytest.mark.parametrize("index", [True, False])
+@pytest.mark.parametrize("separator", [",", "\t", ";"])
+@pytest.mark.filterwarnings("ignore:.*columns' names")
+def test_a_table_as_pandas_writes_it(names, index, separator):
+    import pandas
+
+    frame = pandas.DataFrame(CURVE, columns=names)
+    assert table(frame.to_csv(index=index, sep=separator)) == CURVE
+    assert table(frame[frame.index != 3].to_csv(index=index, sep=separator)) == CURVE[:3] + CURVE[4:]
+
+
+def test_a_first_point_of_0_and_1_is_kept():
+    assert table("".join(f"{k / 10:g},{np.exp(-k / 10):g}\n" for k in range(9)))[0] == (0, 1)
+
+
+@pytest.mark.parametrize("first", ["0.5,1234.5x", "O.5,1234.5", "*0.5,1234.5", "0.5a,1234.5b", "`0.5,1234.5"])
+def test_a_broken_first_row_is_no_header(first):
+    with pytest.raises(InputError, match="line 1: .*not a number"):
+        table(TABLE.replace("0.5,1234.5", first))
+
+
+@pytest.mark.parametrize(
+    ("header", "keys", "note"),
+    [
+        ("r(A),E(K)", {}, "mentions angstrom and K"),
+        ("# R/Ang  V/kcal", {}, "angstrom and kcal/mol"),
+        ("r_nm,V_eV", {}, "nm and eV"),
+        ("r (bohr),V (eV)", {"units": ["angstrom", "eV"]}, "mentions bohr, but is read in angstrom"),
+    ],
+)
+def test_any_unit_in_a_header_is_noted(header, keys, note):
+    with pytest.warns(UserWarning, match=note):
+        table(f"{header}\n{TABLE}", **keys)
+
+
+def bond_length(content):
+    first, second = read_settings({"system": {"nuclei": save("h2.xyz", content)}}).system.nuclei
+    return np.linalg.norm(np.subtract(first.position, second.position))
+
+
+@pytest.mark.parametrize("name", ["count_line", "comment_units", "wrapped", "trailer"])
+@pytest.mark.filterwarnings("ignore:system.nuclei")
+def test_hydrogen_as_other_programs_write_it(name):
+    assert bond_length((CASES / f"h2_{name}.xyz").read_text()) == pytest.approx(1.4, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("comment", "size"),
+    [
+        *((own, 1) for own in ("bohr", "Units: Bohr", "H2, coordinates in a.u.", "units=au", "H2 (bohr)")),
+        *((own, ANGSTROM) for own in ("E = -1.17 au", "energy in a.u.", "H2 at 1.4 bohr", "Au cluster")),
+        ("positions{nanometer}", 10 * ANGSTROM),
+        ("geometry in angstrom, forces in Ha/bohr", ANGSTROM),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:system.nuclei")
+def test_only_a_unit_that_is_stated_for_the_positions_is_used(comment, size):
+    assert bond_length(f"2\n{comment}\nH 0 0 0\nH 0 0 1\n") == pytest.approx(size)
+
+
+@pytest.mark.parametrize(
+    ("comment", "row"),
+    [
+        ('properties = "species:S:1:pos:R:3:mass:R:1"', "{name} {at} {mass}"),
+        ("Properties=id:I:1:my-tag:S:1:species:S:1:masses:R:1:pos:R:3", '7 "a b" {name} {mass} {at}'),
+        (
+            'energy=-1 PROPERTIES=pos:R:3:Z:I:1:mass:R:1 pbc="F F F" Lattice="1 0 0 0 1 0 0 0 1"',
+            "{at} {z} {mass}",
+        ),
+    ],
+)
+def test_extended_xyz_follows_its_specification(comment, row):
+    atoms = ("O", 8, "0 0 0", 18.0), ("H", 1, "0 0 0.9", 2.0)
+    lines = [row.format(name=name, z=z, at=at, mass=mass) for name, z, at, mass in atoms]
+    settings = molecule("\n".join(["2", comment, *lines]))
+    assert [(g.name, round(g.mass / AMU, 6)) for g in settings.system.particles] == [("O", 18), ("H", 2)]
+    assert settings.run.start[1] == pytest.approx((0, 0, 0.9 * ANGSTROM))
+
+
+@pytest.mark.parametrize("periodic", [False, True, (True, False, True)])
+@pytest.mark.filterwarnings("ignore:.*periodic boundary")
+def test_a_geometry_as_ase_writes_it(periodic):
+    import ase.build
+    import ase.io
+    from ase.calculators.emt import EMT
+
+    atoms = ase.build.molecule("CH3OH", cell=[[9, 0, 0], [3, 8, 0], [1, 2, 9]], pbc=periodic)
+    distances = atoms.get_all_distances() * ANGSTROM
+    atoms.set_masses([13, 16, 1, 2, 1, 1]), atoms.set_tags(range(6)), atoms.wrap()
+    atoms.calc, atoms.info["name"] = EMT(), "methanol, a test"
+    atoms.get_forces()
+    ase.io.write("ase.xyz", atoms)
+    settings = molecule(Path("ase.xyz").read_text())
+    start = np.array(settings.run.start)
+    np.testing.assert_allclose(np.linalg.norm(start - start[:, None], axis=2), distances, atol=1e-6)
+    assert [round(g.mass / AMU) for g in settings.system.particles] == [13, 16, 1, 2, 1]
+
+
+def test_a_whole_charge_makes_an_isotope_an_ion():
+    def mass(**keys):
+        return read_settings({"system": {"particles": keys}}).system.particles[0].mass
+
+    assert mass(mass="D", charge=1) == pytest.approx(3670.48297, abs=1e-4)
+    assert mass(mass="4He", charge=2) == pytest.approx(7294.29954, abs=1e-3)
+    assert mass(mass="H", charge=0.4) == mass(mass="H") and mass(mass="O-18") == mass(mass="18O")
+    with pytest.raises(InputError, match="mass: .*system.nuclei"):
+        mass(mass=float("inf"))

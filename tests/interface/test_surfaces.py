@@ -1,6 +1,7 @@
 """Batched surfaces."""
 
 import shutil
+import signal
 import subprocess
 import threading
 import time
@@ -22,6 +23,7 @@ from tests.helpers import (
     command,
     command_json,
     fermions,
+    long,
     problem_of,
     ranks,
     simulate,
@@ -221,3 +223,101 @@ def test_a_config_cannot_name_code():
         with pytest.raises(mbda.InputError, match=f"system.{key}"):
             mbda.check({"system": {key: "evil.py:v"}})
     assert not Path("ran").exists()
+
+
+def test_a_surface_may_return_its_own_buffer():
+    buffer = np.empty(2**20)
+
+    def reusing(geometries):
+        buffer[: len(geometries)] = trap(geometries)
+        return buffer[: len(geometries)]
+
+    first, second = (simulate(LINE | {"potential": mbda.batched(own)}, SHORT) for own in (reusing, trap))
+    assert (first.energy, first.images) == (second.energy, second.images)
+
+
+def test_a_surface_is_only_called_on_the_thread_that_started_the_job():
+    threads = set()
+
+    def watched(geometries):
+        threads.add(threading.get_ident())
+        return trap(geometries)
+
+    config = {"system": LINE | {"potential": mbda.batched(watched)}, "run": SHORT, "trial": {}}
+    mbda.run(config, threads=2)
+    assert len(mbda.scan(config, "run.seed", [1, 2], threads=2).energies) == 2
+    assert threads == {threading.get_ident()}
+
+
+FOREIGN = """
+import ctypes, multiprocessing, signal, numpy as np
+libc = ctypes.CDLL(None)
+
+def one(geometry):
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    return float((geometry**2).sum() / 2)
+
+def chatty(geometries, pools=["spawn", "fork"]):
+    libc.puts(b"from C"), print("from Python")
+    while pools:
+        with multiprocessing.get_context(pools.pop()).Pool(1) as pool:
+            pool.map_async(one, geometries[:2]).get(60)
+    return (geometries**2).sum(axis=(1, 2)) / 2
+
+def stopping(geometries):
+    libc.exit(0)
+"""
+
+
+@pytest.fixture
+def foreign():
+    Path("foreign.py").write_text(FOREIGN)
+    Path("trap.toml").write_text("trial = {}\n[system]\ndimensions = 1\n[run]\nduration = 5\nstart = [0]")
+    return "run", "trap.toml", "--potential"
+
+
+def test_a_surface_may_print_and_keep_a_pool_of_processes(foreign):
+    assert command_json(*foreign, "foreign.py:chatty")["energy"] == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_surface_that_ends_the_process_is_a_failure(foreign):
+    assert "batched(stopping) ended the program" in command(*foreign, "foreign.py:stopping", status=1)[1]
+
+
+def test_a_costly_surface_is_announced_and_called_sparingly():
+    calls = []
+
+    def counted(geometries):
+        calls.append(len(geometries))
+        return water(geometries)
+
+    with pytest.warns(UserWarning, match="geometries, or .* each") as notes:
+        result = mbda.run(molecule(counted, target_error="1 cm^-1", surface_seconds=3e-4))
+    assert len(notes) == 2 and sum(calls) < 4e5
+    assert_energy(result, exact.ENERGIES["water"], exact.WAVENUMBER)
+
+
+@pytest.mark.filterwarnings("ignore:.*geometries, or")
+@pytest.mark.parametrize("runs", [False, long(True)])
+def test_a_calculator_of_ase(runs):
+    from ase import Atoms, units
+    from ase.calculators.morse import MorsePotential
+
+    depth, range_, bond = 5 / units.Hartree, 2.2, 1 / units.Bohr
+    surface = mbda.from_ase(Atoms("OH", calculator=MorsePotential(epsilon=5, r0=1, rho0=range_)))
+    start = [[0, 0, 0], [0, 0, bond]]
+    assert surface(np.array([start])) == pytest.approx(-depth)
+    system = {"particles": [{"mass": mass} for mass in WATER_MASSES], "potential": surface}
+    with pytest.raises(mbda.InputError, match="takes 2 atoms"):
+        mbda.check({"system": system})
+    if runs:
+        system["particles"] = system["particles"][:2]
+        result = mbda.run({"system": system, "run": {"start": start, "target_error": 5e-6, "seed": 1}})
+        frequency = range_ / bond * (2 * depth * (1 / WATER_MASSES[0] + 1 / WATER_MASSES[1])) ** 0.5
+        assert_energy(result, frequency / 2 - frequency**2 / (16 * depth) - depth, 5e-6)
+
+
+def test_without_posix_there_is_a_message(monkeypatch):
+    monkeypatch.delattr(signal, "SIGALRM")
+    with pytest.raises(mbda.InputError, match="WSL"):
+        mbda.run({})
