@@ -29,10 +29,11 @@ def barrier_cautions(problem: Problem, error: float, excitation: float = 0.0) ->
     """Warn if a level, so far above the lowest, tunnels into a hole enough to matter beside its `error`."""
     barrier = problem.hamiltonian.basin.weakest(excitation)
     if barrier and (doubt := barrier.doubt(excitation)) > MATTERS * error:
+        size = problem.settings.output.unit.show(doubt, ".1g")
         yield Caution(
             "hole",
             f"The barrier before the hole at {barrier.hole} is so low that the state leaks through it. It is "
-            f"a resonance, whose energy is uncertain by about {problem.settings.output.unit.show(doubt, '.1g')}.",
+            f"a resonance, whose energy is uncertain by about {size}.",
             "Mend the potential there, or put a wall(...) where it ceases to hold.",
         )
 

@@ -138,7 +138,7 @@ def _prepare(
 
 
 def _timed(settings: Settings, surface: Batched) -> float | None:
-    """Say what a costly surface will take, before anything is spent. Return the time that all ranks plan by."""
+    """Say what a costly surface will take, before it is spent. Return the time that all ranks plan by."""
     for remark in price_of(Hamiltonian(settings)):
         warnings.warn(remark, stacklevel=1)
     return surface.seconds

@@ -87,7 +87,8 @@ def describe_calls(calls: float, hamiltonian: Hamiltonian) -> str:
     assert hamiltonian.surface
     each = hamiltonian.surface.batched.seconds or hamiltonian.exact.price / NOMINAL_SPEED
     size, unit = next((own for own in ((3600, "h"), (60, "min")) if calls * each > 2 * own[0]), (1, "s"))
-    return f"about {float(f'{calls:.1g}'):,.0f} geometries, or {calls * each / size:.0f} {unit} at {1e3 * each:.2g} ms each"
+    count = float(f"{calls:.1g}")
+    return f"about {count:,.0f} geometries, or {count * each / size:.0f} {unit} at {1e3 * each:.2g} ms each"
 
 
 def describe_range(table: Tabulated) -> str:

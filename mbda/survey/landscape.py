@@ -47,7 +47,7 @@ class Landscape(NamedTuple):
     smoothed: Smeared  # the potential that the Gaussians were fitted in
 
     def around(self, centre: Array) -> Scales:
-        """Fit a Gaussian that is pinned at one (K,) Cartesian point, and one in each well within its reach."""
+        """Fit a Gaussian that is pinned at one (K,) Cartesian point, or in each well that it reaches."""
         hamiltonian, free_axes, centres = self.scales.hamiltonian, self.scales.free_axes, centre[:, None]
         if (wells := self._reached_from(hamiltonian.frame.from_cartesian @ centres)).shape[1] > 1:
             centres = hamiltonian.frame.to_cartesian @ wells

@@ -32,7 +32,7 @@ Sampler = Callable[[], SampledImage]
 
 
 class Images(ABC):
-    """The images of a walker, whether an `ImageGroup` lists them or an `ImageMatrix` has too many for that."""
+    """The images of a walker, as an `ImageGroup` lists them or an `ImageMatrix` lays them out."""
 
     mirrors: str  # the value of method.mirrors
 

@@ -1,7 +1,7 @@
 """How much of the lowest state lies in each of several unequal wells.
 
-An optimiser has no samples in a well that its function has left, and so never learns what it would gain there.
-Nor do guided walkers. So such a state is a sum of one function for each well.
+An optimiser has no samples in a well that its function has left, and so never learns what it would gain
+there. Nor do guided walkers. So such a state is a sum of one function for each well.
 """
 
 import math
