@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test validate lint wheel lowest paper bench convergence clean
+.PHONY: run test test-slow validate lint wheel lowest paper bench convergence clean
 
 run: .venv/installed
 	$(BIN)/mbda run configs/ortho_helium.toml --resume
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'slow and not validation'
 
 validate: .venv/installed-dev
 	$(BIN)/pytest -m validation -v
@@ -35,6 +38,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.surface
 	$(BIN)/python -m benchmarks.release
 	$(BIN)/python -m benchmarks.images
+	$(BIN)/python -m benchmarks.properties
 	$(BIN)/mpiexec -n 2 $(BIN)/python -m benchmarks.ranks
 
 convergence: .venv/installed

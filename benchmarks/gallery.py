@@ -3,7 +3,7 @@
 import math
 
 import mbda
-from benchmarks.publish import CONFIGS, publish, publish_lines, save_figure, shipped
+from benchmarks.publish import CONFIGS, publish, publish_row, save_figure, shipped
 from mbda.config.units import named
 from mbda.report.figures import draw_density, panels
 from mbda.report.numbers import with_error
@@ -57,8 +57,7 @@ def exhibit(name):
     unit, known = named(result.units), reference()
     digits = f"{known / unit.size:.{-math.floor(math.log10(2.1 * known_to / unit.size))}f}"
     energy = with_error(result.energy / unit.size, result.error / unit.size)
-    config = ["```toml", *(CONFIGS / f"{name}.toml").read_text().splitlines(), "```", ""]
-    publish_lines(name, [*config, f"mbda gives **{unit.after(energy)}**, against {digits}."])
+    publish_row("gallery", (name, unit.after(energy), digits))
 
     figure, (panel,) = panels(1, "")
     figure.set_size_inches(4.8, 3.4)
@@ -99,10 +98,7 @@ def crossing():
         for result, levels in zip(scan.results, known, strict=True)
         for level, energy in zip(result.levels, levels, strict=True)
     )
-    config = ["```toml", *(CONFIGS / "dot_in_a_field.toml").read_text().splitlines(), "```", ""]
-    publish_lines(
-        "dot_in_a_field", [*config, f"No level of the scan is more than **{worst:.4f} meV** from the grid's."]
-    )
+    publish_row("gallery", ("dot_in_a_field", f"within {worst:.4f} meV", "all levels of the scan"))
     figure = scan.plot()
     figure.axes[0].set_xlabel("B (T)")
     save_figure(figure, "gallery_dot_in_a_field")

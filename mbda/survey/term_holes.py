@@ -126,7 +126,7 @@ def _hole_along(curve: Curve, way: Array) -> Side | None:
     if not barrier.zero_point < barrier.height < OPAQUE:
         return None
     is_opaque = barrier.action() > OPAQUE_ACTION
-    if np.isnan(heights[entry]):
+    if np.isnan(heights[entry]) or side.top == way[entry - 1]:  # noise or a cliff, which no level may reach
         return side if is_opaque else None
 
     # With the kinetic energy that it takes to stay so near zero, which is all that a pole can hold.

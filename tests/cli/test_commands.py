@@ -118,6 +118,7 @@ def test_converge_removes_the_time_step_error(action, order):
     assert Path(outcome["plot"]).exists()
 
 
+@pytest.mark.slow
 def test_a_scan_survives_a_bad_point_and_each_point_stands_alone():
     outcome = command_json("scan", WELL, "parameters.b", "-0.25", "=1+", "0", *QUICK, status=1)
     tilted, bad, level = outcome["points"]

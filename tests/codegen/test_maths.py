@@ -83,7 +83,7 @@ def test_every_function_of_a_formula_is_vector_code(monkeypatch):
         program, "cached", lambda name, build: build(False)
     )  # cached code cannot be inspected
     two = ("pow", "atan2", "min", "max", "keldysh")
-    plain = [name for name in FUNCTIONS if name not in ("angle", "dihedral")]  # which are made of the others
+    plain = [name for name in FUNCTIONS if name not in ("distance", "angle", "dihedral")]  # made of others
     outputs = [parse(f"{name}(a, b)" if name in two else f"{name}(a)", "ab", "key") for name in plain]
     outputs.append(apply("tabulated", symbol("a"), symbol("b")))
     assert {node.op for node in ordered(outputs)} >= {"exp", "log", "sin", "erf", "power", "atan", "keldysh"}

@@ -3,15 +3,17 @@
 import ast
 import re
 import shlex
-from dataclasses import fields, is_dataclass
+import shutil
+from dataclasses import is_dataclass
 from pathlib import Path
 
 import pytest
 
 import mbda
-from benchmarks import gallery
 from benchmarks.publish import CONFIGS, DOCS, ROOT
 from mbda.config import settings
+from mbda.config.reader import read_settings
+from mbda.config.source import parse_tables
 from mbda.config.units import unit_names
 from mbda.formula.parser import FUNCTIONS
 from tests import exact
@@ -53,9 +55,12 @@ def test_the_python_examples_run():
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(DOCS.glob("*.md"))], ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\(([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    for target, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if heading else []
+        anchors = [re.sub(r"[^\w -]|²", "", own.lower()).replace(" ", "-") for own in titles]
+        assert path.exists() and (not heading or heading in anchors), (target, heading)
 
 
 def test_every_config_key_function_and_summary_key_is_documented():
@@ -63,20 +68,40 @@ def test_every_config_key_function_and_summary_key_is_documented():
         text = (DOCS / page).read_text()
         return set(names) - set(re.findall(r"\w+", text)) - set(re.split(r"[\s`]", text))
 
-    keys = [
-        entry.name
-        for section in vars(settings).values()
-        if is_dataclass(section)
-        for entry in fields(section)
-    ]
+    keys = [key for own in vars(settings).values() if is_dataclass(own) for key in settings.keys_of(own)]
     assert not missing([*keys, *FUNCTIONS, *unit_names(None)], "config.md")
     assert not missing(simulate(OSCILLATOR, {"walkers": 500}).summary, "output.md")
 
 
-def test_the_gallery_shows_the_shipped_configs():
-    assert blocks("gallery.md", "toml") == [
-        (CONFIGS / f"{name}.toml").read_text() for name in [*gallery.EXHIBITS, "dot_in_a_field"]
-    ]
+EXAMPLES = [
+    pytest.param(text, id=f"{page}-{number}")
+    for page in ("spectra", "properties", "inputs", "fermions")
+    for number, text in enumerate(blocks(f"{page}.md", "toml"))
+    if "[system]" in text
+]
+
+
+@pytest.mark.parametrize("runs", [False, long(True)])
+@pytest.mark.parametrize("text", EXAMPLES)
+def test_each_config_of_the_manual_is_sound(text, runs):
+    Path("example.toml").write_text(text)
+    shutil.copy(CONFIGS / "hydroxyl.csv", ".")
+    assert mbda.check("example.toml").warnings == []
+    assert not runs or mbda.run("example.toml", overrides={"run.seed": 1}).warnings == []
+
+
+def test_the_example_of_densities_fits_that_of_properties():
+    whole, more = (parse_tables(text, "properties.md") for text in blocks("properties.md", "toml"))
+    assert read_settings(whole | more).output.samples
+
+
+@pytest.mark.slow
+def test_the_example_of_a_surface_gives_morses_level():
+    Path("molecule.toml").write_text(*blocks("surfaces.md", "toml"))
+    Path("surface.py").write_text(*blocks("surfaces.md", "python"))
+    command(*shlex.split(*blocks("surfaces.md", "sh"))[1:], "--set", "run.seed=1")
+    frequency, result = 1.2 * (0.4 * (1 / 29156.946 + 1 / 1837.1526)) ** 0.5, mbda.load("molecule.h5")
+    assert_agrees(result.energy, result.error, frequency / 2 - frequency**2 / 3.2, 0.1 * exact.WAVENUMBER)
 
 
 def packages_used(source):

@@ -37,6 +37,7 @@ def trap(positions):
     return 0.5 * np.sum(positions**2) + 0.75 * (positions[0, 0] - positions[1, 0]) ** 2
 
 
+@pytest.mark.slow
 def test_the_potential_may_be_a_function():
     system = {"dimensions": 1, "particles": electrons(charge=0), "potential": trap}
     config = {"system": system, "run": {"walkers": 16384, "duration": 60, "seed": 1}}

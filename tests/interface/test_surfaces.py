@@ -96,6 +96,7 @@ def test_walkers_take_the_same_paths_as_in_the_formula(system, psi, stride, monk
         np.testing.assert_allclose(batched.advance(), typed.advance(), rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_water_with_the_automatic_trial_function_is_called_in_large_batches_near_its_start():
     sizes, bonds = [], []
 
@@ -284,6 +285,7 @@ def test_a_surface_that_ends_the_process_is_a_failure(foreign):
     assert "batched(stopping) ended the program" in command(*foreign, "foreign.py:stopping", status=1)[1]
 
 
+@pytest.mark.slow
 def test_a_costly_surface_is_announced_and_called_sparingly():
     calls = []
 

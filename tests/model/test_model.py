@@ -74,7 +74,7 @@ def test_the_semiclassical_action_is_the_average_along_the_step():
     ],
 )
 def test_only_faulty_potentials_are_flagged(dimensions, potential, kinds):
-    problem = problem_of({"system": {"dimensions": dimensions, "potential": potential}})
+    problem = problem_of({"system": {"dimensions": dimensions, "potential": potential, "holes": "keep"}})
     assert [caution.kind for caution in setup_cautions(problem)] == kinds
 
 

@@ -109,6 +109,7 @@ def test_a_hundred_particles_have_their_every_pair():
     assert at(hamiltonian_of(system).exact, positions) == pytest.approx(100**2 * positions.var(axis=0).sum())
 
 
+@pytest.mark.slow
 def test_loops_serve_a_trial_function_and_mirrors():
     pair, others = electrons(charge=0), {"count": 5}
     system = {"dimensions": 1, "particles": [*pair, others], "external": "x^2/2", "pair": "r^2/14"}

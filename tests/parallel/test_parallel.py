@@ -79,6 +79,7 @@ def test_a_helper_that_finds_its_task_gone_returns_to_the_job_and_sleeps_after_i
     assert not helper.is_alive()
 
 
+@pytest.mark.slow
 def test_the_population_grows_with_the_accuracy():
     def walkers(error):
         problem = problem_of(
@@ -104,6 +105,7 @@ def test_ranks_walk_one_population_and_resume_on_another_count():
     assert mbda.load("ranks.h5").histograms["gap"].psi == pytest.approx(alone.histograms["gap"].psi)
 
 
+@pytest.mark.slow
 def test_more_ranks_than_chunks():
     few = MANY | {"run.walkers": 300}
     assert command_json("run", PAIR, *set_options(few), launcher=ranks(3))["energy"] == pytest.approx(
@@ -123,6 +125,7 @@ def test_an_undefined_potential_ends_all_ranks_with_one_summary():
     assert summary["status"] == "failed" and "NaN at x = 8." in summary["warnings"][0]
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_the_job():
     faulty = (
         "import os, mbda.dmc.simulation as s; from mbda.cli.main import main\n"
@@ -178,6 +181,7 @@ def test_a_time_limit_covers_the_preparation_too():
     assert "11:50:00" in command("run", PAIR, "--time-limit", "soon", status=2)[1]
 
 
+@pytest.mark.slow
 def test_parents_arrive_in_many_short_messages_even_with_no_margin():
     patched = (
         "import mbda.parallel.ranks as r, mbda.dmc.population as p; from mbda.cli.main import main\n"

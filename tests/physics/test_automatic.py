@@ -127,6 +127,7 @@ def test_projections_are_pooled_where_the_sign_decays():
     ],
     ids=["shallow well", "triplet anion", "dianion", "resonance"],
 )
+@pytest.mark.slow
 def test_an_unbound_system_is_not_passed_off_as_bound(system):
     parity = {"parity": dict.fromkeys("xyz", "even")}
     try:

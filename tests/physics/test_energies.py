@@ -64,6 +64,7 @@ def test_sector_shares_and_sector_histograms():
 
 
 @pytest.mark.parametrize(("exchange", "level"), [("symmetric", 0), ("antisymmetric", 1)])
+@pytest.mark.slow
 def test_an_interacting_pair_in_a_tilted_trap(exchange, level):
     def potential(a, b):
         return (a**4 + b**4) / 4 + 0.3 * (a + b) + 1 / np.sqrt((a - b) ** 2 + 1)

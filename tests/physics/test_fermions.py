@@ -45,6 +45,7 @@ def three_levels():
     return exact.on_grid(lopsided, [1, 1], 5.5, 36, states=3)
 
 
+@pytest.mark.slow
 def test_free_fermions_have_the_sum_of_the_levels_and_of_the_densities(three_levels):
     levels, grid, states = three_levels
     result = simulate(
@@ -77,6 +78,7 @@ def test_with_no_images_short_projections_bound_their_own_bias(three_levels):
 
 
 @pytest.mark.parametrize(("left_out", "kind"), [(0.05, "upper_bound"), (4, "sign")])
+@pytest.mark.slow
 def test_projections_that_are_too_short_or_too_long_are_flagged(left_out, kind):
     trial = {"psi": "x2 * y3 * exp(-0.3 * (r1^2 + r2^2 + r3^2))"}
     run = {"walkers": 4096, "duration": 10, "equilibration": left_out, "time_step": 0.02, "steps_per_leg": 1}
@@ -225,6 +227,7 @@ def test_what_a_projection_leaves_of_a_blend(gap, coupling, age):
     assert blend_left(gap, coupling, age) == pytest.approx(shares @ levels / shares.sum() - levels[0])
 
 
+@pytest.mark.slow
 def test_a_close_state_is_flagged_and_shifts_nothing(monkeypatch):
     system = {"dimensions": 2, "particles": fermions(3), "external": LOPSIDED}
     run = {"walkers": 256, "time_step": 0.02, "duration": 60, "seed": 1}

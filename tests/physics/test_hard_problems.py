@@ -32,6 +32,7 @@ def test_classic_problems_are_right_and_unwarned(name):
 
 
 @pytest.mark.parametrize("name", ["box", "hard_core", "hard_spheres", "narrow_barrier", "unitary_pair"])
+@pytest.mark.slow
 def test_the_automatic_trial_function_makes_short_work_of_them(name):
     overrides = {"run.seed": 1, "run.walkers": 512, "run.duration": 30}
     result = mbda.run(CASES / f"{name}.toml", overrides=overrides, threads=1)
@@ -90,6 +91,7 @@ TRAPPED_CORE = radial(lambda r: r**2 / 2 + 1e16 * step(0.3 - r), [0.3], 8)
         "pinhole",
     ],
 )
+@pytest.mark.slow
 def test_other_walls_cores_and_wells(system, energy, largest_error):
     assert_energy(simulate(system, until(largest_error, walkers=4096)), energy, largest_error)
 

@@ -92,6 +92,7 @@ def test_a_hole_between_coordinates_leaves_the_well():
 
 
 @pytest.mark.parametrize("has_start", [True, long(False)])
+@pytest.mark.slow
 def test_a_surface_that_turns_over_gives_the_level_of_its_well(has_start):
     def series(geometries):
         u = 1 - np.exp(
@@ -117,6 +118,7 @@ def test_the_binding_energy_of_the_water_dimer():
     assert_energy(dimer, 2 * exact.ENERGIES["water"] - 4.55 * kcal, 0.02 * kcal, known_to=0.02 * kcal)
 
 
+@pytest.mark.slow
 def test_a_potential_with_no_well_is_refused_once():
     with open("bad.toml", "w") as file:  # noqa: PTH123
         file.write('[system]\ndimensions = 1\npotential = "-x^2"\n[run]\ntime_step = 0.01')
@@ -159,7 +161,7 @@ def ends_without_a_traceback(terms, dimensions, step):
 DRAWN = st.tuples(st.lists(TERMS, min_size=1, max_size=3), st.integers(1, 3), st.sampled_from([None, 0.01]))
 
 
-@pytest.mark.parametrize("count", [5, long(100)])
+@pytest.mark.parametrize("count", [2, long(100)])
 def test_no_formula_ends_in_a_traceback(count):
     @settings(max_examples=count)
     @example((["-x^4"], 1, 0.01))

@@ -12,6 +12,7 @@ from tests.helpers import assert_agrees, assert_energy, assert_same_bits, comman
 
 @pytest.mark.usefixtures("crude")
 @pytest.mark.parametrize("trap", [1.0, long(0.0)])
+@pytest.mark.slow
 def test_projection_mends_poor_functions_and_their_properties(trap):
     """The stiffness is a parameter, so the exact energies at two others give its derivative."""
     system, energy = on_springs((3, 3), 2, trap)

@@ -68,6 +68,7 @@ def quartic(g=0.4, s=0.0):
     return grids.levels(lambda x, y: (1 + s) * x**2 + y**2 / 2 + g * (x + y + 0.5) ** 4, axes, 1)
 
 
+@pytest.mark.slow
 def test_the_planar_pair():
     observables = {
         "inverse": "1 / r12",
@@ -89,6 +90,7 @@ def test_hydrogens_poles_and_its_polarisability():
     )
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_mass_and_a_charge():
     """A free pair has the energy -m q^2 / (2 + 2 m)."""
     system = {"particles": [{"mass": "1 / w", "charge": 1}, {"charge": -1}]}
@@ -98,6 +100,7 @@ def test_derivatives_in_a_mass_and_a_charge():
     assert result.config["derivatives"]["w"]["moves"]["system.particles[0].mass"] == pytest.approx([-9, 54])
 
 
+@pytest.mark.slow
 def test_the_force_in_the_hydrogen_ion_is_given_in_the_users_frame():
     """At a distance of 1, the electron's energy of -1.4517863 has a slope of 0.47896."""
     along = np.array([0.6, 0, -0.8])
@@ -112,6 +115,7 @@ def test_the_force_in_the_hydrogen_ion_is_given_in_the_users_frame():
 
 
 @pytest.mark.usefixtures("crude")
+@pytest.mark.slow
 def test_projection_mends_the_properties_and_the_density_of_poor_functions():
     derivatives = {"slope": "g", "curvature": {"of": "g", "order": 2}}
     output = {"histograms": [{"axes": "x1", "range": [-3.5, 3.5], "bins": 35}]}
@@ -155,6 +159,7 @@ def test_exchange_images_carry_the_tangents(monkeypatch):
     assert result.images == 6
 
 
+@pytest.mark.slow
 def test_each_level_has_its_own_with_a_delta_function_and_a_surface():
     surface = mbda.batched(lambda places: places[:, 0, 0] ** 2 / 2)
     observables = {"size": "x^2", "V": "potential", "at": "delta(3 * x - x - 1)"}
@@ -171,6 +176,7 @@ def test_each_level_has_its_own_with_a_delta_function_and_a_surface():
         )
 
 
+@pytest.mark.slow
 def test_an_average_between_hard_walls():
     result = run(
         {
@@ -181,6 +187,7 @@ def test_an_average_between_hard_walls():
     assert_properties(result.summary, {"size": 1 / 3 - 2 / math.pi**2, "T": math.pi**2 / 8}, known_to=1e-6)
 
 
+@pytest.mark.slow
 def test_the_magnetic_moment_of_a_level():
     system = {"dimensions": 2, "particles": [{"charge": -1}], "external": "r^2 / 2", "magnetic_field": "B"}
     config = {"system": system, "parameters": {"B": 1.5}, "state": {"angular_momentum_z": -1}}
@@ -192,6 +199,7 @@ def test_the_magnetic_moment_of_a_level():
     )
 
 
+@pytest.mark.slow
 def test_the_rotational_constant_of_a_molecule():
     system = {"particles": [{"mass": 20}, {"mass": 60}], "pair": "8 * (r - 3)^2"}
     result = run({"system": system, "output": {"rotational_constants": True, "units": "cm^-1"}}, 1e-6)
@@ -273,6 +281,7 @@ def test_forward_walking_has_a_time_step_bound_and_densities_have_error_bars():
         assert 0.5 < np.sqrt(np.mean(scores**2)) < 1.6 and errors.max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_scan_carries_the_properties():
     Path("spring.toml").write_text(SPRING)
     scan = mbda.scan("spring.toml", "parameters.k", [1, 4])
@@ -291,6 +300,7 @@ def test_a_ladder_extrapolates_the_properties():
     assert "slope" in ladder.report()
 
 
+@pytest.mark.slow
 def test_the_energies_of_a_potential_with_an_inverse_square():
     """Here psi begins as the root of r, and E = 1 + sqrt(2 g + 1/4). A fit could hide the pole."""
     config = {
@@ -303,6 +313,7 @@ def test_the_energies_of_a_potential_with_an_inverse_square():
     assert_properties(result.summary, {"T": 0.625, "slope": 1, "curvature": -1})
 
 
+@pytest.mark.slow
 def test_a_free_exciton_in_a_field_whose_degenerate_levels_say_so():
     system = {"particles": [{"charge": -1}, {"charge": 1}], "potential": "F * (z1 - z2)"}
     config = {

@@ -90,6 +90,7 @@ def test_projection_removes_what_poor_functions_leave():
 
 @pytest.mark.usefixtures("crude")
 @pytest.mark.parametrize("count", [2, long(3)])
+@pytest.mark.slow
 def test_exchange_images_carry_every_function(count, monkeypatch):
     revised = species_run.revised
     monkeypatch.setattr(species_run, "revised", lambda *known: revised(*known[:-1], 1e9))
@@ -107,6 +108,7 @@ def test_exchange_images_carry_every_function(count, monkeypatch):
     assert result.images == count * (count - 1)
 
 
+@pytest.mark.slow
 def test_every_shell_of_an_oscillator_is_complete():
     result = run({"system": {"external": "r^2 / 2"}, "state": {"levels": 10}})
     assert_levels(result, np.repeat([1.5, 2.5, 3.5], [1, 3, 6]), 1e-4)
@@ -120,6 +122,7 @@ def test_a_fit_does_not_follow_the_irregular_solution_at_the_origin():
     assert_levels(result, exact, 1e-5, known_to=1e-8)
 
 
+@pytest.mark.slow
 def test_a_search_that_is_cut_short_doubts_every_level_that_it_may_have_misnumbered(monkeypatch):
     monkeypatch.setattr(search, "MAX_MOMENTUM", 0)
     result = run(dot(2, 1) | {"state": {"levels": 2}}, 1e-2)
@@ -143,6 +146,7 @@ def test_a_rydberg_series():
     )
 
 
+@pytest.mark.slow
 def test_the_lowest_spin_and_angular_momentum_in_a_field_are_found():
     field, w = 0.6, 1 / 3  # which make the frequency that of Taut's triplet
     config = dot(2, (w**2 - field**2 / 4) ** 0.5)
@@ -154,6 +158,7 @@ def test_the_lowest_spin_and_angular_momentum_in_a_field_are_found():
     assert taut == pytest.approx(4 * w, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_an_exciton_in_a_field():
     particles = [{"charge": -1, "mass": 1.25}, {"charge": 1, "mass": 5}]  # a reduced mass of 1
     result = run(
@@ -162,6 +167,7 @@ def test_an_exciton_in_a_field():
     assert_levels(result, [0.5 - 0.831168896733], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_level_that_is_not_bound_says_so_and_the_others_stand():
     result = run({"system": {"dimensions": 1, "external": "-3 * sech(x)^2"}, "state": {"levels": 3}})
     for level, exact in zip(result.levels, (-2, -0.5), strict=False):
@@ -181,6 +187,7 @@ def test_a_step_that_is_too_long_is_flagged():
     assert "time_step" in result.warning_kinds
 
 
+@pytest.mark.slow
 def test_a_batched_surface():
     surface = mbda.batched(lambda places: (places[:, 0, 0] ** 2 - 4) ** 2 / 4)
     assert_levels(
@@ -188,6 +195,7 @@ def test_a_batched_surface():
     )
 
 
+@pytest.mark.slow
 def test_a_scan_has_a_column_and_a_curve_for_each_level():
     Path("well.toml").write_text(DOUBLE_WELL)
     scan = mbda.scan("well.toml", "parameters.tilt", [0.1, 0.2], overrides={"state.levels": 2})
@@ -204,6 +212,7 @@ def test_converge_extrapolates_each_level():
 
 
 @pytest.mark.parametrize("launcher", [(), long(ranks(2))], ids=["threads", "ranks"])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits_on_any_threads_or_ranks(launcher):
     text = DOUBLE_WELL.replace("levels = 3", "levels = 2").replace(
         "target_error = 1e-5", "duration = 250\nwalkers = 64"

@@ -70,6 +70,7 @@ def test_a_typed_function_of_a_higher_state_is_replaced(system, psi, lowest):
 
 
 @pytest.mark.parametrize("may_take_over", [True, False])
+@pytest.mark.slow
 def test_a_wrong_filling_is_disproved_by_the_challengers(monkeypatch, may_take_over):
     """The planted fault is the worst: an exact excited state, which has no variance to give it away."""
     guesses, lowest = building.first_guesses, STATES["two_islands"]
@@ -94,6 +95,7 @@ def test_a_wrong_filling_is_disproved_by_the_challengers(monkeypatch, may_take_o
     [(3, 195, 1), (2, 92, 15), (2, 50, 1), (2, 22, 1), (2, 117, 1)],
     ids=["a force that the lowest filling does not feel", "tunnelling", "shells", "square wells", "springs"],
 )
+@pytest.mark.slow
 def test_a_drawn_problem_of_a_hard_kind(series, number, seed):
     drawn = random_wells.draw(series, number)
     result = mbda.run(drawn.config, overrides={"run.seed": seed}, threads=1)
@@ -101,6 +103,7 @@ def test_a_drawn_problem_of_a_hard_kind(series, number, seed):
     assert result.trial == "auto"
 
 
+@pytest.mark.slow
 def test_fermions_fill_the_wells_around_a_free_particle():
     def bond(x):
         return -4 * np.exp(-(((abs(x) - 1.5) / 0.5) ** 2)) - 2 * np.exp(-((abs(x) - 6) ** 2))
@@ -120,6 +123,7 @@ def test_a_free_chain_finds_an_open_isomer_with_a_higher_minimum_and_a_lower_lev
     assert_energy(result, 0.15 + (0.1**0.5 + 0.3**0.5) / 2, 1e-3, known_to=1e-8)
 
 
+@pytest.mark.slow
 def test_electrons_are_shared_rightly_between_distant_nuclei():
     nuclei = [{"charge": 1.5, "position": [0, 0, 0]}, {"charge": 1, "position": [14, 0, 0]}]
     system = {"particles": electrons("symmetric"), "nuclei": nuclei}
@@ -140,6 +144,7 @@ def test_electrons_are_shared_rightly_between_distant_nuclei():
     ],
     ids=["Calogero's", "repelling springs", "100 bosons"],
 )
+@pytest.mark.slow
 def test_a_system_with_a_costly_set_up(system, lowest):
     result = mbda.run({"system": system, "run": {"seed": 23, "target_error": 1e-3}}, threads=1)
     assert_energy(result, lowest, 1e-3, known_to=1e-8)

@@ -30,6 +30,7 @@ QUICK = [("bent node", "switching"), ("bent node", "averaged")]
 @pytest.mark.parametrize(
     ("fault", "scheme"), [c if c in QUICK else long(*c) for c in product(FAULTY, ["switching", "averaged"])]
 )
+@pytest.mark.slow
 def test_a_wrong_node_or_a_missing_symmetry_gives_the_right_energy(fault, scheme):
     psi, duration = FAULTY[fault]
     result = simulate(FERMIONS, RUN | {"duration": duration}, trial={"psi": psi}, method={"scheme": scheme})
@@ -58,6 +59,7 @@ def test_an_exact_excited_state_does_not_pass_for_the_ground_state():
     assert_agrees(result.energy, result.error, 0.5, 3e-3)
 
 
+@pytest.mark.slow
 def test_a_missing_cusp_costs_only_variance():
     rough, good = (
         simulate(HYDROGEN, {"duration": 300}, trial={"psi": psi})
@@ -137,6 +139,7 @@ def test_a_wrong_cusp_leaves_no_bias_of_its_own(system, psi, time_step, energy, 
     assert_energy(simulate(system, run, trial={"psi": psi}), energy, largest_error)
 
 
+@pytest.mark.slow
 def test_a_function_may_grow_behind_a_wall():
     result = simulate({"dimensions": 1, "potential": "wall(-x) + x/2"}, trial={"psi": "x * exp(-x)"})
     assert_energy(result, 2.338107410 / 2, 2e-3)  # the first zero of Airy's function

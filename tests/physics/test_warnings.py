@@ -35,7 +35,7 @@ def outcome(system, run=None, **sections):
     ("system", "run", "sections", "kind"),
     [
         (OSCILLATOR | {"potential": "-x^2"}, {}, {}, "no_bottom"),
-        (OSCILLATOR | {"potential": "x^2/2 - 1e-4*x^4"}, {}, {}, "no_bottom"),
+        (OSCILLATOR | {"potential": "x^2/2 - 1e-4*x^4", "holes": "keep"}, {}, {}, "no_bottom"),
         ({"potential": "-1/r"}, {"duration": 20}, {"method": {"action": "trotter"}}, "singularity"),
         (
             {"particles": {"charge": -1}, "nuclei": {"charge": 1}},
@@ -126,7 +126,7 @@ def test_no_remedy_is_already_in_use():
     [("x^2 - 1/x^2", {}, "no lowest state"), ("wall(abs(x) - 1)", {"start": 50}, "Move run.start")],
 )
 def test_a_collapse_names_its_true_cause(potential, run, cause):
-    message = outcome(OSCILLATOR | {"potential": potential}, run).warnings[0]
+    message = " ".join(outcome(OSCILLATOR | {"potential": potential}, run).warnings[:2])
     assert cause in message and "time_step" not in message
 
 

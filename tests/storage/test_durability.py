@@ -127,6 +127,7 @@ def test_a_result_is_overwritten_only_by_force_and_never_by_bad_input():
     )
 
 
+@pytest.mark.slow
 def test_resuming_extends_a_finished_run_to_a_smaller_error():
     unseeded = {"run.seed": None, "run.time_step": 0.02}  # a default step would depend on the target
     first = mbda.run(CONFIG, output=OUT, overrides=unseeded)

@@ -13,6 +13,7 @@ TWO_TRAPS = "min((x - 6)^2 / 2, 2*(x + 6)^2 + 0.2)"  # with levels 0.5, 1.5, 2.5
 
 
 @pytest.mark.parametrize("number", [0, 3, 5, 8, 10, 11, 29, 47])
+@pytest.mark.slow
 def test_the_lowest_filling_has_the_sum_of_the_levels(number):
     drawn = random_wells.draw(0, number)
     occupations = problem_of(drawn.config).survey.occupations

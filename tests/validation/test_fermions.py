@@ -1,4 +1,4 @@
-"""Three and more like fermions. Each case is repeated with ten times the walkers. See docs/fermions.md."""
+"""Three and more like fermions. Each case is repeated with ten times the walkers. See docs/validation.md."""
 
 import math
 import time

@@ -1,4 +1,4 @@
-"""The image-vectorised step on large groups, against exact energies and bounds. See docs/fermions.md."""
+"""The image-vectorised step on large groups, against exact energies and bounds. See docs/validation.md."""
 
 import math
 
