@@ -27,6 +27,7 @@ from mbda.symmetry.matrix_size import USUAL_WALKERS, projection_bytes, step_cost
 # and 12 electrons have 5 and 8. Only the cost depends on it, and weakly.
 AMONG_IMAGES = 10.0
 FEWEST_DRAWS = 4
+START_SHARE = 0.3  # of the cost of a walk, that goes on the images of its start
 RESIDUAL_SHARE = 0.5  # of a function's share in the odds of an image
 
 
@@ -76,10 +77,18 @@ class MatrixProjector(Projector):
         ) ** 0.5
         return int(max(min(best, self.images.count / 4), FEWEST_DRAWS))
 
+    def first_draws(self, schedule: Schedule) -> int:
+        """Return how many at the start. A residual has only those, and most soon lose their weight."""
+        walk = self._step_cost * schedule.steps_per_leg * int(AGES[schedule.last])
+        affordable = START_SHARE * walk / (schedule.starts * self.measuring_cost)
+        return max(int(min(affordable, self.images.count / 4)), self.draws(schedule))
+
     def cost(self, schedule: Schedule) -> float:
-        readings = schedule.starts + len(schedule.readings(self.readings_per_age))
-        steps = readings + (schedule.steps_per_leg + 2 * schedule.has_tangents) * int(AGES[schedule.last])
-        measuring = readings * self.draws(schedule) * self.measuring_cost
+        readings = len(schedule.readings(self.readings_per_age))
+        steps = (schedule.steps_per_leg + 2 * schedule.has_tangents) * int(AGES[schedule.last])
+        steps += schedule.starts + readings
+        draws = schedule.starts * self.first_draws(schedule) + readings * self.draws(schedule)
+        measuring = draws * self.measuring_cost
         sampling = schedule.starts * self.metropolis_steps * self.sampler.graph.cost
         return measuring + sampling + steps * self._step_cost
 
@@ -95,9 +104,7 @@ class MatrixProjector(Projector):
         self, chain: Array, schedule: Schedule, paired: bool, random: np.random.Generator
     ) -> Iterator[Projection]:
         with self.lent(chain.shape[1], lambda: self._population(chain.shape[1])) as population:
-            yield MatrixProjection(
-                self, population, self.draws(schedule), population.begin(chain, paired, random)
-            )
+            yield MatrixProjection(self, population, schedule, population.begin(chain, paired, random))
 
     def _population(self, walkers: int) -> MatrixPopulation:
         return MatrixPopulation(self.walk, walkers, *map(len, self.vectors))
@@ -107,10 +114,11 @@ class MatrixProjection(Projection):
     """One population, whose walkers carry the coarse walk's vectors too."""
 
     def __init__(
-        self, projector: MatrixProjector, population: MatrixPopulation, draws: int, density: Array
+        self, projector: MatrixProjector, population: MatrixPopulation, schedule: Schedule, density: Array
     ) -> None:
-        self._projector, self._population, self._draws, self.legs = projector, population, draws, 0
-        drawn = population.draw(draws, [1.0])
+        self._projector, self._population, self.legs = projector, population, 0
+        self._draws = projector.draws(schedule)
+        drawn = population.draw(projector.first_draws(schedule), [1.0])
         self.start = Start(drawn.points, projector.values(drawn.points), 1 / (density * drawn.chances))
         exact = np.zeros((len(projector.heights), *drawn.chances.shape))
         projector.by_slot(exact)[:] = self.start.values[:, : projector.shape[1]] * self.start.weights
