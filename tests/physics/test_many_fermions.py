@@ -5,9 +5,20 @@ import pytest
 
 import mbda
 from benchmarks.publish import CONFIGS
+from mbda.parallel.ranks import Ranks
 from mbda.spectrum.species_run import SpeciesRun
 from mbda.storage import hdf5
-from tests.helpers import assert_agrees, assert_energy, assert_same_bits, command, long, on_springs
+from tests.helpers import (
+    assert_agrees,
+    assert_energy,
+    assert_same_bits,
+    command,
+    command_json,
+    long,
+    on_springs,
+    ranks,
+    set_options,
+)
 
 
 @pytest.mark.usefixtures("crude")
@@ -54,6 +65,23 @@ def test_a_stopped_round_keeps_the_projections_that_it_has_finished(monkeypatch)
     resumed = mbda.run(config, output="parts.h5", resume=True, threads=2)
     assert made[71] == 6 and len(made) - 1 >= resumed.restarts["count"] > 70
     assert_same_bits("whole.h5", "parts.h5")
+
+
+@pytest.mark.slow
+def test_ranks_share_the_projections_and_change_no_sum():
+    job = "run", CONFIGS / "dot_6.toml", *set_options({"run.target_error": 5e-3, "run.walkers": 16})
+    alone, shared = command_json(*job, "-o", "a.h5"), command_json(*job, "-o", "b.h5", launcher=ranks(2))
+    assert shared["ranks"] == 2 and shared["images"] == 36 and shared["energy"] == alone["energy"]
+
+
+@pytest.mark.usefixtures("crude")
+@pytest.mark.slow
+def test_each_of_very_many_workers_gets_a_chain(monkeypatch):
+    system, energy = on_springs((3, 3), 2)
+    monkeypatch.setattr(Ranks, "everyone", lambda _, own: [200 if isinstance(own, int) else own])
+    result = mbda.run({"system": system, "run": {"target_error": 0.03, "walkers": 16, "seed": 1}})
+    assert_energy(result, energy, 0.03)
+    assert result.restarts["count"] % 256 == 0
 
 
 def test_check_states_the_memory_and_the_time_of_twelve_electrons():

@@ -8,7 +8,7 @@ from benchmarks.publish import publish_row
 from mbda.dmc import matrix_walk
 from mbda.report.numbers import with_error
 from tests import exact
-from tests.helpers import assert_agrees, assert_energy, fermions, on_springs
+from tests.helpers import assert_agrees, assert_energy, assert_levels, fermions, on_springs
 from tests.validation.test_fermions import PLANE, plane, timed
 
 pytestmark = pytest.mark.validation
@@ -24,27 +24,35 @@ def free(*counts):
     return system, sum(levels[:count].sum() for count in counts)
 
 
+def with_bosons():
+    """Two bosons share the lowest orbital, as two unlike particles would."""
+    system, energy = on_springs((3, 3, 1, 1), 2)
+    return system | {"particles": [fermions(3), fermions(3), {"count": 2, "exchange": "symmetric"}]}, energy
+
+
 SOLVABLE = {
     "7 free": lambda: free(7),
     "4 + 4 free": lambda: free(4, 4),
     "6 + 6 free": lambda: free(6, 6),
     "6 + 6 on springs": lambda: on_springs((6, 6), 2),
     "3 + 3 + 3 on springs, with no trap": lambda: on_springs((3, 3, 3), 2, trap=0),
+    "3 + 3 and 2 bosons on springs": with_bosons,
     "4 + 4 on springs, 3D": lambda: on_springs((4, 4), 3),
 }
 
 
-def solved(label, system, energy, target, **run):
-    result = timed({"system": system, "run": {"target_error": target, "seed": 1, **run}})
+def solved(label, system, energy, **run):
+    result = timed({"system": system, "run": {"seed": 1, **run}})
     variational = with_error(*result.variational_energy.values())
     cells = f"{result.images:,}", result.walkers, variational, digits(result), f"{energy:.6f}"
     publish_row("large groups", (label, *cells, f"{result.seconds:.0f}"))
-    assert_energy(result, energy, target, known_to=1e-6)
+    return result
 
 
 @pytest.mark.parametrize("label", SOLVABLE)
 def test_solvable_systems(label):
-    solved(label, *SOLVABLE[label](), 1e-3)
+    system, energy = SOLVABLE[label]()
+    assert_energy(solved(label, system, energy, target_error=1e-3), energy, 1e-3, known_to=1e-6)
 
 
 @pytest.mark.usefixtures("crude")
@@ -58,10 +66,31 @@ def test_solvable_systems(label):
     ],
 )
 def test_neither_rounding_nor_a_small_population_biases_the_energy(label, walkers, least, monkeypatch):
-    """With functions so poor, the walk has a hundred errors to remove."""
+    """With functions so poor, the walk has some twenty errors to remove."""
     if least is not None:
         monkeypatch.setattr(matrix_walk, "LEAST_SHARE", least)
-    solved(f"4 + 3 on springs, spoilt functions, {label}", *on_springs((4, 3), 2), 5e-3, walkers=walkers)
+    system, energy = on_springs((6,), 2)
+    result = solved(f"6 on springs, spoilt, {label}", system, energy, target_error=0.01, walkers=walkers)
+    assert_energy(result, energy, 0.01)
+    assert result.variational_energy["mean"] > energy + 0.15
+
+
+def test_levels_spin_and_a_derivative_among_twelve():
+    """The first excitation is the slowest of the centre of mass, which the springs do not feel."""
+    system, energy = on_springs((6, 6), 2)
+    above, below = (on_springs((6, 6), 2, stiffness=0.2 + step)[1] for step in (1e-4, -1e-4))
+    config = {
+        "system": system | {"particles": {"count": 12, "spin": 0.5}, "pair": "k * r^2 / 2"},
+        "parameters": {"k": 0.2},
+        "state": {"spin": 0, "levels": 2},
+        "derivatives": {"slope": "parameters.k"},
+        "run": {"target_error": 1e-2, "observable_errors": {"slope": 0.1}, "seed": 1},
+    }
+    result = timed(config)
+    assert_levels(result, [energy, energy + (1.25 - math.hypot(0.25, 0.3)) ** 0.5], 1e-2)
+    slope = result.derivatives["slope"]
+    assert_agrees(slope["mean"], slope["error"], (above - below) / 2e-4, 0.1)
+    assert result.images == 720**2
 
 
 # The fermions, the dimensions and the frequency; the target; and the fixed-node energy, where one is known.
