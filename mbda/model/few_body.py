@@ -1,5 +1,6 @@
 """A formula of Cartesian coordinates as a sum of one- and two-body terms."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -29,7 +30,7 @@ def by_particles(formula: Expr, frame: Frame) -> Terms:
             if len(whose[node]) > 1 and node.op in ("add", "sub", "neg", "behind"):
                 stack += [(sign, node.args[0])] * (node.op != "neg")
                 stack += [(-sign if node.op in ("sub", "neg") else sign, node.args[-1])]
-            elif len(whose[node]) > 2 and node.op in ("mul", "square"):
+            elif len(whose[node]) > {"mul": 1, "square": 2}.get(node.op, math.inf):
                 for (i, a), (j, b) in product(terms(node.args[0]).items(), terms(node.args[-1]).items()):
                     found[tuple(sorted({*i, *j}))].append(sign * a * b)
             else:
@@ -59,10 +60,13 @@ def typical_terms(formula: Expr, frame: Frame, groups: Sequence[range]) -> list[
     """Return a term of each kind, written for particles 0 and 1. Terms in more than two are left out."""
     terms, (everyone, *_) = by_particles(formula, frame), groups
     terms[everyone[0],] = terms.get((everyone[0],), ZERO) + terms.get((), ZERO) / len(everyone)
-    return [
-        on_particles(terms.get(tuple(sorted(first)), ZERO), frame, first, range(len(first)))
-        for _, (first, *_) in kinds_of_terms(groups)
-    ]
+    typical = []
+    for kind, (first, *_) in kinds_of_terms(groups):
+        term = on_particles(terms.get(tuple(sorted(first)), ZERO), frame, first, range(len(first)))
+        # Images leave exchanges out, so the sum of these terms must not change in one.
+        swapped = on_particles(term, frame, (0, 1), (1, 0)) if kind == (kind[0], kind[0]) else term
+        typical.append(term if swapped == term else (term + swapped) / 2)
+    return typical
 
 
 def summed_terms(typical: Sequence[Expr], frame: Frame, groups: Sequence[range]) -> Expr:

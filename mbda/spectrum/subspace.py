@@ -136,7 +136,11 @@ class Subspace:
         """How far below each of the `energies` the true level may lie. It is never beyond their spread."""
         if not (levels := self.levels):
             return np.zeros(0)
-        excess = np.minimum(np.sqrt(levels.variances), 2 * self.falls + levels.variances / self.context.rate)
+        variances, gaps = levels.variances, np.diff(levels.energies, append=levels.energies[-1])
+        excess = 2 * self.falls + variances / self.context.rate
+        # Variance that no lower level shares may come from the next state, as in Temple's bound.
+        excess[1:] += np.diff(np.maximum.accumulate(variances)) / np.maximum(gaps[1:], 1e-100)
+        excess = np.minimum(excess, np.sqrt(variances))
         return (4 * levels.errors + excess)[: len(self.energies)]
 
     @property

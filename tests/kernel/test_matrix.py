@@ -12,7 +12,7 @@ from mbda.dmc.population import Population
 from mbda.dmc.walk import Walk
 from mbda.formula.graph import apply, symbol, total
 from mbda.kernel.matrix.layout import POSITION
-from mbda.model.few_body import is_few_body
+from mbda.model.few_body import is_few_body, summed_terms, typical_terms
 from mbda.model.field import Field
 from mbda.symmetry.matrix import ImageMatrix
 from mbda.vmc.factors import Determinants
@@ -207,6 +207,7 @@ def test_drawn_images_stand_for_them_all():
     ("potential", "splits"),
     [
         ("(x1 + x2 + x3)^2 + r12*r12 + r13^2 + r23^2", True),
+        ("x1 * (1 + x2) + x2 * (1 + x3) + x3 * (1 + x1) + x1^4 + x2^4 + x3^4", True),
         ("x1 * x2 * x3", False),
         ("x1^2 + x2^2 + 2*x3^2", False),
     ],
@@ -215,3 +216,13 @@ def test_only_sums_of_one_and_two_body_terms_are_taken(potential, splits):
     system = {"dimensions": 2, "particles": [{"count": 3}], "potential": potential, "external": "r^4"}
     problem = problem_of({"system": system, "method": {"mirrors": "none"}})
     assert is_few_body(problem.hamiltonian.exact, [range(3)], problem.survey.probes) == splits
+
+
+def test_a_sum_of_typical_terms_is_symmetric_however_its_formula_was_parted():
+    system = {"dimensions": 2, "particles": [{"count": 3}], "external": "r^4"}
+    frame = problem_of({"system": system, "method": {"mirrors": "none"}}).frame
+    x = list(map(symbol, frame.names[::2]))
+    formula = total(apply("log", apply("exp", x[i]) * (2 + (x[i] * x[i - 1]) ** 2)) for i in range(3))
+    summed = Field(frame, summed_terms(typical_terms(formula, frame, [range(3)]), frame, [range(3)]), {})
+    points = np.random.default_rng(1).normal(size=(6, 8))
+    np.testing.assert_allclose(summed(frame.swap(0, 1) @ points), summed(points), atol=1e-12)

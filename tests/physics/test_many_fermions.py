@@ -5,7 +5,11 @@ import pytest
 
 import mbda
 from benchmarks.publish import CONFIGS
+from mbda.config.reader import read_settings
+from mbda.parallel.control import Control, Stop
 from mbda.parallel.ranks import Ranks
+from mbda.spectrum.plan import make_spectrum_plan
+from mbda.spectrum.problem import SpectrumProblem
 from mbda.spectrum.species_run import SpeciesRun
 from mbda.storage import hdf5
 from tests.helpers import (
@@ -89,3 +93,26 @@ def test_check_states_the_memory_and_the_time_of_twelve_electrons():
     assert found.images == 720**2 and 16 * 3 * 4 * 720**2 < found.memory_bytes < 2e8
     assert 30 < found.seconds_per_round < 1000
     assert "518,400 with mirrors exchange" in command("check", CONFIGS / "dot_12.toml")[0]
+
+
+@pytest.mark.slow
+def test_averages_among_spins_in_a_trap_off_the_origin():
+    """Its Jastrow factor has one-body terms inside those of pairs. The virial theorem gives the average."""
+    system = {"particles": {"count": 5, "spin": 0.5}, "external": "((x - 3)^2 + y^2)/2", "pair": "0.3*r^2"}
+    config = {
+        "system": system | {"dimensions": 2},
+        "state": {"spin": 1.5, "parity": {"y": "even"}},
+        "observables": {"squared": "r12^2"},
+        "run": {"target_error": 0.01, "observable_errors": {"squared": 0.008}, "seed": 1},
+    }
+    found = mbda.run(config).observables["squared"]
+    assert_agrees(found["mean"], found["error"], 2.0, 0.008)
+
+
+@pytest.mark.slow
+def test_a_level_with_a_poor_function_is_not_passed_over():
+    """Three quanta of the centre of mass along x lie just below one along y, but their function above."""
+    system = on_springs((3, 3), 2, stiffness=1.0)[0] | {"external": "(0.4^2*x^2 + 1.23^2*y^2)/2"}
+    config = {"system": system, "state": {"levels": 4}, "run": {"target_error": 0.01, "seed": 1}}
+    plan = make_spectrum_plan(SpectrumProblem(read_settings(config)), Control(2, Stop()))
+    assert "x odd, y even: 2 of" in plan.decisions[0]["choice"]
