@@ -1,10 +1,9 @@
-"""Dots by spin, the cost of many fermions, and boron: python -m benchmarks.fermions [SECTION...]
+"""Dots by spin, and the decay of their signs: python -m benchmarks.fermions [SECTION...]
 
 After `spins`, words such as 4+2 pick rows.
 """
 
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -84,15 +83,6 @@ def growth():
     )
 
 
-def boron():
-    """With exchange alone. The row with reversals is a validation test."""
-    system = {"particles": [fermions(3, charge=-1), fermions(2, charge=-1)], "nuclei": {"charge": 5}}
-    began = time.monotonic()
-    result = mbda.run({"system": system, "run": {"target_error": 1e-3, "max_seconds": 900, "seed": 1}})
-    cells = result.images, f"{result.sign_decay_rate:.2g}", shown(result), f"{time.monotonic() - began:.0f}"
-    publish_row("boron", (result.mirrors, *cells))
-
-
 def projection():
     run = {"walkers": 1024, "time_step": 0.03, "duration": 350, "projection_time": 1, "seed": 1}
     result = mbda.run(dot(3, 3) | {"state": {"parity": {"x": "even", "y": "even"}}, "run": run})
@@ -102,4 +92,4 @@ def projection():
 
 
 if __name__ == "__main__":
-    run_sections(spins, growth, boron, projection)
+    run_sections(spins, growth, projection)

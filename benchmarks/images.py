@@ -18,9 +18,11 @@ from mbda.parallel.ranks import Ranks
 from mbda.problem import Problem
 from mbda.spectrum.plan import make_spectrum_plan
 from mbda.spectrum.problem import SpectrumProblem
+from mbda.spectrum.schedule import AGES, SELDOM
 from mbda.spectrum.simulation import SpectrumSimulation
 from mbda.symmetry.limits import fits_in_a_list
 from mbda.vmc.building import Builder
+from tests.helpers import BORON
 
 STEP, STEPS, TURNS = 0.02, 8, 5
 CLOSED_SHELLS = [((3, 3), 2), ((6,), 2), ((4, 4), 3), ((6, 6), 2)]
@@ -124,5 +126,25 @@ def cores():
     publish("cores", ("The 6 + 6 dot", ""), rows)
 
 
+def boron():
+    """The same functions on each group, in projections of one length."""
+    config, rows = BORON | {"state": {"angular_momentum": 1}, "run": {"target_error": 1e-3, "seed": 1}}, []
+    plan = planned(read_settings(config)).plan
+    for mirrors, chains in {"exchange": 512, "full": 16}.items():
+        problem = SpectrumProblem(read_settings(config, {"method.mirrors": mirrors, "run.walkers": 8}))
+        (run,) = SpectrumSimulation(problem, plan).runs
+        run.widen(chains)
+        schedule, began = run.schedule._replace(first=9, last=11, pairing=SELDOM), time.process_time()
+        with in_blocks(2) as each:
+            done = run.projected(run.projector, schedule, range(chains), each, bool).values()
+        seconds = (time.process_time() - began) / (chains * run.walkers)
+        signed, sizes = sum(own.signs for own in done)[-3:].T
+        times, signs = AGES[9:12] * schedule.leg_time, signed / sizes
+        shown = ", ".join(f"{sign:.2f} at {when:.2g}" for sign, when in zip(signs, times, strict=True))
+        rate = np.log(signs[0] / signs[-1]) / np.ptp(times)
+        rows.append((mirrors, f"{run.projector.images.count:,}", shown, f"{rate:.2g}", f"{seconds:.2g}"))
+    publish("boron", ("Mirrors", "Images", "Mean sign at time", "Decay rate", "CPU seconds a walker"), rows)
+
+
 if __name__ == "__main__":
-    run_sections(steps, cores)
+    run_sections(steps, cores, boron)

@@ -181,6 +181,9 @@ def manual_example(name):
     return names[name]
 
 
+BORON = {"system": {"particles": [fermions(3, charge=-1), fermions(2, charge=-1)], "nuclei": {"charge": 5}}}
+
+
 def on_springs(counts, dimensions, trap=1.0, stiffness=0.2):
     """Fermions with springs between all pairs, in a trap whose axes are turned: the system, and its energy.
 

@@ -144,10 +144,11 @@ class SpectrumProblem:
             return
         if not self._fits(matrix):
             needed, limit = projection_bytes(matrix, self.matrix_walkers), MEMORY_SHARE * memory_bytes()
+            keys = "run.walkers or " * (projection_bytes(matrix, 1) <= limit) + "method.mirrors"
             raise InputError(
-                f"system.particles: make {matrix.count:.3g} images, for which a projection needs "
+                f"system.particles: these have {matrix.count:.3g} images, for which a projection needs "
                 f"{needed / 1e9:.3g} GB of memory. The limit here is {limit / 1e9:.3g} GB. Use fewer like "
-                "fermions, or lower run.walkers or method.mirrors."
+                f"fermions, or lower {keys}."
             )
         raise InputError(
             f"method.mirrors: with {self.key}, these {matrix.count:,} images need three or more like "

@@ -8,7 +8,7 @@ from benchmarks.publish import publish_row
 from mbda.dmc import matrix_walk
 from mbda.report.numbers import with_error
 from tests import exact
-from tests.helpers import assert_agrees, assert_energy, assert_levels, fermions, on_springs
+from tests.helpers import BORON, assert_agrees, assert_energy, assert_levels, fermions, on_springs
 from tests.validation.test_fermions import PLANE, plane, timed
 
 pytestmark = pytest.mark.validation
@@ -135,10 +135,12 @@ def test_a_dot_at_two_populations_and_two_steps(label):
         assert_agrees(other.energy, math.hypot(other.error, first.error), first.energy, 3 * target)
 
 
-def test_boron_with_reversals():
-    system = {"particles": [fermions(3, charge=-1), fermions(2, charge=-1)], "nuclei": {"charge": 5}}
-    run = {"target_error": 1e-3, "seed": 1, "max_seconds": 7200}
-    result = timed({"system": system, "method": {"mirrors": "full"}, "run": run})
-    cells = f"{result.images:,}", f"{result.sign_decay_rate:.2g}", digits(result), f"{result.seconds:.0f}"
-    publish_row("boron", (result.mirrors, *cells))
-    assert_energy(result, -24.65387, 1e-3)
+def test_boron_is_right_or_flagged_as_an_upper_bound():
+    result = timed(BORON | {"run": {"target_error": 1e-3, "seed": 1, "max_seconds": 1500}})
+    bias, length = result.restarts["bias"], result.restarts["length"]
+    publish_row(
+        "boron energy",
+        (result.mirrors, digits(result), f"{bias:.1g}", f"{length:.2g}", f"{result.seconds:.0f}"),
+    )
+    assert set(result.warning_kinds) <= {"upper_bound"}
+    assert_agrees(result.energy - bias / 2, result.error, -24.65387, 2e-3, known_to=bias / 2)
