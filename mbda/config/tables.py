@@ -102,8 +102,8 @@ def _runs_one_way(values: Array) -> bool:
 
 def _has_an_index(heading: str) -> bool:
     """Return whether the first column is named as pandas and R name a data frame's index."""
-    header = heading.rstrip().rpartition("\n")[2]
-    return bool(re.match(r'("?"?|"?index"?|"?Unnamed: 0"?)[,;\t]\S', header, re.IGNORECASE))
+    names = "\n".join(heading.rstrip().split("\n")[-2:])  # a row of units may follow them
+    return bool(re.search(r'(?im)^("?"?|"?index"?|"?Unnamed: 0"?)[,;\t] *[^\s,;]', names))
 
 
 def _two_columns(entry: Entry, file: Attachment, rows: list[Row], has_an_index: bool) -> list[Row]:
@@ -111,12 +111,13 @@ def _two_columns(entry: Entry, file: Attachment, rows: list[Row], has_an_index: 
     if len(last.cells) < width:
         file.refuse(last.line, f"has {len(last.cells)} values, where other rows have {width}. Fill the gap.")
     numeric = [place + 1 for place in range(width) if any(is_number(row.cells[place]) for row in rows)]
-    if (
-        has_an_index
-        and numeric[0] == 1
-        and len(numeric) > 2
-        and all(row.cells[0].isdecimal() for row in rows)
-    ):
+    if has_an_index and all(re.fullmatch(r"\d+([.,]0)?", row.cells[0]) for row in rows):
+        if len(numeric) == 2 and entry["columns"].absent:
+            file.refuse(
+                rows[0].line,
+                "has one column of numbers beside what seems to be the index of a data frame. If the index "
+                f"is the argument, say so with columns = {numeric}.",
+            )
         numeric = numeric[1:]
     if len(numeric) != 2 and entry["columns"].absent:
         file.refuse(

@@ -95,10 +95,7 @@ class ManyFermionSubspace(Subspace):
             step = improved(found.functions, adjustable, self._points, damping, context)
             self._values, damping = {**self._values, **step.values}, step.damping
             basis = replace(basis, values=self._values)
-            found, excess = (
-                self._solved(basis, levels),
-                step.quality.variance * (context.interval + 2 / context.rate),
-            )
+            found, excess = self._solved(basis, levels), context.excess(step.quality.variance)
             is_settled = step.gain < SETTLED * excess and bool(turn or shared.optimised)
         if not shared.optimised:  # the other species start from these, and most need no more to be beaten
             names = *adjustable.in_exponent, *adjustable.in_factors

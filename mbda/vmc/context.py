@@ -27,6 +27,10 @@ class OptimiserContext:
         """Map `function` over `blocks`, on whichever threads are at work now."""
         return self.mapper(function, blocks)
 
+    def excess(self, variance: float) -> float:
+        """Return roughly what the objective lies above its least value, given the local energy's variance."""
+        return variance * (self.interval + 2 / self.rate)
+
     def spend(self, work: float) -> None:
         self.work += work
         self.on_work(self.work)

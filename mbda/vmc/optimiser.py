@@ -82,7 +82,7 @@ class Optimiser(Generic[Function]):
     @property
     def excess(self) -> float:
         """A rough size for what the objective lies above its least value."""
-        return self.quality.variance * (self._context.interval + 2 / self._context.rate)
+        return self._context.excess(self.quality.variance)
 
     def parts_at(self, points: Array) -> Array:
         """Return U, A and T psi / exp(U) as (3, n), at (K, n) points in the frame's coordinates."""

@@ -230,6 +230,22 @@ def test_a_table_as_pandas_writes_it(names, index, separator):
     assert table(frame[frame.index != 3].to_csv(index=index, sep=separator)) == CURVE[:3] + CURVE[4:]
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [(", r, V", "{}, {}, {}"), (",r,V", "{}.0,{},{}"), (",r,V\n,(a.u.),(a.u.)", "{},{},{}")],
+)
+def test_an_index_that_was_saved_again(header, row):
+    assert table("\n".join([header, *(row.format(k, *point) for k, point in enumerate(CURVE))])) == CURVE
+
+
+def test_an_index_is_not_taken_for_the_argument_unasked():
+    series = ",V\n" + "".join(f"{k},{y}\n" for k, (_, y) in enumerate(CURVE))
+    with pytest.raises(InputError, match=r"index of a data frame.*columns = \[1, 2\]"):
+        table(series)
+    assert table(series, columns=[1, 2]) == tuple(enumerate(y for _, y in CURVE))
+    assert table(",V\n" + "".join(f"{x},{y}\n" for x, y in CURVE)) == CURVE
+
+
 def test_a_first_point_of_0_and_1_is_kept():
     assert table("".join(f"{k / 10:g},{np.exp(-k / 10):g}\n" for k in range(9)))[0] == (0, 1)
 
