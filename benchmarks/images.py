@@ -130,7 +130,7 @@ def boron():
     """The same functions on each group, in projections of one length."""
     config, rows = BORON | {"state": {"angular_momentum": 1}, "run": {"target_error": 1e-3, "seed": 1}}, []
     plan = planned(read_settings(config)).plan
-    for mirrors, chains in {"exchange": 512, "full": 16}.items():
+    for mirrors, chains in {"exchange": 512, "full": 4}.items():
         problem = SpectrumProblem(read_settings(config, {"method.mirrors": mirrors, "run.walkers": 8}))
         (run,) = SpectrumSimulation(problem, plan).runs
         run.widen(chains)

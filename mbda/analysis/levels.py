@@ -15,6 +15,7 @@ CLEAR = 8.0  # errors in an overlap, from which one may divide by it
 RESOLVED = 2.0  # errors in a bias that is taken to be real
 APART = 4.0  # errors between two energies that cannot change places
 SLOWEST_TAIL = 3.0  # times the decay time so far. The variance is a sum of exponentials, and slows down.
+SLOW_SHARE = 0.25  # of Temple's bound, that functions are held to if slow states may lie under a fast decay
 
 
 class Sums(NamedTuple):
@@ -83,10 +84,17 @@ def clearness(overlaps: Array) -> Array:
     return overlaps.sum(axis=0) / (overlaps.std(axis=0, ddof=1) * len(overlaps) ** 0.5 + 1e-300)
 
 
-def estimated_levels(sums: Sums, times: Array, energies: Array) -> list[LevelEstimate]:
-    """Return the wanted levels, given the (ages,) times and the (functions,) energies in the residuals."""
+def estimated_levels(
+    sums: Sums, times: Array, energies: Array, small_basis: bool = False
+) -> list[LevelEstimate]:
+    """Return the wanted levels, given the (ages,) times and the (functions,) energies in the residuals.
+
+    A large basis has taken the slow states out of the residuals. A `small_basis` leaves some in, and once an
+    atom's core has relaxed, their variance is easily lost in the noise.
+    """
     with np.errstate(all="ignore"):
-        found = [_level(sums, times, energies, j) for j in range(sums.squares.shape[2])]
+        wanted, slow_share = range(sums.squares.shape[2]), SLOW_SHARE * small_basis
+        found = [_level(sums, times, energies, j, slow_share) for j in wanted]
     # Levels that noise cannot tell apart repel each other, as those of a random matrix do.
     crowds = (sum(abs(own.energy - other.energy) <= APART * own.error for other in found) for own in found)
     return [
@@ -147,7 +155,7 @@ def gap_beyond(energies: Array, j: int) -> float:
     return float(energies[-1] - energies[j])
 
 
-def _level(sums: Sums, times: Array, energies: Array, j: int) -> LevelEstimate:
+def _level(sums: Sums, times: Array, energies: Array, j: int, slow_share: float) -> LevelEstimate:
     ages, gap = clear_ages(sums, j), gap_beyond(energies, j)
     overlaps = sums.overlaps[:, ages, j, j]
     shifts, deviations = ratios(sums.residuals[:, ages, j, j], overlaps)
@@ -155,9 +163,9 @@ def _level(sums: Sums, times: Array, energies: Array, j: int) -> LevelEstimate:
     variances, noises = squares - shifts**2, np.linalg.norm(square_deviations, axis=0)
 
     certain = np.maximum(variances - RESOLVED * noises, 0)
-    biases = _biases(times[ages], np.maximum(variances, 0) + noises, certain, gap)
+    biases = _biases(times[ages], np.maximum(variances, 0) + noises, certain, gap, slow_share)
     unsettled = np.zeros(len(times))
-    unsettled[ages] = _biases(times[ages], certain, certain, gap)
+    unsettled[ages] = _biases(times[ages], certain, certain, gap, slow_share)
     first, weights = best_window(deviations, biases)
 
     energy, fluctuation = _eigenvalue(sums, ages[first:], weights[first:], energies, j)
@@ -173,9 +181,10 @@ def _level(sums: Sums, times: Array, energies: Array, j: int) -> LevelEstimate:
     )
 
 
-def _biases(times: Array, variances: Array, certain: Array, gap: float) -> Array:
+def _biases(times: Array, variances: Array, certain: Array, gap: float, slow_share: float) -> Array:
     """An energy falls at the rate of its variance, and some level lies within the root of that."""
-    return remaining(times, variances, certain, lasting_times(times, variances, gap), gap, np.sqrt(variances))
+    lasting = np.maximum(lasting_times(times, variances, gap), slow_share / max(gap, 1e-100))
+    return remaining(times, variances, certain, lasting, gap, np.sqrt(variances))
 
 
 def _eigenvalue(sums: Sums, ages: Array, weights: Array, energies: Array, j: int) -> tuple[float, Array]:

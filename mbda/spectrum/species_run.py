@@ -101,7 +101,8 @@ class SpeciesRun:
         """The wanted levels. Before the first round they are the variational ones."""
         trial = self.trial.levels
         if self.pooled_rounds:
-            return estimated_levels(self._sums[0], AGES * self.schedule.leg_time, trial.energies)
+            times = AGES * self.schedule.leg_time
+            return estimated_levels(self._sums[0], times, trial.energies, self._problem.has_many_fermions)
         each = zip(trial.energies, trial.errors, trial.variances, strict=True)
         return [unprojected(*own) for own in each][: self.trial.wanted]
 

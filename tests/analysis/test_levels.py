@@ -47,6 +47,23 @@ def test_a_projection_that_is_too_short_says_by_how_much():
         assert 10 * own.error < own.energy - exact < own.bias < own.curve[0, 1] - exact
 
 
+def test_a_slow_state_is_not_lost_beneath_a_fast_one():
+    """Like an atom's valence shell and core. By the last time the variance is as small as its noise."""
+    times, gaps, shares = np.array([0, 0.05, 0.1, 0.15]), np.array([0, 1, 50]), np.array([0.998, 2e-3, 2e-5])
+    energy, random, covered = shares @ gaps / shares.sum(), np.random.default_rng(5), []
+    moments = [np.exp(-np.outer(times, gaps)) @ (shares * (gaps - energy) ** n) for n in range(3)]
+    for _ in range(100):
+        sums = Sums.zeros(64, len(times), 2, 1)
+        sums.overlaps[:, :, 0, 0], sums.residuals[:, :, 0, 0], sums.squares[..., 0] = (
+            own + noise * random.normal(size=(64, len(times)))
+            for own, noise in zip(moments, (1e-3, 1e-3, 0.015), strict=True)
+        )
+        found = (estimated_levels(sums, times, energy + np.array([0, 0.4]), own)[0] for own in (False, True))
+        covered.append([own.energy < 2 * own.bias for own in found])
+    large, small = np.mean(covered, axis=0)
+    assert small > 0.9 and large < 0.5
+
+
 def test_a_high_level_stops_sooner_than_a_low_one_and_does_not_spoil_it():
     times = np.append(TIMES, [4, 6, 8])
     low, _, high = estimated_levels(*noisy_sums(LEVELS, np.random.default_rng(3), 0.01, times))
