@@ -141,7 +141,7 @@ def boron():
         signed, sizes = sum(own.signs for own in done)[-3:].T
         times, signs = AGES[9:12] * schedule.leg_time, signed / sizes
         shown = ", ".join(f"{sign:.2f} at {when:.2g}" for sign, when in zip(signs, times, strict=True))
-        rate = np.log(signs[0] / signs[-1]) / np.ptp(times)
+        rate = np.log(1 / signs[-1]) / times[-1]
         rows.append((mirrors, f"{run.projector.images.count:,}", shown, f"{rate:.2g}", f"{seconds:.2g}"))
     publish("boron", ("Mirrors", "Images", "Mean sign at time", "Decay rate", "CPU seconds a walker"), rows)
 
