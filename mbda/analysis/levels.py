@@ -15,7 +15,7 @@ CLEAR = 8.0  # errors in an overlap, from which one may divide by it
 RESOLVED = 2.0  # errors in a bias that is taken to be real
 APART = 4.0  # errors between two energies that cannot change places
 SLOWEST_TAIL = 3.0  # times the decay time so far. The variance is a sum of exponentials, and slows down.
-SLOW_SHARE = 0.25  # of Temple's bound, that functions are held to if slow states may lie under a fast decay
+SLOW_SHARE = 0.5  # of Temple's bound, in a small basis. An error bar of twice the bias then covers all of it.
 
 
 class Sums(NamedTuple):

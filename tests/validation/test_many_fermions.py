@@ -136,7 +136,7 @@ def test_a_dot_at_two_populations_and_two_steps(label):
 
 
 def test_boron_is_right_or_flagged_as_an_upper_bound():
-    result = timed(BORON | {"run": {"target_error": 1e-3, "seed": 1, "max_seconds": 3400}})
+    result = timed(BORON | {"run": {"target_error": 1e-3, "seed": 1, "max_seconds": 600}})
     bias, length = result.restarts["bias"], result.restarts["length"]
     publish_row(
         "boron energy",
