@@ -95,6 +95,10 @@ def data_rows(text: str, refuse: Refuse) -> tuple[list[Row], str]:
     full = full or [i for i, row in enumerate(rows) if sum(map(is_number, row.cells)) > 1]  # beside some text
     if not full:
         refuse(0, "has no rows of two numbers. Put the argument and the value on one line, for each point.")
+    if len(full) > 4 and _counts_the_rest(rows[full[0]], [rows[i] for i in full[1:]]):
+        refuse(
+            rows[full[0]].line, "seems to count the rows. Begin it with #, or if it is a point, add .0 to it."
+        )
     width = Counter(len(rows[i].cells) for i in full).most_common(1)[0][0]
     # Fortran programs often begin with the number of rows.
     counted = rows[full[0] - 1].cells == [str(len(full))] and full[0] > 0
@@ -115,6 +119,12 @@ def data_rows(text: str, refuse: Refuse) -> tuple[list[Row], str]:
                 f"{width}. Fill the gap, remove the row, or begin it with # if it is a comment.",
             )
     return data, "\n".join(lines[: data[0].line - 1])
+
+
+def _counts_the_rest(first: Row, rest: Sequence[Row]) -> bool:
+    """Return whether a row of whole numbers gives the size of a table, none of whose rows is like it."""
+    is_whole = [all(cell.isdecimal() for cell in row.cells) for row in (first, *rest)]
+    return is_whole[0] and not any(is_whole[1:]) and str(len(rest)) in first.cells
 
 
 def _is_meant_as_data(row: Row) -> bool:

@@ -82,7 +82,7 @@ class System:
     vacuum_screening_length: float | None = None
     surface: Batched | str | None = None  # as it is stored, its fingerprint
     magnetic_field: float | None = None  # along z
-    holes: str | None = None  # "keep", if the potential is meant as it stands
+    holes: str | None = None  # "keep" if the potential is meant as it stands, or "fill" if its holes are not
 
     @property
     def has_own_axes(self) -> bool:

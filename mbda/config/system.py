@@ -55,7 +55,7 @@ def read_system(table: Entry, known: Dimensions) -> tuple[System, list[Atom]]:
         dielectric=table["dielectric"].otherwise(1).positive(),
         surface=surface,
         magnetic_field=None if field.absent else field.number("magnetic field"),
-        holes=None if table["holes"].choice("auto", "keep") == "auto" else "keep",
+        holes=None if (holes := table["holes"].choice("auto", "keep", "fill")) == "auto" else holes,
     )
     return system, atoms
 

@@ -76,7 +76,9 @@ def _unit(file: Attachment, after_count: str, comment: str) -> Unit:
         file.refuse(2, f"gives both {' and '.join(sorted(stated))} as its unit. Keep only the right one.")
     if stated - {"angstrom"}:
         file.note(f"is read in {min(stated)}, as its heading says.")
-    elif not stated and re.search(r"bohr|atomic.units?", after_count + comment, re.IGNORECASE):
+    elif not stated and re.search(
+        r"bohr|atomic.units?|[(\[]a\.?u\.?[)\]]", after_count + comment, re.IGNORECASE
+    ):
         file.note("mentions bohr, but is read in angstrom. If that is wrong, put units=bohr in its comment.")
     return UNITS[min(stated, default="angstrom")]
 

@@ -26,8 +26,17 @@ def table_cautions(tables: TableShifts, settings: Settings, error: float) -> Ite
 
 
 def barrier_cautions(problem: Problem, error: float, excitation: float = 0.0) -> Iterator[Caution]:
-    """Warn if a level, so far above the lowest, tunnels into a hole enough to matter beside its `error`."""
-    barrier = problem.hamiltonian.basin.weakest(excitation)
+    """Warn of a hole that may be real, or that a level so far above the lowest tunnels into noticeably."""
+    basin = problem.hamiltonian.basin
+    doubtful = next((own for own in basin.barriers if own.may_be_meant), None)
+    if doubtful and problem.settings.system.holes != "fill":
+        yield Caution(
+            "hole",
+            f"What lies beyond {doubtful.hole} was taken for a hole in a fit, and left out. But it has a "
+            "ground state of its own, far below this energy.",
+            'If that well is real, set system.holes = "keep". If it is not, set "fill".',
+        )
+    barrier = basin.weakest(excitation)
     if barrier and (doubt := barrier.doubt(excitation)) > MATTERS * error:
         size = problem.settings.output.unit.show(doubt, ".1g")
         yield Caution(

@@ -18,6 +18,7 @@ class Barrier(NamedTuple):
     hole: str  # a place in it, as the user would write that
     lengths: Array  # (n,) rising from 0, times the root of the mass
     heights: Array  # (n,)
+    may_be_meant: bool = False  # whether the hole has a ground state, and could as well be a real well
 
     @property
     def height(self) -> float:

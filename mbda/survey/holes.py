@@ -31,7 +31,8 @@ TURNS = 30  # of the search for the easiest way into a hole
 
 def without_holes(hamiltonian: Hamiltonian, rebuilt: Callable[[Basin], Hamiltonian]) -> Hamiltonian:
     """Return the Hamiltonian as it is `rebuilt` within its well's basin, if it has a well and holes."""
-    if hamiltonian.system.holes or hamiltonian.typed.is_constant or hamiltonian.region.centre is not None:
+    is_kept = hamiltonian.system.holes == "keep"
+    if is_kept or hamiltonian.typed.is_constant or hamiltonian.region.centre is not None:
         return hamiltonian
     basin = cut_terms(hamiltonian)
     hamiltonian = rebuilt(basin) if basin.cuts else hamiltonian
@@ -66,7 +67,7 @@ def _about_a_well(hamiltonian: Hamiltonian) -> Basin:
         is_a_spike = poles or minima.pole or _has_a_collision(hamiltonian, deepest, well)
         is_deep = depth > barrier.height * (1 if is_a_spike else OUT_OF_PROPORTION)
         if (minima.hole and not poles) or (is_deep and barrier.action() > OPAQUE_ACTION):
-            return Basin({}, inner[:, 0], (barrier,))
+            return Basin({}, inner[:, 0], (barrier._replace(may_be_meant=not (is_a_spike or minima.hole)),))
     return WHOLE
 
 

@@ -136,13 +136,18 @@ def _hole_along(curve: Curve, way: Array) -> Side | None:
     if levels[-1] == levels.min() and depth > OUT_OF_PROPORTION:
         return side if is_opaque or _keeps_falling(levels) else None
     apart = curve.raw[-1] - bottom
-    has_a_core = is_opaque and (not is_inward or barrier.height > CORE * apart or apart > barrier.height)
+    is_repulsive_core = barrier.height > CORE * apart
+    has_a_core = is_opaque and (not is_inward or is_repulsive_core or apart > barrier.height)
     top = curve.places[side.top]
     near, nearer, at_zero = np.interp([0.02 * top, 0.01 * top, 0], curve.places, curve.raw)
     is_a_spike = is_inward and 0 < (near - at_zero) < 2.5 * (nearer - at_zero)
     is_a_pole = at_zero - bottom < 1e3 * (near - bottom)  # which is meant if it binds no more than that
     least = float(is_a_pole) if is_a_spike else OUT_OF_PROPORTION
-    return side if has_a_core and depth > least else None
+    if not (has_a_core and depth > least):
+        return None
+    is_within_a_spike = is_a_spike and places[levels.argmin()] < 0.01 * top
+    may_be_meant = not is_within_a_spike or (is_a_pole and not is_repulsive_core)
+    return side._replace(barrier=barrier._replace(may_be_meant=bool(may_be_meant)))
 
 
 def _keeps_falling(levels: Array) -> bool:

@@ -246,6 +246,13 @@ def test_an_index_is_not_taken_for_the_argument_unasked():
     assert table(",V\n" + "".join(f"{x},{y}\n" for x, y in CURVE)) == CURVE
 
 
+@pytest.mark.parametrize("counts", ["2 5", "5 2", "5,1"])
+def test_a_line_of_counts_is_no_point(counts):
+    with pytest.raises(InputError, match="line 1: seems to count the rows"):
+        table(f"{counts}\n{TABLE}")
+    assert table(f"# {counts}\n{TABLE}") == ROWS
+
+
 def test_a_first_point_of_0_and_1_is_kept():
     assert table("".join(f"{k / 10:g},{np.exp(-k / 10):g}\n" for k in range(9)))[0] == (0, 1)
 

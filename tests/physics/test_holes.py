@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 import mbda
 from benchmarks.publish import CONFIGS
 from mbda.config.batched import load_surface
+from mbda.config.reader import read_settings
+from mbda.problem import Problem
 from tests import exact
 from tests.helpers import CASES, assert_energy, command, long
 
@@ -74,6 +76,30 @@ def test_a_hole_is_noted_unless_it_is_to_be_kept(config):
 )
 def test_a_deep_well_that_may_be_meant_is_no_hole(config):
     assert not holes(mbda.check(config).notes)
+
+
+def test_a_well_that_is_left_out_but_may_be_real_gets_a_warning():
+    config = pair("-1 / r + 1.5 * exp(-((r - 5) / 1.5)^2) + 0.02 * (r - 9)^2 * step(r - 9)", mass=20)
+    assert run(config, 1e-3).warning_kinds == ["hole"]
+    assert run(config, 1e-3, **{"system.holes": "fill"}).warnings == []
+    assert_energy(run(config, 1e-3, **{"system.holes": "keep"}), -4.999953, 1e-3, known_to=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("config", "may_be_meant"),
+    [
+        (pair("(1 - 5 * exp(-r)) / r + 1e-5 * r^2", mass=10), True),
+        (line("x^2 / 2 - 20000 * exp(-((x - 6) / 0.3)^2)"), True),
+        (line("x^2 / 2 - 0.05 * x^3 + 0.0003 * x^4"), True),
+        ({"system": {"particles": IONS, "pair": "60 * exp(-r / 0.6)"}}, False),
+        (pair("400 * exp(-2 * r) - 60 / r^6"), False),
+        (CONFIGS / "water_dimer.toml", False),
+    ],
+    ids=["Coulomb barrier", "narrow", "far", "ions", "exp-6", "charges outside a core"],
+)
+def test_which_holes_may_be_real_wells(config, may_be_meant):
+    barriers = Problem(read_settings(config)).hamiltonian.basin.barriers
+    assert barriers and any(own.may_be_meant for own in barriers) == may_be_meant
 
 
 def test_a_low_barrier_gets_a_warning_that_covers_the_error():
