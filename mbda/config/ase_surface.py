@@ -28,4 +28,4 @@ def from_ase(atoms: Any) -> Batched:
     def ase_calculator(geometries: Array) -> Array:
         return np.array(list(map(energy, geometries)))
 
-    return Batched(ase_calculator, thread_safe=False, shape=(len(own), 3))
+    return Batched(ase_calculator, thread_safe=False, elements=tuple(own.get_chemical_symbols()))

@@ -23,10 +23,10 @@ class Batched:
     """A function of many geometries, as `batched` marks it. It can still be called as it is."""
 
     def __init__(
-        self, function: Callable[..., Any], thread_safe: bool, shape: tuple[int, int] | None = None
+        self, function: Callable[..., Any], thread_safe: bool, elements: tuple[str, ...] = ()
     ) -> None:
-        """Any `shape` is that of the only geometries that it takes."""
-        self.function, self.thread_safe, self.shape = function, thread_safe, shape
+        """Any `elements` are those of the only molecule that it takes."""
+        self.function, self.thread_safe, self.elements = function, thread_safe, elements
         self.seconds: float | None = None  # for one geometry, once that has been timed
 
     def in_turn(self, call: Callable[[], T]) -> T:
@@ -70,7 +70,9 @@ def load_surface(option: str) -> Batched:
     if not path.is_file():
         raise InputError(f"--potential: there is no file {file}.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.insert(0, str(path.parent))  # as for a script, so that it finds its neighbours
+    # It finds its neighbours as a script does, but a random.py among them must not hide Python's own.
+    packages = (k for k, folder in enumerate(sys.path) if folder.endswith("-packages"))
+    sys.path.insert(next(packages, len(sys.path)), str(path.parent))
     try:
         with calling(f"--potential: {file}"):
             spec.loader.exec_module(module)

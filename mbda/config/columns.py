@@ -85,7 +85,7 @@ def _is_grouped(digits: str) -> bool:
 
 
 def data_rows(text: str, refuse: Refuse) -> tuple[list[Row], str]:
-    """Return the rows of a table and the text above them. Only the last may be short, by whole pairs."""
+    """Return the rows of a table and the text above them. Only the last ones may lack whole pairs."""
     lines = lines_of(text)
     rows = [Row(number, cells_of(line), line) for number, line in enumerate(lines, start=1)]
     rows = [row for row in rows if row.cells]
@@ -108,9 +108,10 @@ def data_rows(text: str, refuse: Refuse) -> tuple[list[Row], str]:
         if full[0] <= i <= full[-1] or (_is_meant_as_data(row) and not (counted and i == full[0] - 1))
     ]
     has_decimal_commas = any("," in cell for row in data for cell in row.cells)
+    last_full = max(row.line for row in data if len(row.cells) == width)
     for row in data:
         single = has_decimal_commas and is_number(row.text.strip())
-        ends_pairs = row is data[-1] and len(row.cells) in range(2, width * (1 - width % 2), 2)
+        ends_pairs = row.line > last_full and len(row.cells) in range(2, width * (1 - width % 2), 2)
         if (len(row.cells) != width and not ends_pairs) or single:
             found = 1 if single else len(row.cells)
             refuse(

@@ -35,6 +35,7 @@ _OF_UNITS = {
     "energy": ENERGY,
     "length": LENGTH,
     "mass": Dimension(-1, -2),
+    "force": Dimension(1, -1),
     "voltage": ENERGY,
     "magnetic field": Dimension(0, -2),
 }
@@ -74,6 +75,12 @@ def unit_faults(system: System, functions: Definitions, known: Dimensions) -> It
                 continue
             finding = f"In {key}, the term with {' and '.join(names)} has the dimension of {own}, not energy."
             yield UnitFault(f"{finding} Its bare numbers are taken in hartree and bohr.", own.energy != 1)
+        for node in filter(_takes_a_number, ordered([formula])):
+            if dimensions[node.args[0]] == ENERGY.times(LENGTH):
+                finding = f"In {key}, the argument of {node.op} is an energy times a length."
+                yield UnitFault(
+                    f"{finding} Here cm^-1 is an energy, and angstrom^-1 an inverse length.", True
+                )
 
 
 def check_natural(system: System, functions: Definitions, known: Dimensions, parameters: Entry) -> None:
@@ -91,9 +98,7 @@ def check_natural(system: System, functions: Definitions, known: Dimensions, par
             own = [dimensions[arg] for arg in node.args if dimensions[arg] is not None]
             if node.op in _SUMS and len(set(own)) > 1 and all(n.op != "wall" for n in ordered([node])):
                 faults.append(f"{own[0]} is added to {own[1]}")
-            elif (
-                node.op in FUNCTIONS and node.op not in (*_SUMS, *_OF_ANY, *SCALINGS) and set(own) - {NUMBER}
-            ):
+            elif _takes_a_number(node) and set(own) - {NUMBER}:
                 faults.append(f"the argument of {node.op} is {own[0]}")
         if faults:
             raise InputError(
@@ -134,6 +139,10 @@ def in_atomic_units(system: System, functions: Functions, known: Dimensions) -> 
         pair=system.pair and tuple(replace(t, potential=potential(t.potential)) for t in system.pair),
     )
     return system, {name: function(own) for name, own in functions.items()}
+
+
+def _takes_a_number(node: Expr) -> bool:
+    return node.op in FUNCTIONS and node.op not in (*_SUMS, *_OF_ANY, *SCALINGS)
 
 
 def _of(unit: Unit) -> Dimension:

@@ -115,6 +115,7 @@ def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
         unit_faults=faults,
         output=output,
         propagate=None if root["propagate"].absent else _propagate(root["propagate"], system),
+        file_notes=tuple(root.notes),  # last, when every file has been read
     )
 
 

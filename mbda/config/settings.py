@@ -253,7 +253,8 @@ class Settings:
     functions: Mapping[str, Function | Tabulated] = field(default_factory=dict)
     derivatives: Mapping[str, Derivative] | None = None
     sites: Mapping[str, str] | None = None
-    unit_faults: tuple[UnitFault, ...] = field(default=(), compare=False)  # which is no key
+    unit_faults: tuple[UnitFault, ...] = field(default=(), compare=False)  # no key, as the next is none
+    file_notes: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def formulas(self) -> dict[str, str]:

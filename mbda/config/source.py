@@ -74,7 +74,9 @@ class Attachment:
             entry.fail(str(error))
 
     def note(self, remark: str) -> None:
-        warnings.warn(f"{self._entry.key}: {self.path.name} {remark}", stacklevel=1)
+        """Say something at once, and again in the summary."""
+        self._entry.notes.append(f"{self._entry.key}: {self.path.name} {remark}")
+        warnings.warn(self._entry.notes[-1], stacklevel=1)
 
     def refuse(self, line: int, problem: str) -> NoReturn:
         self._entry.fail(f"{self.path}, line {line}: {problem}" if line else f"{self.path} {problem}")

@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import combinations, groupby, product
 
+import numpy as np
+
 from mbda.config.batched import Batched, batched
 from mbda.config.dimensions import ENERGY, Dimensions, dimension_of
 from mbda.config.isotopes import find_isotope
@@ -44,6 +46,8 @@ def read_system(table: Entry, known: Dimensions) -> tuple[System, list[Atom]]:
     interaction = table["interaction"].choice("coulomb", "keldysh")
     screening, in_vacuum = _screening_lengths(table, interaction)
     (potential, surface), field = _potentials(table), table["magnetic_field"]
+    if surface and surface.elements:
+        _check_atoms(groups, particles, dimensions, surface.elements)
     system = System(
         dimensions=dimensions,
         particles=particles,
@@ -58,6 +62,21 @@ def read_system(table: Entry, known: Dimensions) -> tuple[System, list[Atom]]:
         holes=None if (holes := table["holes"].choice("auto", "keep", "fill")) == "auto" else holes,
     )
     return system, atoms
+
+
+def _check_atoms(
+    entry: Entry, groups: tuple[Particles, ...], dimensions: int, elements: tuple[str, ...]
+) -> None:
+    """Refuse particles that are not a surface's `elements`, or whose masses put those in another order."""
+    masses = [float(np.mean(group.mass)) for group in groups for _ in range(group.count)]
+    usual = {own: isotope.mass for own in elements if (isotope := find_isotope(own))} or {"": 1.0}
+    nearest = tuple(min(usual, key=lambda own: abs(math.log(usual[own] / mass))) for mass in masses)
+    is_shuffled = nearest != elements and sorted(nearest) == sorted(elements)
+    if is_shuffled or (len(masses), dimensions) != (len(elements), 3):
+        entry.fail(
+            f"the surface takes {len(elements)} atoms in three dimensions, {' '.join(elements)}. List the "
+            "same atoms, in the same order."
+        )
 
 
 def _particles(table: Entry, dimensions: int, natural: Dimensions | None) -> Particles:

@@ -69,8 +69,8 @@ def _from_file(entry: Entry, file: Attachment, units: tuple[str, str]) -> list[N
         remedy = 'Add decimal = "," or decimal = "." to say which.'
         return np.array(numbers_in(rows, decimal, file.refuse, remedy))
 
-    pairs = _pair_by_pair(rows) if entry["columns"].absent else []
-    if pairs and _runs_one_way(numbers_of(pairs)[:, 0]):
+    pairs, places = _pair_by_pair(rows) if entry["columns"].absent else ([], [])
+    if pairs and _make_one_curve(numbers_of(pairs)[:, 0], places):
         file.note(f"is read as {len(rows[0].cells) // 2} points to a line.")
         rows = pairs
     else:
@@ -88,12 +88,26 @@ def _from_file(entry: Entry, file: Attachment, units: tuple[str, str]) -> list[N
     return [(x, y, row.line) for (x, y), row in zip(numbers.tolist(), rows, strict=True)]
 
 
-def _pair_by_pair(rows: list[Row]) -> list[Row]:
-    """Return each pair of cells as a row, if the lines may hold several points each."""
+def _pair_by_pair(rows: list[Row]) -> tuple[list[Row], list[int]]:
+    """Return each pair of cells as a row, and its place on its line, if lines may hold several points."""
     width = len(rows[0].cells)
     if width < 4 or any(len(row.cells) % 2 or not all(map(is_number, row.cells)) for row in rows):
-        return []
-    return [row._replace(cells=row.cells[k : k + 2]) for row in rows for k in range(0, len(row.cells), 2)]
+        return [], []
+    placed = [(row, k) for row in rows for k in range(0, len(row.cells), 2)]
+    return [row._replace(cells=row.cells[k : k + 2]) for row, k in placed], [k for _, k in placed]
+
+
+def _make_one_curve(arguments: Array, places: list[int]) -> bool:
+    """Return whether the arguments run across the lines, or down blocks that take up from one another."""
+    downwards = arguments[np.argsort(places, kind="stable")]
+    joints = np.flatnonzero(np.diff(sorted(places)))
+    with np.errstate(all="ignore"):
+        steps = np.abs(np.diff(downwards))
+    # A column of energies may happen to rise from beyond the last argument, but not at the same pace.
+    around = (steps[max(joint - 1, 0) : joint + 2] for joint in joints)
+    return _runs_one_way(arguments) or (
+        _runs_one_way(downwards) and all(own.max() < 3 * own.min() for own in around)
+    )
 
 
 def _runs_one_way(values: Array) -> bool:
@@ -107,10 +121,8 @@ def _has_an_index(heading: str) -> bool:
 
 
 def _two_columns(entry: Entry, file: Attachment, rows: list[Row], has_an_index: bool) -> list[Row]:
-    width, last = len(rows[0].cells), rows[-1]
-    if len(last.cells) < width:
-        file.refuse(last.line, f"has {len(last.cells)} values, where other rows have {width}. Fill the gap.")
-    numeric = [place + 1 for place in range(width) if any(is_number(row.cells[place]) for row in rows)]
+    width = len(rows[0].cells)
+    numeric = sorted({k for row in rows for k, cell in enumerate(row.cells, start=1) if is_number(cell)})
     if has_an_index and all(re.fullmatch(r"\d+([.,]0)?", row.cells[0]) for row in rows):
         if len(numeric) == 2 and entry["columns"].absent:
             file.refuse(
@@ -124,13 +136,21 @@ def _two_columns(entry: Entry, file: Attachment, rows: list[Row], has_an_index: 
             rows[0].line,
             f"has {width} columns, not two. Say which hold the argument and the value, counting from 1, with "
             "columns = [..., ...]."
-            + " If the commas are decimal ones, save it with semicolons."
-            * (rows[0].text.count(",") > 1),
+            + " If each line has several points, list all their pairs there." * (width > 3)
+            + " If the commas are decimal ones, save it with semicolons." * (rows[0].text.count(",") > 1),
         )
-    picked = [
-        place.integer(1, width) - 1 for place in entry["columns"].otherwise(numeric).exactly(2, "column")
+    picked = [place.integer(1, width) - 1 for place in entry["columns"].otherwise(numeric).items(100)]
+    if not picked or len(picked) % 2:
+        entry["columns"].expected("the columns of the argument and the value, such as [1, 2]")
+    if len(picked) == 2 and (short := next((row for row in rows if len(row.cells) < width), None)):
+        file.refuse(short.line, f"has {len(short.cells)} values, where others have {width}. Fill the gap.")
+    pairs = list(zip(picked[::2], picked[1::2], strict=True))
+    return [
+        row._replace(cells=[row.cells[x], row.cells[y]])
+        for x, y in pairs
+        for row in rows
+        if max(x, y) < len(row.cells)
     ]
-    return [row._replace(cells=[row.cells[place] for place in picked]) for row in rows]
 
 
 def _numbers_the_columns(first: Row, numbers: Array) -> bool:

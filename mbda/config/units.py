@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class Unit(NamedTuple):
-    """A unit of energy, length, mass, angle, voltage or magnetic field."""
+    """A unit of energy, length, mass, force, angle, voltage or magnetic field."""
 
     dimension: str
     name: str
@@ -36,7 +36,7 @@ _KELVIN, _JOULE, _REST = (
     "Hartree energy",
     "electron mass energy equivalent in MeV",
 )
-_TESLA = "atomic unit of mag. flux density"
+_TESLA, _NEWTON = "atomic unit of mag. flux density", "atomic unit of force"
 _MOLE, _CALORIE = 6.02214076e23, 4.184  # both by definition
 _SPELLINGS = {
     Unit("energy", "Ha"): ("hartree",),
@@ -50,6 +50,8 @@ _SPELLINGS = {
     Unit("energy", "cm^-1", 100, "hartree-inverse meter relationship"): ("cm-1", "1/cm", "cm\u207b\u00b9"),
     Unit("energy", "kcal/mol", 1e3 * _CALORIE / _MOLE, _JOULE): (),
     Unit("energy", "kJ/mol", 1e3 / _MOLE, _JOULE): (),
+    Unit("energy", "J", 1, _JOULE): ("joule",),
+    Unit("energy", "aJ", 1e-18, _JOULE): (),
     Unit("energy", "K", 1, _KELVIN): ("kelvin",),
     Unit("energy", "mK", 1e-3, _KELVIN): (),
     Unit("energy", "uK", 1e-6, _KELVIN): ("\u00b5K", "\u03bcK"),
@@ -72,6 +74,8 @@ _SPELLINGS = {
     Unit("mass", "m_p", 1, "electron-proton mass ratio"): (),
     Unit("mass", "MeV/c^2", 1, _REST): ("MeV/c2", "MeV/c\u00b2"),
     Unit("mass", "GeV/c^2", 1e3, _REST): ("GeV/c2", "GeV/c\u00b2"),
+    Unit("force", "N", 1, _NEWTON): ("newton",),
+    Unit("force", "mdyn", 1e-8, _NEWTON): (),
     Unit("angle", "deg", math.pi / 180): ("degrees",),
     Unit("angle", "rad"): ("radians",),
     Unit("voltage", "V", 1, _EV): ("volt",),

@@ -40,12 +40,15 @@ class Entry:
         """Take the names of files relative to `folder`."""
         self.value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         self.key, self.parameters, self.folder = key, parameters, folder
+        self.notes: list[str] = []  # on how files were read, shared with all its parts
 
     def __getitem__(self, name: str) -> "Entry":
         return self._part((self.value or {}).get(name), f"{self.key}.{name}".lstrip("."))
 
     def _part(self, value: Any, key: str) -> "Entry":
-        return Entry(value, key, self.parameters, self.folder)
+        part = Entry(value, key, self.parameters, self.folder)
+        part.notes = self.notes
+        return part
 
     @property
     def absent(self) -> bool:

@@ -25,6 +25,7 @@ def remarks(hamiltonian: Hamiltonian, settings: Settings) -> Iterator[str]:
             "atom or a molecule. Put them in one group with spin = 0.5, or those of each spin in one with "
             'exchange = "antisymmetric".'
         )
+    yield from settings.file_notes
     yield from (own.finding for own in settings.unit_faults if not own.is_grave)
     if placement.moved:
         yield (

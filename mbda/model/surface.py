@@ -10,7 +10,7 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.config.batched import Batched, described
-from mbda.errors import InputError, SurfaceError
+from mbda.errors import SurfaceError
 from mbda.formula.operations import WALL
 from mbda.formula.reference import Reference
 from mbda.model.frame import describe_positions
@@ -38,11 +38,6 @@ class Surface(Reference):
 
     def __init__(self, batched: Batched, shape: tuple[int, int], samples: Array) -> None:
         """Try it on (n, particles, dimensions) `samples`, at some of which it must be defined."""
-        if batched.shape and batched.shape != shape:
-            raise InputError(
-                f"system.particles: the surface takes {batched.shape[0]} atoms in three dimensions, but "
-                f"there are {shape[0]} in {shape[1]}. List the same atoms, in the same order."
-            )
         self.batched, self.shape, self._samples = batched, shape, samples
         self.floor = -math.inf  # below which lie holes
         self.hides_holes = False  # from searches

@@ -23,12 +23,19 @@ def at(config, *positions):
         ("m * w^2 * r^2 / 2 + F * z - 1 / sqrt(r^2 + a^2) + w * exp(-r / b)", []),
         ("w^2 * r^2 / 2 + w * bare * r + 1 / (m * r^2) + (x / a)^2", []),
         ("w * r^2", [False]),
+        ("w * exp(-w * r)", [True]),
         ("w^2 * r + F^2 * x", [True, True]),
     ],
 )
 def test_a_term_that_is_no_energy_is_found(potential, gravities):
     settings = read_settings({"system": {"potential": potential}, "parameters": PARAMETERS})
     assert [own.is_grave for own in settings.unit_faults] == gravities
+
+
+@pytest.mark.parametrize("stiffness", ["100 N/m", "1 mdyn/angstrom", "1 aJ/angstrom^2", "100 J/m^2"])
+def test_force_constants_as_spectroscopists_give_them(stiffness):
+    settings = read_settings({"system": {"potential": "k * r^2"}, "parameters": {"k": stiffness}})
+    assert settings.parameters["k"] == pytest.approx(100 / 1556.8931) and not settings.unit_faults
 
 
 def test_charmonium_as_papers_write_it():

@@ -218,6 +218,21 @@ def test_several_points_to_a_line_are_read_as_such():
         table("".join(f"{x} {y} {2 * y} {3 * y}\n" for x, y in CURVE))
 
 
+@pytest.mark.parametrize("height", [3, 4, 6])
+def test_blocks_side_by_side_are_read_as_one_curve(height):
+    cells = [f"{x} {y}" for x, y in CURVE]
+    with pytest.warns(UserWarning, match="points to a line"):
+        assert table("\n".join("  ".join(cells[k::height]) for k in range(height))) == CURVE
+
+
+def test_columns_that_may_be_blocks_or_further_curves_must_be_named():
+    text = "".join(f"{x} {y} {100 + 50 * x} {y}\n" for x, y in CURVE)
+    with pytest.raises(InputError, match="list all their pairs"):
+        table(text)
+    assert table(text, columns=[1, 2]) == CURVE
+    assert table(text, columns=[1, 2, 3, 4]) == CURVE + tuple((100 + 50 * x, y) for x, y in CURVE)
+
+
 @pytest.mark.parametrize("names", [None, ["r", "V"]])
 @pytest.mark.parametrize("index", [True, False])
 @pytest.mark.parametrize("separator", [",", "\t", ";"])
@@ -275,6 +290,14 @@ def test_a_broken_first_row_is_no_header(first):
 def test_any_unit_in_a_header_is_noted(header, keys, note):
     with pytest.warns(UserWarning, match=note):
         table(f"{header}\n{TABLE}", **keys)
+
+
+@pytest.mark.filterwarnings("ignore:.*mentions")
+def test_notes_on_files_reach_the_summary():
+    system = {"particles": save("h2.xyz", "2\nH2 (au)\nH 0 0 0\nH 0 0 1.4"), "pair": "r^2 + v(r)"}
+    functions = {"v": {"table": save("curve.csv", "r (nm),V\n0,1\n9,1")}}
+    notes = " ".join(mbda.check({"system": system, "functions": functions}).notes)
+    assert "h2.xyz mentions bohr" in notes and "curve.csv mentions nm" in notes
 
 
 def bond_length(content):

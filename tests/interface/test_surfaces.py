@@ -281,6 +281,14 @@ def test_a_surface_may_print_and_keep_a_pool_of_processes(foreign):
     assert command_json(*foreign, "foreign.py:chatty")["energy"] == pytest.approx(0.5, abs=0.05)
 
 
+def test_the_neighbours_of_a_surface_are_found_but_hide_none_of_pythons_modules(foreign):
+    Path("own").mkdir()
+    Path("own/colorsys.py").write_text("raise RuntimeError")
+    Path("own/beside.py").write_text("def energy(geometries):\n    return geometries[:, 0, 0] ** 2 / 2")
+    Path("own/main.py").write_text("import colorsys\nfrom beside import energy")
+    assert command_json(*foreign, "own/main.py:energy")["energy"] == pytest.approx(0.5, abs=0.05)
+
+
 def test_a_surface_that_ends_the_process_is_a_failure(foreign):
     assert "batched(stopping) ended the program" in command(*foreign, "foreign.py:stopping", status=1)[1]
 
@@ -312,6 +320,8 @@ def test_a_calculator_of_ase(runs):
     system = {"particles": [{"mass": mass} for mass in WATER_MASSES], "potential": surface}
     with pytest.raises(mbda.InputError, match="takes 2 atoms"):
         mbda.check({"system": system})
+    with pytest.raises(mbda.InputError, match="O H. List the same atoms, in the same order"):
+        mbda.check({"system": system | {"particles": [{"mass": "D"}, {"mass": 29000}]}})
     if runs:
         system["particles"] = system["particles"][:2]
         result = mbda.run({"system": system, "run": {"start": start, "target_error": 5e-6, "seed": 1}})
