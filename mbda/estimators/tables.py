@@ -35,9 +35,9 @@ class TableShift(NamedTuple):
 class TableShifts(Estimator):
     """The estimator of a `TableShift` for each table in the potential."""
 
-    _walk: Walk  # unless the points come from elsewhere
-
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, walk: Walk | None = None) -> None:
+        """With no `walk`, the caller brings points that follow psi^2 to `sums_at`."""
+        self._walk, self._unit = walk, problem.settings.output.unit
         self._potential = problem.hamiltonian.typed.without_surface
         self._variants: list[tuple[str, Tabulated, Field, Field]] = []
         for name, table in problem.settings.functions.items():
@@ -50,17 +50,18 @@ class TableShifts(Estimator):
 
     @classmethod
     def wanted_by(cls, simulation: Simulation, earlier: Sequence[Estimator]) -> Iterable[Estimator]:
-        shifts = cls(simulation.population.walk.problem)
-        shifts._walk = simulation.population.walk
+        walk = simulation.population.walk
+        shifts = cls(walk.problem, walk)
         return [shifts] if shifts._variants else []
 
     @property
     def cost(self) -> int:
         potentials = self._potential.cost * (1 + 2 * len(self._variants))
-        return 10 * (potentials + self._walk.cost)
+        return 10 * (potentials + (self._walk.cost if self._walk else 0))
 
     def accumulate(self, slabs: Iterable[Slab], seed: int, leg: int) -> Array:
         walk, sums = self._walk, np.zeros_like(self.sums)
+        assert walk
         for slab in slabs:
             on_images = walk.group.unfold(slab["amplitude"], slab["label"][0])
             uniforms = slab.uniforms(1, seed, _DRAWING, leg)
@@ -81,18 +82,17 @@ class TableShifts(Estimator):
         for (name, table, *_), sums in zip(self._variants, self.sums, strict=True):
             share, beyond, between = (sums[1:] / (sums[0] or 1)).tolist()
             # With no guide the walkers follow psi, and the share of psi^2 in a tail is about the square.
-            rarity = 1.0 if self._walk.guide else min(1.0, 3 * share)
+            rarity = min(1.0, 3 * share) if self._walk and not self._walk.guide else 1.0
             yield TableShift(name, table, rarity * share, rarity * beyond, abs(between) / 15)
 
     def notes(self, analysis: EnergyAnalysis) -> Iterator[str]:
         """Note any large shift between rows. The rows define the potential, so it is no fault of the run."""
-        unit = self._walk.problem.settings.output.unit
         for shift in self.results():
             if shift.between > analysis.best.error:
                 yield (
                     f"Interpolating functions.{shift.name} may shift the energy by about "
-                    f"{unit.show(shift.between, '.1g')}, more than the error bar. Closer rows would lessen "
-                    "that."
+                    f"{self._unit.show(shift.between, '.1g')}, more than the error bar. Closer rows would "
+                    "lessen that."
                 )
 
     def checkpoint(self) -> Tree:

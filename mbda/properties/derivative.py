@@ -15,18 +15,18 @@ from mbda.arrays import Array
 from mbda.config.settings import Moves, Nucleus
 from mbda.config.shifts import numbers_in, shifted
 from mbda.errors import InputError
-from mbda.formula.graph import ZERO, Expr, number, ordered, symbol, total
+from mbda.formula.graph import ZERO, Expr, number, symbol, total
 from mbda.model.coordinate import Coordinate
 from mbda.model.field import Field
 from mbda.model.frame import length, squared
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.magnetic import magnetism_of
+from mbda.properties.breaks import at_breaks
 from mbda.properties.perturbation import Perturbation, Setting, Shifted, outside_walls
 from mbda.properties.singularities import Distance
 
 CHANGES = 3e-5, 3e-4  # of the potential over the gap, and of any number, in a step for each order
 STRETCH = 3e-3  # of a mass. In a shorter step, too few samples would cross a spline's knot to measure it.
-BISECTIONS = 60
 
 
 class MovingPole(NamedTuple):
@@ -162,7 +162,8 @@ class ParameterDerivative(Perturbation):
 
     def _check_smooth(self) -> None:
         """Refuse to move a jump, or for the second order a kink, since W would be a delta function."""
-        if not (points := np.hstack([self._setting.cloud[:, :0], *self._at_breaks()])).size:
+        points = at_breaks(self._middle.exact.without_surface, self._setting.cloud, with_kinks=self.order > 1)
+        if not points.size:
             return
         middle = self._potential(self._middle, np.eye(len(points)), points, walls=True)
         wide, narrow = (
@@ -179,22 +180,6 @@ class ParameterDerivative(Perturbation):
                 f"{self.key}: this moves a wall, a step or a kink of the potential, or a mass beside one, "
                 "so the derivative is no average over the state. Take it from `mbda scan`."
             )
-
-    def _at_breaks(self) -> Iterator[Array]:
-        """Yield (K, n) points at which the potential may jump or bend."""
-        potential, cloud = self._middle.exact.without_surface.written_out(), self._setting.cloud[:, :256]
-        centre = cloud.mean(axis=1, keepdims=True)
-        cloud = centre + (cloud - centre) * np.geomspace(0.2, 5, cloud.shape[1])
-        kinds = ("sign", "wall", "abs", "min", "max")[: 2 if self.order == 1 else None]
-        for node in [node for node in ordered([potential.expression]) if node.op in kinds][:32]:
-            switch = potential.with_expression(node.args[0] - (node.args[1] if node.args[1:] else ZERO))
-            is_above = switch(cloud) > 0
-            count = min(is_above.sum(), (~is_above).sum(), 16)
-            high, low = cloud[:, is_above][:, :count], cloud[:, ~is_above][:, :count]
-            for _ in range(BISECTIONS if count else 0):
-                is_above = switch(middle := (high + low) / 2) > 0
-                high, low = np.where(is_above, middle, high), np.where(is_above, low, middle)
-            yield high
 
     def _moving_poles(self, hamiltonian: Hamiltonian) -> Iterator[MovingPole]:
         frame = self._middle.frame

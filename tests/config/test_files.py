@@ -278,6 +278,12 @@ def test_a_broken_first_row_is_no_header(first):
         table(TABLE.replace("0.5,1234.5", first))
 
 
+@pytest.mark.parametrize("mark", [",", ";", ", "])
+def test_a_first_row_with_a_word_before_it_is_no_header(mark):
+    with pytest.raises(InputError, match="line 1: "):
+        table(("about " + TABLE.replace("\n", ",1\n")).replace(",", mark), columns=[1, 2])
+
+
 @pytest.mark.parametrize(
     ("header", "keys", "note"),
     [

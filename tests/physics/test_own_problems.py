@@ -9,7 +9,16 @@ import mbda
 from benchmarks.publish import shipped
 from tests import exact
 from tests.exact import MEV
-from tests.helpers import assert_agrees, assert_energy, assert_same_bits, fermions, long, problem_of, simulate
+from tests.helpers import (
+    assert_agrees,
+    assert_energy,
+    assert_levels,
+    assert_same_bits,
+    fermions,
+    long,
+    problem_of,
+    simulate,
+)
 
 
 def solved(system, target, **sections):
@@ -57,6 +66,19 @@ def test_going_beyond_a_table_is_flagged_only_where_it_matters(psi):
 
     assert "table" in kinds(1.7)
     assert kinds(6) == kinds(1.7, "v(x) * step(1.7 - abs(x)) + x^2/2 * step(abs(x) - 1.7)") == []
+
+
+@pytest.mark.slow
+def test_levels_and_averages_from_a_table_and_a_warning_for_those_that_reach_its_ends():
+    config = {"system": {"dimensions": 1, "potential": "v(x)"}, "observables": {"size": "x^2"}}
+    config |= {"state": {"levels": 3}, "run": {"target_error": 1e-4, "seed": 1}}
+    wide, short = (
+        mbda.run(config | {"functions": tabulated(lambda x: x**2 / 2, np.linspace(-reach, reach, 401))})
+        for reach in (7, 2.8)
+    )
+    assert_levels(wide, [0.5, 1.5, 2.5], 1e-4)
+    assert_agrees(wide.observables["size"]["mean"], wide.observables["size"]["error"], 0.5, 1e-3)
+    assert "table" in short.warning_kinds
 
 
 def test_a_coarse_table_gets_a_note_and_a_run_with_one_resumes():

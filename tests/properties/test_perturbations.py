@@ -51,6 +51,8 @@ def with_potential(potential, order=1):
         ),
         (with_potential("wall(abs(x) - k)"), "moves a wall"),
         (with_potential("x^2 + step(x - k / 2)"), "mbda scan"),
+        (with_potential("x^2 + 1e3 * step(k / 1e4 - abs(x - 0.3))"), "mbda scan"),
+        (SPRING | {"system": {"potential": "r^2 + wall(k / 100 - r)"}, "derivatives": {"d": "k"}}, "a wall"),
         (with_potential("x^2 + abs(x - k / 2)", 2), "kink"),
         (SPRING | {"output": {"forces": True}}, "output.forces: there are no fixed nuclei"),
         (SPRING | {"output": {"samples": -1}}, "output.samples"),
