@@ -131,7 +131,7 @@ def _counts_the_rest(first: Row, rest: Sequence[Row]) -> bool:
 def _is_meant_as_data(row: Row) -> bool:
     """Return whether a row looks like data, so that a broken first or last one is not taken for a title."""
     alike = any(map(is_number, row.cells)) and all(map(_LIKE_A_VALUE.fullmatch, row.cells))
-    cells = row.cells[-1].split(",") if re.fullmatch(r"\S+ [^ ]*\..*,.*\..*", row.text[:300]) else row.cells
+    cells = row.cells[-1].split(",") if re.fullmatch(r"\S+ \S*\.\S*,\S*\.\S*", row.text[:300]) else row.cells
     annotated = len(cells) > 1 and all(map(is_number, (cells[0].rpartition(" ")[2], *cells[1:])))
     mended = all(map(_is_nearly_a_number, row.cells)) and len(row.cells) > 1
     return (
