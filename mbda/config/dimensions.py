@@ -107,6 +107,18 @@ def check_natural(system: System, functions: Definitions, known: Dimensions, par
             )
 
 
+def check_natural_observables(table: Entry, functions: Functions, known: Dimensions) -> None:
+    """Refuse one that would need hbar c, since its unit does not follow from its formula."""
+    needing = {*functions, *(name for name, own in known.items() if own.energy)}
+    for entry in map(table.__getitem__, table.names()):
+        formula = entry["formula"] if isinstance(entry.value, Mapping) else entry
+        if name := min(needing.intersection(re.findall(NAME, formula.text())), default=""):
+            formula.fail(
+                f"with natural_units an observable keeps its lengths, so it cannot use {name}. For a term of "
+                "the potential, take the derivative in its strength."
+            )
+
+
 def in_atomic_units(system: System, functions: Functions, known: Dimensions) -> tuple[System, Functions]:
     """Write hbar c into formulas in which it is 1, by making every length an inverse energy."""
     light = speed_of_light()

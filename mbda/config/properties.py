@@ -58,6 +58,10 @@ def read_derivatives(root: Entry, numbers: Numbers, reread: Reread) -> dict[str,
             hint = suggestion(of.text(), numbers)
             of.fail(f'{of.text()[:60]!r} is not a number of the Hamiltonian, such as "parameters.R". {hint}')
         moves = _stored_moves(own["moves"], numbers) or _moves(of, key, numbers[key], reread)
+        if any(k.removeprefix("parameters.") in root["functions"].built_in for k in moves):
+            of.fail(
+                f"{key} changes a table's rows. Move it to a formula, such as v(x / k), or use `mbda scan`."
+            )
         if not any(k.startswith("system.") or k.removeprefix("parameters.") in in_formulas for k in moves):
             of.fail(f"nothing in [system] depends on {key}. Use it there, or remove this derivative.")
         if stray := next((k for k in moves if k.endswith(("g_factor", "spin"))), None):

@@ -6,7 +6,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mbda.config.dimensions import Functions, check_natural, dimensions_of, in_atomic_units, unit_faults
+from mbda.config.dimensions import (
+    Functions,
+    check_natural,
+    check_natural_observables,
+    dimensions_of,
+    in_atomic_units,
+    unit_faults,
+)
 from mbda.config.functions import definitions_of, read_functions
 from mbda.config.histograms import read_histograms
 from mbda.config.isotopes import find_isotope
@@ -76,7 +83,9 @@ def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
         root[name].table(keys, _HOMES)
     if root["system"].absent:
         root["system"].fail("is missing. Every config needs a [system]; `mbda init` lists examples.")
-    system, atoms = _system(root, parameters)
+    _fill_in(parameters, root["parameters"])
+    dimensions = dimensions_of(root["parameters"])
+    system, atoms = read_system(root["system"], dimensions)
     variables = system.variables()
     for name in parameters:
         root["parameters"][name].symbol(name, variables)
@@ -86,15 +95,16 @@ def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
 
     def reread(key: str, value: float) -> Numbers:
         changed: dict[str, float] = {}
-        return _numbers(
-            _system(Entry(overridden(tables, key, value), "", changed, folder), changed)[0], changed
-        )
+        other = Entry(overridden(tables, key, value), "", changed, folder)
+        _fill_in(changed, other["parameters"])
+        return _numbers(read_system(other["system"], dimensions)[0], changed)
 
     derivatives = read_derivatives(root, _numbers(system, parameters), reread)
     system, method = with_formulas(system, atoms, root["system"], constants), _method(root["method"])
-    dimensions, faults = dimensions_of(root["parameters"]), tuple[UnitFault, ...]()
+    faults = tuple[UnitFault, ...]()
     if root["system"]["natural_units"].flag():
         check_natural(system, constants.functions, dimensions, root["parameters"])
+        check_natural_observables(root["observables"], functions, dimensions)
         system, functions = in_atomic_units(system, functions, dimensions)
     else:
         faults = tuple(dict.fromkeys(unit_faults(system, constants.functions, dimensions)))
@@ -112,6 +122,7 @@ def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
         observables=observables,
         derivatives=derivatives or None,
         sites=sites or None,
+        built_in=_built_in(root, parameters) or None,
         unit_faults=faults,
         output=output,
         propagate=None if root["propagate"].absent else _propagate(root["propagate"], system),
@@ -119,11 +130,23 @@ def _settings(tables: Mapping[str, Any], folder: Path) -> Settings:
     )
 
 
-def _system(root: Entry, parameters: dict[str, float]) -> tuple[System, list[Atom]]:
-    """Fill in the `parameters` that the entries use, and read the system without its formulas."""
-    for name in root["parameters"].names():
-        parameters[name] = root["parameters"][name].number(None)
-    return read_system(root["system"], dimensions_of(root["parameters"]))
+def _fill_in(parameters: dict[str, float], table: Entry) -> None:
+    """Read the parameters in order, into the mapping that every entry uses."""
+    for name in table.names():
+        parameters[name] = table[name].number(None)
+
+
+def _built_in(root: Entry, parameters: Mapping[str, float]) -> dict[str, float]:
+    """Return the parameters that a stored config cannot change, since it keeps numbers made from them."""
+    stored = root["built_in"].table(parameters)
+    for name in stored.names():
+        if stored[name].number() != parameters[name]:
+            root["parameters"][name].fail(
+                "this config is from a stored run, and its other numbers would keep the old value. Change "
+                "the original config instead, or change those too and remove built_in."
+            )
+    names = {name for own in ("system", "parameters", "functions") for name in root[own].built_in}
+    return {name: value for name, value in parameters.items() if name in {*names, *stored.names()}}
 
 
 def _numbers(system: System, parameters: Mapping[str, float]) -> Numbers:

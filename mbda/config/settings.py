@@ -253,6 +253,7 @@ class Settings:
     functions: Mapping[str, Function | Tabulated] = field(default_factory=dict)
     derivatives: Mapping[str, Derivative] | None = None
     sites: Mapping[str, str] | None = None
+    built_in: Mapping[str, float] | None = None  # the parameters that other numbers were worked out from
     unit_faults: tuple[UnitFault, ...] = field(default=(), compare=False)  # no key, as the next is none
     file_notes: tuple[str, ...] = field(default=(), compare=False)
 

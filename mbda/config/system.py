@@ -18,7 +18,7 @@ from mbda.config.values import Entry, Vocabulary
 from mbda.config.xyz import Atom, read_xyz
 from mbda.errors import suggestion
 from mbda.formula.graph import symbols_in
-from mbda.formula.parser import parse
+from mbda.formula.parser import NAME, parse
 
 MAX_PARTICLES = 100
 MAX_NUCLEI = 100
@@ -31,13 +31,14 @@ def read_system(table: Entry, known: Dimensions) -> tuple[System, list[Atom]]:
     The formulas are left to `with_formulas`, since they need the names that the particles give rise to.
     """
     dimensions = table["dimensions"].otherwise(3).integer(1, 3)
-    groups, natural = table["particles"], known if table["natural_units"].flag() else None
+    groups, is_natural = table["particles"], table["natural_units"].flag()
     atoms = read_xyz(groups, dimensions, needs_masses=True) if groups.names_a_file else []
     particles = tuple(
         Particles(len(list(alike)), isotope.mass, name=isotope.name)
         for isotope, alike in groupby(atom.isotope for atom in atoms)
     ) or tuple(
-        _particles(entry, dimensions, natural) for entry in groups.otherwise([{}]).items(MAX_PARTICLES)
+        _particles(entry, dimensions, known, is_natural)
+        for entry in groups.otherwise([{}]).items(MAX_PARTICLES)
     )
     count = sum(group.count for group in particles)
     if not 1 <= count <= MAX_PARTICLES:
@@ -79,7 +80,7 @@ def _check_atoms(
         )
 
 
-def _particles(table: Entry, dimensions: int, natural: Dimensions | None) -> Particles:
+def _particles(table: Entry, dimensions: int, known: Dimensions, is_natural: bool) -> Particles:
     table.table(keys_of(Particles))
     count = table["count"].otherwise(1).integer(1, MAX_PARTICLES)
     exchange = table["exchange"].choice("none", "symmetric", "antisymmetric")
@@ -88,7 +89,7 @@ def _particles(table: Entry, dimensions: int, natural: Dimensions | None) -> Par
     given = table["mass"].otherwise(1)
     charge = table["charge"].otherwise(0).number()
     each = given.exactly(dimensions, "dimension") if given.is_a_list else [given]
-    masses = tuple(_mass(own, charge, natural) for own in each)
+    masses = tuple(_mass(own, charge, known, is_natural) for own in each)
     if (name := None if table["name"].absent else table["name"].label()) == "":
         table["name"].expected('a name such as "e"')
     mass = masses if len(set(masses)) > 1 else masses[0]
@@ -110,10 +111,10 @@ def _spin(table: Entry) -> float | None:
     return 0.5
 
 
-def _mass(entry: Entry, charge: float, natural: Dimensions | None) -> float:
+def _mass(entry: Entry, charge: float, known: Dimensions, is_natural: bool) -> float:
     """Read a mass from a quantity, or from the name of an isotope. A whole charge makes that an ion.
 
-    In `natural` units, which come with the parameters' dimensions, it may be an energy.
+    In natural units it may be an energy.
     """
     word = entry.value.strip() if isinstance(entry.value, str) and entry.value not in entry.parameters else ""
     if entry.value == math.inf or word.lower().lstrip("+") in ("inf", "infinity", "infinite"):
@@ -123,7 +124,12 @@ def _mass(entry: Entry, charge: float, natural: Dimensions | None) -> float:
         )
     is_a_name = re.fullmatch(r"\d*[A-Z][a-z]?|[A-Z][a-z]?-\d+", word)
     if not (is_a_name and word.partition("-")[0] not in entry.parameters and (isotope := find_isotope(word))):
-        is_an_energy = natural is not None and dimension_of(entry, natural) == ENERGY
+        has_units = isinstance(entry.value, str) and (
+            is_natural or known.keys() & re.findall(NAME, entry.value)
+        )
+        is_an_energy = has_units and dimension_of(entry, known) == ENERGY
+        if is_an_energy and not is_natural:
+            entry.fail("is an energy. Give it in MeV/c^2, or set system.natural_units = true.")
         return entry.positive(None) / speed_of_light() ** 2 if is_an_energy else entry.positive("mass")
     return isotope.mass - charge * (charge.is_integer() and abs(charge) <= isotope.charge)
 

@@ -14,6 +14,7 @@ import numpy as np
 from mbda.config.units import Unit, find_unit, is_ambiguous, unit_names
 from mbda.errors import InputError, suggestion
 from mbda.formula.evaluate import evaluate
+from mbda.formula.graph import symbols_in
 from mbda.formula.parser import NAME, TYPOGRAPHY, Definitions, parse
 
 LARGEST, SMALLEST = 1e30, 1e-30  # squares and products of settings then stay finite
@@ -40,14 +41,15 @@ class Entry:
         """Take the names of files relative to `folder`."""
         self.value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         self.key, self.parameters, self.folder = key, parameters, folder
-        self.notes: list[str] = []  # on how files were read, shared with all its parts
+        # Shared with all its parts: how files were read, and the parameters that each number was made from.
+        self.notes, self.sources = list[str](), dict[str, set[str]]()
 
     def __getitem__(self, name: str) -> "Entry":
         return self._part((self.value or {}).get(name), f"{self.key}.{name}".lstrip("."))
 
     def _part(self, value: Any, key: str) -> "Entry":
         part = Entry(value, key, self.parameters, self.folder)
-        part.notes = self.notes
+        part.notes, part.sources = self.notes, self.sources
         return part
 
     @property
@@ -246,7 +248,14 @@ class Entry:
 
     def _quantity(self, text: str, dimension: str | None) -> float:
         amount, units = self._with_one_unit(text, dimension) if dimension else self.parted()
-        return _size(units) * float(evaluate([parse(amount, self.parameters, self.key)], self.parameters)[0])
+        formula = parse(amount, self.parameters, self.key)
+        self.sources[self.key] = set(symbols_in(formula))
+        return _size(units) * float(evaluate([formula], self.parameters)[0])
+
+    @property
+    def built_in(self) -> set[str]:
+        """The parameters from which the numbers in this entry have been worked out so far."""
+        return {name for key, names in self.sources.items() if key.startswith(self.key) for name in names}
 
 
 def _size(units: Powers) -> float:

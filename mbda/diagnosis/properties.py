@@ -27,6 +27,9 @@ def property_cautions(own: Property, whose: str, levels: Sequence[Level]) -> Ite
     if is_heavy or has_pole(own.shells, variance, own.mean):
         finding = f"{name} has an infinite variance, from rare huge values, so its error bar means little."
         yield Caution("infinite_variance", finding, "Soften the formula's pole, or take it from `mbda scan`.")
+    elif own.perturbation.has_narrow_peak:
+        finding = f"{name} comes in part from a feature so narrow that the samples may have missed it."
+        yield Caution("infinite_variance", finding, "Widen the feature, or take it from `mbda scan`.")
     is_adrift = (
         own.found.is_drifting or estimate.bias > max(abs(own.mean), own.target or 0) / 3
     ) and estimate.bias > 2 * own.noise
@@ -38,7 +41,7 @@ def property_cautions(own: Property, whose: str, levels: Sequence[Level]) -> Ite
     if own.step_bias > own.error:
         yield step_caution(name, own.step_bias)
     if own.found.ambiguity > 4 * own.error or _depends_on_the_member(own) or _has_a_partner(own, levels):
-        finding = f"{name} differs among states of this energy, and is given for just one mixture of them."
+        finding = f"{name} differs among states of this energy or this |L_z|, and is of just one mixture."
         yield Caution(
             "degenerate", finding, "Use an operator with the system's symmetry, or lift the degeneracy."
         )
@@ -52,6 +55,13 @@ def step_caution(name: str, size: float) -> Caution:
 def _depends_on_the_member(own: Property) -> bool:
     """Return whether the members of a level's multiplet may differ in this, or mix under it."""
     trial, conserved = own.level.run.trial, own.problem.conserved
+    if own.perturbation.turns_on_a_field:
+        has_moment = any(trial.species.spins) and any(
+            g.g_factor for g in own.problem.settings.system.particles
+        )
+        return has_moment or bool(
+            trial.species.momentum and "angular_momentum_z" not in own.level.member.labels
+        )
     if not trial.species.momentum or own.level.member.labels.get("angular_momentum_z") == 0:
         return False
     d, given = own.problem.plain.frame.dimensions, own.perturbation.as_given

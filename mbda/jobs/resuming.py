@@ -17,6 +17,7 @@ MAY_CHANGE_ON_RESUME = (
     "output.units",
     "output.checkpoint_seconds",
     "propagate",
+    "built_in",
 )
 
 

@@ -13,6 +13,7 @@ from mbda.formula.graph import ZERO, Expr, paired_total, total
 from mbda.model.coordinate import CONSTANT, Coordinate, rounded
 from mbda.model.hamiltonian import Hamiltonian, coordinate_of
 from mbda.model.splitting import has_wall
+from mbda.properties.breaks import has_narrow_peak
 from mbda.properties.perturbation import Perturbation, Setting, outside_walls
 from mbda.properties.singularities import Distance
 
@@ -57,6 +58,10 @@ class Average(Perturbation):
                 *(frame.transformed(poles, matrix) / len(images) for matrix in images),
                 self._potential_share * self._poles(self._singular_terms()) if self._potential else ZERO,
             ]
+        )
+        shapes = [terms, hamiltonian.terms] if self._potential else [terms]
+        self.has_narrow_peak = any(
+            has_narrow_peak(self.terms, own, hamiltonian, setting.cloud) for own in shapes
         )
 
     def terms(self, points: Array) -> Array:

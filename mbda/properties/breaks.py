@@ -1,17 +1,24 @@
-"""Finding the places at which a potential jumps or bends."""
+"""Finding what samples would miss: the jumps and kinks of a potential, and an operator's narrow peaks."""
 
 from collections import defaultdict
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.graph import ZERO, Expr, ordered, symbols_in
+from mbda.model.coordinate import Coordinate
 from mbda.model.field import Field
+from mbda.model.hamiltonian import Hamiltonian
+from mbda.model.profile import Profile
+from mbda.survey.rough import moved_to
 
 JUMPS, KINKS = ("sign", "wall"), ("abs", "min", "max")
 MOST_ALIKE = 32  # breaks with the same parameters, of which the rest are taken to be copies
 POINTS, NEWTON_STEPS, BISECTIONS = 16, 12, 60
 OVERSHOOT = 1.1  # so that Newton's steps fall on both sides of a break
+NARROW = 0.01  # of the state's width, within which the fewest samples of a run are a few dozen
+TALL, HEAVY = 10.0, 1e-3  # a peak's height and area, over those of the operator across the state
 
 
 def at_breaks(potential: Field, cloud: Array, with_kinks: bool) -> Array:
@@ -46,3 +53,46 @@ def _zeros(switch: Field, cloud: Array) -> Array:
         is_above = switch(middle := (high + low) / 2) > 0
         high, low = np.where(is_above, middle, high), np.where(is_above, low, middle)
     return high
+
+
+def has_narrow_peak(
+    operator: Callable[[Array], Array],
+    shapes: Mapping[Coordinate, Expr],
+    hamiltonian: Hamiltonian,
+    cloud: Array,
+) -> bool:
+    """Return whether an operator's (orders, n) values peak at a landmark of any of some terms.
+
+    Poles and zero distances are left out, since they are measured apart.
+    """
+    masses = hamiltonian.frame.cartesian_masses
+    with np.errstate(all="ignore"):
+        typical = cloud[:, [np.argsort(hamiltonian.exact.without_surface(cloud))[cloud.shape[1] // 4]]]
+        for shape, own in {shape: own for own, shape in shapes.items()}.items():
+            visited, vector = own.value(cloud), own.vector(typical)
+            direction = vector / np.linalg.norm(vector) if own.radial else np.ones((1, 1))
+            profile = Profile(
+                shape, hamiltonian.exact.values, own.mass(masses), own.radial, hamiltonian.region.unit
+            )
+            poles = np.array([*(pole.place for pole in profile.poles()), 0.0 if own.radial else np.inf])
+            for place in profile.landmarks[np.abs(profile.landmarks - visited.mean()) < 2 * np.ptp(visited)]:
+                reach = min(NARROW * visited.std(), np.abs(poles - place).min() / 30)
+                offsets = reach * np.append(np.geomspace(1e-8, 1, 200), 2)
+                places = np.concatenate([place + offsets, place - offsets, visited[:256]])
+                values = np.nan_to_num(operator(moved_to(own, typical, direction * places, masses)))
+                if reach and any(_is_peaked(row, offsets, visited.std()) for row in values):
+                    return True
+    return False
+
+
+def _is_peaked(values: Array, offsets: Array, width: float) -> bool:
+    """Judge the values at `offsets` to the right and to the left of a place, and then across the state."""
+    sides, across = values[: 2 * len(offsets)].reshape(2, -1), values[2 * len(offsets) :]
+    straight = sides[:, -2:-1] + np.diff(sides[:, -2:]) * (offsets / offsets[-2] - 1)
+    excess = np.abs(sides - straight)[:, :-1].sum(axis=0)
+    usual = max(
+        np.quantile(np.abs(across - np.median(across)), 0.9),
+        np.ptp(sides[:, -2:]),
+        1e-6 * np.abs(sides).max(),
+    )
+    return bool(excess.max() > TALL * usual and excess @ np.gradient(offsets[:-1]) > HEAVY * usual * width)

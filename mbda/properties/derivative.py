@@ -18,10 +18,10 @@ from mbda.errors import InputError
 from mbda.formula.graph import ZERO, Expr, number, symbol, total
 from mbda.model.coordinate import Coordinate
 from mbda.model.field import Field
-from mbda.model.frame import length, squared
+from mbda.model.frame import length, squared, turn
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.magnetic import magnetism_of
-from mbda.properties.breaks import at_breaks
+from mbda.properties.breaks import at_breaks, has_narrow_peak
 from mbda.properties.perturbation import Perturbation, Setting, Shifted, outside_walls
 from mbda.properties.singularities import Distance
 
@@ -56,7 +56,12 @@ class ParameterDerivative(Perturbation):
         self.step = self._chosen_step()
         self._sides = [self._at(sign * self.step) for sign in (-1, 1)]
         self._check_smooth()
+        self._check_conserved()
         setting.check_internal(key, self.terms)
+        self.turns_on_a_field = (
+            order == 1 and "system.magnetic_field" in moves and not middle.system.magnetic_field
+        )
+        self.has_narrow_peak = has_narrow_peak(self.as_given, middle.terms, middle, setting.cloud)
         shifts = [self._shifted(*side) for side in self._sides]
         if order == 1 and self._is_odd():  # so that its average is zero, with no need to sample that
             self._vanishes = True
@@ -179,6 +184,29 @@ class ParameterDerivative(Perturbation):
             raise InputError(
                 f"{self.key}: this moves a wall, a step or a kink of the potential, or a mass beside one, "
                 "so the derivative is no average over the state. Take it from `mbda scan`."
+            )
+
+    def _check_conserved(self) -> None:
+        """Refuse a second order that would pass through states which the walk gets wrong or leaves out."""
+        if self.order == 1:
+            return
+        setting, frame = self._setting, self._middle.frame
+        slopes = np.nan_to_num(self.as_given(setting.cloud)[0])
+
+        def keeps(symmetry: Array) -> bool:
+            change = np.nan_to_num(self.as_given(symmetry @ setting.cloud)[0]) - slopes
+            return bool(
+                np.abs(change).mean() <= 1e-5 * np.abs(slopes).mean() + 1e-12 * setting.rate / self.step
+            )
+
+        if not all(map(keeps, setting.exchanges)):
+            raise InputError(f"{self.key}: this tells like particles apart. Put the parameter on them all.")
+        if magnetism_of(self._middle.system).rate and not keeps(
+            frame.on_all(turn(frame.dimensions, (0, 1), 0.7))
+        ):
+            raise InputError(
+                f"{self.key}: this mixes values of L_z, which a magnetic field must conserve. Take the first "
+                "order alone, or remove the field."
             )
 
     def _moving_poles(self, hamiltonian: Hamiltonian) -> Iterator[MovingPole]:

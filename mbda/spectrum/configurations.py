@@ -15,8 +15,9 @@ import numpy as np
 
 from mbda.arrays import Array
 from mbda.formula.graph import Expr, paired_product
+from mbda.model.frame import turn
 from mbda.spectrum.orbitals import Orbital, OrbitalBasis
-from mbda.spectrum.species import Conserved, Species, reversal, turn
+from mbda.spectrum.species import Conserved, Species, reversal
 from mbda.survey.fillings import Group
 from mbda.vmc.factors import Determinants, Factors, Formulas, values_of
 from mbda.wavefunction.orbitals import antisymmetrised

@@ -11,9 +11,9 @@ import numpy as np
 from mbda.arrays import Array
 from mbda.formula.graph import ONE, Expr, number, symbol
 from mbda.model.coordinate import Coordinate
+from mbda.model.frame import turn
 from mbda.model.hamiltonian import coordinate_of
 from mbda.problem import Problem
-from mbda.spectrum.species import turn
 from mbda.wavefunction.jastrow import Jastrow, name_of
 from mbda.wavefunction.shared import Orbit, SharedParameters
 from mbda.wavefunction.variables import Variables

@@ -13,6 +13,7 @@ from mbda.arrays import Array
 from mbda.config.settings import AXES, Settings
 from mbda.errors import InputError
 from mbda.model.field import difference
+from mbda.model.frame import turn
 from mbda.model.magnetic import KEY as FIELD
 from mbda.model.magnetic import magnetism_of
 from mbda.problem import Problem
@@ -40,13 +41,6 @@ class Member(NamedTuple):
 
     shift: float  # of its energy, by a magnetic field
     labels: dict[str, Any]
-
-
-def turn(dimensions: int, plane: tuple[int, int], angle: float) -> Array:
-    """Return the (d, d) matrix of a rotation in the plane of two axes."""
-    matrix = np.eye(dimensions)
-    matrix[np.ix_(plane, plane)] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-    return matrix
 
 
 def reversal(dimensions: int, axes: int) -> Array:

@@ -38,6 +38,17 @@ def test_force_constants_as_spectroscopists_give_them(stiffness):
     assert settings.parameters["k"] == pytest.approx(100 / 1556.8931) and not settings.unit_faults
 
 
+def test_a_mass_that_is_an_energy_moves_as_one_and_needs_natural_units():
+    config = {"parameters": {"m": "2 GeV", "k": "1 GeV^3"}, "derivatives": {"d": "m"}}
+    system = {"particles": {"count": 2, "mass": "m"}, "pair": "k * r^2"}
+    moves = read_settings(config | {"system": system | {"natural_units": True}}).derivatives["d"].moves
+    assert moves["system.particles[0].mass"][0] == pytest.approx(137.035999**-2)
+    with pytest.raises(mbda.InputError, match="mass: is an energy"):
+        read_settings(config | {"system": system})
+    with pytest.raises(mbda.InputError, match="observables.a: .* cannot use k"):
+        read_settings(config | {"system": system | {"natural_units": True}, "observables": {"a": "k * r12"}})
+
+
 def test_charmonium_as_papers_write_it():
     path = CASES / "natural_units.toml"
     assert "natural_units = true" in mbda.check(path).warnings[0]

@@ -249,3 +249,12 @@ def test_any_value_gives_settings_or_a_clean_refusal(key, value):
 def test_any_damage_to_a_file_gives_settings_or_a_clean_refusal(place, lost, inserted):
     data = CLEAN.encode()
     reads_or_refuses(lambda: read(data[:place] + inserted + data[place + lost :]))
+
+
+def test_a_stored_config_refuses_to_change_a_parameter_that_its_numbers_came_from():
+    system = {"particles": {"mass": "m"}, "potential": "j * r^2 + g * r^4"}
+    stored = read_settings({"system": system, "parameters": {"m": 2, "k": 3, "j": "k^2", "g": 1}}).as_config()
+    assert read_settings(stored, {"parameters.g": 2, "parameters.j": 4}).built_in == {"m": 2, "k": 3}
+    for name in "mk":
+        with pytest.raises(InputError, match=f"parameters.{name}: this config is from a stored run"):
+            read_settings(stored, {f"parameters.{name}": 1})

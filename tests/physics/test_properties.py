@@ -336,3 +336,15 @@ def test_an_envelope_whose_squares_do_not_hold_far_out():
     drawn = draw(10, 33)
     exact = {name: value for name, (value, _) in drawn.known[0].items()}
     assert_properties(mbda.run(drawn.config, threads=1).summary, exact, 5e-3, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_slope_is_flagged_where_a_field_splits_the_level_or_an_edge_is_too_sharp():
+    shell = {"particles": {"charge": -1}, "potential": "r^2 / 2", "magnetic_field": "k"}
+    edge = {"dimensions": 1, "potential": "x^2 / 2 + erf((x - 0.5 - k) / 1e-5)"}
+    config = {"parameters": {"k": 0}, "derivatives": {"d": "k"}, "run": {"target_error": 1e-3, "seed": 1}}
+    assert mbda.run(config | {"system": shell}).warnings == []
+    assert mbda.run(config | {"system": shell, "state": {"angular_momentum": 1}}).warning_kinds == [
+        "degenerate"
+    ]
+    assert "infinite_variance" in mbda.run(config | {"system": edge}).warning_kinds

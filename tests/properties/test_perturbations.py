@@ -13,6 +13,11 @@ from tests.helpers import OSCILLATOR, PLANAR_PAIR, atom, hydrogen_molecule
 SPRING = {"system": {"dimensions": 1, "potential": "k * x^2"}, "parameters": {"k": 1, "idle": 2}}
 
 
+IN_A_FIELD = {"dimensions": 2, "particles": {"charge": -1}, "magnetic_field": 1}
+TWO_ON_A_LINE = {"dimensions": 1, "particles": {"count": 2, "exchange": "antisymmetric"}}
+CURVATURE = {"parameters": {"k": 0}, "derivatives": {"d": {"of": "k", "order": 2}}}
+
+
 def perturbations(config):
     return SpectrumProblem(read_settings(config)).catalogue
 
@@ -54,6 +59,9 @@ def with_potential(potential, order=1):
         (with_potential("x^2 + 1e3 * step(k / 1e4 - abs(x - 0.3))"), "mbda scan"),
         (SPRING | {"system": {"potential": "r^2 + wall(k / 100 - r)"}, "derivatives": {"d": "k"}}, "a wall"),
         (with_potential("x^2 + abs(x - k / 2)", 2), "kink"),
+        (with_potential("x^2 + v(x)") | {"functions": {"v": {"table": [[-9, "k"], [9, 0]]}}}, "table's rows"),
+        (CURVATURE | {"system": IN_A_FIELD | {"potential": "r^2 + k * x"}}, "mixes values of L_z"),
+        (CURVATURE | {"system": TWO_ON_A_LINE | {"potential": "x1^2 + x2^2 + k * x1"}}, "like particles"),
         (SPRING | {"output": {"forces": True}}, "output.forces: there are no fixed nuclei"),
         (SPRING | {"output": {"samples": -1}}, "output.samples"),
         (SPRING | {"output": {"histograms": {"density": "e"}}}, "names no particle"),
@@ -69,7 +77,34 @@ def test_a_refusal_names_the_key(config, words):
     "potential", ["x^2 + k * step(x - 1)", "x^2 + step(x - k) * (x - k)^2", "x^2 + abs(x - k)"]
 )
 def test_a_break_that_stays_or_is_gentle_enough_is_accepted(potential):
-    assert len(perturbations(with_potential(potential)).perturbations) == 1
+    (own,) = perturbations(with_potential(potential)).perturbations
+    assert not own.has_narrow_peak
+
+
+def test_a_curvature_that_keeps_the_axis_of_a_field_is_accepted():
+    assert perturbations(CURVATURE | {"system": IN_A_FIELD | {"potential": "r^2 + k * r^4"}}).perturbations
+
+
+RAMP = {"functions": {"v": {"table": [[-1, 0], [0, 1], [1, 2]]}}}
+
+
+@pytest.mark.parametrize(
+    ("config", "is_narrow"),
+    [
+        (with_potential("x^2 + tanh((x - k / 2) / 1e-4)"), True),
+        (with_potential("x^2 + (x - k / 2) / abs(x - k / 2)"), True),
+        (with_potential("x^2 + 50 * k * exp(-((x - 0.3) / 1e-4)^2)"), True),
+        (with_potential("x^2 + v(x - k / 2)", 2) | RAMP, True),
+        (SPRING | {"observables": {"a": "exp(-((x - 0.3) / 1e-4)^2)"}}, True),
+        (with_potential("x^2 + tanh((x - k / 2) / 0.1)", 2), False),
+        (with_potential("x^2 + k * tanh((x - 0.5) / 1e-4)"), False),
+        (with_potential("x^2 + v(x - k / 2)") | RAMP, False),
+        (SPRING | {"observables": {"a": "step(x - 0.3) + abs(x)^0.5"}}, False),
+        (atom(2) | {"observables": {"a": "potential + 1 / r12^2"}}, False),
+    ],
+)
+def test_a_peak_that_samples_would_miss_is_found(config, is_narrow):
+    assert [own.has_narrow_peak for own in perturbations(config).perturbations] == [is_narrow]
 
 
 def test_a_users_own_names_win():
