@@ -14,6 +14,8 @@ from mbda.spectrum.ranking import Level
 from mbda.spectrum.shells import has_pole
 from mbda.spectrum.species import reversal
 
+FAINT = 1e-3  # of a function's usual size, below which a place adds nothing to a property
+
 
 def property_cautions(own: Property, whose: str, levels: Sequence[Level]) -> Iterator[Caution]:
     """Yield every warning that applies to a property, named with `whose` it is among the `levels`."""
@@ -27,7 +29,7 @@ def property_cautions(own: Property, whose: str, levels: Sequence[Level]) -> Ite
     if is_heavy or has_pole(own.shells, variance, own.mean):
         finding = f"{name} has an infinite variance, from rare huge values, so its error bar means little."
         yield Caution("infinite_variance", finding, "Soften the formula's pole, or take it from `mbda scan`.")
-    elif own.perturbation.has_narrow_peak:
+    elif _reaches_a_peak(own):
         finding = f"{name} comes in part from a feature so narrow that the samples may have missed it."
         yield Caution("infinite_variance", finding, "Widen the feature, or take it from `mbda scan`.")
     is_adrift = (
@@ -50,6 +52,14 @@ def property_cautions(own: Property, whose: str, levels: Sequence[Level]) -> Ite
 def step_caution(name: str, size: float) -> Caution:
     finding = f"The time step may shift {name} by {size:.1g}, more than its error."
     return Caution("property_time_step", finding, "Set a shorter run.time_step, or use `mbda converge`.")
+
+
+def _reaches_a_peak(own: Property) -> bool:
+    if not (peaks := own.perturbation.peaks):
+        return False
+    trial = own.level.run.trial
+    sizes = np.abs(trial.levels.functions(np.hstack([*peaks, trial.start[:, :256]]))[0, own.level.place])
+    return bool(sizes[: len(peaks)].max() > FAINT * np.median(sizes[len(peaks) :]))
 
 
 def _depends_on_the_member(own: Property) -> bool:

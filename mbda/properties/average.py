@@ -13,7 +13,7 @@ from mbda.formula.graph import ZERO, Expr, paired_total, total
 from mbda.model.coordinate import CONSTANT, Coordinate, rounded
 from mbda.model.hamiltonian import Hamiltonian, coordinate_of
 from mbda.model.splitting import has_wall
-from mbda.properties.breaks import has_narrow_peak
+from mbda.properties.breaks import narrow_peaks
 from mbda.properties.perturbation import Perturbation, Setting, outside_walls
 from mbda.properties.singularities import Distance
 
@@ -60,9 +60,8 @@ class Average(Perturbation):
             ]
         )
         shapes = [terms, hamiltonian.terms] if self._potential else [terms]
-        self.has_narrow_peak = any(
-            has_narrow_peak(self.terms, own, hamiltonian, setting.cloud) for own in shapes
-        )
+        with np.errstate(all="ignore"):
+            self.peaks = [point for own in shapes for point in narrow_peaks(self.terms, own, setting)]
 
     def terms(self, points: Array) -> Array:
         potential = outside_walls(self._potential(points)) if self._potential else 0.0

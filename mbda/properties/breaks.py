@@ -1,7 +1,7 @@
 """Finding what samples would miss: the jumps and kinks of a potential, and an operator's narrow peaks."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from mbda.arrays import Array
 from mbda.formula.graph import ZERO, Expr, ordered, symbols_in
 from mbda.model.coordinate import Coordinate
 from mbda.model.field import Field
-from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.profile import Profile
+from mbda.properties.perturbation import Setting
 from mbda.survey.rough import moved_to
 
 JUMPS, KINKS = ("sign", "wall"), ("abs", "min", "max")
@@ -55,44 +55,39 @@ def _zeros(switch: Field, cloud: Array) -> Array:
     return high
 
 
-def has_narrow_peak(
+def narrow_peaks(
     operator: Callable[[Array], Array],
     shapes: Mapping[Coordinate, Expr],
-    hamiltonian: Hamiltonian,
-    cloud: Array,
-) -> bool:
-    """Return whether an operator's (orders, n) values peak at a landmark of any of some terms.
+    setting: Setting,
+    noise: float = 0.0,
+) -> Iterator[Array]:
+    """Yield (K, 1) points at which an operator's (orders, n) values peak, among some terms' landmarks.
 
-    Poles and zero distances are left out, since they are measured apart.
+    Poles and zero distances are left out, since they are measured apart. The `noise` is that of rounding.
     """
-    masses = hamiltonian.frame.cartesian_masses
-    with np.errstate(all="ignore"):
-        typical = cloud[:, [np.argsort(hamiltonian.exact.without_surface(cloud))[cloud.shape[1] // 4]]]
-        for shape, own in {shape: own for own, shape in shapes.items()}.items():
-            visited, vector = own.value(cloud), own.vector(typical)
-            direction = vector / np.linalg.norm(vector) if own.radial else np.ones((1, 1))
-            profile = Profile(
-                shape, hamiltonian.exact.values, own.mass(masses), own.radial, hamiltonian.region.unit
-            )
-            poles = np.array([*(pole.place for pole in profile.poles()), 0.0 if own.radial else np.inf])
-            for place in profile.landmarks[np.abs(profile.landmarks - visited.mean()) < 2 * np.ptp(visited)]:
-                reach = min(NARROW * visited.std(), np.abs(poles - place).min() / 30)
-                offsets = reach * np.append(np.geomspace(1e-8, 1, 200), 2)
-                places = np.concatenate([place + offsets, place - offsets, visited[:256]])
-                values = np.nan_to_num(operator(moved_to(own, typical, direction * places, masses)))
-                if reach and any(_is_peaked(row, offsets, visited.std()) for row in values):
-                    return True
-    return False
+    hamiltonian, cloud = setting.problem.hamiltonian, setting.cloud
+    masses, unit = hamiltonian.frame.cartesian_masses, hamiltonian.region.unit
+    typical = cloud[:, [np.argsort(hamiltonian.exact.without_surface(cloud))[cloud.shape[1] // 4]]]
+    for shape, own in {shape: own for own, shape in shapes.items()}.items():
+        visited, vector = own.value(cloud), own.vector(typical)
+        direction = vector / np.linalg.norm(vector) if own.radial else np.ones((1, 1))
+        profile = Profile(shape, hamiltonian.assembly.values, own.mass(masses), own.radial, unit)
+        poles = np.array([*(pole.place for pole in profile.poles()), 0.0 if own.radial else np.inf])
+        for place in profile.landmarks[np.abs(profile.landmarks - visited.mean()) < 5 * np.ptp(visited)]:
+            reach = min(NARROW * visited.std(), np.abs(poles - place).min() / 30)
+            offsets = reach * np.append(np.geomspace(1e-8, 1, 200), 2)
+            places = np.concatenate([place + offsets, place - offsets, visited[:256]])
+            points = moved_to(own, typical, direction * places, masses)
+            rows = np.nan_to_num(operator(points)) if reach else ()
+            if any(_is_peaked(row, offsets, visited.std(), noise) for row in rows):
+                yield points[:, :1]
 
 
-def _is_peaked(values: Array, offsets: Array, width: float) -> bool:
+def _is_peaked(values: Array, offsets: Array, width: float, noise: float) -> bool:
     """Judge the values at `offsets` to the right and to the left of a place, and then across the state."""
     sides, across = values[: 2 * len(offsets)].reshape(2, -1), values[2 * len(offsets) :]
     straight = sides[:, -2:-1] + np.diff(sides[:, -2:]) * (offsets / offsets[-2] - 1)
     excess = np.abs(sides - straight)[:, :-1].sum(axis=0)
-    usual = max(
-        np.quantile(np.abs(across - np.median(across)), 0.9),
-        np.ptp(sides[:, -2:]),
-        1e-6 * np.abs(sides).max(),
-    )
+    spread = np.quantile(np.abs(across - np.median(across)), 0.9)
+    usual = max(spread, np.ptp(sides[:, -2:]), noise + 1e-9 * np.abs(sides).max())
     return bool(excess.max() > TALL * usual and excess @ np.gradient(offsets[:-1]) > HEAVY * usual * width)

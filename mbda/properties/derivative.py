@@ -21,12 +21,13 @@ from mbda.model.field import Field
 from mbda.model.frame import length, squared, turn
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.magnetic import magnetism_of
-from mbda.properties.breaks import at_breaks, has_narrow_peak
+from mbda.properties.breaks import at_breaks, narrow_peaks
 from mbda.properties.perturbation import Perturbation, Setting, Shifted, outside_walls
 from mbda.properties.singularities import Distance
 
 CHANGES = 3e-5, 3e-4  # of the potential over the gap, and of any number, in a step for each order
 STRETCH = 3e-3  # of a mass. In a shorter step, too few samples would cross a spline's knot to measure it.
+ROUNDING = 1e-13  # of the potential, in a difference of its values
 
 
 class MovingPole(NamedTuple):
@@ -53,6 +54,8 @@ class ParameterDerivative(Perturbation):
         self._settings = setting.problem.settings.updated({"system.nuclei": tuple(nuclei)})
         self._has_masses = any(".mass" in key and key.startswith("system") for key in moves)
 
+        size = np.nanmedian(np.abs(outside_walls(middle.exact.without_surface(setting.cloud))))
+        self._rounding = ROUNDING * (setting.rate + float(size))
         self.step = self._chosen_step()
         self._sides = [self._at(sign * self.step) for sign in (-1, 1)]
         self._check_smooth()
@@ -61,7 +64,10 @@ class ParameterDerivative(Perturbation):
         self.turns_on_a_field = (
             order == 1 and "system.magnetic_field" in moves and not middle.system.magnetic_field
         )
-        self.has_narrow_peak = has_narrow_peak(self.as_given, middle.terms, middle, setting.cloud)
+        with np.errstate(all="ignore"):
+            self.peaks = list(
+                narrow_peaks(self.as_given, middle.terms, setting, self._rounding / self.step**order)
+            )
         shifts = [self._shifted(*side) for side in self._sides]
         if order == 1 and self._is_odd():  # so that its average is zero, with no need to sample that
             self._vanishes = True
@@ -195,9 +201,7 @@ class ParameterDerivative(Perturbation):
 
         def keeps(symmetry: Array) -> bool:
             change = np.nan_to_num(self.as_given(symmetry @ setting.cloud)[0]) - slopes
-            return bool(
-                np.abs(change).mean() <= 1e-5 * np.abs(slopes).mean() + 1e-12 * setting.rate / self.step
-            )
+            return bool(np.abs(change).mean() <= 1e-5 * np.abs(slopes).mean() + self._rounding / self.step)
 
         if not all(map(keeps, setting.exchanges)):
             raise InputError(f"{self.key}: this tells like particles apart. Put the parameter on them all.")

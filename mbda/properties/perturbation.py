@@ -59,7 +59,7 @@ class Perturbation(ABC):
     order = 1
     energy_share = 0.0  # of a level's energy, that the property also has
     precision = 1e-9  # relative, beyond which its differences are not good
-    has_narrow_peak = False  # which samples may miss altogether
+    peaks: Sequence[Array] = ()  # (K, 1) points on features so narrow that samples may miss them
     turns_on_a_field = False  # which splits every multiplet
 
     # A part of the first-order function that is known: psi times a `factor` which cancels W's singularities.

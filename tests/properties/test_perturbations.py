@@ -78,7 +78,7 @@ def test_a_refusal_names_the_key(config, words):
 )
 def test_a_break_that_stays_or_is_gentle_enough_is_accepted(potential):
     (own,) = perturbations(with_potential(potential)).perturbations
-    assert not own.has_narrow_peak
+    assert not own.peaks
 
 
 def test_a_curvature_that_keeps_the_axis_of_a_field_is_accepted():
@@ -99,12 +99,17 @@ RAMP = {"functions": {"v": {"table": [[-1, 0], [0, 1], [1, 2]]}}}
         (with_potential("x^2 + tanh((x - k / 2) / 0.1)", 2), False),
         (with_potential("x^2 + k * tanh((x - 0.5) / 1e-4)"), False),
         (with_potential("x^2 + v(x - k / 2)") | RAMP, False),
+        (with_potential("x^2 + k * abs(x - 0.5)", 2), False),
+        (
+            atom(2) | {"system": atom(2)["system"] | {"dielectric": 2}, "observables": {"a": "potential"}},
+            False,
+        ),
         (SPRING | {"observables": {"a": "step(x - 0.3) + abs(x)^0.5"}}, False),
         (atom(2) | {"observables": {"a": "potential + 1 / r12^2"}}, False),
     ],
 )
 def test_a_peak_that_samples_would_miss_is_found(config, is_narrow):
-    assert [own.has_narrow_peak for own in perturbations(config).perturbations] == [is_narrow]
+    assert [bool(own.peaks) for own in perturbations(config).perturbations] == [is_narrow]
 
 
 def test_a_users_own_names_win():
