@@ -17,9 +17,15 @@ DEFAULT_BINS = {1: 100, 2: 64, 3: 32}
 def read_histograms(table: Entry, system: System, constants: Vocabulary) -> tuple[Histogram, ...] | None:
     """Return the histograms that [output] asks for, or None if it leaves them to the run."""
     entries = table["histograms"].items(MAX_HISTOGRAMS)
-    if table["densities"].flag():
-        entries += Entry(list(_densities(system)), table["densities"].key, {}).items(MAX_HISTOGRAMS)
     histograms = tuple(_histogram(entry, system, constants) for entry in entries)
+    if table["densities"].flag():
+        taken = {histogram.name for histogram in histograms}
+        tables = [
+            own | {"name": f"radial {own['name']}"} if own["name"] in taken else own
+            for own in _densities(system)
+        ]
+        entries = Entry(tables, table["densities"].key, {}).items(MAX_HISTOGRAMS)
+        histograms += tuple(_histogram(entry, system, constants) for entry in entries)
     if len({histogram.name for histogram in histograms}) < len(histograms):
         table["histograms"].fail("two histograms have the same name. Give each its own.")
     return None if table["histograms"].absent and not histograms else histograms

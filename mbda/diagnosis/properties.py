@@ -9,12 +9,14 @@ from mbda.analysis.levels import APART
 from mbda.analysis.properties import has_infinite_variance
 from mbda.arrays import Array
 from mbda.diagnosis.caution import Caution
+from mbda.spectrum.problem import SpectrumProblem
 from mbda.spectrum.properties import Property
 from mbda.spectrum.ranking import Level
 from mbda.spectrum.shells import has_pole
 from mbda.spectrum.species import reversal
 
 FAINT = 1e-3  # of a function's usual size, below which a place adds nothing to a property
+_OTHER_MEMBER = "For another member, split the multiplet by a weak term that has that member's symmetry."
 
 
 def property_cautions(own: Property, whose: str, levels: Sequence[Level]) -> Iterator[Caution]:
@@ -42,11 +44,23 @@ def property_cautions(own: Property, whose: str, levels: Sequence[Level]) -> Ite
         )
     if own.step_bias > own.error:
         yield step_caution(name, own.step_bias)
-    if own.found.ambiguity > 4 * own.error or _depends_on_the_member(own) or _has_a_partner(own, levels):
-        finding = f"{name} differs among states of this energy or this |L_z|, and is of just one mixture."
+    if _depends_on_the_member(own):
+        finding = (
+            f"{name} differs within a multiplet, and is that of L_z = 0 in a sphere, or else of a cosine."
+        )
+        yield Caution("degenerate", finding, _OTHER_MEMBER)
+    elif own.found.ambiguity > 4 * own.error or _has_a_partner(own, levels):
+        finding = f"{name} differs among states of this energy, and is given for just one mixture of them."
         yield Caution(
             "degenerate", finding, "Use an operator with the system's symmetry, or lift the degeneracy."
         )
+
+
+def density_cautions(problem: SpectrumProblem, levels: Sequence[Level]) -> Iterator[Caution]:
+    """Warn if densities are asked of a member of a multiplet that is not the one sampled."""
+    if problem.descends and not all(problem.conserved.averaging(own.run.trial.species)[1] for own in levels):
+        finding = "Densities and samples are averaged over a whole multiplet, not just the state asked for."
+        yield Caution("degenerate", finding, _OTHER_MEMBER)
 
 
 def step_caution(name: str, size: float) -> Caution:

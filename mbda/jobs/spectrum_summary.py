@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mbda.diagnosis.levels import LevelCaution, level_cautions
-from mbda.diagnosis.properties import property_cautions
+from mbda.diagnosis.properties import density_cautions, property_cautions
 from mbda.jobs.description import description, with_units
 from mbda.jobs.ending import Ending
 from mbda.jobs.summary import missed_target
@@ -34,6 +34,7 @@ def summarise_spectrum(simulation: SpectrumSimulation, ending: Ending, seconds: 
         cautions += [LevelCaution(caution, ()) for own in each for caution in own]
         kinds = [[caution.kind for caution in own] for own in each] or [[]] * len(simulation.problem.targets)
         entry |= with_units(property_entries(level, simulation.problem, kinds), simulation.problem.settings)
+    cautions += [LevelCaution(own, ()) for own in density_cautions(simulation.problem, levels)]
     every = [own for level in levels for own in properties_of(level, simulation.problem)]
     share, notes = simulation.share_done(), [*plan.notes, *_close_calls(everything, count)]
     if target and 0 < share < 1:

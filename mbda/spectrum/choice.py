@@ -28,7 +28,9 @@ def may_project(settings: Settings) -> bool:
     run, system, counts = settings.run, settings.system, _like_fermions(settings)
     if run.projection_time or run.equilibration is not None or settings.propagate:
         return False
-    has_many = sum(counts) >= MANY_FERMIONS and max(counts) > 2 and system.dimensions > 1
+    if system.dimensions == 1 and max(counts, default=0) > 2:  # which a single state's walk keeps in order
+        return False
+    has_many = sum(counts) >= MANY_FERMIONS and max(counts) > 2
     if has_many and settings.method.mirrors != "none":
         return True
     summed = (own.density or own.pair for own in settings.output.histograms or ())

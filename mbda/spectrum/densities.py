@@ -14,6 +14,7 @@ from mbda.estimators.axes import axes_of, grid_of, volumes_of
 from mbda.estimators.histograms import cells_of, limits_around
 from mbda.spectrum.descendants import Weighted
 from mbda.spectrum.problem import SpectrumProblem
+from mbda.spectrum.species import Species
 
 MOST_BATCHES = 32  # of chains
 
@@ -33,17 +34,23 @@ def histograms_for(problem: SpectrumProblem) -> tuple[Histogram, ...]:
     return (Histogram("wave_function", axes, (DEFAULT_BINS[len(axes)],) * len(axes)),)
 
 
-def scrambled(points: Array, problem: SpectrumProblem, random: np.random.Generator) -> Array:
+def scrambled(
+    points: Array, problem: SpectrumProblem, species: Species, random: np.random.Generator
+) -> Array:
     """Exchange like particles in (K, n) points, and turn them, at random.
 
     A real function with S_z = S then stands for the sum over spins, and for one L_z or a whole multiplet.
     """
-    d, count, turning = problem.plain.frame.dimensions, points.shape[1], problem.conserved.turning
+    d, count, turning = (
+        problem.plain.frame.dimensions,
+        points.shape[1],
+        problem.conserved.averaging(species)[0],
+    )
     places = points.reshape(-1, d, count).copy()
     for kind in problem.conserved.kinds():
         order = random.random((len(kind), 1, count)).argsort(axis=0)
         places[kind] = np.take_along_axis(places[kind], order, 0)
-    if turning and not problem.settings.state.parity:
+    if turning:
         turns, triangles = np.linalg.qr(random.normal(size=(count, turning, turning)))
         turns *= np.sign(np.einsum("nii->ni", triangles))[:, None]
         places[:, :turning] = np.einsum("nab,pbn->pan", turns, places[:, :turning])

@@ -106,6 +106,17 @@ class Conserved:
             (Member(a.shift + b.shift, a.labels | b.labels) for a, b in both), key=lambda m: m.shift
         )
 
+    def averaging(self, species: Species) -> tuple[int, bool]:
+        """Return among how many axes to turn a species' density, and whether that gives the one asked for."""
+        parity, size = self._state.parity, species.momentum
+        if self.turning == 2 and size and parity.keys() & {"x", "y"}:
+            is_cosine = self._suits(dict(species.signs))
+            return (0, True) if is_cosine else (2, False)
+        if self.turning < 3 or not (size and (parity or self._state.angular_momentum_z is not None)):
+            return self.turning, True
+        is_axial = [own.labels.get("angular_momentum_z") for own in self._orbital_members(species)] == [0]
+        return (2, True) if is_axial else (3, False)
+
     def groups(self, spins: tuple[float, ...]) -> Iterator[tuple[Group, ...]]:
         """Yield each kind of particles as its groups: those of spin up and down, or else one."""
         remaining = iter(spins)

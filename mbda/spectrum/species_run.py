@@ -302,6 +302,7 @@ class SpeciesRun:
         points = scrambled(
             weighted.points,
             self._problem,
+            self.trial.species,
             np.random.default_rng([*self._seed, self.rounds, len(self.chains)]),
         )
         is_better = self._problem.descends and schedule.forward != self.schedule.forward

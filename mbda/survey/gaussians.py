@@ -11,10 +11,12 @@ from mbda.formula.operations import OPAQUE
 from mbda.model.field import Field, difference
 from mbda.model.hamiltonian import CoulombPair, Hamiltonian
 from mbda.model.loop import Loop
+from mbda.model.splitting import has_wall
 from mbda.survey.scales import Scales, mobilities
 
 SAMPLES = 128
 MAX_WELLS, MOST_SWEEPS = 6, 10
+CLEARANCE = 3.5  # widths, within which a Gaussian's samples lie
 FRAGMENTS = 15  # how much wider than the best Gaussian is one that has fallen apart
 COSTLY = 10_000  # operations for one value
 MOST_FITTED_ALONE = 12  # coordinates; beyond it, the particles of a group share their widths
@@ -93,13 +95,20 @@ def fit_scales(
 def _descend(hamiltonian: Hamiltonian, fit: "_Fit", pinned: bool) -> Array:
     """Improve the fit until no move of a centre or a width gains much. Return the energy in each well."""
     frame = hamiltonian.frame
+    has_a_wall = any(map(has_wall, hamiltonian.terms.values()))
     strides, energy = [0.3, 0.6, 1.0], fit.improve(0.0, 1.0)
+    growth = np.array([0, -4, -1, 1, 4])[:, None]
     for _ in range(MOST_SWEEPS):
         stride, before = strides[-1], energy.min()
         options = stride * np.array([0, -1, -0.4, 0.4, 1])[:, None]
         for together in _moves(hamiltonian):
-            if together.sum() == 1 and not pinned:
+            if (together.sum() == 1 or has_a_wall) and not pinned:
                 fit.improve(1.5 * together * options, 1.0)
+            if has_a_wall and not pinned:  # against which it gains nothing by moving alone, and cannot widen
+                fit.improve(
+                    CLEARANCE * together * np.sign(growth) * np.expm1(abs(growth)),
+                    np.exp(together * abs(growth)),
+                )
             energy = fit.improve(0.0, np.exp(together * options))
         if frame.size > MOST_FITTED_ALONE and not pinned:
             energy = fit.improve(_outwards(fit.centres, frame.dimensions)[:, None] * options, 1.0)

@@ -25,7 +25,7 @@ from mbda.model.surface import Surface
 from mbda.survey.clusters import Isomers, find_isomers, neighbour_spacing
 from mbda.survey.gaussians import Smeared, fit_scales, starting_centres
 from mbda.survey.minima import Minima, explore, minima_of
-from mbda.survey.rough import Family, families_of, moved_to, rough_terms
+from mbda.survey.rough import Family, families_of, is_resolved, moved_to, rough_terms
 from mbda.survey.scales import Scales, pauli_factor
 from mbda.survey.search import Search
 from mbda.survey.tunnelling import MOST_COORDINATES, connected_wells
@@ -91,6 +91,7 @@ def survey_landscape(hamiltonian: Hamiltonian, free_axes: tuple[int, ...], odd: 
         previous, step = step, 2 * scales.natural_step
         frequency, seats = _two_body_scales(weighed, step)
         step = min(step if scales.bound else np.inf, 0.1 / frequency) if frequency else step
+        weighed = [term for term in weighed if is_resolved(term.two_body, np.array(term.places), step)]
         action = Action(hamiltonian, "auto", step, weighed)
         smoothed = _smoothed(
             action,

@@ -91,13 +91,11 @@ def rough_terms(families: Sequence[Family], scales: Scales, time_step: float) ->
     rough = {member for family, _ in found for member in family.members}
     rest, terms = hamiltonian.assembly.copy().field(*hamiltonian.typed_parts(without=rough)), []
     for family, places in found:
-        first, stride = family.members[0], (time_step / family.profile.mass) ** 0.5
+        first = family.members[0]
         problem = TwoBodyProblem(
             family.profile, len(first.forms) + 2 * family.momentum, *_surroundings(first, rest, scales)
         )
-        width = sum(high - low for low, high in windows_around(places, KNOWN * stride, False))
-        is_resolved = width < WIDEST_WINDOWS * stride and np.abs(places).max() < FARTHEST * stride
-        has_pair_action = is_resolved and problem.collapse() is None
+        has_pair_action = is_resolved(problem, places, time_step) and problem.collapse() is None
         terms.append(
             RoughTerm(
                 family.members,
@@ -108,6 +106,13 @@ def rough_terms(families: Sequence[Family], scales: Scales, time_step: float) ->
             )
         )
     return terms
+
+
+def is_resolved(problem: TwoBodyProblem, places: Array, time_step: float) -> bool:
+    """Return whether a mesh for this time step can cover all of a term's rough `places`."""
+    stride = (time_step / problem.profile.mass) ** 0.5
+    width = sum(high - low for low, high in windows_around(places, KNOWN * stride, False))
+    return bool(width < WIDEST_WINDOWS * stride and np.abs(places).max() < FARTHEST * stride)
 
 
 def moved_to(coordinate: Coordinate, points: Array, vectors: Array, masses: Array) -> Array:

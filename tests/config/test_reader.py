@@ -258,3 +258,9 @@ def test_a_stored_config_refuses_to_change_a_parameter_that_its_numbers_came_fro
     for name in "mk":
         with pytest.raises(InputError, match=f"parameters.{name}: this config is from a stored run"):
             read_settings(stored, {f"parameters.{name}": 1})
+
+
+def test_radial_densities_make_way_for_a_histogram_of_the_same_name():
+    output = {"densities": True, "histograms": {"density": "all", "axes": ["x", "y"]}}
+    histograms = read_settings({"system": {"potential": "r^2"}, "output": output}).output.histograms
+    assert [own.name for own in histograms] == ["density", "radial density"]

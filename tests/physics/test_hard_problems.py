@@ -5,7 +5,16 @@ import pytest
 
 import mbda
 from tests import exact
-from tests.helpers import CASES, assert_agrees, assert_energy, electrons, long, problem_of, simulate, until
+from tests.helpers import (
+    CASES,
+    assert_agrees,
+    assert_energy,
+    electrons,
+    long,
+    problem_of,
+    simulate,
+    until,
+)
 
 BRIEFLY = {
     "box": ({"run.target_error": 2e-3}, 2e-3),
@@ -100,7 +109,7 @@ def test_other_walls_cores_and_wells(system, energy, largest_error):
 def test_many_terms_in_a_loop():
     """Calogero's model: with a repulsion of l (l - 1)/r^2, each pair adds l to the energy."""
     system = {"dimensions": 1, "particles": {"count": 6}, "external": "x^2/2", "pair": "6/r^2"}
-    result = simulate(system, {"duration": 25})
+    result = simulate(system, {"duration": 100})
     assert result.scaled_terms == 15
     assert_energy(result, 3 + 15 * 3, 0.1)
 
@@ -142,3 +151,12 @@ def test_walkers_begin_at_a_given_start():
     right, wrong = (simulate(system, {"walkers": 4096, "duration": 20, "start": x}) for x in (-2, 2))
     assert_energy(right, energy, 0.02)
     assert wrong.warning_kinds == ["bound", "challenger"] and wrong.energy > energy + 3
+
+
+@pytest.mark.parametrize(("count", "dimensions"), [(5, 1), (5, 2), (7, 2)])
+def test_many_particles_on_a_floor_have_the_scales_of_one(count, dimensions):
+    system = {"dimensions": dimensions, "external": "x + wall(-x)" + " + y^2 / 2" * (dimensions - 1)}
+    one, many = (
+        problem_of({"system": system | {"particles": {"count": n}}}).survey.scales for n in (1, count)
+    )
+    assert 0.5 < many.widths[:, 0].min() / one.widths[:, 0].min() < 2

@@ -196,3 +196,8 @@ def test_no_formula_ends_in_a_traceback(count):
         ends_without_a_traceback(*drawn)
 
     each()
+
+
+@pytest.mark.validation
+def test_a_lattice_with_no_trap_ends_in_no_traceback():
+    ends_without_a_traceback(["cos(3 * x)"], 2, None)

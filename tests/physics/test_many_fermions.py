@@ -26,9 +26,9 @@ from tests.helpers import (
 
 
 @pytest.mark.usefixtures("crude")
-@pytest.mark.parametrize("trap", [1.0, long(0.0)])
+@pytest.mark.parametrize(("trap", "target"), [(1.0, 0.02), long(0.0, 0.005)])
 @pytest.mark.slow
-def test_projection_mends_poor_functions_and_their_properties(trap):
+def test_projection_mends_poor_functions_and_their_properties(trap, target):
     """The stiffness is a parameter, so the exact energies at two others give its derivative."""
     system, energy = on_springs((3, 3), 2, trap)
     slope = np.diff([on_springs((3, 3), 2, trap, 0.2 + step)[1] for step in (-1e-4, 1e-4)])[0] / 2e-4
@@ -36,13 +36,13 @@ def test_projection_mends_poor_functions_and_their_properties(trap):
         "system": system | {"pair": "k * r^2 / 2"},
         "parameters": {"k": 0.2},
         "derivatives": {"slope": "parameters.k"},
-        "run": {"target_error": 0.02, "observable_errors": {"slope": 0.2}, "seed": 1},
+        "run": {"target_error": target, "observable_errors": {"slope": 0.2}, "seed": 1},
     }
     result = mbda.run(config)
-    assert_energy(result, energy, 0.02)
+    assert_energy(result, energy, target)
     assert_agrees(result.derivatives["slope"]["mean"], result.derivatives["slope"]["error"], slope, 0.2)
     assert result.images == 36 and result.mean_sign > 0.9
-    assert result.variational_energy["mean"] > energy + 0.1
+    assert result.variational_energy["mean"] > energy + 5 * target
 
 
 @pytest.mark.usefixtures("crude")

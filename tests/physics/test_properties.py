@@ -348,3 +348,25 @@ def test_a_slope_is_flagged_where_a_field_splits_the_level_or_an_edge_is_too_sha
         "degenerate"
     ]
     assert "infinite_variance" in mbda.run(config | {"system": edge}).warning_kinds
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dimensions", "state", "squares", "kinds"),
+    [
+        (3, {"angular_momentum": 1, "angular_momentum_z": 0}, [0.5, 0.5, 1.5], []),
+        (3, {"angular_momentum_z": 1}, [5 / 6] * 3, ["degenerate"]),
+        (2, {"parity": {"x": "odd"}}, [1.5, 0.5], []),
+        long(3, {"angular_momentum": 1}, [5 / 6] * 3, []),
+        long(3, {"parity": {"z": "odd"}}, [0.5, 0.5, 1.5], []),
+        long(3, {"parity": {"x": "odd"}}, [5 / 6] * 3, ["degenerate"]),
+        long(2, {"parity": {"y": "odd"}}, [1, 1], ["degenerate"]),
+    ],
+)
+def test_samples_are_of_the_member_that_is_asked_for_or_say_that_they_are_not(
+    dimensions, state, squares, kinds
+):
+    system, run = {"dimensions": dimensions, "potential": "r^2 / 2"}, {"target_error": 1e-3, "seed": 1}
+    result = mbda.run({"system": system, "state": state, "run": run, "output": {"samples": 20_000}})
+    found = result.samples.weights @ result.samples.positions[:, 0] ** 2
+    assert found == pytest.approx(squares, abs=0.1) and result.warning_kinds == kinds

@@ -8,7 +8,7 @@ from mbda.config.reader import read_settings
 from mbda.config.shifts import shifted
 from mbda.formula.dimension import length_power
 from mbda.spectrum.problem import SpectrumProblem, spectrum_problem_for
-from tests.helpers import OSCILLATOR, PLANAR_PAIR, atom, hydrogen_molecule
+from tests.helpers import OSCILLATOR, PLANAR_PAIR, atom, fermions, hydrogen_molecule
 
 SPRING = {"system": {"dimensions": 1, "potential": "k * x^2"}, "parameters": {"k": 1, "idle": 2}}
 
@@ -210,3 +210,11 @@ def test_half_a_feeding_of_a_moving_pole_makes_the_jump_of_its_cusp():
     softened = slope.softened(points, 0.025, 0.1)[0]
     assert -0.05 * softened[:2] == pytest.approx(0.8, rel=1e-2)
     assert softened[2] == slope.terms(points)[0, 2] == pytest.approx(-0.8)
+
+
+def test_a_plain_observable_leaves_fermions_on_a_line_to_the_walk_that_is_sign_free():
+    def projects(count):
+        system = {"dimensions": 1, "particles": fermions(count), "external": "x^2 / 2"}
+        return bool(spectrum_problem_for(read_settings({"system": system, "observables": {"a": "x1^2"}})))
+
+    assert projects(2) and not projects(3)
