@@ -79,11 +79,13 @@ def stored_trees(simulation: SpectrumSimulation) -> dict[str, Any]:
     levels = simulation.levels[:count]
     curves = [own.estimate.curve + np.array([0, own.member.shift, 0]) for own in levels]
     signs = levels[0].run.signs()
+    sign = np.interp(curves[0][:, 0], *signs) if len(signs[0]) else np.full(len(curves[0]), np.nan)
     series: dict[str, Any] = {
         "time": curves[0][:, 0],
         "energy": curves[0][:, 1],
         "levels": {str(n): curve for n, curve in enumerate(curves, 1)},
-        "mean_sign": np.interp(curves[0][:, 0], *signs) if len(signs[0]) else np.full(len(curves[0]), np.nan),
+        "mean_sign": sign,
+        "projection": np.column_stack([curves[0], sign]),
         "sector_shares": np.ones((len(curves[0]), 1)),
         "sector_names": ("all",),
         "reblocking": np.zeros((0, 3)),

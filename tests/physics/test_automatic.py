@@ -108,8 +108,7 @@ def test_projections_are_pooled_where_the_sign_decays():
     def potential(x, y):
         return x**2 / 2 + y**2 + x * y / 2 + 2 * np.exp(-((x - 0.5) ** 2) - (y - 0.7) ** 2)
 
-    config = {"system": FERMIONS, "observables": {"x": "x1 + x2"}, "method": {"averages": "forward"}}
-    result = automatic(config, walkers=1024, duration=150)
+    result = automatic({"system": FERMIONS, "observables": {"x": "x1 + x2"}}, walkers=1024, duration=150)
     levels, grid, states = exact.on_grid(potential, [1, 1], 5.5, 40, states=2)
     assert_energy(result, sum(levels), 5e-4)
     assert not result.sign_free and result.restarts["count"] > 5 and result.restarts["bias"] < result.error
