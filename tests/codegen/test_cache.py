@@ -16,6 +16,7 @@ def entries(folder):
     return {path: path.stat().st_mtime_ns for path in Path(folder).rglob("*.nbc")}
 
 
+@pytest.mark.slow
 def test_jobs_share_the_cache_and_recompile_only_for_a_new_formula():
     env = {"MBDA_CACHE_DIR": str(Path("cache").resolve())}
     simulate(OSCILLATOR, {"walkers": 256, "duration": 1})  # the kernel is slow to compile, so borrow it

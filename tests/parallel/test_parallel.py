@@ -90,6 +90,7 @@ def test_the_population_grows_with_the_accuracy():
     assert 20_000 == walkers(1e-3) < 50_000 < walkers(5e-5) < walkers(1e-6) == 2**20
 
 
+@pytest.mark.slow
 def test_ranks_walk_one_population_and_resume_on_another_count():
     alone = mbda.run(PAIR, output="alone.h5", overrides=MANY)
     first = command_json(

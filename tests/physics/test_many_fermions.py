@@ -46,6 +46,7 @@ def test_projection_mends_poor_functions_and_their_properties(trap, target):
 
 
 @pytest.mark.usefixtures("crude")
+@pytest.mark.slow
 def test_a_stopped_round_keeps_the_projections_that_it_has_finished(monkeypatch):
     config = {"system": on_springs((3, 2), 2)[0], "run": {"duration": 30, "walkers": 32, "seed": 1}}
     mbda.run(config, output="whole.h5", threads=2)

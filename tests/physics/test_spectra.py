@@ -74,6 +74,7 @@ def test_a_tunnelling_pair_is_parted_labelled_drawn_and_stored():
 
 
 @pytest.mark.usefixtures("crude")
+@pytest.mark.slow
 def test_projection_removes_what_poor_functions_leave():
     system = {
         "dimensions": 1,
@@ -177,6 +178,7 @@ def test_a_level_that_is_not_bound_says_so_and_the_others_stand():
 
 
 @pytest.mark.usefixtures("crude")
+@pytest.mark.slow
 def test_a_step_that_is_too_long_is_flagged():
     system = {
         "dimensions": 1,
