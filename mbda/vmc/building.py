@@ -37,6 +37,7 @@ CRUDENESS = 0.4  # of their kinetic energy, by which Gaussians may miss a state.
 FORMLESS = 5.0  # quanta, in a local energy's spread beyond the leader's. Such a guess is near to no state.
 SPANNING = 3.0  # in variance, that a function of all wells may cost over one that has leaked out of its own
 FEW = 3  # particles
+ATTEMPTS = 3
 DEFAULT_STEPS = 800 * DEFAULT_WALKERS  # times a leg's, in a run that is given no limit
 
 
@@ -126,9 +127,8 @@ class Builder:
                 name = f"{guess.name}, for which run.max_seconds left no time"
                 self.beaten.append(Challenger(name, math.nan, math.nan, math.inf, is_bound=False))
                 continue
-            candidate = Candidate(guess, int(random.integers(2**63)), context)
             try:
-                candidate.settle(context.lowest)
+                candidate = self._optimised(guess, int(random.integers(2**63)))
             except VanishingTrial as error:
                 failure = error
                 continue
@@ -144,6 +144,18 @@ class Builder:
                 for absorbed in best.admix(alike):
                     settled.remove(absorbed)
         return settled
+
+    def _optimised(self, guess: Guess, seed: int) -> Candidate:
+        """Settle a guess, afresh if one wild step of the optimiser ruins it. It may be the lowest state."""
+        for attempt in range(ATTEMPTS):
+            candidate = Candidate(guess, seed ^ attempt, self._context)
+            try:
+                candidate.settle(self._context.lowest)
+                break
+            except VanishingTrial:
+                if attempt == ATTEMPTS - 1:
+                    raise
+        return candidate
 
     def _enrich(self, sampling_work: Callable[[Candidate], float], first_level: float) -> None:
         with self._at_work():
