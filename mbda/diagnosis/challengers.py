@@ -61,7 +61,8 @@ def challenger_cautions(analysis: EnergyAnalysis, problem: Problem, plan: Plan) 
             )
     if untried:
         more = f" Nor were {len(untried) - 1} more." * (len(untried) > 1)
-        yield Caution("challenger", f"Another state was not ruled out: {untried[0]}.{more}")
+        finding = f"Another state was not ruled out: {untried[0]}.{more}"
+        yield Caution("challenger", finding, "Run again with more time, or with another run.seed.")
 
 
 def level_notes(analysis: EnergyAnalysis, plan: Plan) -> Iterator[str]:

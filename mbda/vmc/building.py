@@ -37,7 +37,6 @@ CRUDENESS = 0.4  # of their kinetic energy, by which Gaussians may miss a state.
 FORMLESS = 5.0  # quanta, in a local energy's spread beyond the leader's. Such a guess is near to no state.
 SPANNING = 3.0  # in variance, that a function of all wells may cost over one that has leaked out of its own
 FEW = 3  # particles
-ATTEMPTS = 3
 DEFAULT_STEPS = 800 * DEFAULT_WALKERS  # times a leg's, in a run that is given no limit
 
 
@@ -71,8 +70,15 @@ class Builder:
         self._may_be_dropped = False  # the work in hand
         with self._at_work():
             random = np.random.default_rng([seed, 21])
-            guesses, self.beaten = first_guesses(problem, labels, random)
-            settled = self._settled(guesses, random) or self._settled(guesses, random, True)
+            guesses, ruled_out = first_guesses(problem, labels, random)
+            if not guesses:
+                raise NoTrialFunction("no form of it has the state's symmetry")
+            for _ in range(2):
+                self.beaten = list(ruled_out)
+                if settled := self._settled(guesses, random):
+                    break
+            else:
+                raise VanishingTrial
             for number, own in enumerate(gaussians, 1):
                 if _may_be_lower(problem, own, settled, random):
                     joining = from_gaussians(problem, own, f"orbitals at random sites, set {number}", random)
@@ -106,15 +112,9 @@ class Builder:
                 found.append(Contender("a sum over wells", in_wells[0].label, frozen(in_wells)))
         return found
 
-    def _settled(
-        self, guesses: Sequence[Guess], random: np.random.Generator, last_try: bool = False
-    ) -> list[Candidate]:
+    def _settled(self, guesses: Sequence[Guess], random: np.random.Generator) -> list[Candidate]:
         """Return each guess optimised, and the lowest of each class with those that mix with it."""
-        context, settled, failure = (
-            self._context,
-            list[Candidate](),
-            NoTrialFunction("no form of it has the state's symmetry"),
-        )
+        context, settled = self._context, list[Candidate]()
         guesses = sorted(guesses, key=lambda guess: guess.quanta)
         fewest = min((guess.quanta for guess in guesses if guess.quanta), default=0.0)
         for guess in guesses:
@@ -124,18 +124,16 @@ class Builder:
             if has_lost and guess.quanta > fewest + NEARLY_AS_LOW:
                 continue
             if settled and self._control.is_late():
-                name = f"{guess.name}, for which run.max_seconds left no time"
-                self.beaten.append(Challenger(name, math.nan, math.nan, math.inf, is_bound=False))
+                self.beaten.append(_untested(f"{guess.name}, for which run.max_seconds left no time"))
                 continue
+            candidate = Candidate(guess, int(random.integers(2**63)), context)
             try:
-                candidate = self._optimised(guess, int(random.integers(2**63)))
-            except VanishingTrial as error:
-                failure = error
+                candidate.settle(context.lowest)
+            except VanishingTrial:
+                self.beaten.append(_untested(f"{guess.name}, whose function vanished or overflowed"))
                 continue
             settled.append(candidate)
             context.lowest = min(context.lowest, candidate.ceiling)
-        if last_try and not settled:
-            raise failure
         settled.sort(key=lambda candidate: candidate.energy)
         for label in dict.fromkeys(candidate.label for candidate in settled):
             best, *others = (candidate for candidate in settled if candidate.label == label)
@@ -144,18 +142,6 @@ class Builder:
                 for absorbed in best.admix(alike):
                     settled.remove(absorbed)
         return settled
-
-    def _optimised(self, guess: Guess, seed: int) -> Candidate:
-        """Settle a guess, afresh if one wild step of the optimiser ruins it. It may be the lowest state."""
-        for attempt in range(ATTEMPTS):
-            candidate = Candidate(guess, seed ^ attempt, self._context)
-            try:
-                candidate.settle(self._context.lowest)
-                break
-            except VanishingTrial:
-                if attempt == ATTEMPTS - 1:
-                    raise
-        return candidate
 
     def _enrich(self, sampling_work: Callable[[Candidate], float], first_level: float) -> None:
         with self._at_work():
@@ -213,6 +199,10 @@ class Builder:
         if self._may_be_dropped and self._control.is_overdue():
             raise OutOfTime
         self._control.tell(Progress("building the trial function"))  # whose end depends on what it gains
+
+
+def _untested(name: str) -> Challenger:
+    return Challenger(name, math.nan, math.nan, math.inf, is_bound=False)
 
 
 def _may_be_lower(

@@ -103,6 +103,8 @@ class Candidate:
                 shrunk = min(after.scalings[v].width / own.width for v, own in before.scalings.items())
                 self.optimiser.imitate(optimiser, kept=min(shrunk, 1.0) ** 2 / 2)
                 self.optimiser.sample(count)
+        if self.optimiser.has_false_peak:  # so that its energy says nothing of its state
+            raise VanishingTrial
         self.crude = self.optimiser
         self._judge_spreading()
 

@@ -3,9 +3,8 @@
 import copy
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property, partial, reduce
-from typing import Generic
+from typing import Any, Generic
 
 import numpy as np
 
@@ -64,6 +63,9 @@ class Optimiser(Generic[Function]):
         self.cost, self._damping = self._local.cost, 0.3 * context.rate
         self.quality, self.gain = Quality(math.inf, math.inf, math.inf), 0.0
         self._regularisation: Regularisation | None = None
+        self._earlier = list[
+            tuple[dict[str, Any], Quality]
+        ]()  # the values and their quality before each step
 
     @cached_property
     def _slopes(self) -> InterpretedGraph:
@@ -178,14 +180,18 @@ class Optimiser(Generic[Function]):
 
     def advance(self, count: int) -> None:
         """Take a step and sample anew. Undo it if the new samples find a false peak that the old missed."""
-        values, ensemble, before = self.values, copy.copy(self.ensemble), self.quality
+        ensemble, before = copy.copy(self.ensemble), self.quality
+        self._earlier.append((self.values, before))
         self.improve()
-        with suppress(VanishingTrial):
-            self.sample(count)
-            rise = abs(self.quality.energy - before.energy) / (before.variance**0.5 + 1e-300)
-            if (self.quality.variance < 30 * before.variance and rise < 10) or not self.gain:
+        is_near = self._stays_near(before, count)
+        if is_near and (self.quality.variance < 30 * before.variance or not self.gain):
+            return
+        self._damping *= 30
+        while len(self._earlier) > 1:  # Samples find a peak late, so an earlier step may have made it.
+            (self.values, before), self.ensemble = self._earlier.pop(), copy.copy(ensemble)
+            if self._stays_near(before, count):
                 return
-        self.values, self.ensemble, self._damping = values, ensemble, 30 * self._damping
+        (self.values, _), self.ensemble = self._earlier.pop(), ensemble
         self.sample(count)
 
     def descend(self, count: int, hidden_variance: float = 0.0, is_beaten: Callable[[], bool] = bool) -> bool:
@@ -210,7 +216,8 @@ class Optimiser(Generic[Function]):
 
     def is_exact(self, hidden_variance: float) -> bool:
         """Return whether no variance is left but what is known to be beyond the parameters' reach."""
-        return self.quality.variance < (1e-5 * self._context.rate) ** 2 + 4 * hidden_variance
+        floor = (1e-5 * self._context.rate) ** 2 + 4 * hidden_variance
+        return self.quality.variance < floor and not self.has_false_peak
 
     def imitate(self, other: "Optimiser[Function]", kept: float) -> None:
         """Fit U to that of another form at its points. Positive parameters keep at least a share `kept`."""
@@ -242,6 +249,15 @@ class Optimiser(Generic[Function]):
         each_block = partial(self._moments, self._slopes.bind(self.psi.values), np.array([0, *rows]))
         blocks = list(self._context.each(each_block, blocks_of(min(len(self._usable), NEIGHBOUR_SAMPLES))))
         return neighbour_in(blocks)
+
+    def _stays_near(self, before: Quality, count: int) -> bool:
+        """Sample anew, and return whether the points still follow much the same state as `before`."""
+        try:
+            self.sample(count)
+        except VanishingTrial:
+            return False
+        rise = abs(self.quality.energy - before.energy) / (before.variance**0.5 + 1e-300)
+        return rise < 10 and not self.has_false_peak
 
     def _softest_frequency(self) -> float:
         frame, points = self.frame, self.drawn(BLOCK)

@@ -11,6 +11,8 @@ import mbda
 from mbda.parallel.control import Control, Stop
 from mbda.planning import pilot, situation
 from mbda.vmc import building
+from mbda.vmc.candidate import Candidate
+from mbda.vmc.failures import VanishingTrial
 from tests import random_wells
 from tests.exact import STATES, on_grid
 from tests.helpers import (
@@ -199,3 +201,18 @@ def test_explain_prints_every_decision():
     decisions = mbda.load("three_wells.h5").decisions
     assert [own["what"] for own in decisions] == ["trial function", "images", "time step", "walkers"]
     assert "Tested against" in out and all(f"{own['what'].capitalize()}  " in out for own in decisions)
+
+
+def test_a_guess_that_cannot_be_optimised_is_not_taken_to_have_lost(monkeypatch):
+    settle = Candidate.settle
+
+    def ruined(self, best_other):
+        if "x odd" in self.name:
+            raise VanishingTrial
+        settle(self, best_other)
+
+    monkeypatch.setattr(Candidate, "settle", ruined)
+    pair = {"count": 2, "exchange": "antisymmetric"}
+    system = {"dimensions": 2, "particles": pair, "external": "x^2/2 + 0.6*y^2", "pair": "r^2/10"}
+    result = mbda.run({"system": system, "run": {"seed": 1, "target_error": 1e-2}}, threads=1)
+    assert any("not ruled out" in text and "x odd" in text for text in result.warnings)

@@ -45,6 +45,18 @@ def test_a_function_that_vanishes_is_an_expected_failure():
         optimiser.equilibrate(512)
 
 
+def test_steps_are_undone_as_far_back_as_the_one_that_made_a_false_peak():
+    optimiser = optimiser_of(OSCILLATOR, "exp(-a*x^2 + b*x^4/(1 + (x/6)^8))", a=0.6, b=0.0)
+    optimiser.equilibrate(2048)
+    optimiser.advance(2048)
+    optimiser.values = optimiser.values | {"b": 0.2}  # as if that step had done so, unseen by its samples
+    with np.errstate(all="ignore"):
+        optimiser.advance(2048)
+        assert (optimiser.values["a"], optimiser.values["b"]) == (0.6, 0.0)
+        optimiser.descend(2048)
+    assert optimiser.quality.energy == pytest.approx(0.5, abs=2e-3)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_a_bounded_step_is_the_least_of_its_quadratic(seed):
     random = np.random.default_rng(seed)
