@@ -43,7 +43,7 @@ def cells_of(line: str) -> list[str]:
     bare = re.sub(r'"[^"]*"', "_", line)
     if separator := next((mark for mark in ";\t|" if mark in bare), "," * ("," in bare and '"' in line)):
         cells = next(csv.reader([line.replace("\0", " ")], delimiter=separator, skipinitialspace=True))
-    elif re.search(r"\s,|,\s", line):
+    elif re.search(r"\s,|,\s|\.[^\s,.]*,[^\s,.]*\.", line):  # no number has a comma between two points
         cells = line.split(",")
     else:  # fixed widths leave no space before a minus sign
         cells = re.split(r"\s+|(?<=\d)(?=-\d*\.\d)" if re.search(r"\s|\d-\d*\.", line) else ",", line)
@@ -131,8 +131,7 @@ def _counts_the_rest(first: Row, rest: Sequence[Row]) -> bool:
 def _is_meant_as_data(row: Row) -> bool:
     """Return whether a row looks like data, so that a broken first or last one is not taken for a title."""
     alike = any(map(is_number, row.cells)) and all(map(_LIKE_A_VALUE.fullmatch, row.cells))
-    cells = row.cells[-1].split(",") if re.fullmatch(r"\S+ \S*\.\S*,\S*\.\S*", row.text[:300]) else row.cells
-    annotated = len(cells) > 1 and all(map(is_number, (cells[0].rpartition(" ")[2], *cells[1:])))
+    annotated = len(row.cells) > 1 and all(map(is_number, (row.cells[0].rpartition(" ")[2], *row.cells[1:])))
     mended = all(map(_is_nearly_a_number, row.cells)) and len(row.cells) > 1
     return (
         alike

@@ -1,10 +1,10 @@
 """Warnings that walkers went where a table or a surface says nothing sound."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from mbda.config.settings import Settings
 from mbda.diagnosis.caution import Caution
-from mbda.estimators.tables import TableShifts
+from mbda.estimators.tables import TableShift
 from mbda.model.remarks import describe_hole, describe_range
 from mbda.model.surface import Hole
 from mbda.problem import Problem
@@ -12,9 +12,9 @@ from mbda.problem import Problem
 MATTERS = 0.5  # a shift, in errors
 
 
-def table_cautions(tables: TableShifts, settings: Settings, error: float) -> Iterator[Caution]:
+def table_cautions(shifts: Iterable[TableShift], settings: Settings, error: float) -> Iterator[Caution]:
     """Warn of each table whose ends may shift the energy by much of its `error`."""
-    for name, table, share, shift, _ in tables.results():
+    for name, table, share, shift, _ in shifts:
         if shift > MATTERS * error:
             yield Caution(
                 "table",

@@ -9,7 +9,7 @@ import numpy as np
 from mbda.diagnosis.caution import Caution
 from mbda.diagnosis.inputs import barrier_cautions, hole_caution, table_cautions
 from mbda.diagnosis.setup import setup_cautions
-from mbda.estimators.tables import TableShifts
+from mbda.estimators.tables import TableVariants
 from mbda.model.surface import deeper
 from mbda.spectrum.ranking import Level
 from mbda.spectrum.simulation import SpectrumSimulation, has_enough
@@ -82,14 +82,14 @@ def _missing(simulation: SpectrumSimulation, levels: Sequence[Level]) -> Iterato
 def _tables(simulation: SpectrumSimulation, levels: Sequence[Level]) -> Iterator[LevelCaution]:
     for n, level in enumerate(levels):
         run = level.run
-        if not (tables := TableShifts(run.projector.problem)).sums.size:
+        if not (tables := TableVariants(run.projector.problem)):
             return
         points = np.hstack(list(run.chains[:, :, :128]))
         weights = run.trial.levels.functions(points)[0, level.place] ** 2 / np.exp(
             run.sampler.log_density(points)
         )
-        tables.sums = tables.sums_at(run.projector.problem.frame.from_cartesian @ points, weights)
-        for caution in table_cautions(tables, simulation.problem.settings, level.error):
+        sums = tables.sums_at(run.projector.problem.frame.from_cartesian @ points, weights)
+        for caution in table_cautions(tables.shifts(sums), simulation.problem.settings, level.error):
             yield LevelCaution(caution._replace(finding=f"{_named([n])}: {caution.finding}"), [n])
 
 

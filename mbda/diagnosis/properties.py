@@ -44,7 +44,12 @@ def property_cautions(own: Property, whose: str, levels: Sequence[Level]) -> Ite
         )
     if own.step_bias > own.error:
         yield step_caution(name, own.step_bias)
-    if _depends_on_the_member(own):
+    if _is_split_by_the_field(own):
+        finding = (
+            f"{name} differs within a multiplet, which a field splits, and is the mean over its members."
+        )
+        yield Caution("degenerate", finding, "Take the derivative at a weak field rather than at none.")
+    elif _depends_on_the_member(own):
         finding = (
             f"{name} differs within a multiplet, and is that of L_z = 0 in a sphere, or else of a cosine."
         )
@@ -76,16 +81,17 @@ def _reaches_a_peak(own: Property) -> bool:
     return bool(sizes[: len(peaks)].max() > FAINT * np.median(sizes[len(peaks) :]))
 
 
+def _is_split_by_the_field(own: Property) -> bool:
+    """Return whether this turns on a field, in which the members of a level have different moments."""
+    species, groups = own.level.run.trial.species, own.problem.settings.system.particles
+    has_spin = any(species.spins) and any(group.g_factor for group in groups)
+    has_orbit = bool(species.momentum) and "angular_momentum_z" not in own.level.member.labels
+    return own.perturbation.turns_on_a_field and (has_spin or has_orbit)
+
+
 def _depends_on_the_member(own: Property) -> bool:
     """Return whether the members of a level's multiplet may differ in this, or mix under it."""
     trial, conserved = own.level.run.trial, own.problem.conserved
-    if own.perturbation.turns_on_a_field:
-        has_moment = any(trial.species.spins) and any(
-            g.g_factor for g in own.problem.settings.system.particles
-        )
-        return has_moment or bool(
-            trial.species.momentum and "angular_momentum_z" not in own.level.member.labels
-        )
     if not trial.species.momentum or own.level.member.labels.get("angular_momentum_z") == 0:
         return False
     d, given = own.problem.plain.frame.dimensions, own.perturbation.as_given

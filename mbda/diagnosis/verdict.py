@@ -45,7 +45,7 @@ def run_cautions(
             if transient := simulation.transient_estimate():
                 yield from transient_cautions(transient, analysis, walk.problem.settings.output.unit)
             if tables := measurements.find(TableShifts):
-                yield from table_cautions(tables, walk.problem.settings, analysis.best.error)
+                yield from table_cautions(tables.results(), walk.problem.settings, analysis.best.error)
             yield from bound_cautions(analysis, walk.problem)
             yield from challenger_cautions(analysis, walk.problem, plan)
             yield from class_cautions(analysis, plan)

@@ -29,8 +29,8 @@ def bits_of(coordinates: Iterable[int]) -> int:
     return sum(1 << int(k) for k in coordinates)
 
 
-def turn(dimensions: int, plane: tuple[int, int], angle: float) -> Array:
-    """Return the (d, d) matrix of a rotation in the plane of two axes."""
+def turn(dimensions: int, plane: tuple[int, int], angle: float = 0.7) -> Array:
+    """Return the (d, d) matrix of a rotation in the plane of two axes, by default a generic one."""
     matrix = np.eye(dimensions)
     matrix[np.ix_(plane, plane)] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
     return matrix

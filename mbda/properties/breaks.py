@@ -67,7 +67,7 @@ def narrow_peaks(
     """
     hamiltonian, cloud = setting.problem.hamiltonian, setting.cloud
     masses, unit = hamiltonian.frame.cartesian_masses, hamiltonian.region.unit
-    typical = cloud[:, [np.argsort(hamiltonian.exact.without_surface(cloud))[cloud.shape[1] // 4]]]
+    typical = cloud[:, [np.argsort(setting.potential)[cloud.shape[1] // 4]]]
     for shape, own in {shape: own for own, shape in shapes.items()}.items():
         visited, vector = own.value(cloud), own.vector(typical)
         direction = vector / np.linalg.norm(vector) if own.radial else np.ones((1, 1))

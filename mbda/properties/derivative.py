@@ -7,6 +7,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from mbda.model.frame import length, squared, turn
 from mbda.model.hamiltonian import Hamiltonian
 from mbda.model.magnetic import magnetism_of
 from mbda.properties.breaks import at_breaks, narrow_peaks
-from mbda.properties.perturbation import Perturbation, Setting, Shifted, outside_walls
+from mbda.properties.perturbation import Perturbation, Setting, Shifted, is_invariant, outside_walls
 from mbda.properties.singularities import Distance
 
 CHANGES = 3e-5, 3e-4  # of the potential over the gap, and of any number, in a step for each order
@@ -54,7 +55,7 @@ class ParameterDerivative(Perturbation):
         self._settings = setting.problem.settings.updated({"system.nuclei": tuple(nuclei)})
         self._has_masses = any(".mass" in key and key.startswith("system") for key in moves)
 
-        size = np.nanmedian(np.abs(outside_walls(middle.exact.without_surface(setting.cloud))))
+        size = np.nanmedian(np.abs(outside_walls(setting.potential)))
         self._rounding = ROUNDING * (setting.rate + float(size))
         self.step = self._chosen_step()
         self._sides = [self._at(sign * self.step) for sign in (-1, 1)]
@@ -197,16 +198,12 @@ class ParameterDerivative(Perturbation):
         if self.order == 1:
             return
         setting, frame = self._setting, self._middle.frame
-        slopes = np.nan_to_num(self.as_given(setting.cloud)[0])
-
-        def keeps(symmetry: Array) -> bool:
-            change = np.nan_to_num(self.as_given(symmetry @ setting.cloud)[0]) - slopes
-            return bool(np.abs(change).mean() <= 1e-5 * np.abs(slopes).mean() + self._rounding / self.step)
-
-        if not all(map(keeps, setting.exchanges)):
+        noise = self._rounding / self.step
+        keeps = partial(is_invariant, lambda points: self.as_given(points)[0], setting.cloud, noise=noise)
+        if not keeps(setting.exchanges):
             raise InputError(f"{self.key}: this tells like particles apart. Put the parameter on them all.")
         if magnetism_of(self._middle.system).rate and not keeps(
-            frame.on_all(turn(frame.dimensions, (0, 1), 0.7))
+            [frame.on_all(turn(frame.dimensions, (0, 1)))]
         ):
             raise InputError(
                 f"{self.key}: this mixes values of L_z, which a magnetic field must conserve. Take the first "

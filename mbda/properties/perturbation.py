@@ -1,7 +1,7 @@
 """What every property is: a derivative of the energy of H + s W_1 + s^2 W_2, at s = 0."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from mbda.model.magnetic import magnetism_of
 from mbda.problem import Problem
 from mbda.properties.singularities import Distance
 
+NEGLIGIBLE = 1e-5  # of an operator that comes from differences
+
 
 class Setting(NamedTuple):
     """What all the perturbations of a system share. Its coordinates are Cartesian."""
@@ -24,6 +26,7 @@ class Setting(NamedTuple):
     exchanges: Sequence[Array]  # (K, K) matrices, that generate those of identical particles
     reversals: Sequence[Array]  # (d, d) matrices that keep the Hamiltonian
     cloud: Array  # (K, n) points, roughly where the lowest state is
+    potential: Array  # (n,) at those points, less any surface
     rate: float  # a typical gap
 
     def check_internal(self, key: str, operator: Callable[[Array], Array]) -> None:
@@ -31,7 +34,10 @@ class Setting(NamedTuple):
         frame, here = self.problem.frame, np.nan_to_num(operator(self.cloud))
         for axis in self.problem.survey.free_axes:
             shift = self.cloud.std() * (np.arange(frame.size) % frame.dimensions == axis)[:, None]
-            if np.abs(np.nan_to_num(operator(self.cloud + shift)) - here).mean() > 1e-5 * np.abs(here).mean():
+            if (
+                np.abs(np.nan_to_num(operator(self.cloud + shift)) - here).mean()
+                > NEGLIGIBLE * np.abs(here).mean()
+            ):
                 raise InputError(
                     f"{key}: depends on the centre of mass, which is free and has no average. Write it "
                     "in distances between the particles, such as r12."
@@ -99,6 +105,15 @@ class Perturbation(ABC):
     def offset(self, shift: float, labels: Mapping[str, Any]) -> float:
         """Return what a magnetic field adds for one member of a multiplet, given its `shift` in energy."""
         return 0.0
+
+
+def is_invariant(
+    operator: Callable[[Array], Array], points: Array, symmetries: Iterable[Array], noise: float = 0.0
+) -> bool:
+    """Return whether (K, K) symmetries keep each row of an operator's values, judged at (K, n) points."""
+    values = np.nan_to_num(operator(points))
+    changes = (np.abs(np.nan_to_num(operator(own @ points)) - values).mean(axis=-1) for own in symmetries)
+    return all(np.all(own <= NEGLIGIBLE * np.abs(values).mean(axis=-1) + noise) for own in changes)
 
 
 def outside_walls(values: Array) -> Array:

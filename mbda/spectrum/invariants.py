@@ -32,7 +32,7 @@ class InvariantVariables(Variables):
     def _natural(self) -> Iterator[Coordinate]:
         frame, d, point = self.frame, self.frame.dimensions, self._generic_points()
         planes = ((0, 1), (1, 2))[: max(self._turning - 1, 0)]
-        turned = [frame.on_all(turn(d, plane, 0.7)) @ point for plane in planes]
+        turned = [frame.on_all(turn(d, plane)) @ point for plane in planes]
         for own in super()._natural():
             whose, rows = sorted(own.particles(d)), own.matrix(frame.size)[0]
             if any(np.abs(rows[:, axis::d].sum(axis=1)).max() > 1e-9 for axis in self.scales.free_axes):

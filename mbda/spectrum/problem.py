@@ -186,12 +186,13 @@ class SpectrumProblem:
         return problem.with_symmetry(of_exchange_alone(problem.symmetry.demands, problem.survey))
 
     def _setting(self) -> Setting:
-        frame, scales = self.plain.frame, self.plain.survey.start
+        frame, cloud = self.plain.frame, self.plain.survey.start.cloud(1024, np.random.default_rng(55), 1.0)
         return Setting(
             self.plain,
             [frame.swap(i, i + 1) for kind in self.conserved.kinds() for i in kind[:-1]],
             [reversal(frame.dimensions, axes) for axes in self.conserved.reversals],
-            scales.cloud(1024, np.random.default_rng(55), 1.0),
+            cloud,
+            self.plain.hamiltonian.exact.without_surface(cloud),
             self.rate,
         )
 

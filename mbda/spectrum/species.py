@@ -17,11 +17,11 @@ from mbda.model.frame import turn
 from mbda.model.magnetic import KEY as FIELD
 from mbda.model.magnetic import magnetism_of
 from mbda.problem import Problem
+from mbda.properties.perturbation import NEGLIGIBLE, is_invariant
 from mbda.survey.fillings import Group
 from mbda.symmetry.flips import generators_of
 
 BOHR_MAGNETON = 0.5
-NEGLIGIBLE = 1e-5  # of an operator that comes from differences
 X, Y, Z = 1, 2, 4  # reversals, as bits
 WORDS = {1: "even", -1: "odd"}
 
@@ -62,8 +62,8 @@ class Conserved:
         self._probes = np.hstack([plain.survey.probes[:, :256], wells])
         self._rate = magnetism_of(self._system).rate
         self.reversals = [axes for axes in range(2**d) if self._keeps(reversal(d, axes))]
-        is_axial = d > 1 and {X, Y} <= set(self.reversals) and self._keeps(turn(d, (0, 1), 0.7))
-        is_round = is_axial and d == 3 and Z in self.reversals and self._keeps(turn(d, (1, 2), 0.7))
+        is_axial = d > 1 and {X, Y} <= set(self.reversals) and self._keeps(turn(d, (0, 1)))
+        is_round = is_axial and d == 3 and Z in self.reversals and self._keeps(turn(d, (1, 2)))
         self.turning = 3 if is_round else 2 * is_axial
         self.vectors = len(plain.frame.particles) - (0 in free)  # that can turn independently
         self._with_spin = [group for group in self._system.particles if group.spin]
@@ -160,15 +160,8 @@ class Conserved:
 
     def keeps_rotations(self, operator: Callable[[Array], Array], points: Array) -> bool:
         """Return whether an operator has all the rotations of the Hamiltonian, judged at (K, n) points."""
-        values, planes = np.nan_to_num(operator(points)), ((0, 1), (1, 2))[: max(self.turning - 1, 0)]
-        turned = (
-            operator(self._plain.frame.on_all(turn(self._system.dimensions, plane, 0.7)) @ points)
-            for plane in planes
-        )
-        sizes = np.abs(values).mean(axis=1)
-        return all(
-            (np.abs(np.nan_to_num(own) - values).mean(axis=1) <= NEGLIGIBLE * sizes).all() for own in turned
-        )
+        frame, planes = self._plain.frame, ((0, 1), (1, 2))[: max(self.turning - 1, 0)]
+        return is_invariant(operator, points, (frame.on_all(turn(frame.dimensions, own)) for own in planes))
 
     def pauli_degree(self, kind: range) -> int:
         """Return the degree of the lowest polynomial that a kind of particles has with all spins alike."""
