@@ -40,7 +40,7 @@ ENERGIES = {
 CASES = {
     "box": 1.231958,
     "hard_core": 1.6159131,
-    "hard_spheres": 3.034915,
+    "hard_spheres": 3.0349071,  # from Kummer's U. Its step of 1e10 lies 8e-6 below a true wall.
     "narrow_barrier": 1.733063,
     "unitary_pair": 2.014574,
     "helium_trimer": ENERGIES["helium_trimer"],
