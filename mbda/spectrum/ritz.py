@@ -50,8 +50,11 @@ class Levels(NamedTuple):
     looseness: Array  # see `OrbitalBasis.looseness`
 
     def first(self, count: int) -> "Levels":
-        functions = Functions(self.functions.basis, self.functions.coefficients[:count])
-        return Levels(functions, *(part[:count] for part in self[1:]))
+        return self.part(slice(count))
+
+    def part(self, which: slice | Array) -> "Levels":
+        functions = Functions(self.functions.basis, self.functions.coefficients[which])
+        return Levels(functions, *(own[which] for own in self[1:]))
 
 
 def weighed(functions: Basis | Functions, points: Points) -> Array:

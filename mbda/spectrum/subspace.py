@@ -41,7 +41,7 @@ RISK = (
 )
 SEPARABLE_CHOICES = 80  # configurations, among which a separable guide takes its few
 CLOSE = 0.25  # of a typical gap, from the last wanted level to a spare one that is worth a matrix of images
-FALSE_ROOT = 5.0  # times the spread of the local energy in any lower level
+FALSE_ROOT = 5.0  # times the spread of the local energy in the levels that are trusted
 IMPROVED = 0.8  # of a variance, that a larger basis must bring it below
 LOOSEST = 0.7  # of a bound level; see `OrbitalBasis.looseness`
 
@@ -66,8 +66,20 @@ def spares(wanted: int) -> int:
     return 2 + wanted // 4
 
 
-def _better(old: Levels, new: Levels, wanted: int) -> Levels:
+def _without_false_roots(old: Levels, new: Levels, wanted: int) -> Levels:
+    """Leave out a wanted root that is far noisier than the `old` ones, and bounds no level that they do.
+
+    It would push each true level one place up, and so make them all seem to have fallen.
+    """
+    is_false = new.variances > FALSE_ROOT**2 * old.variances[:wanted].max()
+    is_false &= new.energies + 3 * new.errors > (old.energies + 3 * old.errors).max()
+    is_false[wanted:] = False
+    return new.part(~is_false) if (~is_false).sum() > wanted else new
+
+
+def better(old: Levels, new: Levels, wanted: int) -> Levels:
     """Return the lower levels, or else the `new` unless they are noisier. A large basis can be overfitted."""
+    new = _without_false_roots(old, new, wanted)
     own = slice(min(wanted, len(new.energies)))
     falls = old.energies[own] - new.energies[own]
     if gain := falls[np.abs(falls) > 3 * np.hypot(new.errors[own], old.errors[own])].sum():
@@ -229,7 +241,7 @@ class Subspace:
         # On the same points, since a few rare ones may decide a variance.
         found, earlier = judge(functions), self.levels and judge(self.levels.functions)
         is_comparable = earlier and len(earlier.energies) >= len(found.energies)
-        self._accept(_better(earlier, found, wanted) if earlier and is_comparable else found, earlier, began)
+        self._accept(better(earlier, found, wanted) if earlier and is_comparable else found, earlier, began)
 
     def _accept(self, found: Levels, earlier: Levels | None, began: float) -> None:
         self.levels, self._earlier, self.work = found, earlier, self.context.work - began
@@ -240,11 +252,13 @@ class Subspace:
         """Go back to the earliest stage that the larger bases have done nothing to improve on."""
         assert self.levels
         now = self.levels.first(self.wanted)
-        for stage in self._stages[LAST_GUIDING:-1]:
+        for index, stage in enumerate(self._stages[LAST_GUIDING:-1], LAST_GUIDING):
             if len(stage.energies) >= len(self.levels.energies) and len(now.energies) == self.wanted:
                 then = stage.first(self.wanted)
                 is_as_low = (then.energies - now.energies < 2 * np.hypot(then.errors, now.errors)).all()
-                if is_as_low and IMPROVED * then.variances.max() < now.variances.max():
+                # One rare point may have decided the last variance.
+                least = min(own.variances[: self.wanted].max() for own in self._stages[index + 1 :])
+                if is_as_low and IMPROVED * then.variances.max() < least:
                     self.levels = stage
                     return
 
