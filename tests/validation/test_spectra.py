@@ -66,10 +66,10 @@ CASES = {
 }
 
 
-def timed(config, target, levels, seed=1, threads=None, seconds=3000):
+def timed(config, target, levels, seed=1, threads=None):
     clock = time.process_time if threads == 1 else time.monotonic
     began = clock()
-    run = {"target_error": target, "seed": seed, "max_seconds": seconds}
+    run = {"target_error": target, "seed": seed, "max_seconds": 3000}
     result = mbda.run(config, overrides={"run": run, "state.levels": levels}, threads=threads)
     print(seed, listed(result.levels), *result.warning_kinds, f"{clock() - began:.0f} s", flush=True)
     return result, f"{clock() - began:.0f}"
@@ -82,8 +82,7 @@ def listed(levels, unit=1.0, keys=("energy", "error")):
 @pytest.mark.parametrize("label", CASES)
 def test_published_levels(label):
     config, target, known, known_to = CASES[label]
-    # The tetramer's time-step bound is noisy. It falls below the error in minutes, but not soon below half.
-    result, seconds = timed(config, target, len(known), seconds=230 if "tetramer" in label else 3000)
+    result, seconds = timed(config, target, len(known))
     unit = KELVIN if "(K)" in label else 1
     publish_row(
         "spectra", (label, listed(result.levels, unit), ", ".join(f"{e / unit:.7g}" for e in known), seconds)
