@@ -135,12 +135,13 @@ def test_a_dot_at_two_populations_and_two_steps(label):
         assert_agrees(other.energy, math.hypot(other.error, first.error), first.energy, 3 * target)
 
 
-def test_boron_is_right_or_flagged_as_an_upper_bound():
-    result = timed(BORON | {"run": {"target_error": 1e-3, "seed": 1, "max_seconds": 600}})
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_boron_is_right_or_flagged_as_an_upper_bound(seed):
+    result = timed(BORON | {"run": {"target_error": 1e-3, "seed": seed, "max_seconds": 600}})
     bias, length = result.restarts["bias"], result.restarts["length"]
     publish_row(
         "boron energy",
-        (result.mirrors, digits(result), f"{bias:.1g}", f"{length:.2g}", f"{result.seconds:.0f}"),
+        (seed, result.mirrors, digits(result), f"{bias:.1g}", f"{length:.2g}", f"{result.seconds:.0f}"),
     )
     assert set(result.warning_kinds) <= {"upper_bound"}
     too_high = result.energy + 24.65387
