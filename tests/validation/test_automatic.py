@@ -1,6 +1,7 @@
 """Bare Hamiltonians with nothing but a target error. Each run also writes its row in docs/validation.md."""
 
 import math
+import time
 
 import pytest
 
@@ -41,7 +42,9 @@ def bare(name, target, **overrides):
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_a_bare_hamiltonian_reaches_its_target(name):
     target, unit, allowance = SYSTEMS[name]
+    began = time.monotonic()
     result = bare(name, target * unit)
+    seconds = time.monotonic() - began
     if name in ENERGIES:
         known, doubt, shown = ENERGIES[name], 0.0, f"{ENERGIES[name] / unit:.9g}"
     else:  # no published value is as accurate, so it is set against a walk with no trial function
@@ -50,7 +53,7 @@ def test_a_bare_hamiltonian_reaches_its_target(name):
         shown = f"{with_error(known / unit, doubt / unit)}, with none"
     energies = (result.energy, result.error), result.variational_energy.values()
     cells = [with_error(value / unit, error / unit) for value, error in energies]
-    publish_row("automatic", (name + UNITS[unit], f"{target:g}", *cells, shown))
+    publish_row("automatic", (name + UNITS[unit], f"{target:g}", *cells, shown, f"{seconds:.0f}"))
 
     assert result.warnings == [] and result.trial == "auto" and 0 < result.error <= target * unit
     assert abs(result.energy - known) <= 4 * math.hypot(result.error, doubt) + allowance * unit
