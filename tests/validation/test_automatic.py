@@ -1,14 +1,13 @@
 """Bare Hamiltonians with nothing but a target error. Each run also writes its row in docs/validation.md."""
 
 import math
-import time
 
 import pytest
 
-import mbda
 from benchmarks.publish import publish_row, shipped
 from mbda.report.numbers import with_error
 from tests.exact import ENERGIES, KELVIN, MEV, WAVENUMBER
+from tests.validation.test_fermions import timed
 
 pytestmark = pytest.mark.validation
 
@@ -36,15 +35,13 @@ SYSTEMS = {
 
 def bare(name, target, **overrides):
     config = {key: table for key, table in shipped(name).items() if key not in ("trial", "method")}
-    return mbda.run(config | {"run": {"target_error": target, "seed": 1}}, overrides=overrides)
+    return timed(config | {"run": {"target_error": target, "seed": 1}}, **overrides)
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_a_bare_hamiltonian_reaches_its_target(name):
     target, unit, allowance = SYSTEMS[name]
-    began = time.monotonic()
     result = bare(name, target * unit)
-    seconds = time.monotonic() - began
     if name in ENERGIES:
         known, doubt, shown = ENERGIES[name], 0.0, f"{ENERGIES[name] / unit:.9g}"
     else:  # no published value is as accurate, so it is set against a walk with no trial function
@@ -53,7 +50,7 @@ def test_a_bare_hamiltonian_reaches_its_target(name):
         shown = f"{with_error(known / unit, doubt / unit)}, with none"
     energies = (result.energy, result.error), result.variational_energy.values()
     cells = [with_error(value / unit, error / unit) for value, error in energies]
-    publish_row("automatic", (name + UNITS[unit], f"{target:g}", *cells, shown, f"{seconds:.0f}"))
+    publish_row("automatic", (name + UNITS[unit], f"{target:g}", *cells, shown, f"{result.seconds:.0f}"))
 
     assert result.warnings == [] and result.trial == "auto" and 0 < result.error <= target * unit
     assert abs(result.energy - known) <= 4 * math.hypot(result.error, doubt) + allowance * unit
