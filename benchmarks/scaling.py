@@ -76,7 +76,7 @@ def serial_row(name, psi):
         return call
 
     @contextmanager
-    def shared_out(threads):
+    def shared_out(threads, is_quiet):
         yield lambda work, items: map(timed(work, "shared"), items)
 
     def sampling(driver):

@@ -1,4 +1,4 @@
-"""What the automatic trial function gains on every shipped system: python -m benchmarks.trial [NAME...]"""
+"""What the automatic trial function gains on the shipped systems: python -m benchmarks.trial [NAME...]"""
 
 import sys
 from statistics import median
@@ -12,6 +12,7 @@ SECONDS_IF_COSTLY = {"lithium": 6, "beryllium": 15, "lithium_hydride": 15, "argo
 SECONDS_IF_COSTLY |= {"lithium_4P": 15, "dot_4": 6, "dot_5": 10, "dot_6": 10}
 SPELLS = 4  # of that length, at most, for the automatic function
 REPEATS = ("ortho_helium_32", "ortho_helium_guided", "double_well_observables")  # of other configs' systems
+ALWAYS_GUIDED = ("dot_12", "dot_in_a_field", "helium_levels")  # projections have no "none" to compare with
 UNFINISHED = {"not_equilibrated", "too_short", "sign", "collapse", "population"}
 
 
@@ -69,7 +70,7 @@ def main(names):
 
 if __name__ == "__main__":
     systems = [path.stem for path in sorted(CONFIGS.glob("*.toml")) if "propagate" not in shipped(path.stem)]
-    table = main(sys.argv[1:] or [name for name in systems if name not in REPEATS])
+    table = main(sys.argv[1:] or [name for name in systems if name not in REPEATS + ALWAYS_GUIDED])
     if not sys.argv[1:]:
         publish(
             "gains", ("System", 'Cost, "auto"', 'Cost, "none"', "Cost, by hand", 'Gain over "none"'), table
