@@ -81,6 +81,14 @@ def simulate(system, run=None, **sections):
     return mbda.run({"system": system, "run": run, "trial": {}, **sections}, threads=1)
 
 
+def timed(config, **overrides):
+    """A run whose result also has its wall time, as `seconds`."""
+    began = time.monotonic()
+    result = mbda.run(config, overrides=overrides)
+    result.seconds = time.monotonic() - began
+    return result
+
+
 def until(error, **run):
     """A [run] that goes on to this error. That of a short run of fixed length scatters by a third."""
     return {"duration": None, "target_error": error} | run

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.publish import publish_row, shipped
 from mbda.report.numbers import with_error
 from tests.exact import ENERGIES, KELVIN, MEV, WAVENUMBER
-from tests.validation.test_fermions import timed
+from tests.helpers import timed
 
 pytestmark = pytest.mark.validation
 

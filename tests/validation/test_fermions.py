@@ -1,7 +1,6 @@
 """Three and more like fermions. Each case is repeated with ten times the walkers. See docs/validation.md."""
 
 import math
-import time
 
 import pytest
 
@@ -10,7 +9,7 @@ from benchmarks.fermions import dot
 from benchmarks.publish import publish_row, shipped
 from mbda.report.numbers import with_error
 from tests import exact
-from tests.helpers import assert_agrees, assert_energy, fermions
+from tests.helpers import assert_agrees, assert_energy, fermions, timed
 
 pytestmark = pytest.mark.validation
 
@@ -45,13 +44,6 @@ EXACT = {
     for n, d in [(3, 2), (4, 2), (5, 2), (6, 2), (3, 3), (6, 3), (10, 1)]
 }
 EXACT["4 on springs, 2D"] = on_springs
-
-
-def timed(config, **overrides):
-    began = time.monotonic()
-    result = mbda.run(config, overrides=overrides)
-    result.seconds = time.monotonic() - began
-    return result
 
 
 def like(result, **run):

@@ -8,8 +8,8 @@ from benchmarks.publish import publish_row
 from mbda.dmc import matrix_walk
 from mbda.report.numbers import with_error
 from tests import exact
-from tests.helpers import BORON, assert_agrees, assert_energy, assert_levels, fermions, on_springs
-from tests.validation.test_fermions import PLANE, plane, timed
+from tests.helpers import BORON, assert_agrees, assert_energy, assert_levels, fermions, on_springs, timed
+from tests.validation.test_fermions import PLANE, plane
 
 pytestmark = pytest.mark.validation
 

@@ -14,7 +14,16 @@ import mbda
 from benchmarks.publish import publish, publish_row
 from mbda.report.numbers import with_error
 from tests import random_properties
-from tests.helpers import PLANAR_PAIR, assert_agrees, atom, electrons, fermions, hydrogen_molecule, in_a_field
+from tests.helpers import (
+    PLANAR_PAIR,
+    assert_agrees,
+    atom,
+    electrons,
+    fermions,
+    hydrogen_molecule,
+    in_a_field,
+    timed,
+)
 from tests.validation.test_spectra import row_of
 
 pytestmark = pytest.mark.validation
@@ -41,10 +50,9 @@ CASES = {
 }
 
 
-def timed(config, targets):
-    began = time.monotonic()
-    result = mbda.run(config | {"run": {"observable_errors": targets, "seed": 1, "max_seconds": 600}})
-    return result, f"{time.monotonic() - began:.0f}"
+def to_targets(config, targets):
+    result = timed(config | {"run": {"observable_errors": targets, "seed": 1, "max_seconds": 600}})
+    return result, f"{result.seconds:.0f}"
 
 
 def digits(entry):
@@ -57,7 +65,7 @@ def test_published_values(label):
     names = {text: text.replace("/", " over ") for text in known}
     observables = {names[text]: text for text in known if text != "curvature"}
     targets = {names[text]: abs(value) * share for text, (value, share, _) in known.items()}
-    result, seconds = timed(config | {"observables": observables}, targets)
+    result, seconds = to_targets(config | {"observables": observables}, targets)
     found = result.observables | result.derivatives
     for text, (value, _, _) in known.items():
         publish_row("properties", (f"{label}: {text}", digits(found[names[text]]), f"{value:.7g}", seconds))
@@ -86,7 +94,7 @@ def exact_force(distance):
 @pytest.mark.parametrize("distance", [1.0, 1.4, 2.0])
 def test_the_force_in_the_hydrogen_molecule_is_the_slope_of_a_scan(distance):
     """The scan has no perturbation in it, and takes the other of the two walks. The curve is sharper."""
-    result, seconds = timed(hydrogen_molecule(distance) | {"output": {"forces": True}}, {"forces": 1e-4})
+    result, seconds = to_targets(hydrogen_molecule(distance) | {"output": {"forces": True}}, {"forces": 1e-4})
     step, stencil = 0.1 * distance, np.array([1, -8, 8, -1]) / 12
     places = [distance + n * step for n in (-2, -1, 1, 2)]
     scan = mbda.scan(
@@ -114,7 +122,7 @@ def test_the_force_in_the_hydrogen_molecule_is_the_slope_of_a_scan(distance):
 def test_the_six_electron_dot_obeys_the_virial_theorem():
     """With Coulomb forces in a parabola, E + <T> is three times the trap's energy."""
     system = {"dimensions": 2, "particles": [fermions(3, charge=-1)] * 2, "external": "r^2 / 2"}
-    result, seconds = timed(
+    result, seconds = to_targets(
         {"system": system, "observables": {"size": "r1^2", "T": "kinetic"}}, {"size": 2.6e-3}
     )
     size, kinetic = result.observables["size"], result.observables["T"]

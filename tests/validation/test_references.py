@@ -1,18 +1,16 @@
 """Shipped configs against exact values. Each run also writes its row in docs/validation.md."""
 
 import math
-import time
 from functools import cache
 
 import pytest
 
-import mbda
 from benchmarks.paper import PRINTED, exact_energy, simulated
 from benchmarks.publish import publish_row, shipped
 from mbda.report.numbers import with_error
 from tests import exact
 from tests.exact import ENERGIES, MEV
-from tests.helpers import assert_agrees, assert_energy
+from tests.helpers import assert_agrees, assert_energy, timed
 
 pytestmark = pytest.mark.validation
 
@@ -44,10 +42,7 @@ KNOWN = ENERGIES | {"quartic_fermions": exact.quartic_fermions(0.1)}
 
 @cache
 def run(name, *overrides):
-    began = time.monotonic()
-    result = mbda.run(shipped(name), overrides=dict(overrides))
-    result.seconds = time.monotonic() - began
-    return result
+    return timed(shipped(name), **dict(overrides))
 
 
 def record(label, value, error, known, *results, bias="", unit=1):
